@@ -1,0 +1,86 @@
+// Package text reads text files as people save them, and makes what they hold
+// safe to repeat in a message.
+//
+// It decodes only what a file itself marks. A legacy code page leaves no mark,
+// and a wrong guess would change names in silence, so such bytes pass through
+// untouched: the caller checks with [Valid] the text that it keeps.
+package text
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+const (
+	byteOrderMark = "\uFEFF"
+	sniffBytes    = 512
+)
+
+// Decode returns the text of r as UTF-8, without a byte-order mark. It knows
+// UTF-8, UTF-16 and UTF-32 by their marks, and unmarked UTF-16 by its zero
+// bytes. The only errors are those of reading r.
+func Decode(r io.Reader) (io.Reader, error) {
+	br := bufio.NewReader(r)
+	head, err := br.Peek(sniffBytes)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	enc, mark := detect(head)
+	if _, err := br.Discard(mark); err != nil {
+		return nil, err
+	}
+	if enc == nil {
+		return br, nil
+	}
+	return enc.NewDecoder().Reader(br), nil
+}
+
+// detect returns the encoding of text that starts with head, nil for UTF-8,
+// and the length of its byte-order mark.
+func detect(head []byte) (enc encoding.Encoding, mark int) {
+	little := unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
+	big := unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+	for _, m := range []struct {
+		mark string
+		enc  encoding.Encoding
+	}{
+		{byteOrderMark, nil},
+		// This mark starts with that of UTF-16, so it is tried first.
+		{"\xff\xfe\x00\x00", utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)},
+		{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
+		{"\xff\xfe", little},
+		{"\xfe\xff", big},
+	} {
+		if bytes.HasPrefix(head, []byte(m.mark)) {
+			return m.enc, len(m.mark)
+		}
+	}
+
+	// In UTF-16, one particular byte of every ASCII character is zero.
+	var zeros [2]int
+	for i, b := range head {
+		if b == 0 {
+			zeros[i%2]++
+		}
+	}
+	switch {
+	case zeros[1] > len(head)/8 && zeros[1] > 8*zeros[0]:
+		return little, 0
+	case zeros[0] > len(head)/8 && zeros[0] > 8*zeros[1]:
+		return big, 0
+	}
+	return nil, 0
+}
+
+// Valid reports whether b is UTF-8 without U+FFFD, the character that decoders,
+// [Decode] among them, leave in place of what they could not read.
+func Valid(b []byte) bool {
+	return !bytes.ContainsRune(b, utf8.RuneError)
+}
