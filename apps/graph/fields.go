@@ -1,0 +1,170 @@
+package graph
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"strconv"
+	"unicode"
+
+	"github.com/mulligan-kv/mulligan/internal/text"
+)
+
+// A separator is the byte between the fields of a row.
+type separator byte
+
+const (
+	blanks     separator = ' '  // any run of spaces and tabs
+	tabs       separator = '\t' // any run of tabs, so that names may hold spaces
+	commas     separator = ','
+	semicolons separator = ';'
+)
+
+// A field is one cell of a row, without its quotes and padding.
+type field struct {
+	text   []byte
+	quoted bool
+}
+
+// split appends the fields of line to row, leaving out a trailing comment and
+// trailing empty fields. The fields may share memory with line.
+func (s separator) split(row []field, line []byte) ([]field, error) {
+	for {
+		line = trimBlanks(line)
+		if len(line) == 0 || isCommentMark(line[0]) {
+			break
+		}
+		var f field
+		if line[0] == '"' {
+			var err error
+			if f, line, err = s.cutQuoted(line); err != nil {
+				return nil, err
+			}
+		} else {
+			f, line = s.cutBare(line)
+		}
+		row = append(row, f)
+	}
+	for len(row) > 0 && len(row[len(row)-1].text) == 0 {
+		row = row[:len(row)-1]
+	}
+	return row, nil
+}
+
+func (s separator) is(c byte) bool { return c == byte(s) || s == blanks && c == '\t' }
+
+func (s separator) cutBare(line []byte) (f field, rest []byte) {
+	for i, c := range line {
+		if s.is(c) {
+			return field{text: bytes.TrimSpace(line[:i])}, line[i+1:]
+		}
+		// "7 #note" and "Paris # note" end in comments, but "Pier #4" is a name.
+		if isCommentMark(c) && i > 0 && isBlank(line[i-1]) {
+			before := bytes.TrimSpace(line[:i])
+			if c == '#' && (i+1 == len(line) || isBlank(line[i+1])) || isNumber(before) {
+				return field{text: before}, nil
+			}
+		}
+	}
+	return field{text: bytes.TrimSpace(line)}, nil
+}
+
+func (s separator) cutQuoted(line []byte) (f field, rest []byte, err error) {
+	f.quoted, rest = true, line[1:]
+	for {
+		part, after, closed := bytes.Cut(rest, []byte(`"`))
+		if !closed {
+			return f, nil, fmt.Errorf("the quote in %s is not closed; close it on the same line", text.Quote(line))
+		}
+		f.text, rest = append(f.text, part...), after
+		if len(rest) == 0 || rest[0] != '"' {
+			break
+		}
+		f.text, rest = append(f.text, '"'), rest[1:]
+	}
+	if len(rest) > 0 && s.is(rest[0]) {
+		return f, rest[1:], nil
+	}
+	if after, rest := s.cutBare(rest); len(after.text) == 0 {
+		return f, rest, nil
+	}
+	return f, nil, fmt.Errorf("text follows the closing quote in %s; double any quote inside a name", text.Quote(line))
+}
+
+// checkName returns an error unless f can be taken for the name of one vertex.
+func (f field) checkName() error {
+	name := f.text
+	switch {
+	case isInteger(name):
+		return nil
+	case len(name) == 0:
+		return errors.New("a vertex has no name; fill in the field or remove the line")
+	case bytes.ContainsFunc(name, unicode.IsControl):
+		return fmt.Errorf("control character in %s; remove it, or check that this is a text file", text.Quote(name))
+	case !text.Valid(name):
+		return fmt.Errorf("%s is not valid Unicode text; save the edge list as UTF-8", text.Quote(name))
+	case !f.quoted && isListPart(name):
+		return fmt.Errorf("%s looks like part of a list, not a name; "+
+			"give one edge a line with one kind of separator, or put the name in double quotes", text.Quote(name))
+	}
+	return nil
+}
+
+// isListPart reports whether name is what a mixture of separators or an
+// adjacency list leaves in a field, such as "3 4", "3,4" or "a:".
+func isListPart(name []byte) bool {
+	if last := name[len(name)-1]; last == ',' || last == ';' || last == ':' {
+		return true
+	}
+	return len(bytes.Trim(name, "0123456789.-:,; ")) == 0 && bytes.ContainsAny(name, ",; ")
+}
+
+// isWeight reports whether b can stand in the third column: a number, nothing,
+// or the start of the attributes that NetworkX writes there.
+func isWeight(b []byte) bool { return len(b) == 0 || b[0] == '{' || isNumber(b) }
+
+// isNumber reports whether b is a number, with a decimal point or comma.
+func isNumber(b []byte) bool {
+	if isInteger(b) {
+		return true
+	}
+	if !bytes.ContainsAny(b, "0123456789") {
+		return false // ParseFloat would take names such as "Nan"
+	}
+	if bytes.IndexByte(b, ',') >= 0 {
+		b = bytes.Replace(b, []byte(","), []byte("."), 1)
+	}
+	_, err := strconv.ParseFloat(string(b), 64)
+	return err == nil
+}
+
+// isInteger reports whether b is digits, after a minus sign or none.
+func isInteger(b []byte) bool {
+	b = bytes.TrimPrefix(b, []byte("-"))
+	for _, c := range b {
+		if !isDigit(c) {
+			return false
+		}
+	}
+	return len(b) > 0
+}
+
+func allIntegers(row []field) bool {
+	for _, f := range row {
+		if !isInteger(f.text) {
+			return false
+		}
+	}
+	return true
+}
+
+func trimBlanks(b []byte) []byte {
+	for len(b) > 0 && isBlank(b[0]) {
+		b = b[1:]
+	}
+	return b
+}
+
+func isDigit(c byte) bool       { return '0' <= c && c <= '9' }
+func isBlank(c byte) bool       { return c == ' ' || c == '\t' }
+func isCommentMark(c byte) bool { return c == '#' || c == '%' }
