@@ -1,0 +1,132 @@
+package retrolog
+
+import (
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/codec"
+)
+
+// The encodings, in the primitives of package codec; [x] is a counted list.
+//
+//	entry    = at kind (write | undo | mark | trimmed)
+//	write    = tentative [key version versions]
+//	undo     = [stamp] [first last after]
+//	mark     = rollback horizon
+//	trimmed  = stamp at
+//	versions = [version]
+//	version  = flags stamp floor? [latest]? value?
+const (
+	kindWrite = iota + 1
+	kindUndo
+	kindMark
+	kindTrimmed
+)
+
+// A version's flags say which of its optional parts follow.
+const (
+	hasValue = 1 << iota
+	hasFloor
+	hasLatest
+	floorIsStamp // the usual case, a task's write
+)
+
+func appendVersion(b []byte, v Version) []byte {
+	at := len(b)
+	b = codec.AppendStamp(append(b, 0), v.Stamp)
+	if v.Clock.Floor == v.Stamp {
+		b[at] |= floorIsStamp
+	} else if !v.Clock.Floor.IsZero() {
+		b[at] |= hasFloor
+		b = codec.AppendStamp(b, v.Clock.Floor)
+	}
+	if len(v.Clock.Latest) > 0 {
+		b[at] |= hasLatest
+		b = codec.AppendList(b, v.Clock.Latest, codec.AppendStamp)
+	}
+	if v.Value != nil {
+		b[at] |= hasValue
+		b = codec.AppendBytes(b, v.Value)
+	}
+	return b
+}
+
+func readVersion(r *codec.Reader) Version {
+	flags := r.Uint()
+	v := Version{Stamp: r.Stamp()}
+	if flags&floorIsStamp != 0 {
+		v.Clock.Floor = v.Stamp
+	} else if flags&hasFloor != 0 {
+		v.Clock.Floor = r.Stamp()
+	}
+	if flags&hasLatest != 0 {
+		v.Clock.Latest = codec.List(r, (*codec.Reader).Stamp)
+	}
+	if flags&hasValue != 0 {
+		v.Value = r.Bytes()
+	}
+	return v
+}
+
+// AppendBinary implements [encoding.BinaryAppender]. It never fails.
+func (vs Versions) AppendBinary(b []byte) ([]byte, error) {
+	return codec.AppendList(b, vs, appendVersion), nil
+}
+
+// UnmarshalBinary implements [encoding.BinaryUnmarshaler].
+func (vs *Versions) UnmarshalBinary(b []byte) error {
+	r := codec.NewReader(b)
+	*vs = codec.List(r, readVersion)
+	return r.Close()
+}
+
+func (w *Write) appendTo(b []byte) []byte {
+	b = codec.AppendBool(append(b, kindWrite), w.Tentative)
+	return codec.AppendList(b, w.Changes, func(b []byte, c Change) []byte {
+		b = appendVersion(codec.AppendBytes(b, c.Key), c.Version)
+		return codec.AppendList(b, c.Base, appendVersion)
+	})
+}
+
+func readChange(r *codec.Reader) Change {
+	return Change{Key: r.Text(), Version: readVersion(r), Base: codec.List(r, readVersion)}
+}
+
+func (u *Undo) appendTo(b []byte) []byte {
+	b = codec.AppendList(append(b, kindUndo), u.Stamps, codec.AppendStamp)
+	return codec.AppendList(b, u.Fences, func(b []byte, f Fence) []byte {
+		b = codec.AppendUint(codec.AppendUint(b, uint64(f.First)), uint64(f.Last))
+		return codec.AppendStamp(b, f.After)
+	})
+}
+
+func readFence(r *codec.Reader) Fence {
+	return Fence{First: hlc.Origin(r.Uint()), Last: hlc.Origin(r.Uint()), After: r.Stamp()}
+}
+
+func (m *Mark) appendTo(b []byte) []byte {
+	b = codec.AppendUint(append(b, kindMark), m.Rollback)
+	return codec.AppendStamp(b, m.Horizon)
+}
+
+func (t *trimmed) appendTo(b []byte) []byte {
+	return codec.AppendTime(codec.AppendStamp(append(b, kindTrimmed), t.start.Stamp), t.start.At)
+}
+
+func appendEntry(b []byte, e Entry) []byte { return e.Event.appendTo(codec.AppendTime(b, e.At)) }
+
+func decodeEntry(b []byte) (Entry, error) {
+	r := codec.NewReader(b)
+	e := Entry{At: r.Time()}
+	switch r.Uint() {
+	case kindWrite:
+		e.Event = &Write{Tentative: r.Bool(), Changes: codec.List(r, readChange)}
+	case kindUndo:
+		e.Event = &Undo{Stamps: codec.List(r, (*codec.Reader).Stamp), Fences: codec.List(r, readFence)}
+	case kindMark:
+		e.Event = &Mark{Rollback: r.Uint(), Horizon: r.Stamp()}
+	case kindTrimmed:
+		e.Event = &trimmed{Position{Stamp: r.Stamp(), At: r.Time()}}
+	default:
+		r.Fail()
+	}
+	return e, r.Close()
+}

@@ -1,0 +1,76 @@
+package retrolog
+
+import "github.com/mulligan-kv/mulligan/hlc"
+
+// An Entry is one thing that happened on a node.
+type Entry struct {
+	// At is when, by the node's own clock. Writes arrive out of stamp order, so
+	// At says nothing about the order of their stamps.
+	At    hlc.Time
+	Event Event
+}
+
+// An Event is a *Write, an *Undo or a *Mark.
+type Event interface {
+	appendTo(b []byte) []byte
+}
+
+// A Write adds a version to each of some keys, all at once.
+type Write struct {
+	// Tentative writes can be undone until the horizon passes them. The others
+	// are final on arrival.
+	Tentative bool
+	Changes   []Change
+}
+
+// A Change is the part of a Write that concerns one key. It is logged even if
+// the version loses on arrival, for it wins once the winner is undone.
+type Change struct {
+	Key     string
+	Version Version
+	// Base is what the key's final writes amounted to on arrival. The key's
+	// plain old value would not do: it may hold a write that is undone later.
+	Base Versions
+}
+
+// An Undo takes tentative writes back, those still to arrive included.
+type Undo struct {
+	Stamps []hlc.Stamp
+	Fences []Fence
+}
+
+// A Fence undoes every tentative write stamped after After by an origin from
+// First to Last. It is for writers whose stamps nobody can list: they are dead,
+// or belong to an earlier epoch.
+type Fence struct {
+	First, Last hlc.Origin
+	After       hlc.Stamp
+}
+
+// Covers reports whether the fence undoes the tentative write stamped s.
+func (f Fence) Covers(s hlc.Stamp) bool {
+	return f.First <= s.Origin && s.Origin <= f.Last && s.After(f.After)
+}
+
+// A Mark records how far the coordinator's decisions have been applied. No
+// field ever goes back.
+type Mark struct {
+	// Rollback is the last rollback applied; all before it were too.
+	Rollback uint64
+	// Horizon: the node has every surviving tentative write up to it, and they
+	// are final. One that arrives now is a repeat, or was undone.
+	Horizon hlc.Stamp
+}
+
+// trimmed is the log's note to itself of the window that a trim left.
+type trimmed struct{ start Position }
+
+// A Position is a point in a node's history, in both of its orders.
+type Position struct {
+	Stamp hlc.Stamp // in the order of the writers' stamps
+	At    hlc.Time  // in the order of arrival
+}
+
+func (p Position) max(q Position) Position {
+	return Position{hlc.Max(p.Stamp, q.Stamp), max(p.At, q.At)}
+}

@@ -1,0 +1,100 @@
+package retrolog
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// A summary describes the log from its beginning up to one entry. No field
+// decreases from one summary to the next.
+type summary struct {
+	index     uint64
+	bytes     int64
+	newest    Position  // the highest stamp written, and the last write's arrival
+	tentative hlc.Stamp // the highest stamp written tentatively
+	horizon   hlc.Stamp
+}
+
+// window decides where the log may be cut. It keeps a summary for every so many
+// bytes and so much time, and cuts only at those.
+type window struct {
+	length   time.Duration
+	maxBytes int64
+
+	start  Position  // history is complete from here on
+	cut    summary   // of what has been dropped
+	points []summary // between cut and end
+	end    summary
+}
+
+// pointsPerWindow sets how far the log overshoots either limit: by about one
+// part in this many.
+const pointsPerWindow = 32
+
+func (w *window) add(index uint64, size int, e Entry) {
+	end := &w.end
+	end.index = index
+	end.bytes += int64(size)
+	switch event := e.Event.(type) {
+	case *Write:
+		end.newest.At = e.At
+		for i := range event.Changes {
+			stamp := event.Changes[i].Version.Stamp
+			end.newest.Stamp = hlc.Max(end.newest.Stamp, stamp)
+			if event.Tentative {
+				end.tentative = hlc.Max(end.tentative, stamp)
+			}
+		}
+	case *Mark:
+		end.horizon = hlc.Max(end.horizon, event.Horizon)
+	case *trimmed:
+		w.start = event.start
+		end.newest = end.newest.max(event.start)
+	}
+	last := w.cut
+	if len(w.points) > 0 {
+		last = w.points[len(w.points)-1]
+	}
+	if end.bytes-last.bytes >= w.maxBytes/pointsPerWindow || end.newest.At.Sub(last.newest.At) >= w.length/pointsPerWindow {
+		w.points = append(w.points, *end)
+	}
+}
+
+// A trim drops the entries up to cut, and leaves history complete from start.
+type trim struct {
+	cut   summary
+	start Position
+}
+
+// due returns the deepest trim that the limits ask for and the horizon allows.
+//
+// The window starts later than the cut. A write that was still tentative at the
+// cut is in no Base until the horizon has passed it, so only the entries after
+// that moment tell the whole story of their keys.
+func (w *window) due() (t trim, ok bool) {
+	// Age counts from the last write, so an idle log loses nothing.
+	oldest := w.end.newest.At.Add(-w.length)
+	for i, cut := range w.points {
+		j := slices.IndexFunc(w.points[i:], func(s summary) bool { return !s.horizon.Before(cut.tentative) })
+		if j < 0 || w.end.horizon.Before(w.points[i+j].tentative) {
+			break
+		}
+		start := w.points[i+j].newest
+		dropped := w.cut.bytes
+		if ok {
+			dropped = t.cut.bytes
+		}
+		if start.At > oldest && w.end.bytes-dropped <= w.maxBytes {
+			break
+		}
+		t, ok = trim{cut, start.max(w.start)}, true
+	}
+	return t, ok
+}
+
+func (w *window) drop(cut summary) {
+	w.cut = cut
+	w.points = slices.DeleteFunc(w.points, func(s summary) bool { return s.index <= cut.index })
+}
