@@ -1,0 +1,59 @@
+// Package lsm holds the Pebble settings that every database in Mulligan shares.
+package lsm
+
+import (
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// Options returns the options that a database starts from. With noSync it skips
+// every fsync, and so survives the death of its process but not of its machine.
+func Options(noSync bool) *pebble.Options {
+	opts := &pebble.Options{
+		// Named rather than FormatNewest, so that an upgrade of Pebble does not
+		// change the files by itself.
+		FormatMajorVersion: pebble.FormatValueSeparation,
+		Logger:             logger{},
+		FS:                 vfs.Default,
+	}
+	if noSync {
+		opts.FS = unsyncedFS{vfs.Default}
+	}
+	return opts
+}
+
+// logger keeps Pebble off the user's terminal, and from calling os.Exit. Errors
+// that matter also come back from the call that they affect.
+type logger struct{}
+
+func (logger) Infof(string, ...any)  {}
+func (logger) Errorf(string, ...any) {}
+func (logger) Fatalf(format string, args ...any) {
+	panic(fmt.Errorf("pebble: "+format, args...))
+}
+
+type unsyncedFS struct{ vfs.FS }
+
+func (fs unsyncedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return unsynced(fs.FS.Create(name, category))
+}
+
+func (fs unsyncedFS) OpenDir(name string) (vfs.File, error) { return unsynced(fs.FS.OpenDir(name)) }
+
+func (fs unsyncedFS) Unwrap() vfs.FS { return fs.FS }
+
+type unsyncedFile struct{ vfs.File }
+
+func unsynced(f vfs.File, err error) (vfs.File, error) {
+	if err != nil {
+		return nil, err
+	}
+	return unsyncedFile{f}, nil
+}
+
+func (unsyncedFile) Sync() error                    { return nil }
+func (unsyncedFile) SyncData() error                { return nil }
+func (unsyncedFile) SyncTo(int64) (bool, error)     { return true, nil }
+func (unsyncedFile) Preallocate(int64, int64) error { return nil }

@@ -1,0 +1,236 @@
+package snapshot
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// Options configures a store. The zero value is ready for use.
+type Options struct {
+	Log retrolog.Options
+	// Now is the node's source of physical time. Nil means time.Now.
+	Now func() time.Time
+	// CacheBytes bounds the cache of hot keys. The default is 64 MiB.
+	CacheBytes int
+	// IngestKeys is the size from which a rollback's snapshot enters Pebble as
+	// an sstable rather than a batch. The default is 4096: a key costs a batch
+	// about 3 µs, and a file costs 5 to 60 ms whatever it holds.
+	IngestKeys int
+}
+
+// A Store is one replica's data. It is safe for concurrent use. Changes show at
+// once, and reach the disk with the next Sync.
+type Store struct {
+	opts  Options
+	log   *retrolog.Log
+	clock *hlc.Clock
+
+	disk sync.Mutex // held while writing to Pebble; taken before mu
+	db   *database
+
+	mu      sync.Mutex
+	cache   cache
+	ledger  ledger
+	open    []openWrite // surviving writes above the horizon, in stamp order
+	dirty   []*slot     // changed since the last Sync began
+	last    uint64      // index of the last log entry
+	applied uint64      // Pebble shows the log up to this index
+}
+
+// An openWrite is a tentative write that can still be undone.
+type openWrite struct {
+	stamp hlc.Stamp
+	slot  *slot
+}
+
+// ErrClosed is returned by a store that has been closed.
+var ErrClosed = errors.New("the store is closed")
+
+// Get returns the versions of key, and whether the newest can still be undone.
+func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cache.evict(s.applied)
+	sl, err := s.load(key)
+	if err != nil {
+		return nil, false, err
+	}
+	n := len(sl.open)
+	return sl.visible, n > 0 && sl.open[n-1].Stamp == sl.visible[0].Stamp, nil
+}
+
+func (s *Store) load(key string) (*slot, error) {
+	if sl := s.cache.slots[key]; sl != nil {
+		return sl, nil
+	}
+	if s.db == nil {
+		return nil, ErrClosed
+	}
+	versions, err := s.db.get(key)
+	if err != nil {
+		return nil, err
+	}
+	return s.cache.put(key, versions), nil
+}
+
+// Write applies all of w or, with an error, none of it. It ignores changes that
+// it already has and changes that were undone, and fills in each Base itself.
+// A stamp too far ahead of the node's clock gives [hlc.ErrTooFarAhead].
+func (s *Store) Write(w retrolog.Write) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.db == nil {
+		return ErrClosed
+	}
+	s.cache.evict(s.applied)
+	news := &retrolog.Write{Tentative: w.Tentative, Changes: make([]retrolog.Change, 0, len(w.Changes))}
+	for _, c := range w.Changes {
+		if w.Tentative && s.ledger.refuses(c.Version.Stamp) {
+			continue
+		}
+		if err := s.clock.Observe(c.Version.Stamp.Time); err != nil {
+			return err
+		}
+		sl, err := s.load(c.Key)
+		if err != nil {
+			return err
+		}
+		if !sl.has(c.Version.Stamp) {
+			c.Base = sl.base
+			news.Changes = append(news.Changes, c)
+		}
+	}
+	if len(news.Changes) > 0 {
+		s.append(news)
+		s.applyWrite(news)
+	}
+	return nil
+}
+
+func (s *Store) append(e retrolog.Event) {
+	s.last = s.log.Append(retrolog.Entry{At: s.clock.Now(), Event: e})
+}
+
+// applyWrite needs a slot for each key.
+func (s *Store) applyWrite(w *retrolog.Write) {
+	for _, c := range w.Changes {
+		sl, stamp := s.cache.slots[c.Key], c.Version.Stamp
+		if sl.has(stamp) {
+			continue // the key is in w twice
+		}
+		if w.Tentative {
+			sl.addOpen(c.Version)
+			s.open = slices.Insert(s.open, s.openAfter(stamp), openWrite{stamp, sl})
+		} else {
+			sl.addFinal(c.Version)
+		}
+		s.touch(sl)
+	}
+}
+
+// openAfter returns the position in s.open of the first write after stamp.
+func (s *Store) openAfter(stamp hlc.Stamp) int {
+	i, _ := slices.BinarySearchFunc(s.open, stamp, func(w openWrite, t hlc.Stamp) int {
+		return cmp.Or(w.stamp.Compare(t), -1)
+	})
+	return i
+}
+
+// touch notes that the last log entry changed sl.
+func (s *Store) touch(sl *slot) {
+	s.cache.count(sl)
+	sl.changed = s.last
+	if !sl.queued && s.last > s.applied {
+		sl.queued = true
+		s.dirty = append(s.dirty, sl)
+	}
+}
+
+// A Swap describes the snapshot that an undo put in place.
+type Swap struct {
+	// Stamps are those of the writes that were there and are now gone.
+	Stamps []hlc.Stamp
+	Keys   int
+	// Ingested says that the snapshot enters Pebble as an sstable, not a batch.
+	Ingested bool
+}
+
+// Undo takes back the tentative writes that u names, and refuses them from now
+// on. Each key that they touched gets the value that its other writes give it.
+// The cost depends on the writes above the horizon, not on the size of the store.
+func (s *Store) Undo(u retrolog.Undo) Swap {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	news := s.ledger.record(u)
+	if len(news.Stamps)+len(news.Fences) == 0 {
+		return Swap{}
+	}
+	s.append(&news)
+	return s.applyUndo(&news)
+}
+
+// applyUndo needs u in the ledger.
+func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
+	violate := hlc.EndOf(1<<63 - 1)
+	for _, stamp := range u.Stamps {
+		violate = hlc.Min(violate, stamp.Prev())
+	}
+	for _, f := range u.Fences {
+		violate = hlc.Min(violate, f.After)
+	}
+	from := s.openAfter(violate)
+	affected := map[*slot]struct{}{}
+	kept := slices.DeleteFunc(s.open[from:], func(w openWrite) bool {
+		if !s.ledger.refuses(w.stamp) {
+			return false
+		}
+		w.slot.remove(w.stamp)
+		affected[w.slot] = struct{}{}
+		swap.Stamps = append(swap.Stamps, w.stamp)
+		return true
+	})
+	s.open = s.open[:from+len(kept)]
+
+	swap.Stamps = slices.Compact(swap.Stamps)
+	swap.Keys = len(affected)
+	swap.Ingested = swap.Keys >= s.opts.IngestKeys
+	for sl := range affected {
+		sl.rebuild()
+		sl.ingest = swap.Ingested
+		s.touch(sl)
+	}
+	return swap
+}
+
+// Advance moves the store's mark forward, which makes the tentative writes up
+// to the horizon final.
+func (s *Store) Advance(m retrolog.Mark) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ledger.advance(m) {
+		mark := s.ledger.mark
+		s.append(&mark)
+		s.applyMark()
+	}
+}
+
+func (s *Store) applyMark() {
+	n := s.openAfter(s.ledger.mark.Horizon)
+	for _, w := range s.open[:n] {
+		w.slot.finalizeOldest()
+	}
+	s.open = slices.Delete(s.open, 0, n)
+}
+
+// Mark returns how far the store has been advanced.
+func (s *Store) Mark() retrolog.Mark {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ledger.mark
+}
