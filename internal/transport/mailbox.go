@@ -1,0 +1,111 @@
+package transport
+
+import (
+	"slices"
+	"sync"
+	"time"
+)
+
+// A letter is a message on its way.
+type letter struct {
+	due  time.Time // zero means at once
+	from Addr
+	msg  Message
+}
+
+// A mailbox holds letters until they are due, then hands them to its handler.
+type mailbox struct {
+	mu      sync.Mutex
+	letters []letter // by due time, then by order of posting
+	closed  bool
+
+	wake    chan struct{} // the first letter or closed has changed
+	serving sync.WaitGroup
+}
+
+func newMailbox() *mailbox { return &mailbox{wake: make(chan struct{}, 1)} }
+
+// post files l. If ordered, l is held behind its sender's earlier letters.
+func (b *mailbox) post(l letter, ordered bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.closed {
+		return
+	}
+	i := len(b.letters)
+	for ; i > 0 && b.letters[i-1].due.After(l.due); i-- {
+		if ahead := &b.letters[i-1]; ordered && ahead.from == l.from {
+			l.due = ahead.due
+			break
+		}
+	}
+	b.letters = slices.Insert(b.letters, i, l)
+	if i == 0 {
+		b.signal()
+	}
+}
+
+func (b *mailbox) signal() {
+	select {
+	case b.wake <- struct{}{}:
+	default:
+	}
+}
+
+// collect moves the letters that are due to batch. If none is, it says how long
+// the next will take, or zero if there is no next.
+func (b *mailbox) collect(batch []letter) (_ []letter, wait time.Duration, open bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var now time.Time
+	if n := len(b.letters); n > 0 && !b.letters[n-1].due.IsZero() {
+		now = time.Now()
+	}
+	n := 0
+	for n < len(b.letters) && !b.letters[n].due.After(now) {
+		n++
+	}
+	if n == 0 && len(b.letters) > 0 {
+		wait = b.letters[0].due.Sub(now)
+	}
+	batch = append(batch, b.letters[:n]...)
+	b.letters = slices.Delete(b.letters, 0, n)
+	return batch, wait, !b.closed
+}
+
+func (b *mailbox) serve(h Handler) {
+	b.serving.Go(func() {
+		timer := time.NewTimer(time.Hour)
+		defer timer.Stop()
+		var spare []letter
+		for {
+			batch, wait, open := b.collect(spare[:0])
+			switch {
+			case !open:
+				return
+			case len(batch) > 0:
+				for _, l := range batch {
+					h(l.from, l.msg)
+				}
+				clear(batch)
+				spare = batch
+			case wait == 0:
+				<-b.wake
+			default:
+				timer.Reset(wait)
+				select {
+				case <-b.wake:
+				case <-timer.C:
+				}
+			}
+		}
+	})
+}
+
+func (b *mailbox) close() {
+	b.mu.Lock()
+	b.closed, b.letters = true, nil
+	b.signal()
+	b.mu.Unlock()
+	b.serving.Wait()
+}

@@ -1,0 +1,57 @@
+package wire
+
+import (
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// An origin says who wrote a version:
+//
+//	 63  62      40 39       16 15     0
+//	+---+----------+-----------+--------+
+//	| 0 |  epoch   |   seat    | client |   a job's client; the coordinator gives it
+//	+---+----------+-----------+--------+
+//	| 1 |            random             |   a client of kv, which asks nobody
+//	+---+-------------------------------+
+//
+// With the epoch in every stamp, a fence over a range of origins refuses whole
+// epochs, and no message needs to name its own.
+const (
+	clientBits = 16
+	seatBits   = 24
+	plainBit   = 1 << 63
+
+	// MaxClients is the most clients that one job can have.
+	MaxClients = 1 << clientBits
+	// MaxSeats is the most origins that one epoch can give out.
+	MaxSeats = 1 << seatBits
+)
+
+// An Epoch is a span of the cluster's life in which nothing has crashed.
+type Epoch uint32
+
+// Origin returns the origin of a job's client on the given seat.
+func (e Epoch) Origin(seat uint32, client int) hlc.Origin {
+	return hlc.Origin(e)<<(seatBits+clientBits) | hlc.Origin(seat)<<clientBits | hlc.Origin(client)
+}
+
+// EpochOf returns the epoch of a job's client.
+func EpochOf(o hlc.Origin) Epoch { return Epoch(o >> (seatBits + clientBits)) }
+
+// ClientOf returns the number that a client has within its job. It is false for
+// a client of kv.
+func ClientOf(o hlc.Origin) (client int, ok bool) { return int(o % MaxClients), o&plainBit == 0 }
+
+// NewPlainOrigin returns an origin for a client of kv. It must differ between
+// runs with one seed, so it does not come from the seed.
+func NewPlainOrigin() hlc.Origin { return plainBit | hlc.Origin(rand.Uint64()) }
+
+// Writer names an origin for people.
+func Writer(o hlc.Origin) string {
+	if client, ok := ClientOf(o); ok {
+		return fmt.Sprintf("client %d", client)
+	}
+	return fmt.Sprintf("kv client %08x", uint32(o))
+}

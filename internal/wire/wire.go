@@ -1,0 +1,152 @@
+// Package wire defines the messages that a store node receives and sends.
+package wire
+
+import (
+	"errors"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// The kinds of every message in the system. The last few belong to messages that
+// package runtime defines.
+const (
+	KindRequest transport.Kind = iota + 1
+	KindReply
+	KindSynced
+	KindScan
+	KindWithdraw
+	KindUndone
+	KindDecision
+	KindProgress
+	KindJoin
+	KindWelcome
+	KindReport
+	KindVerdict
+	KindDismissal
+)
+
+// A Request has a node apply some writes and then read some keys, as one step.
+// Repeating it is harmless.
+type Request struct {
+	ID        uint64
+	Tentative []retrolog.Change // can be undone
+	Final     []retrolog.Change
+	Reads     []string
+	// Watch asks for an Undone if a version that was read is undone later.
+	Watch bool
+}
+
+// Writes reports whether the request will be followed by a Synced.
+func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
+
+// A Scan asks for the next page of keys from Start on that have Prefix.
+type Scan struct {
+	ID            uint64
+	Prefix, Start string
+}
+
+// A Reply answers a Request or a Scan. Writes are visible by then, but may not be
+// on disk.
+type Reply struct {
+	ID     uint64
+	Values []retrolog.Versions // one for each key read
+	// Undecided is the newest version read that may yet be undone, or zero.
+	Undecided hlc.Stamp
+	Keys      []string // of a scan
+	More      bool     // the scan has another page
+	Refusal   *Refusal
+}
+
+// Synced says that the writes of these requests are on disk, or were undone.
+type Synced struct{ IDs []uint64 }
+
+// Withdraw undoes attempts that read an undone write, ahead of the rollback that
+// is then certain to do so.
+type Withdraw struct{ Stamps []hlc.Stamp }
+
+// Undone tells a client that it has read writes that are now undone.
+type Undone struct{ Stamps []hlc.Stamp }
+
+// A Decision brings a node up to date with the coordinator.
+type Decision struct {
+	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
+	// order. The rest of the message holds only once it has all before them.
+	Undos []retrolog.Undo
+	Mark  retrolog.Mark
+	// Decided: no write up to it will be undone, short of a crash.
+	Decided hlc.Stamp
+}
+
+// Progress answers a Decision, once its effect is on disk.
+type Progress struct {
+	Mark  retrolog.Mark
+	Swaps []Swap
+}
+
+// A Swap is one node's account of one rollback.
+type Swap struct {
+	Rollback uint64
+	Keys     int
+	Ingested bool
+	// By the node's clock: the work began, the snapshot was built, it was on disk.
+	Began, Built, Done time.Time
+}
+
+// A Refusal is an error that has crossed the network.
+type Refusal struct {
+	Cause Cause
+	Text  string
+}
+
+// A Cause lets errors.Is see through a Refusal.
+type Cause uint8
+
+// causes are indexed by Cause.
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid}
+
+// Refuse wraps err for sending.
+func Refuse(err error) *Refusal {
+	r := &Refusal{Text: err.Error()}
+	for i, cause := range causes[1:] {
+		if errors.Is(err, cause) {
+			r.Cause = Cause(i + 1)
+		}
+	}
+	return r
+}
+
+func (r *Refusal) Error() string { return r.Text }
+
+func (r *Refusal) Unwrap() error {
+	if int(r.Cause) < len(causes) {
+		return causes[r.Cause]
+	}
+	return nil
+}
+
+// Kind implements transport.Message.
+func (*Request) Kind() transport.Kind { return KindRequest }
+
+// Kind implements transport.Message.
+func (*Scan) Kind() transport.Kind { return KindScan }
+
+// Kind implements transport.Message.
+func (*Reply) Kind() transport.Kind { return KindReply }
+
+// Kind implements transport.Message.
+func (*Synced) Kind() transport.Kind { return KindSynced }
+
+// Kind implements transport.Message.
+func (*Withdraw) Kind() transport.Kind { return KindWithdraw }
+
+// Kind implements transport.Message.
+func (*Undone) Kind() transport.Kind { return KindUndone }
+
+// Kind implements transport.Message.
+func (*Decision) Kind() transport.Kind { return KindDecision }
+
+// Kind implements transport.Message.
+func (*Progress) Kind() transport.Kind { return KindProgress }

@@ -1,0 +1,231 @@
+package kv
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// The limits on one request. A key is also not empty, and does not start with a
+// zero byte.
+const (
+	MaxKeyBytes     = wire.MaxKeyBytes
+	MaxValueBytes   = wire.MaxValueBytes
+	MaxRequestBytes = wire.MaxRequestBytes
+)
+
+var (
+	// ErrInvalid is wrapped by the error for a key or value past a limit.
+	ErrInvalid = wire.ErrInvalid
+	// ErrUnavailable is wrapped by the error for a quorum that did not answer.
+	ErrUnavailable = quorum.ErrUnavailable
+)
+
+// Versions is the value of a key: its concurrent versions, newest first.
+type Versions = retrolog.Versions
+
+// A Resolver reduces two or more concurrent versions of a key to one value, or to
+// nil if the key should count as absent.
+type Resolver func(key string, versions Versions) []byte
+
+// LastWriterWins is the default Resolver. It takes the highest stamp.
+func LastWriterWins(_ string, versions Versions) []byte { return versions.Newest().Value }
+
+// An Item is a key as it was read.
+type Item struct {
+	Key string
+	// Value is the resolved value. It is nil if the key is absent, and only then.
+	Value    []byte
+	Versions Versions
+}
+
+// A Write is one key's part in [Client.Write].
+type Write struct {
+	Key string
+	// Value replaces the key's value. Nil deletes the key.
+	Value []byte
+	// Replaces has the versions that the writer read. Those of other clients that
+	// it did not read stay beside the new one.
+	Replaces Versions
+}
+
+// ClientConfig describes a client. The zero value reads and writes majorities.
+type ClientConfig struct {
+	Region int
+	// N is the number of replicas, R how many a read waits for, and W how many a
+	// write waits for. N defaults to the cluster's, R and W to a majority of N.
+	N, R, W int
+	// Timeout is the length of each of a request's two rounds. The default is
+	// twice the longest round trip and 200 ms.
+	Timeout  time.Duration
+	Resolver Resolver
+}
+
+// A Client reads and writes the store. It is safe for concurrent use.
+type Client struct {
+	session *quorum.Session
+	origin  hlc.Origin
+	r, w    int
+	resolve Resolver
+	close   func() error
+}
+
+// Client returns a new client of the cluster.
+func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
+	n := cmp.Or(cfg.N, c.Replicas())
+	r, w := cmp.Or(cfg.R, n/2+1), cmp.Or(cfg.W, n/2+1)
+	if err := c.fabric.Check(n, r, w); err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	if cfg.Region < 0 || cfg.Region >= Regions || cfg.Timeout < 0 {
+		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, Regions-1)
+	}
+	client := &Client{
+		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout}, nil),
+		origin:  wire.NewPlainOrigin(),
+		r:       r,
+		w:       w,
+		resolve: cfg.Resolver,
+	}
+	if client.resolve == nil {
+		client.resolve = LastWriterWins
+	}
+	client.close = sync.OnceValue(func() error {
+		defer client.session.Close()
+		return client.session.Drain(context.Background())
+	})
+	return client, nil
+}
+
+// Close waits, for two rounds at most, until every replica has the client's
+// writes. An error says that some have only the W that acknowledged them.
+func (c *Client) Close() error { return c.close() }
+
+// item copies versions, which an embedded node shares with all who read them.
+func (c *Client) item(key string, versions Versions) Item {
+	it := Item{Key: key, Versions: slices.Clone(versions)}
+	for i := range it.Versions {
+		v := &it.Versions[i]
+		v.Value, v.Clock.Latest = bytes.Clone(v.Value), slices.Clone(v.Clock.Latest)
+	}
+	if it.Value = it.Versions.Newest().Value; len(versions) > 1 {
+		it.Value = c.resolve(key, it.Versions)
+	}
+	return it
+}
+
+// Get reads one key.
+func (c *Client) Get(ctx context.Context, key string) (Item, error) {
+	items, err := c.GetMany(ctx, []string{key})
+	if err != nil {
+		return Item{}, err
+	}
+	return items[0], nil
+}
+
+// GetMany reads keys, with one message to each node involved.
+func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
+	for _, key := range keys {
+		if err := wire.CheckKey(key); err != nil {
+			return nil, err
+		}
+	}
+	if err := wire.CheckSize(keys, nil); err != nil {
+		return nil, err
+	}
+	result, err := c.session.Read(ctx, slices.Clone(keys), c.r, false)
+	if err != nil {
+		return nil, err
+	}
+	items := make([]Item, len(keys))
+	for i, key := range keys {
+		items[i] = c.item(key, result.Values[i])
+	}
+	return items, nil
+}
+
+// Put sets key to value. It reads the key first, so as to replace what is there.
+func (c *Client) Put(ctx context.Context, key string, value []byte) error {
+	if value == nil {
+		value = []byte{}
+	}
+	return c.replace(ctx, key, value)
+}
+
+// Delete removes key. It reads the key first, so as to replace what is there.
+func (c *Client) Delete(ctx context.Context, key string) error { return c.replace(ctx, key, nil) }
+
+func (c *Client) replace(ctx context.Context, key string, value []byte) error {
+	if err := wire.CheckWrite(key, value); err != nil {
+		return err
+	}
+	old, err := c.Get(ctx, key)
+	if err != nil {
+		return err
+	}
+	return c.Write(ctx, Write{key, value, old.Versions})
+}
+
+// maxBacklog bounds the writes that a client keeps for replicas that lag.
+const maxBacklog = 1 << 16
+
+// Write writes distinct keys under one stamp, with one message to each node
+// involved. Each node applies its share at once, but the nodes do so in their
+// own time.
+func (c *Client) Write(ctx context.Context, writes ...Write) error {
+	changes := make([]retrolog.Change, len(writes))
+	keys := make(map[string]bool, len(writes))
+	for i, w := range writes {
+		if err := wire.CheckWrite(w.Key, w.Value); err != nil {
+			return err
+		}
+		if keys[w.Key] {
+			return fmt.Errorf("%w: key %.40q is written twice", ErrInvalid, w.Key)
+		}
+		keys[w.Key] = true
+		seen := w.Replaces.Seen()
+		if err := c.session.Clock.Observe(seen.Newest().Time); err != nil {
+			return fmt.Errorf("the writer of %q: %w", w.Key, err)
+		}
+		changes[i] = retrolog.Change{Key: w.Key, Version: retrolog.Version{Clock: seen, Value: bytes.Clone(w.Value)}}
+	}
+	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
+		return err
+	}
+	if c.session.Backlog() >= maxBacklog {
+		if err := c.session.Drain(ctx); err != nil {
+			return err
+		}
+	}
+	stamp := hlc.Stamp{Time: c.session.Clock.Now(), Origin: c.origin}
+	for i := range changes {
+		changes[i].Version.Stamp = stamp
+	}
+	_, err := c.session.Send(wire.Request{Final: changes}, c.w, true).Wait(ctx)
+	return err
+}
+
+// Scan yields, in key order, the keys that start with prefix and are present.
+// Each is read as Get would read it, but not all at the same moment. After an
+// error it yields nothing more.
+func (c *Client) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		err := c.session.Scan(ctx, prefix, max(prefix, wire.FirstUserKey), c.r, func(key string, versions Versions) bool {
+			it := c.item(key, versions)
+			return it.Value == nil || yield(it, nil)
+		})
+		if err != nil {
+			yield(Item{}, err)
+		}
+	}
+}

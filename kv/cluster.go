@@ -1,0 +1,111 @@
+package kv
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// MaxNodes is the size of the largest cluster.
+const MaxNodes = quorum.MaxNodes
+
+// ErrConfig is wrapped by the error for a setting that cannot work.
+var ErrConfig = errors.New("bad configuration")
+
+// Config describes an embedded cluster. The zero value is three nodes that each
+// hold every key, in a temporary folder.
+type Config struct {
+	// Dir holds the cluster's files. If empty, they are removed at Close.
+	Dir string
+	// Nodes is the number of store nodes, and Replicas the N of a client that
+	// names none. Both default to what Dir was made with, or else to 3.
+	Nodes, Replicas int
+	Network         Network
+	// Seed decides the network's jitter and skew.
+	Seed uint64
+	// Window is how much history each node keeps, and WindowBytes the most that
+	// it may take. The defaults are 10 minutes and 1 GiB.
+	Window      time.Duration
+	WindowBytes int64
+	// NoSync skips every fsync. The data then survives the death of the process,
+	// but not of the machine.
+	NoSync bool
+}
+
+func (c Config) validate() error {
+	switch nodes := cmp.Or(c.Nodes, datadir.DefaultNodes); {
+	case nodes < 1 || nodes > MaxNodes:
+		return fmt.Errorf("%w: a cluster has from 1 to %d nodes, not %d", ErrConfig, MaxNodes, nodes)
+	case c.Replicas < 0 || c.Nodes > 0 && c.Replicas > c.Nodes:
+		return fmt.Errorf("%w: N=%d replicas do not fit on %d nodes", ErrConfig, c.Replicas, nodes)
+	case c.Window < 0 || c.WindowBytes < 0:
+		return fmt.Errorf("%w: the window cannot be negative", ErrConfig)
+	}
+	return c.Network.validate()
+}
+
+// A Cluster is a set of store nodes embedded in this process. Each has its own
+// Pebble directory and retrolog, and hears of the world only through messages.
+type Cluster struct {
+	dir    *datadir.Dir
+	fabric *quorum.Fabric
+	nodes  []*node
+	close  func() error
+}
+
+// Open starts an embedded cluster, on the data in cfg.Dir if there is any.
+func Open(cfg Config) (*Cluster, error) {
+	if err := cfg.validate(); err != nil {
+		return nil, err
+	}
+	dir, err := datadir.Open(cfg.Dir, datadir.Shape{Nodes: cfg.Nodes, Replicas: cfg.Replicas})
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	c := &Cluster{dir: dir, fabric: &quorum.Fabric{
+		Net:      transport.NewMemory(transport.Profile(cfg.Network), cfg.Seed),
+		Ring:     quorum.NewRing(dir.Nodes),
+		Replicas: dir.Replicas,
+	}}
+	c.close = sync.OnceValue(c.shutDown)
+	opts := snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync}}
+	for id := range dir.Nodes {
+		n, err := startNode(c.fabric.Net.Listen(transport.Node(id)), dir.Node(id), opts)
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("node %d: %w", id, err), c.Close())
+		}
+		c.nodes = append(c.nodes, n)
+	}
+	return c, nil
+}
+
+// Nodes returns the number of nodes.
+func (c *Cluster) Nodes() int { return c.fabric.Ring.Nodes() }
+
+// Replicas returns the N of a client that names none.
+func (c *Cluster) Replicas() int { return c.fabric.Replicas }
+
+// Internals is for the other packages of this module. Its results have internal
+// types, and are no part of the public API.
+func (c *Cluster) Internals() (*quorum.Fabric, *datadir.Dir) { return c.fabric, c.dir }
+
+// Close stops the nodes. Close the clients first.
+func (c *Cluster) Close() error { return c.close() }
+
+func (c *Cluster) shutDown() error {
+	errs := make([]error, len(c.nodes))
+	var closing sync.WaitGroup
+	for id, n := range c.nodes {
+		closing.Go(func() { errs[id] = n.close() })
+	}
+	closing.Wait()
+	return errors.Join(append(errs, c.dir.Close())...)
+}

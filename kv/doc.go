@@ -1,0 +1,13 @@
+// Package kv is a replicated key-value store in the manner of Dynamo and
+// Voldemort. It is usable on its own, without the runtime.
+//
+// Nodes know nothing of each other's keys: the [Client] does the replication. It
+// sends a write to the key's N replicas and waits until W have it on disk, and it
+// reads from R. With R+W > N a read sees every write that was acknowledged before
+// it began. With less it may not, but the replicas converge.
+//
+// A key's value is a list of [Versions]. Writes that did not see each other are
+// all kept, and a read returns them all, with one picked by a [Resolver].
+//
+// A write that returns an error may still take effect.
+package kv

@@ -1,0 +1,221 @@
+package kv
+
+import (
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node serves one store over one link. Its handler answers from memory, and
+// leaves whatever must wait for the disk to a second goroutine, which covers all
+// that has gathered with one fsync.
+type node struct {
+	link  transport.Link
+	store *snapshot.Store
+
+	// The handler's own.
+	decided hlc.Stamp
+	readers map[hlc.Stamp][]transport.Addr // who read each undecided write
+
+	mu     sync.Mutex
+	owed   debts
+	failed error // the disk has failed, and the node refuses everything
+
+	wake, stop chan struct{}
+	syncing    sync.WaitGroup
+}
+
+// debts are the messages to send after the next sync.
+type debts struct {
+	synced   map[transport.Addr][]uint64
+	progress *wire.Progress
+	errands  []func()
+}
+
+func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, error) {
+	opts.Now = link.Now
+	store, err := snapshot.Open(dir, opts)
+	if err != nil {
+		link.Close()
+		return nil, err
+	}
+	n := &node{
+		link:    link,
+		store:   store,
+		decided: store.Mark().Horizon,
+		readers: map[hlc.Stamp][]transport.Addr{},
+		wake:    make(chan struct{}, 1),
+		stop:    make(chan struct{}),
+	}
+	n.syncing.Go(n.syncLoop)
+	link.Serve(n.handle)
+	return n, nil
+}
+
+func (n *node) close() error {
+	n.link.Close()
+	close(n.stop)
+	n.syncing.Wait()
+	return n.store.Close()
+}
+
+func (n *node) handle(from transport.Addr, m transport.Message) {
+	switch m := m.(type) {
+	case *wire.Request:
+		reply, err := n.serve(from, m)
+		n.reply(from, m.ID, reply, err)
+		if err == nil && m.Writes() {
+			n.owe(func(d *debts) {
+				if d.synced == nil {
+					d.synced = map[transport.Addr][]uint64{}
+				}
+				d.synced[from] = append(d.synced[from], m.ID)
+			})
+		}
+	case *wire.Scan:
+		n.later(func() {
+			page, err := n.page(m)
+			n.reply(from, m.ID, page, err)
+		})
+	case *wire.Withdraw:
+		n.undo(retrolog.Undo{Stamps: m.Stamps})
+	case *wire.Decision:
+		n.obey(m)
+	}
+}
+
+func (n *node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
+	if err != nil {
+		reply = &wire.Reply{Refusal: wire.Refuse(err)}
+	}
+	reply.ID = id
+	n.link.Send(to, reply)
+}
+
+func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) {
+	if err := n.failure(); err != nil {
+		return nil, err
+	}
+	for _, w := range [...]retrolog.Write{{Tentative: true, Changes: r.Tentative}, {Changes: r.Final}} {
+		if len(w.Changes) > 0 {
+			if err := n.store.Write(w); err != nil {
+				return nil, err
+			}
+		}
+	}
+	reply := &wire.Reply{}
+	if len(r.Reads) > 0 {
+		reply.Values = make([]retrolog.Versions, len(r.Reads))
+	}
+	for i, key := range r.Reads {
+		versions, tentative, err := n.store.Get(key)
+		if err != nil {
+			return nil, err
+		}
+		reply.Values[i] = versions
+		if tentative && versions[0].Stamp.After(n.decided) {
+			stamp := versions[0].Stamp
+			reply.Undecided = hlc.Max(reply.Undecided, stamp)
+			if r.Watch && !slices.Contains(n.readers[stamp], from) {
+				n.readers[stamp] = append(n.readers[stamp], from)
+			}
+		}
+	}
+	return reply, nil
+}
+
+// page reads one page of a scan.
+func (n *node) page(s *wire.Scan) (*wire.Reply, error) {
+	const maxKeys, maxBytes = 4096, 1 << 20
+	page, size := &wire.Reply{}, 0
+	err := n.store.Scan(max(s.Start, s.Prefix), func(key string, versions retrolog.Versions) bool {
+		if !strings.HasPrefix(key, s.Prefix) {
+			return false
+		}
+		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
+			return false
+		}
+		page.Keys, page.Values = append(page.Keys, key), append(page.Values, versions)
+		size += len(key)
+		for _, v := range versions {
+			size += len(v.Value)
+		}
+		return true
+	})
+	return page, err
+}
+
+// owe changes what is due after the next sync, and asks for one.
+func (n *node) owe(change func(*debts)) {
+	n.mu.Lock()
+	change(&n.owed)
+	n.mu.Unlock()
+	select {
+	case n.wake <- struct{}{}:
+	default:
+	}
+}
+
+// later runs errand after the next sync, off the handler's goroutine.
+func (n *node) later(errand func()) {
+	n.owe(func(d *debts) { d.errands = append(d.errands, errand) })
+}
+
+func (n *node) failure() error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.failed
+}
+
+func (n *node) syncLoop() {
+	trim := time.NewTicker(time.Second)
+	defer trim.Stop()
+	for {
+		var err error
+		select {
+		case <-n.stop:
+			return
+		case <-trim.C:
+			err = n.store.Trim()
+		case <-n.wake:
+			err = n.settle()
+		}
+		if err != nil {
+			n.mu.Lock()
+			n.failed = err
+			n.mu.Unlock()
+		}
+	}
+}
+
+// settle syncs the store and pays the debts that were waiting for it.
+func (n *node) settle() error {
+	n.mu.Lock()
+	owed := n.owed
+	n.owed = debts{}
+	n.mu.Unlock()
+
+	err := n.store.Sync()
+	if err == nil {
+		for to, ids := range owed.synced {
+			n.link.Send(to, &wire.Synced{IDs: ids})
+		}
+		if p := owed.progress; p != nil {
+			for i := range p.Swaps {
+				p.Swaps[i].Done = n.link.Now()
+			}
+			n.link.Send(transport.Coordinator, p)
+		}
+	}
+	for _, errand := range owed.errands {
+		errand() // each finds the failure for itself, and reports it
+	}
+	return err
+}

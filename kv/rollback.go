@@ -1,0 +1,55 @@
+package kv
+
+import (
+	"maps"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// obey applies the rollbacks in d that are new, and then its watermarks. Those
+// would make a doomed write final if a rollback were missing, so after a gap the
+// node only says where it stands, and the coordinator sends again from there.
+func (n *node) obey(d *wire.Decision) {
+	have := n.store.Mark().Rollback
+	before := d.Mark.Rollback - uint64(len(d.Undos))
+	var swaps []wire.Swap
+	if before <= have {
+		for id := have + 1; id <= d.Mark.Rollback; id++ {
+			began := n.link.Now()
+			swap := n.undo(d.Undos[id-before-1])
+			swaps = append(swaps, wire.Swap{Rollback: id, Keys: swap.Keys, Ingested: swap.Ingested, Began: began, Built: n.link.Now()})
+		}
+		n.store.Advance(d.Mark)
+		n.decided = hlc.Max(n.decided, d.Decided)
+		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
+	}
+	mark := n.store.Mark()
+	n.owe(func(owed *debts) {
+		if owed.progress != nil {
+			swaps = append(owed.progress.Swaps, swaps...)
+		}
+		owed.progress = &wire.Progress{Mark: mark, Swaps: swaps}
+	})
+}
+
+// undo swaps in the snapshot without u's writes, and tells those who read them
+// here. They are nearby, so the damage stops spreading long before the
+// coordinator could hear of them.
+func (n *node) undo(u retrolog.Undo) snapshot.Swap {
+	swap := n.store.Undo(u)
+	news := map[transport.Addr][]hlc.Stamp{}
+	for _, stamp := range swap.Stamps {
+		for _, reader := range n.readers[stamp] {
+			news[reader] = append(news[reader], stamp)
+		}
+		delete(n.readers, stamp)
+	}
+	for reader, stamps := range news {
+		n.link.Send(reader, &wire.Undone{Stamps: stamps})
+	}
+	return swap
+}
