@@ -1,0 +1,132 @@
+package monitor
+
+import "github.com/mulligan-kv/mulligan/hlc"
+
+// FreshReads is the name of the default predicate: every attempt read the last
+// surviving write before its own stamp. Where it holds, the surviving attempts
+// did just what they would have done one at a time.
+const FreshReads = "fresh-reads"
+
+// An Attempt is one run of a task, as its client reports it.
+type Attempt struct {
+	// Stamp is above every version in Reads, and is the stamp of all the Writes.
+	Stamp  hlc.Stamp
+	Reads  []Read
+	Writes []Write
+}
+
+// A Read is a key as an attempt found it.
+type Read struct {
+	Key string `json:"key"`
+	// Version is zero if the node held no version of the key.
+	Version hlc.Stamp `json:"version,omitzero"`
+	Node    int       `json:"node"`
+}
+
+// A Write is a key as an attempt left it.
+type Write struct {
+	Key string
+}
+
+// A Violation is a predicate found broken.
+type Violation struct {
+	Predicate string `json:"predicate"`
+	// TViolate lies just before the earliest write that must go.
+	TViolate hlc.Stamp `json:"t_violate"`
+	// Blamed are the attempts that must be undone.
+	Blamed  []hlc.Stamp `json:"blamed"`
+	Witness Witness     `json:"witness"`
+}
+
+// A Witness is the evidence for a violation.
+type Witness struct {
+	// Stale is set for FreshReads.
+	Stale *StaleRead `json:"stale,omitempty"`
+}
+
+// A StaleRead is a read that no serial run could have made.
+type StaleRead struct {
+	Read
+	// Undone says that the version read was itself doomed. Otherwise the reader
+	// missed a later write.
+	Undone bool `json:"undone,omitempty"`
+	// Missed is the write that should have been read, unless Undone.
+	Missed hlc.Stamp `json:"missed,omitzero"`
+}
+
+// A Serial monitor walks attempts in stamp order, as a serial run would have made
+// them, and checks FreshReads. Whoever read a doomed write fails the same test, so
+// the one pass finds a violation's whole dependency closure.
+//
+// The caller checks each attempt, and then either admits or dooms it.
+type Serial struct {
+	last   map[string]hlc.Stamp // each key's last surviving writer
+	doomed map[hlc.Stamp]struct{}
+	// walked has the keys in last and the stamps in doomed, oldest first, for
+	// Forget. A doomed attempt has no key.
+	walked []walked
+}
+
+type walked struct {
+	stamp hlc.Stamp
+	key   string
+}
+
+// NewSerial returns a monitor for a store whose replicas agree.
+func NewSerial() *Serial {
+	return &Serial{last: map[string]hlc.Stamp{}, doomed: map[hlc.Stamp]struct{}{}}
+}
+
+// Check returns the violation that a commits, or nil. Every attempt stamped before
+// a must have been admitted or doomed.
+func (m *Serial) Check(a *Attempt) *Violation {
+	var stale *StaleRead
+	for _, r := range a.Reads {
+		// A version above the last known writer is not a task's, or it would be in
+		// the map. It was written through kv, and counts as input.
+		last := m.last[r.Key]
+		if r.Version == last {
+			continue
+		}
+		if _, undone := m.doomed[r.Version]; undone {
+			stale = &StaleRead{Read: r, Undone: true}
+		} else if r.Version.Before(last) {
+			stale = &StaleRead{Read: r, Missed: last}
+			break // a cause of its own explains more than an inherited one
+		}
+	}
+	if stale == nil {
+		return nil
+	}
+	return &Violation{Predicate: FreshReads, TViolate: a.Stamp.Prev(), Blamed: []hlc.Stamp{a.Stamp}, Witness: Witness{Stale: stale}}
+}
+
+// Admit records that a survives.
+func (m *Serial) Admit(a *Attempt) {
+	for _, w := range a.Writes {
+		m.last[w.Key] = a.Stamp
+		m.walked = append(m.walked, walked{a.Stamp, w.Key})
+	}
+}
+
+// Doom records that a will be undone.
+func (m *Serial) Doom(a *Attempt) {
+	m.doomed[a.Stamp] = struct{}{}
+	m.walked = append(m.walked, walked{stamp: a.Stamp})
+}
+
+// Forget frees what the monitor knows of the attempts up to through. The caller
+// vouches that every read still to be checked was served by a replica that had
+// all the surviving writes up to there, and none of the doomed.
+func (m *Serial) Forget(through hlc.Stamp) {
+	n := 0
+	for ; n < len(m.walked) && !m.walked[n].stamp.After(through); n++ {
+		if w := m.walked[n]; w.key == "" {
+			delete(m.doomed, w.stamp)
+		} else if m.last[w.key] == w.stamp {
+			delete(m.last, w.key)
+		}
+	}
+	clear(m.walked[:n])
+	m.walked = m.walked[n:]
+}

@@ -1,0 +1,94 @@
+package runtime
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// Plain retry never ends: retries read doomed writes that are not yet undone, and
+// doom each other. So a task grows more careful as it loses.
+const (
+	// From this many losses a task runs clean: it steps aside rather than read an
+	// undecided version, and so can lose only to a task that commits.
+	cleanAfter = 2
+	// From this many setbacks it is starved, and asks to run alone.
+	starvedAfter = 12
+)
+
+// A task is a task that has yet to commit.
+type task struct {
+	id       int
+	losses   int          // attempts doomed
+	setbacks int          // losses, and steps aside
+	rivals   []hlc.Origin // whose writes it lost to
+
+	// It is not tried again before both of these have passed.
+	notBefore time.Time
+	decided   hlc.Stamp
+	waits     *backoff.ExponentialBackOff
+}
+
+// A backlog holds the tasks that one client has yet to attempt.
+type backlog struct {
+	fresh  []int   // never attempted
+	ready  []*task // to attempt again, before any that is fresh
+	parked []*task // waiting for their time
+	rand   *rand.Rand
+}
+
+func (b *backlog) empty() bool { return len(b.fresh)+len(b.ready)+len(b.parked) == 0 }
+
+// pop returns the next task to attempt, or nil.
+func (b *backlog) pop() (t *task) {
+	switch {
+	case len(b.ready) > 0:
+		t, b.ready = b.ready[0], b.ready[1:]
+	case len(b.fresh) > 0:
+		t, b.fresh = &task{id: b.fresh[0]}, b.fresh[1:]
+	}
+	return t
+}
+
+// take removes t, and reports whether it was ready.
+func (b *backlog) take(t *task) bool {
+	i := slices.Index(b.ready, t)
+	if i >= 0 {
+		b.ready = slices.Delete(b.ready, i, i+1)
+	}
+	return i >= 0
+}
+
+// retry puts t back after a setback. The first costs no wait. Later ones wait ever
+// longer, in proportion to the time that a decision takes.
+func (b *backlog) retry(t *task, now time.Time, decision time.Duration) {
+	if t.setbacks++; t.setbacks == 1 && t.decided.IsZero() {
+		b.ready = append(b.ready, t)
+		return
+	}
+	if t.waits == nil {
+		t.waits = backoff.NewExponentialBackOff(
+			backoff.WithInitialInterval(max(decision/8, 100*time.Microsecond)),
+			backoff.WithMaxInterval(max(decision, time.Millisecond)),
+			backoff.WithMaxElapsedTime(0),      // never give up
+			backoff.WithRandomizationFactor(0), // its jitter ignores our seed
+		)
+	}
+	t.notBefore = now.Add(time.Duration((0.5 + b.rand.Float64()) * float64(t.waits.NextBackOff())))
+	b.parked = append(b.parked, t)
+}
+
+// release makes ready the parked tasks whose time has come.
+func (b *backlog) release(now time.Time, decided hlc.Stamp) {
+	b.parked = slices.DeleteFunc(b.parked, func(t *task) bool {
+		due := !now.Before(t.notBefore) && !decided.Before(t.decided)
+		if due {
+			b.ready = append(b.ready, t)
+		}
+		return due
+	})
+}

@@ -1,0 +1,252 @@
+package runtime
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// A client runs its share of a job, one task at a time, and does not wait to hear
+// how an attempt fared before it starts the next.
+//
+// Four goroutines share it: the worker, the heartbeat (seat.go), the watchdog, and
+// the link's handler (this file), which applies what the client hears.
+type client struct {
+	run     *run
+	id      int
+	session *quorum.Session
+	network transport.Profile
+	wake    chan struct{} // the worker may have something to do
+
+	mu      sync.Mutex
+	seat    seat
+	marks   watermarks
+	backlog backlog
+	running *Tx
+	// open are the attempts stamped and not yet below the horizon, in stamp order.
+	// The first decided of them are decided, and the first synced are synced.
+	open            []*attempt
+	decided, synced int
+	lastStamp       hlc.Stamp
+
+	// undone has the writes found undone since the running attempt began.
+	undone map[hlc.Stamp]struct{}
+	// paused clients start nothing while an attempt of theirs is undecided.
+	paused bool
+	// reach is how many undecided attempts the client allows itself. It shrinks
+	// with each loss, and grows with each survivor.
+	reach    float64
+	decision time.Duration // the recent time from a stamp to its verdict
+	starved  *task
+}
+
+// The bounds of a client's speculation. When the horizon stalls, it stops at
+// maxOpen, and so nobody's memory grows.
+const (
+	minReach = 1
+	maxOpen  = 4096
+)
+
+// An attempt is one run of a task that has been stamped.
+type attempt struct {
+	task    *task
+	stamp   hlc.Stamp
+	began   time.Time
+	stamped time.Time
+	reads   []monitor.Read
+	call    *quorum.Call // nil if it wrote nothing
+	err     error        // the task's own
+
+	withdrawn bool // it read an undone write, so its doom is only a matter of time
+	doomed    bool
+}
+
+func (r *run) newClient(id, region int, tasks []int) *client {
+	c := &client{
+		run:     r,
+		id:      id,
+		network: r.fabric.Net.Profile(),
+		wake:    make(chan struct{}, 1),
+		backlog: backlog{fresh: tasks, rand: rand.New(rand.NewPCG(r.Seed, uint64(id)))},
+		undone:  map[hlc.Stamp]struct{}{},
+		reach:   maxOpen,
+	}
+	c.decision = c.network.Farthest() + 2*pace(c.network, r.Clients)
+	c.mu.Lock() // the handler may run before Connect has returned
+	defer c.mu.Unlock()
+	c.session = r.fabric.Connect(quorum.Config{Region: region}, c.handle)
+	return c
+}
+
+func (c *client) handle(_ transport.Addr, m transport.Message) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch m := m.(type) {
+	case *welcome:
+		c.onWelcome(m)
+	case *verdict:
+		c.onVerdict(m)
+	case *dismissal:
+		c.onDismissal(m)
+	case *wire.Undone:
+		c.cascade(m.Stamps)
+	}
+	signal(c.wake)
+}
+
+func (c *client) emit(kind EventKind, a *attempt, rollback uint64) {
+	e := Event{Kind: kind, Client: c.id, At: time.Now(), Rollback: rollback}
+	if a != nil {
+		e.Task, e.Stamp, e.Began = a.task.id, a.stamp, a.began
+	}
+	c.run.emit(e)
+}
+
+func (c *client) onVerdict(v *verdict) {
+	s := &c.seat
+	if v.Origin != s.origin {
+		return
+	}
+	s.reports.ack(v.Attempts, time.Now())
+	_ = s.clock.Observe(v.Now) // only a hint; a time that is refused does no harm
+	notices, whole := v.Notices.news(s.notices)
+	if !whole {
+		return
+	}
+	s.notices += uint64(len(notices))
+	s.turn = v.Turn
+	var doomed []hlc.Stamp
+	for _, n := range notices {
+		c.run.tally.violation(n.Detection)
+		if c.run.OnViolation != nil {
+			c.run.OnViolation(n.Violation)
+		}
+		if n.Rollback != 0 {
+			c.lose(n)
+			doomed = append(doomed, n.Doomed)
+		}
+	}
+	c.cascade(doomed)
+	c.advance(v.Marks)
+}
+
+// lose puts a doomed attempt's task back in the backlog.
+func (c *client) lose(n notice) {
+	i, _ := slices.BinarySearchFunc(c.open, n.Doomed, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
+	a := c.open[i] // the horizon waits for a notice, so its attempt is still open
+	a.doomed = true
+	c.emit(Undone, a, n.Rollback)
+	c.pause()
+	c.reach = max(minReach, min(c.reach, float64(len(c.open)-c.decided))*0.75)
+
+	t := a.task
+	t.losses++
+	if stale := n.Violation.Witness.Stale; stale != nil {
+		if rival := hlc.Max(stale.Missed, stale.Version).Origin; rival != c.seat.origin && !slices.Contains(t.rivals, rival) {
+			t.rivals = append(t.rivals, rival)
+		}
+	}
+	c.retry(t)
+}
+
+func (c *client) retry(t *task) {
+	c.backlog.retry(t, time.Now(), c.decision)
+	if c.starved == nil && t.setbacks >= starvedAfter && t.losses > 0 {
+		c.starved = t
+	}
+}
+
+func (c *client) pause() {
+	if !c.paused {
+		c.paused = true
+		c.emit(Paused, nil, 0)
+	}
+}
+
+// cascade withdraws the attempts that read the given undone writes, and those that
+// read theirs. The monitor is bound to doom them all. Taking their writes away now
+// keeps others from reading them in the meantime.
+func (c *client) cascade(undone []hlc.Stamp) {
+	if len(undone) == 0 {
+		return
+	}
+	for _, stamp := range undone {
+		c.undone[stamp] = struct{}{}
+	}
+	var withdrawn []hlc.Stamp
+	for _, a := range c.open[c.decided:] {
+		if !a.doomed && !a.withdrawn && c.readUndone(a.reads) {
+			a.withdrawn, c.undone[a.stamp] = true, struct{}{}
+			withdrawn = append(withdrawn, a.stamp)
+		}
+	}
+	if len(withdrawn) > 0 {
+		c.pause()
+		c.session.Broadcast(&wire.Withdraw{Stamps: withdrawn})
+	}
+	if tx := c.running; tx != nil {
+		for i := range tx.fetched {
+			f := &tx.fetched[i]
+			if _, gone := c.undone[f.Version]; gone && f.used.Load() {
+				tx.cancel(errDoomed)
+				break
+			}
+		}
+	}
+}
+
+func (c *client) readUndone(reads []monitor.Read) bool {
+	return len(c.undone) > 0 && slices.ContainsFunc(reads, func(r monitor.Read) bool {
+		_, gone := c.undone[r.Version]
+		return gone
+	})
+}
+
+// advance draws the consequences of new watermarks.
+func (c *client) advance(marks watermarks) {
+	c.marks = c.marks.max(marks)
+	now := time.Now()
+	for ; c.decided < len(c.open) && !c.open[c.decided].stamp.After(c.marks.Decided); c.decided++ {
+		a := c.open[c.decided]
+		a.reads = nil
+		c.decision += (now.Sub(a.stamped) - c.decision) / 8
+		if !a.doomed {
+			c.reach = min(c.reach+1, maxOpen)
+			if a.task == c.starved {
+				c.starved = nil
+			}
+		}
+	}
+	c.commit(c.marks.Horizon)
+	c.backlog.release(now, c.marks.Decided)
+	if c.paused && c.decided == len(c.open) {
+		c.paused = false
+		c.emit(Resumed, nil, 0)
+	}
+	if !c.paused {
+		c.seat.resumed = c.seat.notices
+	}
+}
+
+// commit closes the attempts up to horizon.
+func (c *client) commit(horizon hlc.Stamp) {
+	n := 0
+	for ; n < len(c.open) && !c.open[n].stamp.After(horizon); n++ {
+		switch a := c.open[n]; {
+		case a.doomed:
+		case a.err != nil:
+			c.run.fail(a.err)
+		default:
+			c.emit(Committed, a, 0)
+		}
+	}
+	clear(c.open[:n])
+	c.open, c.decided, c.synced = c.open[n:], max(c.decided-n, 0), max(c.synced-n, 0)
+}

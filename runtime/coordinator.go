@@ -1,0 +1,180 @@
+package runtime
+
+import (
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// The coordinator decides the fate of every attempt. It is a step function:
+// messages and ticks go in, effects come out, and coordinatorProcess supplies the
+// disk, the network and the time.
+type coordinator struct {
+	patience time.Duration // before sending anything again
+	lease    time.Duration // before a silent client is given up
+
+	state   state // what the journal must know
+	marks   watermarks
+	latest  hlc.Time // the highest bound heard
+	serial  *monitor.Serial
+	nodes   []replica
+	seats   uint32 // given out in this epoch
+	members []*member
+	byAddr  map[transport.Addr]*member
+	turn    *member // whose starved task runs alone
+
+	// barrier is the rollback that ended the last epoch. Nobody is seated until
+	// every node has it, since the monitor has forgotten what it undid.
+	barrier uint64
+	ongoing []*ongoing // rollbacks that some node or client has yet to finish
+
+	journaled state
+	out       effects
+}
+
+// A replica is the coordinator's view of one node.
+type replica struct {
+	undos    stream[retrolog.Undo] // numbered as the rollbacks are
+	horizon  hlc.Stamp             // as acknowledged
+	told     watermarks
+	lastTold time.Time
+}
+
+// effects are what a step asks for. No message may be sent before the state and
+// the decided rollbacks are on disk.
+type effects struct {
+	state    *state
+	decided  []Rollback
+	finished []Rollback
+	messages []addressed
+}
+
+type addressed struct {
+	to  transport.Addr
+	msg transport.Message
+}
+
+// newCoordinator carries on from a journal: its state, and the rollbacks that some
+// node may lack, which are the last len(unfinished).
+func newCoordinator(nodes int, patience time.Duration, from state, unfinished []Rollback, now time.Time) *coordinator {
+	c := &coordinator{
+		patience:  patience,
+		lease:     3*time.Second + 4*patience,
+		state:     from,
+		journaled: from,
+		marks:     watermarks{Decided: from.Horizon, Horizon: from.Horizon},
+		serial:    monitor.NewSerial(),
+		nodes:     make([]replica, nodes),
+		byAddr:    map[transport.Addr]*member{},
+		barrier:   from.Rollbacks,
+	}
+	for i := range c.nodes {
+		c.nodes[i].undos.acked = from.Rollbacks - uint64(len(unfinished))
+	}
+	for _, r := range unfinished {
+		c.dispatch(r, nil)
+	}
+	if from.Busy {
+		c.endEpoch(causeCrash, now)
+	} else {
+		c.state.Epoch++
+	}
+	return c
+}
+
+func (c *coordinator) send(to transport.Addr, m transport.Message) {
+	c.out.messages = append(c.out.messages, addressed{to, m})
+}
+
+// receive takes in one message. Its consequences come with the next tick.
+func (c *coordinator) receive(from transport.Addr, m transport.Message, now time.Time) {
+	switch m := m.(type) {
+	case *join:
+		c.onJoin(from, m, now)
+	case *report:
+		c.onReport(from, m, now)
+	case *wire.Progress:
+		c.onProgress(int(from.ID), m, now)
+	}
+}
+
+// tick decides all that can be decided.
+func (c *coordinator) tick(now time.Time) effects {
+	c.expire(now)
+	c.decide(now)
+	c.advance()
+	c.passTurn()
+	c.finish(now)
+	for id := range c.nodes {
+		c.tellNode(id, now)
+	}
+	for _, m := range c.members {
+		c.tellMember(m, now)
+	}
+
+	c.state.Horizon, c.state.Busy = c.marks.Horizon, len(c.members) > 0
+	if !c.state.same(c.journaled) {
+		c.journaled = c.state
+		c.out.state = new(c.state)
+	}
+	out := c.out
+	c.out = effects{}
+	return out
+}
+
+// advance moves the horizon and what follows from it.
+func (c *coordinator) advance() {
+	horizon := c.marks.Decided
+	for _, m := range c.members {
+		horizon = hlc.Min(horizon, m.holds())
+	}
+	settled := hlc.Max(c.marks.Horizon, horizon)
+	for i := range c.nodes {
+		settled = hlc.Min(settled, c.nodes[i].horizon)
+	}
+	c.marks = c.marks.max(watermarks{Horizon: horizon, Settled: settled})
+
+	forget := c.marks.Settled
+	for _, m := range c.members {
+		forget = hlc.Min(forget, m.oldestFloor())
+	}
+	c.serial.Forget(forget)
+}
+
+func (c *coordinator) tellNode(id int, now time.Time) {
+	n := &c.nodes[id]
+	behind := len(n.undos.unacked) > 0 || n.horizon.Before(c.marks.Horizon)
+	undos := n.undos.next(now, c.patience)
+	news := len(undos.Items) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon
+	if !news && (!behind || now.Sub(n.lastTold) < c.patience) {
+		return
+	}
+	n.told, n.lastTold = c.marks, now
+	c.send(transport.Node(id), &wire.Decision{
+		Undos:   undos.Items,
+		Mark:    retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon},
+		Decided: c.marks.Decided,
+	})
+}
+
+func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
+	n := &c.nodes[id]
+	n.undos.ack(p.Mark.Rollback, now)
+	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
+	for _, swap := range p.Swaps {
+		c.noteSwap(id, swap)
+	}
+}
+
+// swapped returns the last rollback that every node has on disk.
+func (c *coordinator) swapped() uint64 {
+	last := c.state.Rollbacks
+	for i := range c.nodes {
+		last = min(last, c.nodes[i].undos.acked)
+	}
+	return last
+}

@@ -1,0 +1,205 @@
+package runtime
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A member is the coordinator's view of one client.
+type member struct {
+	join
+	addr    transport.Addr
+	origin  hlc.Origin
+	welcome *welcome
+	heard   time.Time
+
+	received     uint64          // attempts, ever
+	queue        []attemptReport // undecided, in stamp order
+	last         hlc.Stamp       // of the last attempt received
+	bound, floor hlc.Stamp       // as in report, for the attempts received
+	synced       hlc.Stamp
+
+	notices stream[notice]
+	resumed uint64
+
+	starved bool
+	rivals  []hlc.Origin
+
+	told     verdict // the last one sent, without its notices
+	lastTold time.Time
+}
+
+// holds returns the stamp past which the member keeps the horizon from moving.
+func (m *member) holds() hlc.Stamp {
+	// When an epoch ends, a client takes its attempts up to the horizon to be
+	// committed unless it has heard otherwise. So it must have heard.
+	held := m.synced
+	for i := range m.notices.unacked {
+		if n := &m.notices.unacked[i]; n.Rollback != 0 {
+			held = hlc.Min(held, n.Doomed.Prev())
+		}
+	}
+	return held
+}
+
+// oldestFloor returns how much was settled when the member's oldest unchecked
+// read was made. Up to there, the monitor may forget.
+func (m *member) oldestFloor() hlc.Stamp {
+	if len(m.queue) > 0 {
+		return m.queue[0].Floor
+	}
+	return m.floor
+}
+
+func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
+	if m := c.byAddr[from]; m != nil {
+		c.send(from, m.welcome)
+		return
+	}
+	if offset := j.Now.Sub(hlc.FromWall(now)); offset.Abs() > hlc.DefaultMaxOffset {
+		c.send(from, &welcome{Refusal: fmt.Sprintf("its clock is %v from the coordinator's, and the limit is %v",
+			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
+		return
+	}
+	if c.swapped() < c.barrier {
+		return // the client asks again
+	}
+	if c.seats++; c.seats == wire.MaxSeats {
+		c.endEpoch(causeSeats, now)
+		return
+	}
+	m := &member{
+		join:   *j,
+		addr:   from,
+		origin: c.state.Epoch.Origin(c.seats, j.Client),
+		heard:  now,
+		bound:  c.marks.Decided,
+		synced: c.marks.Decided,
+		floor:  c.marks.Settled,
+	}
+	m.welcome = &welcome{Origin: m.origin, Marks: c.marks}
+	c.members, c.byAddr[from] = append(c.members, m), m
+	c.send(from, m.welcome)
+}
+
+func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
+	m := c.byAddr[from]
+	if m == nil || m.origin != r.Origin {
+		cut, ended := c.state.cutOf(wire.EpochOf(r.Origin))
+		c.send(from, &dismissal{Origin: r.Origin, Cut: cut, Ended: ended})
+		return
+	}
+	if r.Bound.Time > hlc.FromWall(now).Add(hlc.DefaultMaxOffset) {
+		c.endEpoch(causeClock, now)
+		return
+	}
+	m.heard = now
+	m.notices.ack(r.Notices, now)
+	m.resumed = max(m.resumed, r.Resumed)
+	m.synced = hlc.Max(m.synced, r.Synced)
+	attempts, whole := r.Attempts.news(m.received)
+	if !whole || r.Bound.Before(m.bound) {
+		return
+	}
+	if len(attempts) > 0 {
+		m.queue = append(m.queue, attempts...)
+		m.received += uint64(len(attempts))
+		m.last = attempts[len(attempts)-1].Stamp
+	}
+	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
+	c.latest = max(c.latest, r.Bound.Time)
+	if r.Leaving {
+		c.release(m, now)
+	}
+}
+
+// release frees the seat of a member that is leaving.
+func (c *coordinator) release(m *member, now time.Time) {
+	if m.last.After(c.marks.Horizon) {
+		c.endEpoch(causeLeft, now)
+		return
+	}
+	m.dropNotices()
+	c.members = slices.DeleteFunc(c.members, func(other *member) bool { return other == m })
+	delete(c.byAddr, m.addr)
+	c.send(m.addr, &dismissal{Origin: m.origin})
+}
+
+// dropNotices stops any rollback from waiting for a member that is gone.
+func (m *member) dropNotices() {
+	m.notices = stream[notice]{acked: m.notices.pushed()}
+	m.resumed, m.starved = m.notices.acked, false
+}
+
+func (c *coordinator) expire(now time.Time) {
+	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.lease }) {
+		c.endEpoch(causeLease, now)
+	}
+}
+
+// Why an epoch ended. Each stands as the predicate of the rollback that follows.
+const (
+	causeCrash = "coordinator-restarted"
+	causeLease = "lease-expired"
+	causeClock = "clock-refused"
+	causeLeft  = "client-left"
+	causeSeats = "seats-used-up"
+)
+
+// endEpoch is the answer to every failure: it undoes all that is above the
+// horizon, and fences off every client, which then joins again. Undoing only the
+// lost client's work would need its unreported writes and everyone's readers of
+// them to be traced, in code that hardly ever runs.
+func (c *coordinator) endEpoch(cause string, now time.Time) {
+	cut := c.marks.Horizon
+	r := Rollback{Predicate: cause, TViolate: cut, Strategy: Selective, Detected: now}
+	for _, m := range c.members {
+		r.AffectedClients = append(r.AffectedClients, m.Client)
+		m.dropNotices()
+	}
+	c.state.endEpoch(cut)
+	r.fence = &retrolog.Fence{Last: c.state.Epoch.Origin(0, 0) - 1, After: cut}
+	c.barrier = c.begin(r, nil)
+
+	c.members, c.seats, c.serial = nil, 0, monitor.NewSerial()
+	clear(c.byAddr)
+}
+
+// passTurn gives the turn to one starved member at a time, in rotation.
+func (c *coordinator) passTurn() {
+	if c.turn != nil && c.turn.starved {
+		return
+	}
+	start := slices.Index(c.members, c.turn) + 1
+	c.turn = nil
+	for i := range c.members {
+		if m := c.members[(start+i)%len(c.members)]; m.starved {
+			c.turn = m
+			return
+		}
+	}
+}
+
+func (c *coordinator) tellMember(m *member, now time.Time) {
+	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Now: c.latest}
+	if c.turn == m {
+		v.Turn = turnYours
+	} else if c.turn != nil && slices.Contains(c.turn.rivals, m.origin) {
+		v.Turn = turnWait
+	}
+	notices := m.notices.next(now, c.patience)
+	lagging := c.latest.Sub(m.bound.Time) > c.patience/2
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Turn != m.told.Turn
+	if news || lagging || now.Sub(m.lastTold) >= c.patience/4 {
+		m.told, m.lastTold = v, now
+		v.Notices = notices
+		c.send(m.addr, &v)
+	}
+}

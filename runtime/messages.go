@@ -1,0 +1,121 @@
+package runtime
+
+import (
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// These messages pass between a client and the coordinator. Each states where its
+// sender stands, so that one lost or repeated does no harm.
+
+// A join asks for a seat.
+type join struct {
+	Job      string
+	Client   int
+	Strategy Strategy
+	Now      hlc.Time
+}
+
+// A welcome answers a join.
+type welcome struct {
+	Origin hlc.Origin
+	// Every stamp of the client's must be after Marks.Decided.
+	Marks   watermarks
+	Refusal string
+}
+
+// watermarks tell how far the cluster has come. Settled ≤ Horizon ≤ Decided.
+type watermarks struct {
+	// Decided: each attempt up to here is known to survive or to be doomed.
+	Decided hlc.Stamp
+	// Horizon: each survivor is also on disk on all its replicas, and final.
+	Horizon hlc.Stamp
+	// Settled: each replica has also undone the doomed.
+	Settled hlc.Stamp
+}
+
+func (w watermarks) max(v watermarks) watermarks {
+	return watermarks{hlc.Max(w.Decided, v.Decided), hlc.Max(w.Horizon, v.Horizon), hlc.Max(w.Settled, v.Settled)}
+}
+
+// A report is a client's heartbeat, with its new attempts.
+type report struct {
+	Origin   hlc.Origin
+	Attempts stretch[attemptReport]
+	// Bound: no attempt stamped up to here will follow those sent so far.
+	// Floor: those that do follow began with this much settled.
+	Bound, Floor hlc.Stamp
+	// Synced: the client's writes up to here are on disk on all their replicas.
+	Synced hlc.Stamp
+	// Notices counts those received. Resumed counts those it has recovered from.
+	Notices, Resumed uint64
+	// Starved asks for the turn: that Rivals wait until one task has got through.
+	Starved bool
+	Rivals  []hlc.Origin
+	// Leaving gives up the seat. If that leaves work open, the epoch ends.
+	Leaving bool
+}
+
+type attemptReport struct {
+	monitor.Attempt
+	Task int
+	// Floor is how much was settled when the attempt began.
+	Floor hlc.Stamp
+}
+
+// A verdict is the coordinator's heartbeat, with its news for one client.
+type verdict struct {
+	Origin  hlc.Origin
+	Notices stretch[notice]
+	// Marks hold only for a client that has every notice sent so far.
+	Marks watermarks
+	// Attempts counts those received.
+	Attempts uint64
+	// Now is the highest time heard from anyone. It pulls slow clocks along, for
+	// the slowest holds up every decision.
+	Now  hlc.Time
+	Turn turn
+}
+
+// A turn is a client's part in letting a starved task run alone.
+type turn uint8
+
+const (
+	turnNone turn = iota
+	turnYours
+	turnWait // you are the starved task's rival
+)
+
+// A notice tells a client of a violation by one of its attempts.
+type notice struct {
+	Violation monitor.Violation
+	Detection time.Duration
+	// Rollback is the one that undoes the attempt stamped Doomed, or zero.
+	Rollback uint64
+	Doomed   hlc.Stamp
+}
+
+// A dismissal answers a report from a client that has no seat.
+type dismissal struct {
+	Origin hlc.Origin
+	// Cut is where the client's epoch ended, if Ended. Its attempts up to there
+	// stand as the client last heard, and the rest are undone.
+	Cut   hlc.Stamp
+	Ended bool
+}
+
+func (*join) Kind() transport.Kind      { return wire.KindJoin }
+func (*welcome) Kind() transport.Kind   { return wire.KindWelcome }
+func (*report) Kind() transport.Kind    { return wire.KindReport }
+func (*verdict) Kind() transport.Kind   { return wire.KindVerdict }
+func (*dismissal) Kind() transport.Kind { return wire.KindDismissal }
+
+// pace returns the interval between heartbeats: short beside the network's own
+// delay, yet long enough that many clients do not drown the coordinator.
+func pace(network transport.Profile, clients int) time.Duration {
+	return max(time.Millisecond, network.Farthest()/32, time.Duration(clients)*100*time.Microsecond)
+}

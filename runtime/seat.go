@@ -1,0 +1,131 @@
+package runtime
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// A seat is a client's standing with the coordinator. It lasts until the client
+// leaves or the epoch ends.
+type seat struct {
+	origin hlc.Origin // zero while the client has no seat
+	// clock is new with each seat, so that a client whose time once leapt ahead can
+	// come back.
+	clock   *hlc.Clock
+	reports stream[attemptReport]
+	// notices counts those received, and resumed those recovered from.
+	notices, resumed uint64
+	turn             turn
+	leaving          bool
+
+	asked   time.Time  // when the last join was sent
+	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
+}
+
+var errEpochEnded = errors.New("the epoch ended")
+
+// heartbeat keeps in touch with the coordinator until stop is closed.
+func (c *client) heartbeat(stop <-chan struct{}) {
+	ticker := time.NewTicker(pace(c.network, c.run.Clients))
+	defer ticker.Stop()
+	for {
+		c.mu.Lock()
+		c.beat(time.Now())
+		c.mu.Unlock()
+		select {
+		case <-stop:
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func (c *client) beat(now time.Time) {
+	s, link := &c.seat, c.session.Link
+	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 {
+		signal(c.wake)
+	}
+	if s.origin == 0 {
+		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
+			s.asked = now
+			link.Send(transport.Coordinator, &join{
+				Job: c.run.Name, Client: c.id, Strategy: c.run.Rollback, Now: hlc.FromWall(link.Now()),
+			})
+		}
+		return
+	}
+
+	// The worker stamps under the same lock, so each later stamp is above Bound.
+	r := &report{
+		Origin:   s.origin,
+		Attempts: s.reports.next(now, c.network.Patience()),
+		Bound:    hlc.EndOf(s.clock.Now()),
+		Floor:    c.marks.Settled,
+		Notices:  s.notices,
+		Resumed:  s.resumed,
+		Leaving:  s.leaving,
+	}
+	for c.synced < len(c.open) && (c.open[c.synced].call == nil || c.open[c.synced].call.Synced()) {
+		c.synced++
+	}
+	if r.Synced = r.Bound; c.synced < len(c.open) {
+		r.Synced = c.open[c.synced].stamp.Prev()
+	}
+	if tx := c.running; tx != nil {
+		r.Floor = tx.floor
+	}
+	if c.starved != nil {
+		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
+	}
+	link.Send(transport.Coordinator, r)
+}
+
+func (c *client) onWelcome(w *welcome) {
+	s := &c.seat
+	if s.origin != 0 || w.Refusal == "" && w.Origin <= s.retired {
+		return
+	}
+	if w.Refusal != "" {
+		c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
+		return
+	}
+	s.origin = w.Origin
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: w.Marks.Decided.Time})
+	c.advance(w.Marks)
+}
+
+// onDismissal gives up the seat. If the epoch has ended, so have the attempts above
+// its cut, through no fault of their tasks.
+func (c *client) onDismissal(d *dismissal) {
+	s := &c.seat
+	if d.Origin != s.origin {
+		return
+	}
+	if d.Ended {
+		c.commit(d.Cut)
+	} else if len(c.open) > 0 {
+		c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten; resume the job", c.id))
+		c.open = nil
+	}
+	for _, a := range c.open {
+		if !a.doomed {
+			c.emit(Undone, a, 0)
+			c.backlog.ready = append(c.backlog.ready, a.task)
+		}
+	}
+	if c.running != nil {
+		c.running.cancel(errEpochEnded)
+	}
+	c.open, c.decided, c.synced = nil, 0, 0
+	c.lastStamp = hlc.Min(c.lastStamp, d.Cut)
+	for _, t := range c.backlog.parked {
+		t.decided = hlc.Stamp{} // what it waits for may never be decided now
+	}
+	*s = seat{retired: s.origin, leaving: s.leaving}
+	c.advance(c.marks)
+}

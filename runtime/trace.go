@@ -1,0 +1,52 @@
+package runtime
+
+import (
+	"context"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/trace"
+)
+
+const instrumentation = "github.com/mulligan-kv/mulligan"
+
+// traceRollback emits the trace of a finished rollback, and notes its id in r.
+// Making the spans afterwards, from recorded times, keeps the tracer off the path
+// that paused clients wait on.
+func traceRollback(tracer trace.Tracer, r *Rollback) {
+	span := func(parent context.Context, name string, began time.Time, took time.Duration, attrs ...attribute.KeyValue) context.Context {
+		ctx, s := tracer.Start(parent, name, trace.WithTimestamp(began), trace.WithAttributes(attrs...))
+		s.End(trace.WithTimestamp(began.Add(took)))
+		return ctx
+	}
+	p := r.Phases
+	began, journaled := r.Detected.Add(-p.Detect), r.Detected.Add(p.Decide)
+	root := span(context.Background(), "mulligan.rollback", began, p.Detect+p.Decide+max(p.Swap, p.Pause+p.Resume),
+		attribute.Int64("mulligan.rollback.id", int64(r.ID)),
+		attribute.String("mulligan.job", r.Job),
+		attribute.String("mulligan.predicate", r.Predicate),
+		attribute.String("mulligan.t_violate", r.TViolate.String()),
+		attribute.String("mulligan.strategy", string(r.Strategy)),
+		attribute.IntSlice("mulligan.affected_clients", r.AffectedClients),
+		attribute.Int("mulligan.keys", r.Keys),
+		attribute.Int("mulligan.attempts", len(r.Undone)))
+	id := trace.SpanContextFromContext(root)
+	if !id.IsSampled() {
+		return
+	}
+	r.TraceID = id.TraceID().String()
+
+	span(root, "mulligan.detect", began, p.Detect, attribute.Int("mulligan.violations", len(r.Violations)))
+	span(root, "mulligan.decide", r.Detected, p.Decide)
+	span(root, "mulligan.pause", journaled, p.Pause)
+	swap := span(root, "mulligan.swap", journaled, p.Swap)
+	for _, s := range r.Swaps {
+		node, keys, method := attribute.Int("mulligan.node", s.Node), attribute.Int("mulligan.keys", s.Keys), "batch"
+		if s.Ingested {
+			method = "ingest"
+		}
+		span(swap, "mulligan.node.snapshot", s.Began, s.Snapshot, node, keys)
+		span(swap, "mulligan.node.swap", s.Began.Add(s.Snapshot), s.Swap, node, keys, attribute.String("mulligan.swap.method", method))
+	}
+	span(root, "mulligan.resume", journaled.Add(p.Pause), p.Resume)
+}

@@ -1,0 +1,215 @@
+package runtime
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A Tx is one attempt's view of the store. Reads see the attempt's own writes, and
+// give the same answer each time. The writes take effect together, when the task
+// returns nil.
+//
+// A Tx belongs to the goroutine that runs the task, until the task returns.
+type Tx struct {
+	client *client
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	floor  hlc.Stamp // how much was settled when the attempt began
+	// wary reports whether to step aside rather than read an undecided version.
+	wary func(undecided hlc.Stamp) bool
+
+	// fetched is written under client.mu, where the client's other goroutines read it.
+	fetched []fetched
+	cursor  int            // the likeliest next read
+	index   map[string]int // into fetched; built when the cursor first fails
+	writes  []retrolog.Change
+	written map[string]int // into writes; built when they are many
+	arena   []byte         // holds the values that reads have returned
+	invalid error          // the first write that was past a limit
+	over    bool
+}
+
+// fetched is a key as the store gave it.
+type fetched struct {
+	monitor.Read
+	value []byte      // shared with the store
+	used  atomic.Bool // the task has read it, so it must prove fresh
+}
+
+var errTxOver = errors.New("the Tx was used after its task returned")
+
+// Context ends when the attempt is given up, or its job stops.
+func (tx *Tx) Context() context.Context { return tx.ctx }
+
+// Get returns the value of key, or nil if it is absent. The task may keep and
+// change the value. On an error, the task should return it.
+func (tx *Tx) Get(key string) ([]byte, error) {
+	if tx.over {
+		return nil, errTxOver
+	}
+	if tx.ctx.Err() != nil {
+		return nil, context.Cause(tx.ctx)
+	}
+	if i := tx.findWrite(key); i >= 0 {
+		return tx.copyOf(tx.writes[i].Version.Value), nil
+	}
+	i := tx.findRead(key)
+	if i < 0 {
+		if err := tx.fetch([]string{key}); err != nil {
+			return nil, err
+		}
+		i = len(tx.fetched) - 1
+	}
+	tx.fetched[i].used.Store(true)
+	tx.cursor = i + 1
+	return tx.copyOf(tx.fetched[i].value), nil
+}
+
+// GetMany is Get for several keys, with one request for all that it lacks.
+func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
+	if tx.over {
+		return nil, errTxOver
+	}
+	missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return tx.findWrite(key) >= 0 || tx.findRead(key) >= 0 })
+	if err := tx.fetch(missing); err != nil {
+		return nil, err
+	}
+	values := make([][]byte, len(keys))
+	for i, key := range keys {
+		var err error
+		if values[i], err = tx.Get(key); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// Put sets key to a copy of value. A key or value past kv's limits fails the task.
+func (tx *Tx) Put(key string, value []byte) { tx.write(key, append([]byte{}, value...)) }
+
+// Delete removes key.
+func (tx *Tx) Delete(key string) { tx.write(key, nil) }
+
+func (tx *Tx) write(key string, value []byte) {
+	if tx.over {
+		panic(errTxOver)
+	}
+	if tx.invalid == nil {
+		tx.invalid = wire.CheckWrite(key, value)
+	}
+	if i := tx.findWrite(key); i >= 0 {
+		tx.writes[i].Version.Value = value
+		return
+	}
+	if tx.written != nil {
+		tx.written[key] = len(tx.writes)
+	}
+	tx.writes = append(tx.writes, retrolog.Change{Key: key, Version: retrolog.Version{Value: value}})
+}
+
+func (tx *Tx) findWrite(key string) int {
+	const few = 8
+	if len(tx.writes) <= few {
+		return slices.IndexFunc(tx.writes, func(c retrolog.Change) bool { return c.Key == key })
+	}
+	if tx.written == nil {
+		tx.written = make(map[string]int, 2*few)
+		for i := range tx.writes {
+			tx.written[tx.writes[i].Key] = i
+		}
+	}
+	if i, ok := tx.written[key]; ok {
+		return i
+	}
+	return -1
+}
+
+// findRead costs no hashing while the task reads keys in the order it declared.
+func (tx *Tx) findRead(key string) int {
+	if tx.cursor < len(tx.fetched) && tx.fetched[tx.cursor].Key == key {
+		return tx.cursor
+	}
+	if len(tx.fetched) == 0 {
+		return -1
+	}
+	if tx.index == nil {
+		tx.index = make(map[string]int, len(tx.fetched))
+		for i := range tx.fetched {
+			tx.index[tx.fetched[i].Key] = i
+		}
+	}
+	if i, ok := tx.index[key]; ok {
+		return i
+	}
+	return -1
+}
+
+// copyOf spares a task an allocation for each small value that it reads.
+func (tx *Tx) copyOf(value []byte) []byte {
+	const chunk = 256
+	if len(value) == 0 || len(value) > chunk/4 {
+		return bytes.Clone(value)
+	}
+	if cap(tx.arena)-len(tx.arena) < len(value) {
+		tx.arena = make([]byte, 0, chunk)
+	}
+	start := len(tx.arena)
+	tx.arena = append(tx.arena, value...)
+	return slices.Clip(tx.arena[start:])
+}
+
+// fetch reads keys that the attempt has not read before. Unless the keys are at
+// fault, a failure gives the attempt up, whatever the task makes of the error.
+func (tx *Tx) fetch(keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	for _, key := range keys {
+		if err := wire.CheckKey(key); err != nil {
+			return err
+		}
+	}
+	if err := wire.CheckSize(keys, nil); err != nil {
+		return err
+	}
+	c := tx.client
+	result, err := c.session.Read(tx.ctx, keys, c.run.R, c.run.undoes())
+	if err == nil && !result.Undecided.IsZero() && tx.wary(result.Undecided) {
+		err = stepAside{result.Undecided}
+	}
+	if err != nil {
+		tx.cancel(err)
+		return err
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	tx.fetched = slices.Grow(tx.fetched, len(keys))
+	for i, key := range keys {
+		if tx.index != nil {
+			tx.index[key] = len(tx.fetched)
+		}
+		newest := result.Values[i].Newest()
+		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(i)}, value: newest.Value})
+	}
+	return nil
+}
+
+// reads returns what the task has read, and the newest version among it.
+func (tx *Tx) reads() (reads []monitor.Read, newest hlc.Stamp) {
+	reads = make([]monitor.Read, 0, len(tx.fetched))
+	for i := range tx.fetched {
+		if f := &tx.fetched[i]; f.used.Load() {
+			reads, newest = append(reads, f.Read), hlc.Max(newest, f.Version)
+		}
+	}
+	return reads, newest
+}
