@@ -1,0 +1,94 @@
+// Mulligan runs jobs optimistically on a replicated key-value store, and inspects
+// what they did. See docs/cli.md.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// The exit statuses.
+const (
+	exitDone   = 0
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+func main() { os.Exit(mainStatus()) }
+
+func mainStatus() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // so that a second Ctrl-C kills
+	return execute(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
+}
+
+func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	parsed := false
+	root := &cobra.Command{
+		Use:   "mulligan",
+		Short: "Run sequentially consistent algorithms at R=1/W=1, and roll back what goes wrong",
+		Example: `  mulligan run coloring powerlaw:5000 --network global --data run1
+  mulligan rollback list --data run1`,
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
+	}
+	root.AddCommand(newRunCommand(), newRollbackCommand())
+	root.SetArgs(args)
+	root.SetIn(stdin)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	cmd, err := root.ExecuteContextC(ctx)
+	if err == nil {
+		return exitDone
+	}
+	message := strings.Join(strings.Fields(err.Error()), " ")
+	if !parsed {
+		message += fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
+	}
+	fmt.Fprintln(stderr, "mulligan:", text.Printable(message))
+	if !parsed || isUsage(err) {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+// A usageError is the user's to mend: a bad flag, or bad input.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+func isUsage(err error) bool {
+	var usage usageError
+	var input *graph.InputError
+	return errors.As(err, &usage) || errors.As(err, &input) || errors.Is(err, kv.ErrConfig)
+}
+
+// group returns a command that only holds others.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     name,
+		Short:   short,
+		Example: commands[0].Example,
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	cmd.AddCommand(commands...)
+	return cmd
+}

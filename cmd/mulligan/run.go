@@ -1,0 +1,188 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+type runFlags struct {
+	store   kv.Config
+	options runtime.Options
+	network string
+	timeout time.Duration
+
+	out, trace string
+	json       bool
+}
+
+func appNames() []string { return slices.Sorted(maps.Keys(apps)) }
+
+func newRunCommand() *cobra.Command {
+	var f runFlags
+	cmd := &cobra.Command{
+		Use:   "run APP [GRAPH]",
+		Short: "Run a job and check its result",
+		Long: "Run a job and check its result.\n\nAPP is one of " + strings.Join(appNames(), ", ") + ".\n" +
+			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.",
+		Example:   "  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl",
+		Args:      cobra.RangeArgs(1, 2),
+		ValidArgs: appNames(),
+		RunE:      func(cmd *cobra.Command, args []string) error { return f.run(cmd, args) },
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar((*string)(&f.options.Mode), "mode", string(runtime.Optimistic), "optimistic or unchecked")
+	flags.StringVar((*string)(&f.options.Rollback), "rollback", string(runtime.Selective), "selective, or off to report only")
+	flags.StringVar(&f.network, "network", "none", "delay between processes: none, regional, global, or a file")
+	flags.IntVar(&f.store.Nodes, "nodes", 0, "store nodes (default 3)")
+	flags.IntVarP(&f.store.Replicas, "replicas", "n", 0, "replicas of each key (default 3)")
+	flags.IntVarP(&f.options.R, "read-quorum", "r", 0, "replicas that a read waits for (default by mode)")
+	flags.IntVarP(&f.options.W, "write-quorum", "w", 0, "replicas that a write waits for (default by mode)")
+	flags.IntVar(&f.options.Clients, "clients", 0, "clients, each with one task at a time (default 2 a node)")
+	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
+	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
+	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
+	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
+	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of generated graphs, jitter and backoff")
+	flags.DurationVar(&f.timeout, "timeout", 0, "stop the job after this long")
+	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
+	return cmd
+}
+
+// check refuses what can be refused before a graph is read.
+func (f *runFlags) check(cmd *cobra.Command) (err error) {
+	for _, name := range []string{"nodes", "replicas", "read-quorum", "write-quorum", "clients"} {
+		if n, _ := cmd.Flags().GetInt(name); n < 1 && cmd.Flags().Changed(name) {
+			return usagef("--%s must be at least 1, not %d", name, n)
+		}
+	}
+	if f.timeout < 0 {
+		return usagef("--timeout cannot be negative")
+	}
+	f.store.Seed = f.options.Seed
+	f.store.Network, err = kv.LoadNetwork(f.network)
+	return err
+}
+
+func (f *runFlags) load(ctx context.Context, cmd *cobra.Command, args []string) (workload, error) {
+	app := apps[args[0]]
+	if app == nil {
+		return workload{}, usagef("there is no app %q; choose from %s", args[0], strings.Join(appNames(), ", "))
+	}
+	if len(args) < 2 {
+		return workload{}, usagef("%s needs a graph: a file, -, grid:SIDE or powerlaw:VERTICES", args[0])
+	}
+	g, err := graph.Load(ctx, args[1], graph.Options{
+		Seed:  f.options.Seed,
+		Stdin: cmd.InOrStdin(),
+		Warn:  func(warning string) { cmd.PrintErrln("warning:", warning) },
+	})
+	if err != nil {
+		return workload{}, err
+	}
+	w, err := app(g, f)
+	w.job.Options = f.options
+	return w, err
+}
+
+func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
+	ctx := cmd.Context()
+	if err := f.check(cmd); err != nil {
+		return err
+	}
+	var out *outFile
+	var writeRows rowWriter
+	if f.out != "" {
+		if writeRows, err = rowWriterFor(f.out); err != nil {
+			return err
+		}
+		if out, err = createOutFile("out", f.out); err != nil {
+			return err
+		}
+		defer out.discard()
+	}
+	w, err := f.load(ctx, cmd, args)
+	if err != nil {
+		return interrupted(ctx, err)
+	}
+	tracing, err := startTracing(f.trace)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, tracing.finish(isUsage(err))) }()
+	cluster, err := runtime.Start(runtime.Config{Store: f.store, TracerProvider: tracing.provider})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, cluster.Close()) }()
+
+	summary, err := f.runJob(cmd, cluster, w.job)
+	if err != nil {
+		return err
+	}
+	result, err := readResult(ctx, cluster, w)
+	if err != nil {
+		return interrupted(ctx, err)
+	}
+	if out != nil {
+		if err := errors.Join(writeRows(out, result.rows), out.keep()); err != nil {
+			return fmt.Errorf("--out %s: %w", f.out, err)
+		}
+	}
+	if err := printSummary(cmd.OutOrStdout(), f.json, w.job.Name, summary, result); err != nil {
+		return err
+	}
+	if result.fault != nil {
+		return fmt.Errorf("the result is wrong: %w", result.fault)
+	}
+	return nil
+}
+
+func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runtime.Job) (runtime.Summary, error) {
+	ctx := cmd.Context()
+	if f.timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("--timeout %v ran out", f.timeout))
+		defer cancel()
+	}
+	bar := startProgress(cmd.ErrOrStderr(), job)
+	job.OnEvent = bar.observe
+	summary, err := cluster.Run(ctx, job)
+	bar.stop()
+	switch {
+	case errors.Is(err, runtime.ErrJobExists):
+		return summary, usagef("%s already holds a %s job; name a new directory with --data", f.store.Dir, job.Name)
+	case err == nil || isUsage(err):
+		return summary, err
+	}
+	return summary, fmt.Errorf("%w; %d of %d tasks are committed", interrupted(cmd.Context(), err), summary.Tasks, job.Tasks)
+}
+
+// interrupted replaces err if it is only the echo of a Ctrl-C.
+func interrupted(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	return err
+}
+
+func readResult(ctx context.Context, cluster *runtime.Cluster, w workload) (outcome, error) {
+	// When Run returns every replica has the result, so the nearest will do.
+	store, err := cluster.Store().Client(kv.ClientConfig{R: 1})
+	if err != nil {
+		return outcome{}, err
+	}
+	defer store.Close()
+	return w.result(ctx, store)
+}

@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+type summaryJSON struct {
+	App            string      `json:"app"`
+	Verified       bool        `json:"verified"`
+	Result         string      `json:"result"`
+	Tasks          int         `json:"tasks"`
+	Attempts       int         `json:"attempts"`
+	Violations     int         `json:"violations"`
+	Rollbacks      int         `json:"rollbacks"`
+	ElapsedSeconds float64     `json:"elapsed_seconds"`
+	DetectionMS    latencyJSON `json:"detection_ms"`
+}
+
+type latencyJSON struct {
+	P50  float64 `json:"p50"`
+	P99  float64 `json:"p99"`
+	P999 float64 `json:"p999"`
+	Max  float64 `json:"max"`
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+func latencyMS(l runtime.Latency) latencyJSON {
+	return latencyJSON{milliseconds(l.P50), milliseconds(l.P99), milliseconds(l.P999), milliseconds(l.Max)}
+}
+
+// brief rounds d to about three figures.
+func brief(d time.Duration) time.Duration {
+	unit := time.Microsecond
+	for d.Abs() >= 1000*unit && unit < time.Second {
+		unit *= 10
+	}
+	return d.Round(unit)
+}
+
+func printSummary(w io.Writer, asJSON bool, app string, s runtime.Summary, result outcome) error {
+	if asJSON {
+		return newJSON(w).Encode(summaryJSON{
+			App: app, Verified: result.fault == nil, Result: result.headline,
+			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, Rollbacks: s.Rollbacks,
+			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection),
+		})
+	}
+	verdict := "verified"
+	if result.fault != nil {
+		verdict = "WRONG"
+	}
+	var b strings.Builder
+	fmt.Fprintf(&b, "%-11s %s, %s\n", app, result.headline, verdict)
+	fmt.Fprintf(&b, "tasks       %d in %v (%.0f a second)\n", s.Tasks, brief(s.Elapsed), float64(s.Tasks)/max(s.Elapsed.Seconds(), 1e-9))
+	fmt.Fprintf(&b, "attempts    %d (%.2f a task)\n", s.Attempts, float64(s.Attempts)/float64(max(s.Tasks, 1)))
+	fmt.Fprintf(&b, "violations  %d", s.Violations)
+	if s.Violations > 0 {
+		fmt.Fprintf(&b, ", detected in %v (median) to %v", brief(s.Detection.P50), brief(s.Detection.Max))
+	}
+	fmt.Fprintf(&b, "\nrollbacks   %d\n", s.Rollbacks)
+	_, err := io.WriteString(w, b.String())
+	return err
+}
