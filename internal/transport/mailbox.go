@@ -11,6 +11,8 @@ type letter struct {
 	due  time.Time // zero means at once
 	from Addr
 	msg  Message
+	// stray letters neither wait for others nor hold them up.
+	stray bool
 }
 
 // A mailbox holds letters until they are due, then hands them to its handler.
@@ -25,8 +27,8 @@ type mailbox struct {
 
 func newMailbox() *mailbox { return &mailbox{wake: make(chan struct{}, 1)} }
 
-// post files l. If ordered, l is held behind its sender's earlier letters.
-func (b *mailbox) post(l letter, ordered bool) {
+// post files l, behind its sender's earlier letters.
+func (b *mailbox) post(l letter) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
@@ -34,7 +36,7 @@ func (b *mailbox) post(l letter, ordered bool) {
 	}
 	i := len(b.letters)
 	for ; i > 0 && b.letters[i-1].due.After(l.due); i-- {
-		if ahead := &b.letters[i-1]; ordered && ahead.from == l.from {
+		if ahead := &b.letters[i-1]; ahead.from == l.from && !ahead.stray && !l.stray {
 			l.due = ahead.due
 			break
 		}

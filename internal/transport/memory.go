@@ -84,11 +84,11 @@ func (l *memoryLink) Send(to Addr, m Message) {
 		extras = (*fault)(l.addr, to, m)
 	}
 	for _, extra := range extras {
-		post := letter{from: l.addr, msg: m}
+		post := letter{from: l.addr, msg: m, stray: extra > 0}
 		if delay := n.profile.RoundTrip[l.addr.Region][to.Region]/2 + l.upTo(n.profile.Jitter) + extra; delay > 0 {
 			post.due = time.Now().Add(delay)
 		}
-		box.post(post, n.fault.Load() == nil)
+		box.post(post)
 	}
 }
 
