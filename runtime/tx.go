@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -182,6 +183,9 @@ func (tx *Tx) fetch(keys []string) error {
 	}
 	c := tx.client
 	result, err := c.session.Read(tx.ctx, keys, c.run.R, c.run.undoes())
+	for errors.Is(err, quorum.ErrUnavailable) { // each try takes two rounds, which is wait enough
+		result, err = c.session.Read(tx.ctx, keys, c.run.R, c.run.undoes())
+	}
 	if err == nil && !result.Undecided.IsZero() && tx.wary(result.Undecided) {
 		err = stepAside{result.Undecided}
 	}

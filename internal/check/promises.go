@@ -1,0 +1,109 @@
+package check
+
+import (
+	"fmt"
+	"slices"
+)
+
+// Serial checks that the committed tasks give the result of running them one at a
+// time in stamp order, each once: every read, and every replica's final state.
+func Serial(h *History) error {
+	state, done := State{}, map[int]bool{}
+	for _, a := range h.inOrder(FateCommitted) {
+		if done[a.Task] {
+			return fmt.Errorf("task %d committed twice", a.Task)
+		}
+		done[a.Task] = true
+		for _, r := range a.Reads {
+			if state[r.Key] != r.Value {
+				return fmt.Errorf("task %d at %v read %s as %q, but a serial run has %q", a.Task, a.Stamp, r.Key, r.Value, state[r.Key])
+			}
+		}
+		state.apply(a)
+	}
+	for node, replica := range h.Replicas {
+		for _, keys := range []State{state, replica} {
+			for key := range keys {
+				if h.Holds(node, key) && replica[key] != state[key] {
+					return fmt.Errorf("node %d holds %s as %q, but a serial run leaves %q", node, key, replica[key], state[key])
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// Undone checks that no replica holds an undone
+// write, and no committed task has read one.
+func Undone(h *History) error {
+	undone := h.undoneValues()
+	for node, replica := range h.Replicas {
+		for key, value := range replica {
+			if stamp, ok := undone[value]; ok {
+				return fmt.Errorf("node %d holds %s as %q, which the undone attempt %v wrote", node, key, value, stamp)
+			}
+		}
+	}
+	for _, a := range h.inOrder(FateCommitted) {
+		for _, r := range a.Reads {
+			if stamp, ok := undone[r.Value]; ok {
+				return fmt.Errorf("task %d committed after reading %s from the undone attempt %v", a.Task, r.Key, stamp)
+			}
+		}
+	}
+	return nil
+}
+
+// Selective checks that only an attempt whose reads no serial run explains was
+// undone, and that a client with no such attempt was not paused and redid nothing.
+func Selective(h *History) error {
+	involved := map[int]bool{}
+	state, deleted := State{}, map[string]bool{}
+	// One absence looks like another, so a read of a key that was ever deleted may
+	// have been stale without showing it.
+	suspect := func(r Access) bool { return r.Value != state[r.Key] || r.Value == Absent && deleted[r.Key] }
+	for _, a := range h.inOrder(FateCommitted, FateUndone) {
+		if a.Fate == FateCommitted {
+			state.apply(a)
+		} else if involved[a.Client] = true; !slices.ContainsFunc(a.Reads, suspect) {
+			return fmt.Errorf("task %d at %v was undone, though its reads were fresh", a.Task, a.Stamp)
+		}
+		for _, w := range a.Writes {
+			deleted[w.Key] = deleted[w.Key] || w.Value == Absent
+		}
+	}
+	undone := h.undoneValues()
+	for _, a := range h.inOrder(FateAbandoned) {
+		tainted := slices.ContainsFunc(a.Reads, func(r Access) bool {
+			_, gone := undone[r.Value]
+			return gone || r.Value == Absent && deleted[r.Key]
+		})
+		involved[a.Client] = involved[a.Client] || tainted
+	}
+	for _, a := range h.inOrder(FateAbandoned) {
+		if !involved[a.Client] {
+			return fmt.Errorf("client %d had no part in any violation, yet redid task %d", a.Client, a.Task)
+		}
+	}
+	for client := range h.Paused {
+		if !involved[client] {
+			return fmt.Errorf("client %d had no part in any violation, yet was paused", client)
+		}
+	}
+	return nil
+}
+
+// Progress checks that the job finished: every task committed, and nothing is open.
+func Progress(h *History) error {
+	if open := h.inOrder(FateOpen); len(open) > 0 {
+		return fmt.Errorf("task %d at %v was neither committed nor undone", open[0].Task, open[0].Stamp)
+	}
+	done := make([]bool, h.Tasks)
+	for _, a := range h.inOrder(FateCommitted) {
+		done[a.Task] = true
+	}
+	if task := slices.Index(done, false); task >= 0 {
+		return fmt.Errorf("task %d never committed", task)
+	}
+	return nil
+}

@@ -1,0 +1,127 @@
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/check"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A workload is a job of random reads, writes and deletes that records its own
+// history. Its last client keeps to keys of its own, as a bystander.
+type workload struct {
+	tasks   []script
+	clients int
+	declare bool // tasks tell their keys beforehand
+
+	mu      sync.Mutex
+	history check.History
+	running map[int]*check.Attempt // by client
+	stamped map[hlc.Stamp]int      // index into history.Attempts
+	writes  int
+}
+
+// A script is what one task does.
+type script struct {
+	client  int
+	keys    runtime.Keys
+	deletes bool
+}
+
+func newWorkload(r *rand.Rand, tasks, keys, clients int) *workload {
+	w := &workload{
+		clients: clients,
+		declare: r.IntN(2) == 0,
+		history: check.History{Tasks: tasks, Paused: map[int]bool{}},
+		running: map[int]*check.Attempt{},
+		stamped: map[hlc.Stamp]int{},
+	}
+	for range tasks {
+		s := script{client: r.IntN(clients), deletes: r.IntN(8) == 0}
+		family := "shared"
+		if s.client == clients-1 {
+			family = "private"
+		}
+		pick := func(n int) (picked []string) {
+			for _, k := range r.Perm(keys)[:n] {
+				picked = append(picked, fmt.Sprintf("%s/%d", family, k))
+			}
+			return picked
+		}
+		s.keys = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}
+		w.tasks = append(w.tasks, s)
+	}
+	return w
+}
+
+func (w *workload) job(opts runtime.Options) runtime.Job {
+	opts.Clients, opts.OnEvent = w.clients, w.observe
+	job := runtime.Job{
+		Name:    "random",
+		Tasks:   len(w.tasks),
+		Run:     w.run,
+		Place:   func(task, _ int) int { return w.tasks[task].client },
+		Options: opts,
+	}
+	if w.declare {
+		job.Keys = func(task int) runtime.Keys { return w.tasks[task].keys }
+	}
+	return job
+}
+
+func (w *workload) run(tx *runtime.Tx, task int) error {
+	s := w.tasks[task]
+	a := &check.Attempt{Client: s.client, Task: task}
+	w.mu.Lock()
+	w.running[s.client] = a
+	w.writes++
+	serial := w.writes
+	w.mu.Unlock()
+
+	for _, key := range s.keys.Reads {
+		value, err := tx.Get(key)
+		if err != nil {
+			return err
+		}
+		a.Reads = append(a.Reads, check.Access{Key: key, Value: string(value)})
+	}
+	for i, key := range s.keys.Writes {
+		value := fmt.Sprintf("%d.%d", serial, i)
+		if s.deletes && i == 0 {
+			value = check.Absent
+			tx.Delete(key)
+		} else {
+			tx.Put(key, []byte(value))
+		}
+		a.Writes = append(a.Writes, check.Access{Key: key, Value: value})
+	}
+	return nil
+}
+
+func (w *workload) observe(e runtime.Event) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	h := &w.history
+	switch e.Kind {
+	case runtime.Stamped, runtime.Abandoned:
+		a := *w.running[e.Client]
+		if a.Stamp, a.Fate = e.Stamp, check.FateAbandoned; e.Kind == runtime.Stamped {
+			a.Fate, w.stamped[e.Stamp] = check.FateOpen, len(h.Attempts)
+		}
+		h.Attempts = append(h.Attempts, a)
+	case runtime.Committed:
+		h.Attempts[w.stamped[e.Stamp]].Fate = check.FateCommitted
+	case runtime.Undone:
+		h.Attempts[w.stamped[e.Stamp]].Fate = check.FateUndone
+	case runtime.Paused:
+		h.Paused[e.Client] = true
+	}
+}
+
+func (w *workload) anyUndone() bool {
+	return slices.ContainsFunc(w.history.Attempts, func(a check.Attempt) bool { return a.Fate == check.FateUndone })
+}

@@ -1,0 +1,119 @@
+package runtime
+
+import (
+	"strconv"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// onGlobal runs test in virtual time, on three nodes that are continents apart.
+func onGlobal(t *testing.T, test func(*testing.T, *Cluster)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) { test(t, start(t, Config{Store: kv.Config{Network: kv.Global()}})) })
+}
+
+func start(t *testing.T, cfg Config) *Cluster {
+	t.Helper()
+	cfg.Store.NoSync = true
+	c, err := Start(cfg)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := c.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return c
+}
+
+func mustRun(t *testing.T, c *Cluster, job Job) Summary {
+	t.Helper()
+	summary, err := c.Run(t.Context(), job)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return summary
+}
+
+// wantValue checks key on the replica in each region. Absent is "".
+func wantValue(t *testing.T, c *Cluster, key, want string) {
+	t.Helper()
+	for region := range kv.Regions {
+		store, err := c.Store().Client(kv.ClientConfig{Region: region, R: 1})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if item, err := store.Get(t.Context(), key); err != nil || string(item.Value) != want {
+			t.Errorf("region %d has %s = %q, %v; want %q", region, key, item.Value, err, want)
+		}
+		store.Close()
+	}
+}
+
+func rollbacksOf(t *testing.T, c *Cluster) (all []Rollback) {
+	t.Helper()
+	time.Sleep(time.Second) // for the last one to finish
+	for r, err := range c.Rollbacks() {
+		if err != nil {
+			t.Fatal(err)
+		}
+		all = append(all, r)
+	}
+	return all
+}
+
+// drop loses every message for which lost is true.
+func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bool) {
+	fabric, _ := c.Store().Internals()
+	fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+		if lost(from, to, m) {
+			return nil
+		}
+		return []time.Duration{0}
+	})
+}
+
+func getInt(tx *Tx, key string) (int, error) {
+	value, err := tx.Get(key)
+	if value == nil {
+		return 0, err
+	}
+	return strconv.Atoi(string(value))
+}
+
+func putInt(tx *Tx, key string, n int) { tx.Put(key, []byte(strconv.Itoa(n))) }
+
+func increment(tx *Tx, key string) error {
+	n, err := getInt(tx, key)
+	putInt(tx, key, n+1)
+	return err
+}
+
+func counter(tasks int) Job {
+	return Job{Tasks: tasks, Run: func(tx *Tx, _ int) error { return increment(tx, "n") }}
+}
+
+// race returns a job of two tasks, in regions 0 and 1. On the global network the
+// second starts once the first has ended, but cannot see its writes yet.
+func race(first, second func(*Tx) error) Job {
+	return Job{
+		Tasks:   2,
+		Options: Options{Clients: 2},
+		Run: func(tx *Tx, task int) error {
+			if task == 0 {
+				time.Sleep(60 * time.Millisecond) // region 1 is seated 76 ms later
+				return first(tx)
+			}
+			return second(tx)
+		},
+	}
+}
