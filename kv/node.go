@@ -84,6 +84,8 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			page, err := n.page(m)
 			n.reply(from, m.ID, page, err)
 		})
+	case *wire.Status:
+		n.reply(from, m.ID, &wire.Reply{Extent: new(n.store.Extent())}, n.failure())
 	case *wire.Withdraw:
 		n.undo(retrolog.Undo{Stamps: m.Stamps})
 	case *wire.Decision:

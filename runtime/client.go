@@ -115,7 +115,7 @@ func (c *client) onVerdict(v *verdict) {
 		return
 	}
 	s.reports.ack(v.Attempts, time.Now())
-	_ = s.clock.Observe(v.Now) // only a hint; a time that is refused does no harm
+	s.observe(v.Now)
 	notices, whole := v.Notices.news(s.notices)
 	if !whole {
 		return
@@ -219,9 +219,7 @@ func (c *client) advance(marks watermarks) {
 		c.decision += (now.Sub(a.stamped) - c.decision) / 8
 		if !a.doomed {
 			c.reach = min(c.reach+1, maxOpen)
-			if a.task == c.starved {
-				c.starved = nil
-			}
+			c.survived(a)
 		}
 	}
 	c.commit(c.marks.Horizon)
@@ -235,15 +233,24 @@ func (c *client) advance(marks watermarks) {
 	}
 }
 
+func (c *client) survived(a *attempt) {
+	if a.task == c.starved {
+		c.starved = nil
+	}
+}
+
 // commit closes the attempts up to horizon.
 func (c *client) commit(horizon hlc.Stamp) {
 	n := 0
 	for ; n < len(c.open) && !c.open[n].stamp.After(horizon); n++ {
-		switch a := c.open[n]; {
-		case a.doomed:
-		case a.err != nil:
+		a := c.open[n]
+		if a.doomed {
+			continue
+		}
+		c.survived(a) // when an epoch ends, this may be the first we hear of it
+		if a.err != nil {
 			c.run.fail(a.err)
-		default:
+		} else {
 			c.emit(Committed, a, 0)
 		}
 	}

@@ -25,6 +25,7 @@ type Config struct {
 type Cluster struct {
 	store       *kv.Cluster
 	coordinator *coordinatorProcess
+	claiming    chan struct{} // full while a job takes its name
 	close       func() error
 }
 
@@ -50,8 +51,11 @@ func Start(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, errors.Join(err, journal.close(), store.Close())
 	}
-	c := &Cluster{store: store, coordinator: coordinator}
+	c := &Cluster{store: store, coordinator: coordinator, claiming: make(chan struct{}, 1)}
 	c.close = sync.OnceValue(func() error { return errors.Join(c.coordinator.close(), store.Close()) })
+	if err := coordinator.awaitRecovery(); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
 	return c, nil
 }
 

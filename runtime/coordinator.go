@@ -25,7 +25,8 @@ type coordinator struct {
 	seats   uint32 // given out in this epoch
 	members []*member
 	byAddr  map[transport.Addr]*member
-	turn    *member // whose starved task runs alone
+	left    map[transport.Addr]time.Time // clients that have left lately
+	turn    *member                      // whose starved task runs alone
 
 	// barrier is the rollback that ended the last epoch. Nobody is seated until
 	// every node has it, since the monitor has forgotten what it undid.
@@ -70,6 +71,7 @@ func newCoordinator(nodes int, patience time.Duration, from state, unfinished []
 		serial:    monitor.NewSerial(),
 		nodes:     make([]replica, nodes),
 		byAddr:    map[transport.Addr]*member{},
+		left:      map[transport.Addr]time.Time{},
 		barrier:   from.Rollbacks,
 	}
 	for i := range c.nodes {
@@ -178,3 +180,6 @@ func (c *coordinator) swapped() uint64 {
 	}
 	return last
 }
+
+// recovered reports whether every node has undone what the last epoch left open.
+func (c *coordinator) recovered() bool { return c.swapped() >= c.barrier }

@@ -82,8 +82,9 @@ func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bo
 	})
 }
 
-func getInt(tx *Tx, key string) (int, error) {
-	value, err := tx.Get(key)
+// getInt reads the counter "n".
+func getInt(tx *Tx) (int, error) {
+	value, err := tx.Get("n")
 	if value == nil {
 		return 0, err
 	}
@@ -92,14 +93,14 @@ func getInt(tx *Tx, key string) (int, error) {
 
 func putInt(tx *Tx, key string, n int) { tx.Put(key, []byte(strconv.Itoa(n))) }
 
-func increment(tx *Tx, key string) error {
-	n, err := getInt(tx, key)
-	putInt(tx, key, n+1)
+func increment(tx *Tx) error {
+	n, err := getInt(tx)
+	putInt(tx, "n", n+1)
 	return err
 }
 
 func counter(tasks int) Job {
-	return Job{Tasks: tasks, Run: func(tx *Tx, _ int) error { return increment(tx, "n") }}
+	return Job{Tasks: tasks, Run: func(tx *Tx, _ int) error { return increment(tx) }}
 }
 
 // race returns a job of two tasks, in regions 0 and 1. On the global network the

@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -63,12 +64,16 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		c.send(from, m.welcome)
 		return
 	}
-	if offset := j.Now.Sub(hlc.FromWall(now)); offset.Abs() > hlc.DefaultMaxOffset {
-		c.send(from, &welcome{Refusal: fmt.Sprintf("its clock is %v from the coordinator's, and the limit is %v",
+	if _, left := c.left[from]; left {
+		return // a stray copy; nobody would hold the seat
+	}
+	// A join that seems behind may only have been slow, and a slow clock does no harm.
+	if offset := j.Now.Sub(hlc.FromWall(now)); offset > hlc.DefaultMaxOffset {
+		c.send(from, &welcome{Refusal: fmt.Sprintf("its clock is %v ahead of the coordinator's, and the limit is %v",
 			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
 		return
 	}
-	if c.swapped() < c.barrier {
+	if !c.recovered() {
 		return // the client asks again
 	}
 	if c.seats++; c.seats == wire.MaxSeats {
@@ -129,6 +134,7 @@ func (c *coordinator) release(m *member, now time.Time) {
 	m.dropNotices()
 	c.members = slices.DeleteFunc(c.members, func(other *member) bool { return other == m })
 	delete(c.byAddr, m.addr)
+	c.left[m.addr] = now
 	c.send(m.addr, &dismissal{Origin: m.origin})
 }
 
@@ -139,6 +145,9 @@ func (m *member) dropNotices() {
 }
 
 func (c *coordinator) expire(now time.Time) {
+	if len(c.members) == 0 || len(c.left) > MaxClients {
+		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.lease })
+	}
 	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.lease }) {
 		c.endEpoch(causeLease, now)
 	}

@@ -102,6 +102,22 @@ func (p *coordinatorProcess) step() (members int, err error) {
 	return members, nil
 }
 
+// awaitRecovery returns once the store shows only what is committed.
+func (p *coordinatorProcess) awaitRecovery() error {
+	ctx, cancel := context.WithTimeoutCause(p.alive, time.Minute, errors.New("the nodes have not undone what was left open"))
+	defer cancel()
+	for ctx.Err() == nil {
+		p.mu.Lock()
+		recovered := p.core.recovered()
+		p.mu.Unlock()
+		if recovered {
+			return nil
+		}
+		time.Sleep(pace(p.network, 0))
+	}
+	return context.Cause(ctx)
+}
+
 func (p *coordinatorProcess) close() error {
 	p.stop(errClosed)
 	p.running.Wait()

@@ -27,12 +27,7 @@ func (r *run) jobKey() string { return wire.Reserved + "job/" + r.Name + "\x00" 
 func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.Itoa(task) }
 
 // claimName records the job in the store, unless its name is there already.
-func (r *run) claimName(ctx context.Context) error {
-	if r.Name == "" {
-		return nil
-	}
-	session := r.fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
+func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
 	majority := session.N()/2 + 1
 	found, err := session.Read(ctx, []string{r.jobKey()}, majority, false)
 	if err != nil {

@@ -16,9 +16,9 @@ import (
 // lostUpdate is a race in which the second task, misled, also creates extra keys.
 func lostUpdate(extra int) Job {
 	return race(
-		func(tx *Tx) error { return increment(tx, "n") },
+		increment,
 		func(tx *Tx) error {
-			n, err := getInt(tx, "n")
+			n, err := getInt(tx)
 			for i := 0; n == 0 && i < extra; i++ {
 				putInt(tx, fmt.Sprint("extra/", i), i)
 			}

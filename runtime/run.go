@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -15,6 +16,9 @@ type run struct {
 	Job
 	fabric *quorum.Fabric
 	tally  tally
+	// input is the time of the newest write that the store held at the start. Every
+	// stamp must be above it, or a task's write could lose to what it replaces.
+	input hlc.Time
 	// fail stops every client, with the cause that Run is to return.
 	fail context.CancelCauseFunc
 }
@@ -41,7 +45,7 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	defer fail(nil)
 	r := &run{Job: job, fail: fail}
 	r.fabric, _ = c.store.Internals()
-	if err := r.claimName(ctx); err != nil {
+	if err := c.prepare(ctx, r); err != nil {
 		return Summary{}, err
 	}
 	defer context.AfterFunc(c.coordinator.alive, func() { fail(context.Cause(c.coordinator.alive)) })()
@@ -58,6 +62,18 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 		return summary, nil
 	}
 	return summary, context.Cause(ctx)
+}
+
+func (c *Cluster) prepare(ctx context.Context, r *run) error {
+	session := r.fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	newest, err := session.Newest(ctx)
+	if r.input = newest.Time; err != nil || r.Name == "" {
+		return err
+	}
+	c.claiming <- struct{}{}
+	defer func() { <-c.claiming }()
+	return r.claimName(ctx, session)
 }
 
 func (r *run) emit(e Event) {

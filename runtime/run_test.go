@@ -36,7 +36,7 @@ func TestStarvedTaskRunsAlone(t *testing.T) {
 				if task < writers {
 					time.Sleep(5 * time.Millisecond)
 				}
-				return increment(tx, "n")
+				return increment(tx)
 			},
 			Options: Options{Clients: 3, OnEvent: func(e Event) {
 				if e.Kind == Committed && e.Task == writers {

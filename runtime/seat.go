@@ -27,6 +27,12 @@ type seat struct {
 	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
 }
 
+// A seat's clock hears only of times that a node or the coordinator has accepted.
+// If one seems far ahead then this clock is behind, and does best to follow.
+const trusting = 100 * 365 * 24 * time.Hour
+
+func (s *seat) observe(t hlc.Time) { _ = s.clock.Observe(t) } // a trusting clock refuses nothing
+
 var errEpochEnded = errors.New("the epoch ended")
 
 // heartbeat keeps in touch with the coordinator until stop is closed.
@@ -91,11 +97,13 @@ func (c *client) onWelcome(w *welcome) {
 		return
 	}
 	if w.Refusal != "" {
-		c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
+		if s.retired == 0 { // in mid-job, the client keeps asking until its clock is mended
+			c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
+		}
 		return
 	}
 	s.origin = w.Origin
-	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: w.Marks.Decided.Time})
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, c.run.input), MaxOffset: trusting})
 	c.advance(w.Marks)
 }
 

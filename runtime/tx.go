@@ -23,7 +23,8 @@ type Tx struct {
 	client *client
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	floor  hlc.Stamp // how much was settled when the attempt began
+	origin hlc.Origin // of the seat that it began on
+	floor  hlc.Stamp  // how much was settled when the attempt began
 	// wary reports whether to step aside rather than read an undecided version.
 	wary func(undecided hlc.Stamp) bool
 

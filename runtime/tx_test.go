@@ -49,12 +49,12 @@ func TestMisledAttemptCannotFailTheJob(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
 				summary := mustRun(t, c, race(
-					func(tx *Tx) error { return increment(tx, "n") },
+					increment,
 					func(tx *Tx) error {
-						if n, err := getInt(tx, "n"); n == 0 && err == nil {
+						if n, err := getInt(tx); n == 0 && err == nil {
 							return misbehave(tx)
 						}
-						return increment(tx, "n")
+						return increment(tx)
 					}))
 				if summary.Attempts != 3 {
 					t.Errorf("%d attempts, want 3", summary.Attempts)

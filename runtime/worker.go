@@ -119,7 +119,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 		if started {
 			c.emit(Abandoned, a, 0)
 		}
-		c.giveUp(t, context.Cause(tx.ctx))
+		c.giveUp(t, tx)
 	}
 	c.mu.Unlock()
 	if stamped && a.call != nil {
@@ -143,7 +143,7 @@ func (c *client) begin(ctx context.Context, t *task) *Tx {
 	} else if t.losses >= cleanAfter {
 		tx.wary = func(hlc.Stamp) bool { return true }
 	}
-	tx.floor, c.running = c.marks.Settled, tx
+	tx.origin, tx.floor, c.running = c.seat.origin, c.marks.Settled, tx
 	clear(c.undone)
 	return tx
 }
@@ -182,10 +182,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	if tx.ctx.Err() != nil {
 		return false
 	}
-	if err := s.clock.Observe(newest.Time); err != nil {
-		tx.cancel(err)
-		return false
-	}
+	s.observe(newest.Time)
 	a.stamp, a.stamped = hlc.Stamp{Time: s.clock.Now(), Origin: s.origin}, time.Now()
 	report := attemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}, Task: a.task.id, Floor: tx.floor}
 	if c.run.checked() {
@@ -219,8 +216,10 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 }
 
 // giveUp puts t back after an attempt that was never stamped.
-func (c *client) giveUp(t *task, cause error) {
-	if aside, ok := errors.AsType[stepAside](cause); ok {
+func (c *client) giveUp(t *task, tx *Tx) {
+	cause := context.Cause(tx.ctx)
+	// What an earlier epoch left undecided may never be decided.
+	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.seat.origin {
 		t.decided = aside.undecided
 	} else if errors.Is(cause, errDoomed) {
 		t.losses++

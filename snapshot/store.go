@@ -234,3 +234,6 @@ func (s *Store) Mark() retrolog.Mark {
 	defer s.mu.Unlock()
 	return s.ledger.mark
 }
+
+// Extent returns what the store's retrolog holds.
+func (s *Store) Extent() retrolog.Extent { return s.log.Extent() }

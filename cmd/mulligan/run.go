@@ -38,7 +38,7 @@ func newRunCommand() *cobra.Command {
 		Example:   "  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl",
 		Args:      cobra.RangeArgs(1, 2),
 		ValidArgs: appNames(),
-		RunE:      func(cmd *cobra.Command, args []string) error { return f.run(cmd, args) },
+		RunE:      f.run,
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false

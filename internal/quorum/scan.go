@@ -1,11 +1,13 @@
 package quorum
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -94,6 +96,22 @@ func (s *Session) fill(ctx context.Context, c *cursor, prefix string) error {
 		c.next = c.keys[len(c.keys)-1] + "\x00"
 	}
 	return nil
+}
+
+// Newest returns a stamp at or after that of every write that all its replicas have.
+func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
+	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
+	for _, node := range s.nearest {
+		var reply *wire.Reply
+		if reply, err = s.Ask(ctx, node, func(id uint64) transport.Message { return &wire.Status{ID: id} }); err != nil {
+			continue
+		}
+		newest = hlc.Max(newest, reply.Extent.End.Stamp)
+		if need--; need == 0 {
+			return newest, nil
+		}
+	}
+	return hlc.Stamp{}, cmp.Or(err, ErrUnavailable)
 }
 
 // Ask puts a question to one node, twice if need be, and returns its reply.

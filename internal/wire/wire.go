@@ -17,6 +17,7 @@ const (
 	KindReply
 	KindSynced
 	KindScan
+	KindStatus
 	KindWithdraw
 	KindUndone
 	KindDecision
@@ -48,15 +49,19 @@ type Scan struct {
 	Prefix, Start string
 }
 
-// A Reply answers a Request or a Scan. Writes are visible by then, but may not be
-// on disk.
+// A Status asks how a node stands.
+type Status struct{ ID uint64 }
+
+// A Reply answers a Request, a Scan or a Status. Writes are visible by then, but may
+// not be on disk.
 type Reply struct {
 	ID     uint64
 	Values []retrolog.Versions // one for each key read
 	// Undecided is the newest version read that may yet be undone, or zero.
 	Undecided hlc.Stamp
-	Keys      []string // of a scan
-	More      bool     // the scan has another page
+	Keys      []string         // of a scan
+	More      bool             // the scan has another page
+	Extent    *retrolog.Extent // of a status
 	Refusal   *Refusal
 }
 
@@ -150,3 +155,6 @@ func (*Decision) Kind() transport.Kind { return KindDecision }
 
 // Kind implements transport.Message.
 func (*Progress) Kind() transport.Kind { return KindProgress }
+
+// Kind implements transport.Message.
+func (*Status) Kind() transport.Kind { return KindStatus }

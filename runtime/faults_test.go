@@ -1,0 +1,126 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"os"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func TestBlindWriteReplacesInputFromAFastClock(t *testing.T) {
+	for seed := range uint64(10) {
+		synctest.Test(t, func(t *testing.T) {
+			c := start(t, Config{Store: kv.Config{Network: kv.Network{Skew: time.Second}, Seed: seed}})
+			store, _ := c.Store().Client(kv.ClientConfig{W: 3})
+			if err := errors.Join(store.Put(t.Context(), "n", []byte("input")), store.Close()); err != nil {
+				t.Fatal(err)
+			}
+			mustRun(t, c, one(func(tx *Tx) error { putInt(tx, "n", 7); return nil }))
+			wantValue(t, c, "n", "7")
+		})
+	}
+}
+
+func TestStartUndoesWhatACrashLeftOpen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, crashed := kv.Config{Dir: t.TempDir(), Network: kv.Global()}, t.TempDir()
+		c := start(t, Config{Store: store})
+		mustRun(t, c, counter(1))
+		var healed atomic.Bool
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			return m.Kind() == wire.KindReport && !healed.Load()
+		})
+		time.AfterFunc(2*time.Second, func() { // every replica has the write, and nobody has decided it
+			synctest.Wait()
+			if err := os.CopyFS(crashed, os.DirFS(store.Dir)); err != nil {
+				t.Error(err)
+			}
+			healed.Store(true)
+		})
+		mustRun(t, c, counter(1))
+		wantValue(t, c, "n", "2")
+
+		store.Dir = crashed
+		c = start(t, Config{Store: store})
+		wantValue(t, c, "n", "1")
+		if all := rollbacksOf(t, c); len(all) != 1 || all[0].Predicate != causeCrash {
+			t.Errorf("rollbacks: %+v", all)
+		}
+	})
+}
+
+func TestStrayJoinsDoNoHarm(t *testing.T) {
+	for name, delays := range map[string][]time.Duration{"repeated": {0, 500 * time.Millisecond}, "very late": {11 * time.Second}} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				c := start(t, Config{})
+				fabric, _ := c.Store().Internals()
+				fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
+					if m.Kind() == wire.KindJoin {
+						return delays
+					}
+					return []time.Duration{0}
+				})
+				job := one(increment)
+				job.Clients = 1
+				mustRun(t, c, job)
+				time.Sleep(time.Minute)
+				if all := rollbacksOf(t, c); len(all) > 0 {
+					t.Errorf("a rollback for %s", all[0].Predicate)
+				}
+			})
+		})
+	}
+}
+
+func TestOnlyOneOfTwoJobsGetsAName(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := counter(3)
+		job.Name = "twin"
+		errs := make(chan error)
+		for range 2 {
+			go func() {
+				_, err := c.Run(t.Context(), job)
+				errs <- err
+			}()
+		}
+		if err := errors.Join(<-errs, <-errs); !errors.Is(err, ErrJobExists) {
+			t.Errorf("got %v", err)
+		}
+		wantValue(t, c, "n", strconv.Itoa(job.Tasks))
+	})
+}
+
+// The end of an epoch must leave a client waiting for nothing that it decided.
+func TestDismissalLeavesNoWaitBehind(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &run{Job: counter(2)}
+		r.fabric, _ = start(t, Config{}).Store().Internals()
+		c := r.newClient(0, 0, nil)
+		defer c.session.Close()
+		c.handle(transport.Coordinator, &welcome{Origin: 7})
+
+		starved, clean := &task{id: 0}, &task{id: 1}
+		c.starved, c.open = starved, []*attempt{{task: starved, stamp: hlc.Stamp{Time: 1}}}
+		tx := c.begin(context.Background(), clean)
+		tx.cancel(stepAside{hlc.Stamp{Time: 9}})
+
+		c.handle(transport.Coordinator, &dismissal{Origin: 7, Cut: hlc.Stamp{Time: 5}, Ended: true})
+		c.giveUp(clean, tx)
+		if c.starved != nil {
+			t.Error("the client still wants the turn for a task that has committed")
+		}
+		if c.backlog.pop() != clean {
+			t.Error("a task still waits for a verdict on a write that was fenced off")
+		}
+	})
+}
