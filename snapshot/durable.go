@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -70,7 +71,7 @@ func (s *Store) replay(index uint64, e retrolog.Entry) error {
 		for _, c := range event.Changes {
 			if sl := s.cache.slots[c.Key]; sl == nil {
 				s.cache.put(c.Key, c.Base)
-			} else if !sl.base.Same(c.Base) {
+			} else if !identical(sl.base, c.Base) {
 				sl.base = c.Base
 				sl.rebuild()
 			}
@@ -84,6 +85,14 @@ func (s *Store) replay(index uint64, e retrolog.Entry) error {
 		s.applyMark()
 	}
 	return nil
+}
+
+// identical is stricter than Same: a version's clock may have absorbed a write
+// that has since been trimmed, and is then the only record of what that replaced.
+func identical(a, b retrolog.Versions) bool {
+	return slices.EqualFunc(a, b, func(v, w retrolog.Version) bool {
+		return v.Stamp == w.Stamp && v.Clock.Floor == w.Clock.Floor && slices.Equal(v.Clock.Latest, w.Clock.Latest)
+	})
 }
 
 // Sync makes every change so far durable, with one fsync for them all. After a

@@ -110,6 +110,41 @@ func TestOpenWritesCanBeUndoneAfterACrash(t *testing.T) {
 	}
 }
 
+// What a trimmed write replaced is known only to the clock that absorbed it, and
+// that clock is in the Base of the key's next write.
+func TestReplayKeepsWhatATrimmedWriteReplaced(t *testing.T) {
+	plain := func(t hlc.Time, origin hlc.Origin, value string, read ...hlc.Stamp) retrolog.Write {
+		v := retrolog.Version{Stamp: hlc.Stamp{Time: t, Origin: origin}, Clock: retrolog.VectorClock{Latest: read}, Value: []byte(value)}
+		return retrolog.Write{Changes: []retrolog.Change{{Key: "k", Version: v}}}
+	}
+	var now hlc.Time
+	dir := t.TempDir()
+	opts := Options{Now: func() time.Time { return now.Wall() }, Log: retrolog.Options{Window: time.Minute}}
+	s := open(t, dir, opts)
+	later := func(d time.Duration, w retrolog.Write) {
+		now = now.Add(d)
+		must(t, s.Write(w))
+	}
+	later(time.Minute, task(2, "trimmed", "k"))
+	later(0, task(3, "holds the cut here", "other"))
+	later(10*time.Second, plain(4, 7, "heir", at(2)))
+	s.Advance(retrolog.Mark{Horizon: at(2)})
+	later(10*time.Second, task(5, "starts the window", "other"))
+	s.Advance(retrolog.Mark{Horizon: at(5)})
+	later(2*time.Minute, task(6, "ends the window", "other"))
+	must(t, s.Trim())
+	if s.log.Extent().Start.At == 0 {
+		t.Fatal("nothing was trimmed")
+	}
+	later(0, task(7, "undone", "k"))
+	must(t, s.Close())
+
+	s = open(t, dir, opts)
+	s.Undo(undo(7))
+	later(0, plain(1, 8, "replaced long ago"))
+	expect(t, s, "k", "[heir]")
+}
+
 func TestAWriteFromAWrongClockIsRefusedWhole(t *testing.T) {
 	s := open(t, t.TempDir(), Options{Now: hlc.Time(0).Wall})
 	w := task(1, "fine", "a")
