@@ -1,0 +1,62 @@
+package datadir
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"testing"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestReadersShareADirectoryButNotWithAWriter(t *testing.T) {
+	path, shape := t.TempDir(), Shape{Nodes: 5, Replicas: 2}
+	if _, err := OpenReadOnly(path); err == nil {
+		t.Error("an empty directory was opened for reading")
+	}
+	writer, err := Open(path, shape)
+	must(t, err)
+	if _, err := OpenReadOnly(path); err == nil {
+		t.Error("a reader joined a writer")
+	}
+	must(t, writer.Close())
+
+	for range 2 {
+		reader, err := OpenReadOnly(path)
+		must(t, err)
+		t.Cleanup(func() { must(t, reader.Close()) })
+		if reader.Shape != shape {
+			t.Errorf("got %+v, want %+v", reader.Shape, shape)
+		}
+	}
+	if _, err := Open(path, shape); err == nil {
+		t.Error("a writer joined the readers")
+	}
+}
+
+func TestACrashDuringCreationIsForgotten(t *testing.T) {
+	path := t.TempDir()
+	must(t, os.WriteFile(filepath.Join(path, manifestName+partial), []byte(`{"for`), 0o600))
+	d, err := Open(path, Shape{})
+	must(t, err)
+	must(t, d.Close())
+	got, err := os.ReadFile(filepath.Join(path, manifestName))
+	if want := `{"format":1,"nodes":3,"replicas":3}` + "\n"; err != nil || string(got) != want {
+		t.Errorf("got %q, %v; want %q", got, err, want)
+	}
+}
+
+func TestATemporaryDirectoryIsRemoved(t *testing.T) {
+	d, err := Open("", Shape{})
+	must(t, err)
+	must(t, d.Close())
+	if _, err := os.Stat(d.Path); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("got %v, want ErrNotExist", err)
+	}
+}
