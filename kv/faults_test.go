@@ -95,3 +95,11 @@ func TestAContextCutsARoundShort(t *testing.T) {
 		})
 	})
 }
+
+func TestATimeoutWithoutAUnitIsJustTooShort(t *testing.T) {
+	withCluster(t, kv.Config{Nodes: 1, Network: kv.Global()}, func(t *testing.T, c *kv.Cluster) {
+		if _, err := connect(t, c, kv.ClientConfig{Timeout: 1}).Get(t.Context(), "k"); !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("got %v, want ErrUnavailable", err)
+		}
+	})
+}

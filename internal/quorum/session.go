@@ -266,7 +266,7 @@ func (s *Session) resend(c *Call) {
 }
 
 func (s *Session) resendLoop() {
-	ticker := time.NewTicker(s.timeout / 2)
+	ticker := time.NewTicker(max(s.timeout/2, time.Millisecond))
 	defer ticker.Stop()
 	for {
 		select {
