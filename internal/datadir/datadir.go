@@ -130,7 +130,7 @@ func (d *Dir) create(want Shape) error {
 	d.Nodes = cmp.Or(want.Nodes, DefaultNodes)
 	d.Replicas = cmp.Or(want.Replicas, min(d.Nodes, DefaultNodes))
 	if d.Replicas > d.Nodes {
-		return fmt.Errorf("N=%d replicas do not fit on %d nodes", d.Replicas, d.Nodes)
+		return fmt.Errorf("N=%d replicas do not fit on %d nodes", d.Replicas, d.Nodes) //nolint:staticcheck // N is a name
 	}
 	data, err := json.Marshal(manifest{Format, d.Shape})
 	if err != nil {

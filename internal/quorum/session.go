@@ -33,7 +33,7 @@ type Fabric struct {
 func (f *Fabric) Check(n, r, w int) error {
 	switch {
 	case n < 1 || n > f.Ring.nodes:
-		return fmt.Errorf("N=%d replicas do not fit on %d nodes", n, f.Ring.nodes)
+		return fmt.Errorf("N=%d replicas do not fit on %d nodes", n, f.Ring.nodes) //nolint:staticcheck // N is a name
 	case r < 1 || r > n:
 		return fmt.Errorf("a read quorum of R=%d is impossible with N=%d replicas; choose R from 1 to %d", r, n, n)
 	case w < 1 || w > n:
