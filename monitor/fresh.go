@@ -26,32 +26,8 @@ type Read struct {
 // A Write is a key as an attempt left it.
 type Write struct {
 	Key string
-}
-
-// A Violation is a predicate found broken.
-type Violation struct {
-	Predicate string `json:"predicate"`
-	// TViolate lies just before the earliest write that must go.
-	TViolate hlc.Stamp `json:"t_violate"`
-	// Blamed are the attempts that must be undone.
-	Blamed  []hlc.Stamp `json:"blamed"`
-	Witness Witness     `json:"witness"`
-}
-
-// A Witness is the evidence for a violation.
-type Witness struct {
-	// Stale is set for FreshReads.
-	Stale *StaleRead `json:"stale,omitempty"`
-}
-
-// A StaleRead is a read that no serial run could have made.
-type StaleRead struct {
-	Read
-	// Undone says that the version read was itself doomed. Otherwise the reader
-	// missed a later write.
-	Undone bool `json:"undone,omitempty"`
-	// Missed is the write that should have been read, unless Undone.
-	Missed hlc.Stamp `json:"missed,omitzero"`
+	// Facts are what [Guard.Facts] says of the new value.
+	Facts []Fact
 }
 
 // A Serial monitor walks attempts in stamp order, as a serial run would have made
@@ -113,6 +89,12 @@ func (m *Serial) Admit(a *Attempt) {
 func (m *Serial) Doom(a *Attempt) {
 	m.doomed[a.Stamp] = struct{}{}
 	m.walked = append(m.walked, walked{stamp: a.Stamp})
+}
+
+// Doomed reports whether the attempt with this stamp was doomed, and is not forgotten.
+func (m *Serial) Doomed(stamp hlc.Stamp) bool {
+	_, doomed := m.doomed[stamp]
+	return doomed
 }
 
 // Forget frees what the monitor knows of the attempts up to through. The caller

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -26,6 +27,12 @@ type Job struct {
 	// share keys are best on one client, or else on clients with close numbers,
 	// which share a region. By default each client has one range of tasks.
 	Place func(task, clients int) int
+	// Repeat, if positive, runs the tasks round after round for this long.
+	Repeat time.Duration
+	// Predicates state what the job's tasks may never make true. An attempt that does
+	// is rolled back. If it does so even when it runs alone, the job fails with a
+	// [PredicateError].
+	Predicates []monitor.Predicate
 
 	Options
 }

@@ -1,0 +1,156 @@
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// A Guard evaluates predicates on the surviving writes in stamp order. That order
+// can pass through a state which no replica ever held, and which no search of cuts
+// would find. It is also the order that commits, so this check is the exact one.
+//
+// The work has two halves, which may be done by two guards in different processes:
+// Facts needs the predicates' functions and no state, and Check the reverse.
+type Guard struct {
+	set   *ruleSet
+	holds map[instanceID][]Holding
+}
+
+// A Fact says whether one literal holds of a key's new value.
+type Fact struct {
+	Predicate, Literal int
+	// Instance stands for the values of the predicate's variables.
+	Instance string
+	Holds    bool
+	// Value is the start of the value, if Holds.
+	Value string
+}
+
+// NewGuard returns a guard for a store in which no literal holds.
+func NewGuard(predicates []Predicate) (*Guard, error) {
+	set, err := compile(predicates)
+	if err != nil {
+		return nil, err
+	}
+	return &Guard{set: set, holds: map[instanceID][]Holding{}}, nil
+}
+
+// Portable returns predicates without their functions, for a guard that only checks.
+func Portable(predicates []Predicate) []Predicate {
+	portable := make([]Predicate, len(predicates))
+	for i, p := range predicates {
+		portable[i] = p.withoutFuncs()
+	}
+	return portable
+}
+
+// Facts returns what writing value to key means for the predicates; nil deletes. It
+// is safe for concurrent use.
+func (g *Guard) Facts(key string, value []byte) (facts []Fact) {
+	g.set.index.along(key, func(l *literal, rest string) {
+		if id, ok := l.instance(rest); ok {
+			f := Fact{Predicate: l.rule, Literal: l.index, Instance: id, Holds: value != nil && l.holds(value)}
+			if f.Holds {
+				f.Value = excerpt(value)
+			}
+			facts = append(facts, f)
+		}
+	})
+	return facts
+}
+
+// Load reads the store, and returns attempts that would leave its literals as they
+// stand. A guard that admits them starts from the store's state.
+func (g *Guard) Load(ctx context.Context, store *kv.Client) (state []Attempt, err error) {
+	for _, prefix := range g.set.prefixes() {
+		for item, err := range store.Scan(ctx, prefix) {
+			if err != nil {
+				return nil, fmt.Errorf("read the keys that the predicates depend on: %w", err)
+			}
+			if facts := slices.DeleteFunc(g.Facts(item.Key, item.Value), func(f Fact) bool { return !f.Holds }); len(facts) > 0 {
+				state = append(state, Attempt{Stamp: item.Versions.Newest().Stamp, Writes: []Write{{item.Key, facts}}})
+			}
+		}
+	}
+	return state, nil
+}
+
+// after returns the holdings of each instance that a changes, as a would leave them.
+func (g *Guard) after(a *Attempt) (changed map[instanceID][]Holding) {
+	for _, w := range a.Writes {
+		for _, f := range w.Facts {
+			id := instanceID{f.Predicate, f.Instance}
+			holds, touched := changed[id]
+			if !touched {
+				holds = slices.Clone(g.holds[id])
+			}
+			holds = slices.DeleteFunc(holds, func(h Holding) bool { return h.literal == f.Literal && h.Key == w.Key })
+			if f.Holds {
+				holds = append(holds, Holding{Key: w.Key, Value: f.Value, Stamp: a.Stamp, Node: InStampOrder, literal: f.Literal})
+			}
+			if changed == nil {
+				changed = map[instanceID][]Holding{}
+			}
+			changed[id] = holds
+		}
+	}
+	return changed
+}
+
+// Check returns the violation that a's writes would complete, or nil.
+func (g *Guard) Check(a *Attempt) *Violation {
+	changed := g.after(a)
+	for _, w := range a.Writes {
+		for _, f := range w.Facts {
+			if !f.Holds {
+				continue
+			}
+			r := g.set.rules[f.Predicate]
+			if cut := r.brokenBy(changed[instanceID{f.Predicate, f.Instance}], w.Key, f.Literal); cut != nil {
+				v := violationOf(r, cut)
+				v.Blamed, v.TViolate = []hlc.Stamp{a.Stamp}, a.Stamp.Prev()
+				return v
+			}
+		}
+	}
+	return nil
+}
+
+// brokenBy returns the holdings that, with the one of this key and literal, violate r.
+func (r *rule) brokenBy(holds []Holding, key string, literal int) (cut []Holding) {
+	if r.form == TwoHolders {
+		own := holds[slices.IndexFunc(holds, func(h Holding) bool { return h.Key == key })]
+		if i := slices.IndexFunc(holds, func(h Holding) bool { return r.excludes(&own, &h) }); i >= 0 {
+			return []Holding{holds[i], own}
+		}
+		return nil
+	}
+	broken := r.conjunctions(literal, func(literals []int) bool {
+		cut = cut[:0]
+		for _, l := range literals {
+			i := slices.IndexFunc(holds, func(h Holding) bool { return h.literal == l })
+			if i < 0 {
+				return false
+			}
+			cut = append(cut, holds[i])
+		}
+		return true
+	})
+	if !broken {
+		return nil
+	}
+	return cut
+}
+
+// Admit records that a survives.
+func (g *Guard) Admit(a *Attempt) {
+	for id, holds := range g.after(a) {
+		if g.holds[id] = holds; len(holds) == 0 {
+			delete(g.holds, id)
+		}
+	}
+}
