@@ -1,0 +1,69 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+func newPredicateCommand() *cobra.Command {
+	return group("predicate", "Work with predicates, which state what may never be true", newPredicateCheckCommand())
+}
+
+type predicateJSON struct {
+	Name    string          `json:"name"`
+	Meaning string          `json:"meaning"`
+	Clauses [][]literalJSON `json:"clauses"`
+}
+
+type literalJSON struct {
+	Key   string     `json:"key"`
+	Op    monitor.Op `json:"op"`
+	Value string     `json:"value"`
+}
+
+func newPredicateJSON(p monitor.Predicate) predicateJSON {
+	clauses := make([][]literalJSON, len(p.Clauses))
+	for i, clause := range p.Clauses {
+		for _, l := range clause {
+			clauses[i] = append(clauses[i], literalJSON{l.Key, l.Op, l.Value})
+		}
+	}
+	return predicateJSON{p.Name, p.String(), clauses}
+}
+
+func newPredicateCheckCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "check FILE",
+		Short: "Parse a predicate's XML file and print what it means",
+		Long: `Parse a predicate's XML file and print what it means.
+
+The predicate is violated when all the vars of any one conjClause hold:
+
+  <predicate>
+    <conjClause>
+      <var><name>account/{id}/balance</name><op>lt</op><value>0</value></var>
+      <var><name>account/{id}/state</name><value>frozen</value></var>
+    </conjClause>
+  </predicate>`,
+		Example: "  mulligan predicate check overdrawn.xml",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			p, err := monitor.LoadPredicate(args[0])
+			if err != nil {
+				return usageError{err}
+			}
+			if asJSON {
+				return newJSON(cmd.OutOrStdout()).Encode(newPredicateJSON(p))
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: %v\n", text.Printable(p.Name), p)
+			return err
+		},
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON object with the name, meaning and clauses")
+	return cmd
+}

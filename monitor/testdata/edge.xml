@@ -1,0 +1,23 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<predicate>
+  <id>7</id>
+  <name>10_55</name>
+  <subclass>GraphEdgePredicate</subclass>
+  <monitorAddr>
+    <ip>192.0.2.1</ip>
+    <port>3344</port>
+  </monitorAddr>
+  <type>semilinear</type>
+  <clauseList>
+    <conjClause>
+      <id>0</id>
+      <var><name>flag10_55_10</name><value>true</value></var>
+      <var><name>turn10_55</name><value>10</value></var>
+    </conjClause>
+    <conjClause>
+      <id>1</id>
+      <var><name>flag10_55_55</name><value>true</value></var>
+      <var><name>turn10_55</name><value>55</value></var>
+    </conjClause>
+  </clauseList>
+</predicate>
