@@ -17,6 +17,7 @@ import (
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 // The exit statuses.
@@ -77,7 +78,7 @@ func usagef(format string, args ...any) error { return usageError{fmt.Errorf(for
 func isUsage(err error) bool {
 	var usage usageError
 	var input *graph.InputError
-	return errors.As(err, &usage) || errors.As(err, &input) || errors.Is(err, kv.ErrConfig)
+	return errors.As(err, &usage) || errors.As(err, &input) || errors.Is(err, kv.ErrConfig) || errors.Is(err, monitor.ErrPredicate)
 }
 
 // group returns a command that only holds others.

@@ -17,9 +17,15 @@ import (
 // progress shows how far a job has come: as a bar on a terminal, and elsewhere as
 // a line now and then. The clients only count; one goroutine draws.
 type progress struct {
+	job               runtime.Job
+	began             time.Time
 	committed, undone atomic.Int64
 	done              chan struct{}
 	drawing           sync.WaitGroup
+
+	mu  sync.Mutex // held to write to w
+	w   io.Writer
+	bar *progressbar.ProgressBar // nil unless w is a terminal
 }
 
 func isTerminal(w io.Writer) bool {
@@ -28,21 +34,10 @@ func isTerminal(w io.Writer) bool {
 }
 
 func startProgress(w io.Writer, job runtime.Job) *progress {
-	p := &progress{done: make(chan struct{})}
-	interval, finish := 10*time.Second, func() {}
-	draw := func(committed, undone int64) {
-		fmt.Fprintf(w, "%s: %d tasks committed, %d attempts undone\n", job.Name, committed, undone)
-	}
+	p := &progress{job: job, began: time.Now(), done: make(chan struct{}), w: w}
+	interval := 10 * time.Second
 	if isTerminal(w) {
-		bar := progressbar.NewOptions(max(job.Tasks, 1), progressbar.OptionSetWriter(w), progressbar.OptionShowCount(), progressbar.OptionSetWidth(24))
-		interval, finish = 100*time.Millisecond, func() { _ = bar.Clear() } // a bar that cannot be drawn is no failure
-		draw = func(committed, undone int64) {
-			bar.Describe(fmt.Sprintf("%s, %d undone", job.Name, undone))
-			if committed >= bar.GetMax64() {
-				bar.ChangeMax64(committed + 1)
-			}
-			_ = bar.Set64(committed)
-		}
+		interval, p.bar = 100*time.Millisecond, newBar(w, job)
 	}
 	p.drawing.Go(func() {
 		ticker := time.NewTicker(interval)
@@ -50,14 +45,59 @@ func startProgress(w io.Writer, job runtime.Job) *progress {
 		for {
 			select {
 			case <-p.done:
-				finish()
 				return
 			case <-ticker.C:
-				draw(p.committed.Load(), p.undone.Load())
+				p.draw()
 			}
 		}
 	})
 	return p
+}
+
+// newBar returns a bar that counts tasks, or time for a job that repeats them.
+func newBar(w io.Writer, job runtime.Job) *progressbar.ProgressBar {
+	options := []progressbar.Option{progressbar.OptionSetWriter(w), progressbar.OptionSetWidth(24)}
+	if job.Repeat > 0 {
+		return progressbar.NewOptions64(max(job.Repeat.Milliseconds(), 1), options...)
+	}
+	return progressbar.NewOptions(max(job.Tasks, 1), append(options, progressbar.OptionShowCount())...)
+}
+
+func (p *progress) draw() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	name, repeat := p.job.Name, p.job.Repeat
+	committed, undone, elapsed := p.committed.Load(), p.undone.Load(), time.Since(p.began)
+	switch {
+	case p.bar != nil && repeat > 0:
+		p.drawBar(elapsed.Milliseconds(), fmt.Sprintf("%s, %d committed, %d undone", name, committed, undone))
+	case p.bar != nil:
+		p.drawBar(committed, fmt.Sprintf("%s, %d undone", name, undone))
+	case repeat > 0:
+		fmt.Fprintf(p.w, "%s: %v of %v, %d tasks committed, %d attempts undone\n", name, min(elapsed.Round(time.Second), repeat), repeat, committed, undone)
+	default:
+		fmt.Fprintf(p.w, "%s: %d tasks committed, %d attempts undone\n", name, committed, undone)
+	}
+}
+
+func (p *progress) drawBar(at int64, label string) {
+	p.bar.Describe(label)
+	// A bar that fills is never drawn again, so only the job's end may end it.
+	_ = p.bar.Set64(min(at, p.bar.GetMax64()-1)) // a bar that cannot be drawn is no failure
+}
+
+func (p *progress) clearBar() {
+	if p.bar != nil {
+		_ = p.bar.Clear()
+	}
+}
+
+// println writes a line of its own, clear of the bar.
+func (p *progress) println(line string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.clearBar()
+	fmt.Fprintln(p.w, line)
 }
 
 func (p *progress) observe(e runtime.Event) {
@@ -69,7 +109,9 @@ func (p *progress) observe(e runtime.Event) {
 	}
 }
 
+// stop must follow the job's end.
 func (p *progress) stop() {
 	close(p.done)
 	p.drawing.Wait()
+	p.clearBar()
 }

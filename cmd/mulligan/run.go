@@ -11,16 +11,20 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 type runFlags struct {
-	store   kv.Config
-	options runtime.Options
-	network string
-	timeout time.Duration
+	store      kv.Config
+	options    runtime.Options
+	network    string
+	adaptive   bool
+	predicates []string
+	timeout    time.Duration
+
+	duration       time.Duration
+	putRatio, beta float64
 
 	out, trace string
 	json       bool
@@ -34,15 +38,18 @@ func newRunCommand() *cobra.Command {
 		Use:   "run APP [GRAPH]",
 		Short: "Run a job and check its result",
 		Long: "Run a job and check its result.\n\nAPP is one of " + strings.Join(appNames(), ", ") + ".\n" +
-			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.",
-		Example:   "  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl",
+			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.\n" +
+			"Without one, weather runs on " + apps["weather"].defaultGraph + "; conjunctive takes none.",
+		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
+  mulligan run weather --network regional --mode sequential --put-ratio 0.25
+  mulligan run conjunctive --beta 0.5 --rollback off`,
 		Args:      cobra.RangeArgs(1, 2),
 		ValidArgs: appNames(),
 		RunE:      f.run,
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar((*string)(&f.options.Mode), "mode", string(runtime.Optimistic), "optimistic or unchecked")
+	flags.StringVar((*string)(&f.options.Mode), "mode", string(runtime.Optimistic), "optimistic, locked, sequential or unchecked")
 	flags.StringVar((*string)(&f.options.Rollback), "rollback", string(runtime.Selective), "selective, or off to report only")
 	flags.StringVar(&f.network, "network", "none", "delay between processes: none, regional, global, or a file")
 	flags.IntVar(&f.store.Nodes, "nodes", 0, "store nodes (default 3)")
@@ -50,11 +57,16 @@ func newRunCommand() *cobra.Command {
 	flags.IntVarP(&f.options.R, "read-quorum", "r", 0, "replicas that a read waits for (default by mode)")
 	flags.IntVarP(&f.options.W, "write-quorum", "w", 0, "replicas that a write waits for (default by mode)")
 	flags.IntVar(&f.options.Clients, "clients", 0, "clients, each with one task at a time (default 2 a node)")
+	flags.BoolVar(&f.adaptive, "adaptive", true, "let a client that is often rolled back raise its quorums and take locks")
+	flags.StringArrayVar(&f.predicates, "predicate", nil, "also monitor the predicate in this XML `FILE`; may be repeated")
+	flags.DurationVar(&f.duration, "duration", 5*time.Second, "weather and conjunctive: how long to run")
+	flags.Float64Var(&f.putRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
+	flags.Float64Var(&f.beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
 	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
-	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of generated graphs, jitter and backoff")
+	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of generated graphs, random draws, jitter and backoff")
 	flags.DurationVar(&f.timeout, "timeout", 0, "stop the job after this long")
 	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
 	return cmd
@@ -70,30 +82,9 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 	if f.timeout < 0 {
 		return usagef("--timeout cannot be negative")
 	}
-	f.store.Seed = f.options.Seed
+	f.store.Seed, f.options.NoAdapt = f.options.Seed, !f.adaptive
 	f.store.Network, err = kv.LoadNetwork(f.network)
 	return err
-}
-
-func (f *runFlags) load(ctx context.Context, cmd *cobra.Command, args []string) (workload, error) {
-	app := apps[args[0]]
-	if app == nil {
-		return workload{}, usagef("there is no app %q; choose from %s", args[0], strings.Join(appNames(), ", "))
-	}
-	if len(args) < 2 {
-		return workload{}, usagef("%s needs a graph: a file, -, grid:SIDE or powerlaw:VERTICES", args[0])
-	}
-	g, err := graph.Load(ctx, args[1], graph.Options{
-		Seed:  f.options.Seed,
-		Stdin: cmd.InOrStdin(),
-		Warn:  func(warning string) { cmd.PrintErrln("warning:", warning) },
-	})
-	if err != nil {
-		return workload{}, err
-	}
-	w, err := app(g, f)
-	w.job.Options = f.options
-	return w, err
 }
 
 func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
@@ -112,7 +103,7 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 		}
 		defer out.discard()
 	}
-	w, err := f.load(ctx, cmd, args)
+	w, err := f.load(cmd, args)
 	if err != nil {
 		return interrupted(ctx, err)
 	}
@@ -149,7 +140,7 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	return nil
 }
 
-func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runtime.Job) (runtime.Summary, error) {
+func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runtime.Job) (jobSummary, error) {
 	ctx := cmd.Context()
 	if f.timeout > 0 {
 		var cancel context.CancelFunc
@@ -157,14 +148,24 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 		defer cancel()
 	}
 	bar := startProgress(cmd.ErrOrStderr(), job)
-	job.OnEvent = bar.observe
-	summary, err := cluster.Run(ctx, job)
+	violations := violationLog{byPredicate: map[string]int{}}
+	if job.Rollback == runtime.Off { // there will be no rollback to look them up in
+		violations.tell = bar.println
+	}
+	job.OnEvent, job.OnViolation = bar.observe, violations.observe
+	totals, err := cluster.Run(ctx, job)
 	bar.stop()
+
+	summary := jobSummary{totals, violations.byPredicate}
+	_, broken := errors.AsType[*runtime.PredicateError](err)
 	switch {
 	case errors.Is(err, runtime.ErrJobExists):
 		return summary, usagef("%s already holds a %s job; name a new directory with --data", f.store.Dir, job.Name)
-	case err == nil || isUsage(err):
+	case err == nil || broken || isUsage(err):
 		return summary, err
+	case job.Repeat > 0:
+		return summary, fmt.Errorf("%w; %d tasks are committed, in %v of the %v planned",
+			interrupted(cmd.Context(), err), summary.Tasks, brief(summary.Elapsed), job.Repeat)
 	}
 	return summary, fmt.Errorf("%w; %d of %d tasks are committed", interrupted(cmd.Context(), err), summary.Tasks, job.Tasks)
 }

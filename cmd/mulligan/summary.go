@@ -1,24 +1,35 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
+// A jobSummary tells how a job went.
+type jobSummary struct {
+	runtime.Summary
+	byPredicate map[string]int // adds up to Violations
+}
+
 type summaryJSON struct {
-	App            string      `json:"app"`
-	Verified       bool        `json:"verified"`
-	Result         string      `json:"result"`
-	Tasks          int         `json:"tasks"`
-	Attempts       int         `json:"attempts"`
-	Violations     int         `json:"violations"`
-	Rollbacks      int         `json:"rollbacks"`
-	ElapsedSeconds float64     `json:"elapsed_seconds"`
-	DetectionMS    latencyJSON `json:"detection_ms"`
+	App            string         `json:"app"`
+	Verified       bool           `json:"verified"`
+	Result         string         `json:"result"`
+	Tasks          int            `json:"tasks"`
+	Attempts       int            `json:"attempts"`
+	Violations     int            `json:"violations"`
+	ByPredicate    map[string]int `json:"violations_by_predicate"`
+	Rollbacks      int            `json:"rollbacks"`
+	ElapsedSeconds float64        `json:"elapsed_seconds"`
+	DetectionMS    latencyJSON    `json:"detection_ms"`
 }
 
 type latencyJSON struct {
@@ -43,11 +54,27 @@ func brief(d time.Duration) time.Duration {
 	return d.Round(unit)
 }
 
-func printSummary(w io.Writer, asJSON bool, app string, s runtime.Summary, result outcome) error {
+// commonest lists the predicates with the most violations, in one line.
+func commonest(violations map[string]int) string {
+	const most = 5
+	names := slices.SortedFunc(maps.Keys(violations), func(a, b string) int {
+		return cmp.Or(cmp.Compare(violations[b], violations[a]), cmp.Compare(a, b))
+	})
+	var parts []string
+	for _, name := range names[:min(len(names), most)] {
+		parts = append(parts, fmt.Sprintf("%d of %s", violations[name], text.Printable(name)))
+	}
+	if len(names) > most {
+		parts = append(parts, fmt.Sprintf("and %d more in --json", len(names)-most))
+	}
+	return strings.Join(parts, ", ")
+}
+
+func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result outcome) error {
 	if asJSON {
 		return newJSON(w).Encode(summaryJSON{
 			App: app, Verified: result.fault == nil, Result: result.headline,
-			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, Rollbacks: s.Rollbacks,
+			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection),
 		})
 	}
@@ -62,6 +89,7 @@ func printSummary(w io.Writer, asJSON bool, app string, s runtime.Summary, resul
 	fmt.Fprintf(&b, "violations  %d", s.Violations)
 	if s.Violations > 0 {
 		fmt.Fprintf(&b, ", detected in %v (median) to %v", brief(s.Detection.P50), brief(s.Detection.Max))
+		fmt.Fprintf(&b, "\n            %s", commonest(s.byPredicate))
 	}
 	fmt.Fprintf(&b, "\nrollbacks   %d\n", s.Rollbacks)
 	_, err := io.WriteString(w, b.String())

@@ -1,0 +1,31 @@
+package main
+
+import (
+	"fmt"
+	"sync"
+
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// witnessesShown is how many violations are told in full. A job can have millions.
+const witnessesShown = 5
+
+// A violationLog counts a job's violations, and tells of the first few.
+type violationLog struct {
+	// tell gets one line for each of those, unless it is nil.
+	tell func(line string)
+
+	mu          sync.Mutex
+	total       int
+	byPredicate map[string]int
+}
+
+func (l *violationLog) observe(v monitor.Violation) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.byPredicate[v.Predicate]++
+	if l.total++; l.tell != nil && l.total <= witnessesShown {
+		l.tell(fmt.Sprintf("violation: %s: %v", text.Printable(v.Predicate), v.Witness))
+	}
+}
