@@ -143,7 +143,7 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	if err := wire.CheckSize(keys, nil); err != nil {
 		return nil, err
 	}
-	result, err := c.session.Read(ctx, slices.Clone(keys), c.r, false)
+	result, err := c.session.Read(ctx, slices.Clone(keys), c.r, 0)
 	if err != nil {
 		return nil, err
 	}

@@ -58,6 +58,7 @@ type Cluster struct {
 	dir    *datadir.Dir
 	fabric *quorum.Fabric
 	nodes  []*node
+	hooked sync.Once
 	close  func() error
 }
 
@@ -75,6 +76,7 @@ func Open(cfg Config) (*Cluster, error) {
 		Ring:     quorum.NewRing(dir.Nodes),
 		Replicas: dir.Replicas,
 	}}
+	c.fabric.Install = c.install
 	c.close = sync.OnceValue(c.shutDown)
 	opts := snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync}}
 	for id := range dir.Nodes {

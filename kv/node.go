@@ -4,9 +4,11 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/hook"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -20,7 +22,10 @@ type node struct {
 	link  transport.Link
 	store *snapshot.Store
 
+	hook atomic.Pointer[hook.Hook]
+
 	// The handler's own.
+	entered hook.Hook // during an event
 	decided hlc.Stamp
 	readers map[hlc.Stamp][]transport.Addr // who read each undecided write
 
@@ -40,20 +45,19 @@ type debts struct {
 }
 
 func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, error) {
-	opts.Now = link.Now
-	store, err := snapshot.Open(dir, opts)
-	if err != nil {
-		link.Close()
-		return nil, err
-	}
 	n := &node{
 		link:    link,
-		store:   store,
-		decided: store.Mark().Horizon,
 		readers: map[hlc.Stamp][]transport.Addr{},
 		wake:    make(chan struct{}, 1),
 		stop:    make(chan struct{}),
 	}
+	opts.Now, opts.OnChange = link.Now, n.changed
+	var err error
+	if n.store, err = snapshot.Open(dir, opts); err != nil {
+		link.Close()
+		return nil, err
+	}
+	n.decided = n.store.Mark().Horizon
 	n.syncing.Go(n.syncLoop)
 	link.Serve(n.handle)
 	return n, nil
@@ -61,6 +65,9 @@ func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, e
 
 func (n *node) close() error {
 	n.link.Close()
+	if h := n.hook.Load(); h != nil {
+		(*h).Close()
+	}
 	close(n.stop)
 	n.syncing.Wait()
 	return n.store.Close()
@@ -69,7 +76,11 @@ func (n *node) close() error {
 func (n *node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
+		n.enter(m.Clock)
 		reply, err := n.serve(from, m)
+		if clock := n.leave(); err == nil {
+			reply.Clock = clock
+		}
 		n.reply(from, m.ID, reply, err)
 		if err == nil && m.Writes() {
 			n.owe(func(d *debts) {
@@ -90,6 +101,10 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 		n.undo(retrolog.Undo{Stamps: m.Stamps})
 	case *wire.Decision:
 		n.obey(m)
+	default:
+		if h := n.hook.Load(); h != nil {
+			(*h).Handle(from, m)
+		}
 	}
 }
 
@@ -122,10 +137,9 @@ func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) 
 			return nil, err
 		}
 		reply.Values[i] = versions
-		if tentative && versions[0].Stamp.After(n.decided) {
-			stamp := versions[0].Stamp
+		if stamp := versions.Newest().Stamp; tentative && r.Reader != 0 && stamp.Origin != r.Reader && stamp.After(n.decided) {
 			reply.Undecided = hlc.Max(reply.Undecided, stamp)
-			if r.Watch && !slices.Contains(n.readers[stamp], from) {
+			if !slices.Contains(n.readers[stamp], from) {
 				n.readers[stamp] = append(n.readers[stamp], from)
 			}
 		}

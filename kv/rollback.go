@@ -40,7 +40,9 @@ func (n *node) obey(d *wire.Decision) {
 // here. They are nearby, so the damage stops spreading long before the
 // coordinator could hear of them.
 func (n *node) undo(u retrolog.Undo) snapshot.Swap {
+	n.enter(nil)
 	swap := n.store.Undo(u)
+	n.leave()
 	news := map[transport.Addr][]hlc.Stamp{}
 	for _, stamp := range swap.Stamps {
 		for _, reader := range n.readers[stamp] {

@@ -1,8 +1,16 @@
-// Package monitor finds the moments at which weak consistency broke a program
-// that assumes sequential consistency.
+// Package monitor finds the moments at which weak consistency broke a program that
+// assumes sequential consistency. It has three kinds of monitor.
 //
-// A monitor is a step function with no clock, goroutine or socket of its own.
-// Each [Violation] that it returns carries a witness, the attempts to blame, and
-// a safe T_violate: the state of the surviving writes at that stamp is one that a
-// serial run could have reached.
+//   - A [Watch] looks for a user's [Predicate] in the consistent cuts of a running
+//     store, through a detector on each node. It misses no violation, and is all
+//     that a program which uses kv directly needs.
+//   - [Serial] checks that attempts read what they would have in stamp order.
+//   - [Guard] checks predicates on the writes in stamp order.
+//
+// The last two are step functions, with no clock, goroutine or socket; the runtime's
+// coordinator drives them.
+//
+// Each [Violation] carries a witness, the writes to blame, and a T_violate. Under the
+// runtime with rollback on, T_violate is safe: the surviving writes up to it break no
+// predicate. Where nothing is undone, it is only the moment before this violation.
 package monitor

@@ -46,7 +46,7 @@ func TestWitnesses(t *testing.T) {
 	} {
 		var want *Violation
 		if stamp := step.attempt.Stamp; step.want != nil {
-			want = &Violation{FreshReads, hlc.Stamp{Time: stamp.Time}, []hlc.Stamp{stamp}, Witness{step.want}}
+			want = &Violation{Predicate: FreshReads, TViolate: hlc.Stamp{Time: stamp.Time}, Blamed: []hlc.Stamp{stamp}, Witness: Witness{Stale: step.want}}
 		}
 		if got := decide(m, step.attempt); !reflect.DeepEqual(got, want) {
 			t.Errorf("the attempt that %s: got %+v, want %+v", step.story, got, want)
@@ -57,7 +57,7 @@ func TestWitnesses(t *testing.T) {
 // lastWrite returns the stamp of the last of attempts to write key, or zero.
 func lastWrite(attempts []*Attempt, key string) hlc.Stamp {
 	for _, a := range slices.Backward(attempts) {
-		if slices.Contains(a.Writes, Write{Key: key}) {
+		if slices.ContainsFunc(a.Writes, func(w Write) bool { return w.Key == key }) {
 			return a.Stamp
 		}
 	}

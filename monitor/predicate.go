@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -114,7 +113,7 @@ func Exact(key string) string { return strings.NewReplacer("{", "{{", "}", "}}")
 
 func number(text []byte) (float64, bool) {
 	n, err := strconv.ParseFloat(string(bytes.TrimSpace(text)), 64)
-	return n, err == nil && !math.IsNaN(n)
+	return n, err == nil && !bytes.ContainsAny(text, "xXnN_") // no hexadecimal, NaN or infinity
 }
 
 // test returns the literal's condition on a value that is present.

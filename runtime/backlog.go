@@ -13,8 +13,8 @@ import (
 // Plain retry never ends: retries read doomed writes that are not yet undone, and
 // doom each other. So a task grows more careful as it loses.
 const (
-	// From this many losses a task runs clean: it steps aside rather than read an
-	// undecided version, and so can lose only to a task that commits.
+	// From this many losses a task runs clean: it steps aside rather than read another
+	// client's undecided version, and so can lose only to a task that commits.
 	cleanAfter = 2
 	// From this many setbacks it is starved, and asks to run alone.
 	starvedAfter = 12
@@ -26,6 +26,13 @@ type task struct {
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
 	rivals   []hlc.Origin // whose writes it lost to
+
+	dropped bool      // its job's time ran out
+	ticket  hlc.Stamp // its age, once it has asked for a lock
+	// A suspect has lost to one of the job's predicates. For struck and against, see client.strike.
+	suspect bool
+	struck  time.Time
+	against []hlc.Stamp
 
 	// It is not tried again before both of these have passed.
 	notBefore time.Time
@@ -39,12 +46,27 @@ type backlog struct {
 	ready  []*task // to attempt again, before any that is fresh
 	parked []*task // waiting for their time
 	rand   *rand.Rand
+
+	// A job that repeats has round as its fresh tasks again and again, until end.
+	round  []int
+	end    time.Time
+	spared *task // see dropRest
 }
 
-func (b *backlog) empty() bool { return len(b.fresh)+len(b.ready)+len(b.parked) == 0 }
+// begin starts the clock of a job that repeats.
+func (b *backlog) begin(now time.Time, repeat time.Duration) {
+	if repeat > 0 && b.end.IsZero() {
+		b.round, b.end = b.fresh, now.Add(repeat)
+	}
+}
+
+func (b *backlog) empty() bool { return len(b.fresh)+len(b.ready)+len(b.parked)+len(b.round) == 0 }
 
 // pop returns the next task to attempt, or nil.
 func (b *backlog) pop() (t *task) {
+	if len(b.fresh) == 0 && len(b.parked) < len(b.round) {
+		b.fresh = b.round
+	}
 	switch {
 	case len(b.ready) > 0:
 		t, b.ready = b.ready[0], b.ready[1:]
@@ -82,13 +104,35 @@ func (b *backlog) retry(t *task, now time.Time, decision time.Duration) {
 	b.parked = append(b.parked, t)
 }
 
-// release makes ready the parked tasks whose time has come.
+// release makes ready the parked tasks whose time has come. They go first, so that a
+// task that can never succeed is found out before a thousand like it are tried.
 func (b *backlog) release(now time.Time, decided hlc.Stamp) {
+	if !b.end.IsZero() && now.After(b.end) {
+		b.dropRest()
+	}
+	var released []*task
 	b.parked = slices.DeleteFunc(b.parked, func(t *task) bool {
 		due := !now.Before(t.notBefore) && !decided.Before(t.decided)
 		if due {
-			b.ready = append(b.ready, t)
+			released = append(released, t)
 		}
 		return due
 	})
+	if len(released) > 0 {
+		b.ready = append(released, b.ready...)
+	}
+}
+
+// dropRest ends a job that repeats. One suspect stays to be seen through, so that a
+// predicate which no run can keep does not pass for one that was kept.
+func (b *backlog) dropRest() {
+	b.fresh, b.round = nil, nil
+	drop := func(t *task) bool {
+		if b.spared == nil && t.suspect {
+			b.spared = t
+		}
+		t.dropped = t != b.spared
+		return t.dropped
+	}
+	b.parked, b.ready = slices.DeleteFunc(b.parked, drop), slices.DeleteFunc(b.ready, drop)
 }

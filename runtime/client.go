@@ -11,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A client runs its share of a job, one task at a time, and does not wait to hear
@@ -23,7 +24,8 @@ type client struct {
 	id      int
 	session *quorum.Session
 	network transport.Profile
-	wake    chan struct{} // the worker may have something to do
+	watch   *monitor.Watch // set in a sentinel only
+	wake    chan struct{}  // the worker may have something to do
 
 	mu      sync.Mutex
 	seat    seat
@@ -45,6 +47,8 @@ type client struct {
 	reach    float64
 	decision time.Duration // the recent time from a stamp to its verdict
 	starved  *task
+	temper   temper
+	busy     int // attempts in a row that found a lock taken; the worker's own
 }
 
 // The bounds of a client's speculation. When the horizon stalls, it stops at
@@ -64,6 +68,10 @@ type attempt struct {
 	call    *quorum.Call // nil if it wrote nothing
 	err     error        // the task's own
 
+	alone bool // it ran in the client's turn
+	// lockedWrites are its writes, if its locks were released with them.
+	lockedWrites []retrolog.Change
+
 	withdrawn bool // it read an undone write, so its doom is only a matter of time
 	doomed    bool
 }
@@ -78,7 +86,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 		undone:  map[hlc.Stamp]struct{}{},
 		reach:   maxOpen,
 	}
-	c.decision = c.network.Farthest() + 2*pace(c.network, r.Clients)
+	c.decision = c.network.Farthest() + 2*c.network.Pace(r.Clients)
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
 	c.session = r.fabric.Connect(quorum.Config{Region: region}, c.handle)
@@ -114,9 +122,10 @@ func (c *client) onVerdict(v *verdict) {
 	if v.Origin != s.origin {
 		return
 	}
-	s.reports.ack(v.Attempts, time.Now())
+	s.reports.Ack(v.Attempts, time.Now())
+	s.tips.Ack(v.Tips, time.Now())
 	s.observe(v.Now)
-	notices, whole := v.Notices.news(s.notices)
+	notices, whole := v.Notices.News(s.notices)
 	if !whole {
 		return
 	}
@@ -124,9 +133,8 @@ func (c *client) onVerdict(v *verdict) {
 	s.turn = v.Turn
 	var doomed []hlc.Stamp
 	for _, n := range notices {
-		c.run.tally.violation(n.Detection)
-		if c.run.OnViolation != nil {
-			c.run.OnViolation(n.Violation)
+		if !n.Known {
+			c.run.violation(n.Violation)
 		}
 		if n.Rollback != 0 {
 			c.lose(n)
@@ -147,11 +155,19 @@ func (c *client) lose(n notice) {
 	c.reach = max(minReach, min(c.reach, float64(len(c.open)-c.decided))*0.75)
 
 	t := a.task
-	t.losses++
-	if stale := n.Violation.Witness.Stale; stale != nil {
-		if rival := hlc.Max(stale.Missed, stale.Version).Origin; rival != c.seat.origin && !slices.Contains(t.rivals, rival) {
-			t.rivals = append(t.rivals, rival)
+	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
+	lostTo := func(write hlc.Stamp) {
+		if write.Origin != c.seat.origin && !slices.Contains(t.rivals, write.Origin) {
+			t.rivals = append(t.rivals, write.Origin)
 		}
+	}
+	for _, h := range n.Violation.Witness.Cut {
+		lostTo(h.Stamp)
+	}
+	if stale := n.Violation.Witness.Stale; stale != nil {
+		lostTo(hlc.Max(stale.Missed, stale.Version))
+	} else if a.alone {
+		c.strike(a, n.Violation)
 	}
 	c.retry(t)
 }
@@ -216,6 +232,7 @@ func (c *client) advance(marks watermarks) {
 	for ; c.decided < len(c.open) && !c.open[c.decided].stamp.After(c.marks.Decided); c.decided++ {
 		a := c.open[c.decided]
 		a.reads = nil
+		c.adapt(a.doomed)
 		c.decision += (now.Sub(a.stamped) - c.decision) / 8
 		if !a.doomed {
 			c.reach = min(c.reach+1, maxOpen)

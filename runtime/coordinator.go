@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -26,6 +27,8 @@ type coordinator struct {
 	members []*member
 	byAddr  map[transport.Addr]*member
 	left    map[transport.Addr]time.Time // clients that have left lately
+	dockets map[string]*docket           // by join.Run
+	quiet   hlc.Stamp                    // the highest bound when there were last no members
 	turn    *member                      // whose starved task runs alone
 
 	// barrier is the rollback that ended the last epoch. Nobody is seated until
@@ -39,8 +42,8 @@ type coordinator struct {
 
 // A replica is the coordinator's view of one node.
 type replica struct {
-	undos    stream[retrolog.Undo] // numbered as the rollbacks are
-	horizon  hlc.Stamp             // as acknowledged
+	undos    stream.Sender[retrolog.Undo] // numbered as the rollbacks are
+	horizon  hlc.Stamp                    // as acknowledged
 	told     watermarks
 	lastTold time.Time
 }
@@ -61,10 +64,10 @@ type addressed struct {
 
 // newCoordinator carries on from a journal: its state, and the rollbacks that some
 // node may lack, which are the last len(unfinished).
-func newCoordinator(nodes int, patience time.Duration, from state, unfinished []Rollback, now time.Time) *coordinator {
+func newCoordinator(nodes int, network transport.Profile, from state, unfinished []Rollback, now time.Time) *coordinator {
 	c := &coordinator{
-		patience:  patience,
-		lease:     3*time.Second + 4*patience,
+		patience:  network.Patience(),
+		lease:     network.Lease(),
 		state:     from,
 		journaled: from,
 		marks:     watermarks{Decided: from.Horizon, Horizon: from.Horizon},
@@ -72,10 +75,11 @@ func newCoordinator(nodes int, patience time.Duration, from state, unfinished []
 		nodes:     make([]replica, nodes),
 		byAddr:    map[transport.Addr]*member{},
 		left:      map[transport.Addr]time.Time{},
+		dockets:   map[string]*docket{},
 		barrier:   from.Rollbacks,
 	}
 	for i := range c.nodes {
-		c.nodes[i].undos.acked = from.Rollbacks - uint64(len(unfinished))
+		c.nodes[i].undos = stream.From[retrolog.Undo](from.Rollbacks - uint64(len(unfinished)))
 	}
 	for _, r := range unfinished {
 		c.dispatch(r, nil)
@@ -145,12 +149,15 @@ func (c *coordinator) advance() {
 		forget = hlc.Min(forget, m.oldestFloor())
 	}
 	c.serial.Forget(forget)
+	for _, d := range c.dockets {
+		d.forget(c.marks.Decided.Time.Add(-c.lease))
+	}
 }
 
 func (c *coordinator) tellNode(id int, now time.Time) {
 	n := &c.nodes[id]
-	behind := len(n.undos.unacked) > 0 || n.horizon.Before(c.marks.Horizon)
-	undos := n.undos.next(now, c.patience)
+	behind := len(n.undos.Unacked()) > 0 || n.horizon.Before(c.marks.Horizon)
+	undos := n.undos.Next(now, c.patience)
 	news := len(undos.Items) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon
 	if !news && (!behind || now.Sub(n.lastTold) < c.patience) {
 		return
@@ -165,7 +172,7 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 
 func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	n := &c.nodes[id]
-	n.undos.ack(p.Mark.Rollback, now)
+	n.undos.Ack(p.Mark.Rollback, now)
 	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
 	for _, swap := range p.Swaps {
 		c.noteSwap(id, swap)
@@ -176,7 +183,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 func (c *coordinator) swapped() uint64 {
 	last := c.state.Rollbacks
 	for i := range c.nodes {
-		last = min(last, c.nodes[i].undos.acked)
+		last = min(last, c.nodes[i].undos.Acked())
 	}
 	return last
 }

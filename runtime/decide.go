@@ -19,6 +19,7 @@ type candidate struct {
 type doom struct {
 	candidate
 	violation *monitor.Violation
+	known     bool
 }
 
 // decide walks, in stamp order, the attempts that no other can now come before.
@@ -27,22 +28,22 @@ func (c *coordinator) decide(now time.Time) {
 	var jobs []string
 	for _, a := range c.ripe() {
 		c.marks.Decided = hlc.Max(c.marks.Decided, a.Stamp)
-		violation := c.serial.Check(&a.Attempt)
+		violation, known := c.judge(a, now)
 		if violation == nil || a.member.Strategy == Off {
-			c.serial.Admit(&a.Attempt)
+			c.admit(a)
 			if violation != nil {
-				a.member.notices.push(notice{Violation: *violation, Detection: now.Sub(a.Stamp.Time.Wall())})
+				a.member.notices.Push(notice{Violation: *violation})
 			}
 			continue
 		}
 		c.serial.Doom(&a.Attempt)
-		if dooms[a.member.Job] == nil {
-			jobs = append(jobs, a.member.Job)
+		if dooms[a.member.Run] == nil {
+			jobs = append(jobs, a.member.Run)
 		}
-		dooms[a.member.Job] = append(dooms[a.member.Job], doom{a, violation})
+		dooms[a.member.Run] = append(dooms[a.member.Run], doom{a, violation, known})
 	}
 	for _, job := range jobs {
-		c.rollBack(job, dooms[job], now)
+		c.rollBack(dooms[job], now)
 	}
 }
 
@@ -67,10 +68,10 @@ func (c *coordinator) ripe() []candidate {
 
 // rollBack undoes, with one rollback, what one job's attempts were doomed for in
 // this tick. They are in stamp order.
-func (c *coordinator) rollBack(job string, dooms []doom, now time.Time) {
+func (c *coordinator) rollBack(dooms []doom, now time.Time) {
 	first := dooms[0]
 	r := Rollback{
-		Job:       job,
+		Job:       first.member.Job,
 		Predicate: first.violation.Predicate,
 		TViolate:  first.violation.TViolate,
 		Strategy:  first.member.Strategy,
@@ -86,13 +87,13 @@ func (c *coordinator) rollBack(job string, dooms []doom, now time.Time) {
 		r.Undone = append(r.Undone, undone)
 		r.Violations = append(r.Violations, *d.violation)
 		r.AffectedClients = append(r.AffectedClients, d.member.Client)
-		d.member.notices.push(notice{
+		d.member.notices.Push(notice{
 			Violation: *d.violation,
-			Detection: now.Sub(d.Stamp.Time.Wall()),
+			Known:     d.known,
 			Rollback:  c.state.Rollbacks + 1,
 			Doomed:    d.Stamp,
 		})
-		paused[d.member] = d.member.notices.pushed()
+		paused[d.member] = d.member.notices.Pushed()
 	}
 	r.Keys = len(keys)
 	r.Phases.Detect = max(0, now.Sub(first.Stamp.Time.Wall()))
@@ -122,7 +123,7 @@ func (c *coordinator) begin(r Rollback, paused map[*member]uint64) uint64 {
 func (c *coordinator) dispatch(r Rollback, paused map[*member]uint64) {
 	undo := r.undo()
 	for i := range c.nodes {
-		c.nodes[i].undos.push(undo)
+		c.nodes[i].undos.Push(undo)
 	}
 	c.ongoing = append(c.ongoing, &ongoing{Rollback: r, paused: paused})
 }
@@ -159,7 +160,7 @@ func (c *coordinator) finish(now time.Time) {
 	for _, o := range c.ongoing {
 		paused, resumed := true, true
 		for m, notices := range o.paused {
-			paused = paused && m.notices.acked >= notices
+			paused = paused && m.notices.Acked() >= notices
 			resumed = resumed && m.resumed >= notices
 		}
 		if !o.journaledAt.IsZero() {

@@ -111,7 +111,7 @@ func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 
 		starved, clean := &task{id: 0}, &task{id: 1}
 		c.starved, c.open = starved, []*attempt{{task: starved, stamp: hlc.Stamp{Time: 1}}}
-		tx := c.begin(context.Background(), clean)
+		tx := c.begin(context.Background(), &attempt{task: clean})
 		tx.cancel(stepAside{hlc.Stamp{Time: 9}})
 
 		c.handle(transport.Coordinator, &dismissal{Origin: 7, Cut: hlc.Stamp{Time: 5}, Ended: true})

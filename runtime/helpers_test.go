@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"context"
 	"strconv"
 	"testing"
 	"testing/synctest"
@@ -37,7 +38,9 @@ func start(t *testing.T, cfg Config) *Cluster {
 
 func mustRun(t *testing.T, c *Cluster, job Job) Summary {
 	t.Helper()
-	summary, err := c.Run(t.Context(), job)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute) // of virtual time
+	defer cancel()
+	summary, err := c.Run(ctx, job)
 	if err != nil {
 		t.Fatal(err)
 	}

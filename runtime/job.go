@@ -21,13 +21,15 @@ type Job struct {
 	// writes are dropped and the job fails with a [TaskError].
 	Run func(tx *Tx, task int) error
 	// Keys, if not nil, tells which keys a task is going to use. Its reads are then
-	// fetched in one request before it starts.
+	// fetched in one request before it starts, and they are what it locks. In
+	// Sequential mode it may use no others. Without Keys, the job has one lock.
 	Keys func(task int) Keys
 	// Place, if not nil, gives each task a client from 0 to clients-1. Tasks that
 	// share keys are best on one client, or else on clients with close numbers,
 	// which share a region. By default each client has one range of tasks.
 	Place func(task, clients int) int
-	// Repeat, if positive, runs the tasks round after round for this long.
+	// Repeat, if positive, runs the tasks round after round for this long. Tasks that
+	// have not got through by then are dropped, and no progress is kept.
 	Repeat time.Duration
 	// Predicates state what the job's tasks may never make true. An attempt that does
 	// is rolled back. If it does so even when it runs alone, the job fails with a
@@ -50,6 +52,9 @@ type Options struct {
 	Clients int
 	// R and W are the read and write quorums. The default depends on the mode.
 	R, W int
+	// NoAdapt keeps an Optimistic client that is rolled back too often from raising its
+	// quorums and taking locks.
+	NoAdapt bool
 	// Seed decides the random part of the waits between attempts.
 	Seed uint64
 
@@ -69,6 +74,12 @@ type Mode string
 const (
 	// Optimistic runs at R=1/W=1, and rolls back what went wrong.
 	Optimistic Mode = "optimistic"
+	// Locked is Optimistic with locks, which at R=1/W=1 do not always exclude. It also
+	// rolls back where they did not.
+	Locked Mode = "locked"
+	// Sequential takes locks at R+W > N and W > N/2, and checks no reads. The locks are
+	// the job's own: they do not keep out other jobs.
+	Sequential Mode = "sequential"
 	// Unchecked runs at R=1/W=1 with no monitor. It shows the speed limit, and
 	// gives wrong results.
 	Unchecked Mode = "unchecked"
@@ -100,6 +111,11 @@ func oneOf[T ~string](what string, value T, known ...T) error {
 func (j *Job) complete(store *kv.Cluster) error {
 	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, Selective)
 	j.Clients = cmp.Or(j.Clients, 2*store.Nodes())
+	n := store.Replicas()
+	if j.Mode == Sequential {
+		j.W = cmp.Or(j.W, max(n/2+1, min(n, n+1-cmp.Or(j.R, n))))
+		j.R = cmp.Or(j.R, max(1, n+1-j.W))
+	}
 	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
 	if j.Place == nil {
 		j.Place = func(task, clients int) int { return task * clients / j.Tasks }
@@ -107,18 +123,21 @@ func (j *Job) complete(store *kv.Cluster) error {
 
 	const maxName = 200
 	switch {
-	case j.Run == nil || j.Tasks < 0:
-		return fmt.Errorf("%w: a job needs a Run function and no negative number of tasks", kv.ErrConfig)
+	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0:
+		return fmt.Errorf("%w: a job needs a Run function and no negative Tasks or Repeat", kv.ErrConfig)
 	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
 		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
 	case j.Clients < 1 || j.Clients > MaxClients:
 		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, MaxClients, j.Clients)
 	}
 	fabric, _ := store.Internals()
-	if err := fabric.Check(store.Replicas(), j.R, j.W); err != nil {
+	if err := fabric.Check(n, j.R, j.W); err != nil {
 		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
 	}
-	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Unchecked), oneOf("rollback strategy", j.Rollback, Selective, Off))
+	if j.Mode == Sequential && (j.R+j.W <= n || j.W <= n/2) {
+		return fmt.Errorf("%w: sequential mode needs R+W > N and W > N/2, which N=%d R=%d W=%d lacks", kv.ErrConfig, n, j.R, j.W)
+	}
+	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Locked, Sequential, Unchecked), oneOf("rollback strategy", j.Rollback, Selective, Off))
 }
 
 // A TaskError is the failure of a task whose reads proved fresh: it would have

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -18,16 +19,17 @@ type member struct {
 	join
 	addr    transport.Addr
 	origin  hlc.Origin
+	docket  *docket
 	welcome *welcome
 	heard   time.Time
 
-	received     uint64          // attempts, ever
-	queue        []attemptReport // undecided, in stamp order
-	last         hlc.Stamp       // of the last attempt received
-	bound, floor hlc.Stamp       // as in report, for the attempts received
-	synced       hlc.Stamp
+	received, tips uint64          // attempts and tips, ever
+	queue          []attemptReport // undecided, in stamp order
+	last           hlc.Stamp       // of the last attempt received
+	bound, floor   hlc.Stamp       // as in report, for the attempts received
+	synced         hlc.Stamp
 
-	notices stream[notice]
+	notices stream.Sender[notice]
 	resumed uint64
 
 	starved bool
@@ -42,8 +44,8 @@ func (m *member) holds() hlc.Stamp {
 	// When an epoch ends, a client takes its attempts up to the horizon to be
 	// committed unless it has heard otherwise. So it must have heard.
 	held := m.synced
-	for i := range m.notices.unacked {
-		if n := &m.notices.unacked[i]; n.Rollback != 0 {
+	for i := range m.notices.Unacked() {
+		if n := &m.notices.Unacked()[i]; n.Rollback != 0 {
 			held = hlc.Min(held, n.Doomed.Prev())
 		}
 	}
@@ -80,7 +82,14 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		c.endEpoch(causeSeats, now)
 		return
 	}
+	if len(c.members) == 0 {
+		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
+	}
+	if c.dockets[j.Run] == nil {
+		c.dockets[j.Run] = &docket{accused: map[hlc.Stamp]*monitor.Violation{}}
+	}
 	m := &member{
+		docket: c.dockets[j.Run],
 		join:   *j,
 		addr:   from,
 		origin: c.state.Epoch.Origin(c.seats, j.Client),
@@ -89,7 +98,8 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		synced: c.marks.Decided,
 		floor:  c.marks.Settled,
 	}
-	m.welcome = &welcome{Origin: m.origin, Marks: c.marks}
+	m.docket.members++
+	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Turn: c.turnOf(m)}
 	c.members, c.byAddr[from] = append(c.members, m), m
 	c.send(from, m.welcome)
 }
@@ -106,12 +116,17 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 		return
 	}
 	m.heard = now
-	m.notices.ack(r.Notices, now)
+	m.notices.Ack(r.Notices, now)
 	m.resumed = max(m.resumed, r.Resumed)
 	m.synced = hlc.Max(m.synced, r.Synced)
-	attempts, whole := r.Attempts.news(m.received)
-	if !whole || r.Bound.Before(m.bound) {
+	attempts, wholeAttempts := r.Attempts.News(m.received)
+	tips, wholeTips := r.Tips.News(m.tips)
+	if !wholeAttempts || !wholeTips || r.Bound.Before(m.bound) {
 		return
+	}
+	for _, t := range tips {
+		m.docket.take(t)
+		m.tips++
 	}
 	if len(attempts) > 0 {
 		m.queue = append(m.queue, attempts...)
@@ -121,27 +136,30 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
-		c.release(m, now)
+		c.left[from] = now
+		c.release(m, r.Untidy, now)
 	}
 }
 
 // release frees the seat of a member that is leaving.
-func (c *coordinator) release(m *member, now time.Time) {
-	if m.last.After(c.marks.Horizon) {
+func (c *coordinator) release(m *member, untidy bool, now time.Time) {
+	if untidy || m.last.After(c.marks.Horizon) {
 		c.endEpoch(causeLeft, now)
 		return
 	}
 	m.dropNotices()
 	c.members = slices.DeleteFunc(c.members, func(other *member) bool { return other == m })
 	delete(c.byAddr, m.addr)
-	c.left[m.addr] = now
+	if m.docket.members--; m.docket.members == 0 {
+		delete(c.dockets, m.Run)
+	}
 	c.send(m.addr, &dismissal{Origin: m.origin})
 }
 
 // dropNotices stops any rollback from waiting for a member that is gone.
 func (m *member) dropNotices() {
-	m.notices = stream[notice]{acked: m.notices.pushed()}
-	m.resumed, m.starved = m.notices.acked, false
+	m.notices = stream.From[notice](m.notices.Pushed())
+	m.resumed, m.starved = m.notices.Acked(), false
 }
 
 func (c *coordinator) expire(now time.Time) {
@@ -179,6 +197,7 @@ func (c *coordinator) endEpoch(cause string, now time.Time) {
 
 	c.members, c.seats, c.serial = nil, 0, monitor.NewSerial()
 	clear(c.byAddr)
+	clear(c.dockets)
 }
 
 // passTurn gives the turn to one starved member at a time, in rotation.
@@ -196,16 +215,23 @@ func (c *coordinator) passTurn() {
 	}
 }
 
-func (c *coordinator) tellMember(m *member, now time.Time) {
-	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Now: c.latest}
-	if c.turn == m {
-		v.Turn = turnYours
-	} else if c.turn != nil && slices.Contains(c.turn.rivals, m.origin) {
-		v.Turn = turnWait
+func (c *coordinator) turnOf(m *member) turn {
+	switch {
+	case m.Guarded && m.docket.guard == nil:
+		return turnWait
+	case c.turn == m:
+		return turnYours
+	case c.turn != nil && slices.Contains(c.turn.rivals, m.origin):
+		return turnWait
 	}
-	notices := m.notices.next(now, c.patience)
+	return turnNone
+}
+
+func (c *coordinator) tellMember(m *member, now time.Time) {
+	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m)}
+	notices := m.notices.Next(now, c.patience)
 	lagging := c.latest.Sub(m.bound.Time) > c.patience/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Turn != m.told.Turn
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Turn != m.told.Turn
 	if news || lagging || now.Sub(m.lastTold) >= c.patience/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices

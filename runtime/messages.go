@@ -1,9 +1,8 @@
 package runtime
 
 import (
-	"time"
-
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -14,17 +13,23 @@ import (
 
 // A join asks for a seat.
 type join struct {
-	Job      string
+	// Job is the job's name, and Run an id that it has even without one.
+	Job, Run string
 	Client   int
 	Strategy Strategy
-	Now      hlc.Time
+	// Guarded jobs wait until their sentinel has primed a guard.
+	Guarded bool
+	Now     hlc.Time
 }
 
 // A welcome answers a join.
 type welcome struct {
 	Origin hlc.Origin
-	// Every stamp of the client's must be after Marks.Decided.
-	Marks   watermarks
+	Marks  watermarks
+	// Every stamp of the client's must be after Marks.Decided and Quiet. Before Quiet,
+	// no client that is still seated has written.
+	Quiet   hlc.Stamp
+	Turn    turn
 	Refusal string
 }
 
@@ -45,7 +50,8 @@ func (w watermarks) max(v watermarks) watermarks {
 // A report is a client's heartbeat, with its new attempts.
 type report struct {
 	Origin   hlc.Origin
-	Attempts stretch[attemptReport]
+	Attempts stream.Stretch[attemptReport]
+	Tips     stream.Stretch[tip]
 	// Bound: no attempt stamped up to here will follow those sent so far.
 	// Floor: those that do follow began with this much settled.
 	Bound, Floor hlc.Stamp
@@ -56,8 +62,9 @@ type report struct {
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
 	Rivals  []hlc.Origin
-	// Leaving gives up the seat. If that leaves work open, the epoch ends.
-	Leaving bool
+	// Leaving gives up the seat. If that leaves work open, or the client is Untidy and
+	// may have left a lock behind, the epoch ends.
+	Leaving, Untidy bool
 }
 
 type attemptReport struct {
@@ -65,16 +72,27 @@ type attemptReport struct {
 	Task int
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
+	// Held is the stamp with which it announced its locks, if it did.
+	Held hlc.Stamp
+	// Alone says that it ran in its client's turn.
+	Alone bool
+}
+
+// A tip is news from a job's sentinel: an accusation, or else what primes its guard.
+type tip struct {
+	Accusation *monitor.Violation
+	Predicates []monitor.Predicate
+	State      []monitor.Attempt
 }
 
 // A verdict is the coordinator's heartbeat, with its news for one client.
 type verdict struct {
 	Origin  hlc.Origin
-	Notices stretch[notice]
+	Notices stream.Stretch[notice]
 	// Marks hold only for a client that has every notice sent so far.
 	Marks watermarks
-	// Attempts counts those received.
-	Attempts uint64
+	// Attempts and Tips count those received.
+	Attempts, Tips uint64
 	// Now is the highest time heard from anyone. It pulls slow clocks along, for
 	// the slowest holds up every decision.
 	Now  hlc.Time
@@ -87,13 +105,14 @@ type turn uint8
 const (
 	turnNone turn = iota
 	turnYours
-	turnWait // you are the starved task's rival
+	turnWait // you are the starved task's rival, or your job's guard is not primed
 )
 
 // A notice tells a client of a violation by one of its attempts.
 type notice struct {
 	Violation monitor.Violation
-	Detection time.Duration
+	// Known says that the job has heard of it from its own monitors.
+	Known bool
 	// Rollback is the one that undoes the attempt stamped Doomed, or zero.
 	Rollback uint64
 	Doomed   hlc.Stamp
@@ -113,9 +132,3 @@ func (*welcome) Kind() transport.Kind   { return wire.KindWelcome }
 func (*report) Kind() transport.Kind    { return wire.KindReport }
 func (*verdict) Kind() transport.Kind   { return wire.KindVerdict }
 func (*dismissal) Kind() transport.Kind { return wire.KindDismissal }
-
-// pace returns the interval between heartbeats: short beside the network's own
-// delay, yet long enough that many clients do not drown the coordinator.
-func pace(network transport.Profile, clients int) time.Duration {
-	return max(time.Millisecond, network.Farthest()/32, time.Duration(clients)*100*time.Microsecond)
-}

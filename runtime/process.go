@@ -45,7 +45,7 @@ func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Trac
 		wake:    make(chan struct{}, 1),
 	}
 	p.alive, p.stop = context.WithCancelCause(context.Background())
-	p.core = newCoordinator(fabric.Ring.Nodes(), p.network.Patience(), from, unfinished, p.link.Now())
+	p.core = newCoordinator(fabric.Ring.Nodes(), p.network, from, unfinished, p.link.Now())
 	p.link.Serve(func(from transport.Addr, m transport.Message) {
 		p.mu.Lock()
 		p.core.receive(from, m, p.link.Now())
@@ -68,7 +68,7 @@ func (p *coordinatorProcess) loop() {
 			p.stop(fmt.Errorf("the coordinator cannot write its journal: %w", err))
 			return
 		}
-		time.Sleep(pace(p.network, members) - time.Since(began))
+		time.Sleep(p.network.Pace(members) - time.Since(began))
 		timer.Reset(p.network.Patience() / 4)
 		select {
 		case <-p.alive.Done():
@@ -113,7 +113,7 @@ func (p *coordinatorProcess) awaitRecovery() error {
 		if recovered {
 			return nil
 		}
-		time.Sleep(pace(p.network, 0))
+		time.Sleep(p.network.Pace(0))
 	}
 	return context.Cause(ctx)
 }

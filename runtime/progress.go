@@ -29,7 +29,7 @@ func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.I
 // claimName records the job in the store, unless its name is there already.
 func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
 	majority := session.N()/2 + 1
-	found, err := session.Read(ctx, []string{r.jobKey()}, majority, false)
+	found, err := session.Read(ctx, []string{r.jobKey()}, majority, 0)
 	if err != nil {
 		return err
 	}

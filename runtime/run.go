@@ -1,20 +1,26 @@
 package runtime
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"fmt"
 	"sync"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 // A run is one job in progress in this process. Its clients share the job's code
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
+	id     string // its name, or else something unique
 	fabric *quorum.Fabric
+	usages func() map[string]usage
+	facts  *monitor.Guard // only evaluates literals
 	tally  tally
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
@@ -43,12 +49,17 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r := &run{Job: job, fail: fail}
+	r := &run{Job: job, id: cmp.Or(job.Name, rand.Text()), fail: fail}
 	r.fabric, _ = c.store.Internals()
+	r.usages = sync.OnceValue(func() map[string]usage { return r.survey(shares) })
 	if err := c.prepare(ctx, r); err != nil {
 		return Summary{}, err
 	}
 	defer context.AfterFunc(c.coordinator.alive, func() { fail(context.Cause(c.coordinator.alive)) })()
+	stopWatching, err := r.watch(ctx, c.store)
+	if err != nil {
+		return Summary{}, err
+	}
 
 	var clients sync.WaitGroup
 	regions := min(kv.Regions, c.store.Nodes())
@@ -56,15 +67,17 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 		clients.Go(func() { r.newClient(id, id*regions/job.Clients, share).work(ctx) })
 	}
 	clients.Wait()
-
-	summary := r.tally.total()
-	if summary.Tasks == job.Tasks {
-		return summary, nil
-	}
-	return summary, context.Cause(ctx)
+	stopWatching()
+	return r.tally.total(), context.Cause(ctx)
 }
 
-func (c *Cluster) prepare(ctx context.Context, r *run) error {
+func (c *Cluster) prepare(ctx context.Context, r *run) (err error) {
+	if r.facts, err = monitor.NewGuard(r.Predicates); err != nil {
+		return err
+	}
+	if r.Keys != nil && (r.Mode == Locked || r.Mode == Sequential) {
+		r.usages() // now, rather than on the first task's time
+	}
 	session := r.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
 	newest, err := session.Newest(ctx)
@@ -84,7 +97,15 @@ func (r *run) emit(e Event) {
 }
 
 // checked reports whether the job's reads go to a monitor.
-func (r *run) checked() bool { return r.Mode != Unchecked }
+func (r *run) checked() bool {
+	if r.Mode == Sequential {
+		// An undo takes no locks, so only the monitor can find who read what it undoes.
+		return len(r.Predicates) > 0 && r.Rollback != Off
+	}
+	return r.Mode != Unchecked
+}
+
+func (r *run) adaptive() bool { return r.Mode == Optimistic && r.undoes() && !r.NoAdapt }
 
 // undoes reports whether the job's attempts can be doomed.
 func (r *run) undoes() bool { return r.checked() && r.Rollback != Off }

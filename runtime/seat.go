@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -17,11 +18,14 @@ type seat struct {
 	// clock is new with each seat, so that a client whose time once leapt ahead can
 	// come back.
 	clock   *hlc.Clock
-	reports stream[attemptReport]
+	reports stream.Sender[attemptReport]
+	tips    stream.Sender[tip]
+	quiet   hlc.Stamp // as in welcome
+	bound   hlc.Time  // the last one reported
 	// notices counts those received, and resumed those recovered from.
 	notices, resumed uint64
 	turn             turn
-	leaving          bool
+	leaving, untidy  bool
 
 	asked   time.Time  // when the last join was sent
 	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
@@ -33,11 +37,13 @@ const trusting = 100 * 365 * 24 * time.Hour
 
 func (s *seat) observe(t hlc.Time) { _ = s.clock.Observe(t) } // a trusting clock refuses nothing
 
+func (s *seat) stamp() hlc.Stamp { return hlc.Stamp{Time: s.clock.Now(), Origin: s.origin} }
+
 var errEpochEnded = errors.New("the epoch ended")
 
 // heartbeat keeps in touch with the coordinator until stop is closed.
 func (c *client) heartbeat(stop <-chan struct{}) {
-	ticker := time.NewTicker(pace(c.network, c.run.Clients))
+	ticker := time.NewTicker(c.network.Pace(c.run.Clients))
 	defer ticker.Stop()
 	for {
 		c.mu.Lock()
@@ -53,24 +59,31 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 
 func (c *client) beat(now time.Time) {
 	s, link := &c.seat, c.session.Link
-	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 {
+	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 || c.backlog.empty() {
 		signal(c.wake)
 	}
 	if s.origin == 0 {
 		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &join{
-				Job: c.run.Name, Client: c.id, Strategy: c.run.Rollback, Now: hlc.FromWall(link.Now()),
+				Job: c.run.Name, Run: c.run.id, Client: c.id, Strategy: c.run.Rollback, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
 			})
 		}
 		return
 	}
 
 	// The worker stamps under the same lock, so each later stamp is above Bound.
+	if now := s.clock.Now(); c.watch == nil {
+		s.bound = now
+	} else {
+		s.bound = max(s.bound, c.watchBound(now))
+	}
 	r := &report{
+		Tips:     s.tips.Next(now, c.network.Patience()),
+		Untidy:   s.untidy,
 		Origin:   s.origin,
-		Attempts: s.reports.next(now, c.network.Patience()),
-		Bound:    hlc.EndOf(s.clock.Now()),
+		Attempts: s.reports.Next(now, c.network.Patience()),
+		Bound:    hlc.EndOf(s.bound),
 		Floor:    c.marks.Settled,
 		Notices:  s.notices,
 		Resumed:  s.resumed,
@@ -84,6 +97,9 @@ func (c *client) beat(now time.Time) {
 	}
 	if tx := c.running; tx != nil {
 		r.Floor = tx.floor
+	}
+	if c.starved != nil && c.starved.dropped {
+		c.starved = nil
 	}
 	if c.starved != nil {
 		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
@@ -102,8 +118,9 @@ func (c *client) onWelcome(w *welcome) {
 		}
 		return
 	}
-	s.origin = w.Origin
-	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, c.run.input), MaxOffset: trusting})
+	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
+	c.backlog.begin(time.Now(), c.run.Repeat)
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
 	c.advance(w.Marks)
 }
 

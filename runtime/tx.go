@@ -25,18 +25,24 @@ type Tx struct {
 	cancel context.CancelCauseFunc
 	origin hlc.Origin // of the seat that it began on
 	floor  hlc.Stamp  // how much was settled when the attempt began
-	// wary reports whether to step aside rather than read an undecided version.
+	r, w   int        // its quorums
+	// locking attempts take locks: those in locks, until they are released.
+	locking, contended bool
+	locks              []lock
+	held               hlc.Stamp // with which it announced them, if it did
+	// wary reports whether to step aside rather than read another client's undecided version.
 	wary func(undecided hlc.Stamp) bool
 
 	// fetched is written under client.mu, where the client's other goroutines read it.
-	fetched []fetched
-	cursor  int            // the likeliest next read
-	index   map[string]int // into fetched; built when the cursor first fails
-	writes  []retrolog.Change
-	written map[string]int // into writes; built when they are many
-	arena   []byte         // holds the values that reads have returned
-	invalid error          // the first write that was past a limit
-	over    bool
+	fetched  []fetched
+	cursor   int            // the likeliest next read
+	index    map[string]int // into fetched; built when the cursor first fails
+	writes   []retrolog.Change
+	written  map[string]int  // into writes; built when they are many
+	reported []monitor.Write // the writes, as the coordinator is to hear of them
+	arena    []byte          // holds the values that reads have returned
+	invalid  error           // the first write that was past a limit
+	over     bool
 }
 
 // fetched is a key as the store gave it.
@@ -174,36 +180,54 @@ func (tx *Tx) fetch(keys []string) error {
 	if len(keys) == 0 {
 		return nil
 	}
-	for _, key := range keys {
-		if err := wire.CheckKey(key); err != nil {
-			return err
-		}
-	}
-	if err := wire.CheckSize(keys, nil); err != nil {
+	if err := checkReads(keys); err != nil {
 		return err
 	}
 	c := tx.client
-	result, err := c.session.Read(tx.ctx, keys, c.run.R, c.run.undoes())
+	result, err := c.session.Read(tx.ctx, keys, tx.r, tx.reader())
 	for errors.Is(err, quorum.ErrUnavailable) { // each try takes two rounds, which is wait enough
-		result, err = c.session.Read(tx.ctx, keys, c.run.R, c.run.undoes())
-	}
-	if err == nil && !result.Undecided.IsZero() && tx.wary(result.Undecided) {
-		err = stepAside{result.Undecided}
+		result, err = c.session.Read(tx.ctx, keys, tx.r, tx.reader())
 	}
 	if err != nil {
 		tx.cancel(err)
 		return err
 	}
+	return tx.accept(keys, result, 0)
+}
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
+// reader returns the wire.Request.Reader of the attempt's requests.
+func (tx *Tx) reader() hlc.Origin {
+	if tx.client.run.undoes() {
+		return tx.origin
+	}
+	return 0
+}
+
+func checkReads(keys []string) error {
+	for _, key := range keys {
+		if err := wire.CheckKey(key); err != nil {
+			return err
+		}
+	}
+	return wire.CheckSize(keys, nil)
+}
+
+// accept takes the values of keys from result, where they start at offset.
+func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
+	if !result.Undecided.IsZero() && tx.wary(result.Undecided) {
+		tx.cancel(stepAside{result.Undecided})
+		return context.Cause(tx.ctx)
+	}
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
 	tx.fetched = slices.Grow(tx.fetched, len(keys))
 	for i, key := range keys {
 		if tx.index != nil {
 			tx.index[key] = len(tx.fetched)
 		}
-		newest := result.Values[i].Newest()
-		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(i)}, value: newest.Value})
+		newest := result.Values[offset+i].Newest()
+		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i)}
+		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value})
 	}
 	return nil
 }

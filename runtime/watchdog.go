@@ -33,7 +33,7 @@ func (c *client) watchdog(stop <-chan struct{}) {
 }
 
 func (c *client) reread(tx *Tx, keys []string) {
-	result, err := c.session.Read(tx.ctx, keys, c.run.R, false)
+	result, err := c.session.Read(tx.ctx, keys, tx.r, 0)
 	if err != nil {
 		return
 	}

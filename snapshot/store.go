@@ -22,6 +22,9 @@ type Options struct {
 	// an sstable rather than a batch. The default is 4096: a key costs a batch
 	// about 3 µs, and a file costs 5 to 60 ms whatever it holds.
 	IngestKeys int
+	// OnChange, if not nil, hears of each key that gets another newest version, by a
+	// write or else by an undo. It must not call the store.
+	OnChange func(key string, newest retrolog.Version, written bool)
 }
 
 // A Store is one replica's data. It is safe for concurrent use. Changes show at
@@ -124,13 +127,14 @@ func (s *Store) applyWrite(w *retrolog.Write) {
 		if sl.has(stamp) {
 			continue // the key is in w twice
 		}
+		was := sl.visible.Newest().Stamp
 		if w.Tentative {
 			sl.addOpen(c.Version)
 			s.open = slices.Insert(s.open, s.openAfter(stamp), openWrite{stamp, sl})
 		} else {
 			sl.addFinal(c.Version)
 		}
-		s.touch(sl)
+		s.touch(sl, was, true)
 	}
 }
 
@@ -142,8 +146,11 @@ func (s *Store) openAfter(stamp hlc.Stamp) int {
 	return i
 }
 
-// touch notes that the last log entry changed sl.
-func (s *Store) touch(sl *slot) {
+// touch notes that the last log entry changed sl, whose newest stamp was as given.
+func (s *Store) touch(sl *slot, was hlc.Stamp, written bool) {
+	if newest := sl.visible.Newest(); s.opts.OnChange != nil && newest.Stamp != was {
+		s.opts.OnChange(sl.key, newest, written)
+	}
 	s.cache.count(sl)
 	sl.changed = s.last
 	if !sl.queued && s.last > s.applied {
@@ -201,9 +208,10 @@ func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
 	swap.Keys = len(affected)
 	swap.Ingested = swap.Keys >= s.opts.IngestKeys
 	for sl := range affected {
+		was := sl.visible.Newest().Stamp
 		sl.rebuild()
 		sl.ingest = swap.Ingested
-		s.touch(sl)
+		s.touch(sl, was, false)
 	}
 	return swap
 }

@@ -1,6 +1,7 @@
 package check
 
 import (
+	"errors"
 	"strings"
 	"testing"
 
@@ -14,14 +15,20 @@ func sound() *History {
 	return &History{
 		Tasks: 3,
 		Attempts: []Attempt{
-			{0, 0, at(1), []Access{{"x", Absent}}, []Access{{"x", "a"}}, FateCommitted},
-			{1, 1, at(2), []Access{{"x", Absent}}, []Access{{"y", "b"}}, FateUndone},
-			{2, 2, at(3), []Access{{"z", Absent}}, []Access{{"z", "c"}}, FateCommitted},
-			{1, 1, at(4), []Access{{"x", "a"}}, []Access{{"y", "d"}}, FateCommitted},
+			{0, 0, at(1), []Access{{"x", Absent}}, []Access{{"x", "a"}}, FateCommitted, false},
+			{1, 1, at(2), []Access{{"x", Absent}}, []Access{{"y", "b"}}, FateUndone, false},
+			{2, 2, at(3), []Access{{"z", Absent}}, []Access{{"z", "c"}}, FateCommitted, false},
+			{1, 1, at(4), []Access{{"x", "a"}}, []Access{{"y", "d"}}, FateCommitted, false},
 		},
 		Paused:   map[int]bool{1: true},
 		Replicas: []State{{"x": "a", "y": "d", "z": "c"}, {"x": "a", "y": "d", "z": "c"}},
-		Holds:    func(int, string) bool { return true },
+		Forbidden: func(s State) error {
+			if s["x"] != Absent && s["y"] == "b" {
+				return errors.New("x with y = b")
+			}
+			return nil
+		},
+		Holds: func(int, string) bool { return true },
 	}
 }
 
@@ -36,6 +43,7 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Serial, func(h *History) { add(h, Attempt{Task: 2, Stamp: hlc.Stamp{Time: 5}, Fate: FateCommitted}) }, "task 2 committed twice"},
 		{Serial, func(h *History) { delete(h.Replicas[1], "z") }, `node 1 holds z as ""`},
 		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
+		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 at"},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 committed after reading y"},
 		{Selective, func(h *History) { h.Paused[2] = true }, "client 2 had no part in any violation, yet was paused"},

@@ -38,6 +38,8 @@ type Attempt struct {
 	Stamp         hlc.Stamp
 	Reads, Writes []Access
 	Fate          Fate
+	// Accused says that a monitor of cuts named it, or a lock that it held.
+	Accused bool
 }
 
 // A History is all that was seen of one job.
@@ -46,6 +48,8 @@ type History struct {
 	Attempts []Attempt
 	// Paused has each client that was ever paused.
 	Paused map[int]bool
+	// Forbidden returns what a state has that a predicate forbids, or nil.
+	Forbidden func(State) error `json:"-"`
 	// Replicas is what each node holds at the end, and Holds which keys it should.
 	Replicas []State
 	Holds    func(node int, key string) bool `json:"-"`

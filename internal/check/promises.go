@@ -33,6 +33,19 @@ func Serial(h *History) error {
 	return nil
 }
 
+// Guarded checks that no committed state breaks a predicate. Since every T_violate is
+// one of those states, it checks that they were safe too.
+func Guarded(h *History) error {
+	state := State{}
+	for _, a := range h.inOrder(FateCommitted) {
+		state.apply(a)
+		if err := h.Forbidden(state); err != nil {
+			return fmt.Errorf("after task %d at %v: %w", a.Task, a.Stamp, err)
+		}
+	}
+	return nil
+}
+
 // Undone checks that no replica holds an undone
 // write, and no committed task has read one.
 func Undone(h *History) error {
@@ -54,8 +67,9 @@ func Undone(h *History) error {
 	return nil
 }
 
-// Selective checks that only an attempt whose reads no serial run explains was
-// undone, and that a client with no such attempt was not paused and redid nothing.
+// Selective checks that an attempt was undone only if no serial run explains its reads
+// or it had a part in breaking a predicate, and that a client with no such attempt was
+// not paused and redid nothing.
 func Selective(h *History) error {
 	involved := map[int]bool{}
 	state, deleted := State{}, map[string]bool{}
@@ -65,18 +79,19 @@ func Selective(h *History) error {
 	for _, a := range h.inOrder(FateCommitted, FateUndone) {
 		if a.Fate == FateCommitted {
 			state.apply(a)
-		} else if involved[a.Client] = true; !slices.ContainsFunc(a.Reads, suspect) {
+		} else if involved[a.Client] = true; !a.Accused && !slices.ContainsFunc(a.Reads, suspect) {
 			return fmt.Errorf("task %d at %v was undone, though its reads were fresh", a.Task, a.Stamp)
 		}
 		for _, w := range a.Writes {
 			deleted[w.Key] = deleted[w.Key] || w.Value == Absent
 		}
 	}
-	undone := h.undoneValues()
 	for _, a := range h.inOrder(FateAbandoned) {
 		tainted := slices.ContainsFunc(a.Reads, func(r Access) bool {
-			_, gone := undone[r.Value]
-			return gone || r.Value == Absent && deleted[r.Key]
+			// It has no stamp to judge its reads by, so any key of another's may be the cause.
+			return slices.ContainsFunc(h.Attempts, func(other Attempt) bool {
+				return other.Client != a.Client && slices.ContainsFunc(other.Writes, func(w Access) bool { return w.Key == r.Key })
+			})
 		})
 		involved[a.Client] = involved[a.Client] || tainted
 	}

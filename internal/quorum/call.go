@@ -22,7 +22,8 @@ type Call struct {
 
 	asked, applied, synced Set
 	refused                Set
-	sent                   time.Time // when it last went out
+	sent                   time.Time // when its writes last went out
+	timed                  bool      // it has counted towards Session.majority
 
 	result Result
 	err    error
@@ -42,7 +43,7 @@ type part struct {
 type Result struct {
 	// Values has each key's versions, merged over the nodes that answered.
 	Values []retrolog.Versions
-	// Undecided is the newest version read that may yet be undone, or zero.
+	// Undecided is the newest version of another's that may yet be undone, or zero.
 	Undecided hlc.Stamp
 
 	node  int     // the first to answer
@@ -90,7 +91,7 @@ func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Watch: whole.Watch}})
+			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Reader: whole.Reader, Clock: whole.Clock}})
 		}
 		add(c.part(node))
 	}
@@ -123,6 +124,10 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 		c.result.add(p, reply)
 	}
 	c.applied |= Only(node)
+	if s := c.session; !c.sent.IsZero() && !c.timed && c.reached(c.applied, s.n/2+1) {
+		c.timed = true
+		s.majority += (time.Since(c.sent) - s.majority) / 8
+	}
 	c.check()
 }
 

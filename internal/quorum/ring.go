@@ -9,10 +9,12 @@ import (
 	"iter"
 	"math/bits"
 	"slices"
+	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 )
 
 // MaxNodes is the size of the largest cluster: a Set is one machine word.
@@ -107,6 +109,7 @@ func (r *Ring) Replicas(key string, n int) Set {
 	if n == r.nodes {
 		return r.Everyone()
 	}
+	key = strings.TrimPrefix(key, wire.LockPrefix)
 	var s Set
 	for _, node := range r.preference[xxhash.Sum64String(key)%partitions][:n] {
 		s |= Only(int(node))

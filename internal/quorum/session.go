@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/hook"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
@@ -27,6 +28,8 @@ type Fabric struct {
 	Ring *Ring
 	// Replicas is the cluster's default N.
 	Replicas int
+	// Install gives a hook to each node that has none.
+	Install func(hook.Factory)
 }
 
 // Check returns an error unless the cluster can serve quorums r and w of n.
@@ -66,13 +69,15 @@ type Session struct {
 	closed  chan struct{}
 	resends sync.WaitGroup
 
-	mu      sync.Mutex
-	lastID  uint64
-	reads   map[uint64]*Call // unanswered
-	writes  map[uint64]*Call // not yet on every replica's disk
-	pages   map[uint64]chan<- *wire.Reply
-	drained chan struct{} // if not nil, closed when writes becomes empty
-	silent  Set           // nodes that let a round pass, and have not spoken since
+	mu       sync.Mutex
+	lastID   uint64
+	vector   hlc.Vector       // all that the nodes' replies have told
+	reads    map[uint64]*Call // unanswered
+	writes   map[uint64]*Call // not yet on every replica's disk
+	pages    map[uint64]chan<- *wire.Reply
+	drained  chan struct{} // if not nil, closed when writes becomes empty
+	majority time.Duration // the recent time for a majority to apply a write
+	silent   Set           // nodes that let a round pass, and have not spoken since
 }
 
 // Connect opens a session. Messages that are not the session's own business go to
@@ -80,16 +85,17 @@ type Session struct {
 func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 	addr, profile := f.Net.NewClient(cfg.Region), f.Net.Profile()
 	s := &Session{
-		Link:    f.Net.Listen(addr),
-		ring:    f.Ring,
-		n:       cmp.Or(cfg.N, f.Replicas),
-		timeout: cmp.Or(cfg.Timeout, profile.Patience()),
-		nearest: slices.Collect(f.Ring.Everyone().All()),
-		other:   other,
-		closed:  make(chan struct{}),
-		reads:   map[uint64]*Call{},
-		writes:  map[uint64]*Call{},
-		pages:   map[uint64]chan<- *wire.Reply{},
+		Link:     f.Net.Listen(addr),
+		ring:     f.Ring,
+		n:        cmp.Or(cfg.N, f.Replicas),
+		timeout:  cmp.Or(cfg.Timeout, profile.Patience()),
+		nearest:  slices.Collect(f.Ring.Everyone().All()),
+		other:    other,
+		majority: profile.Farthest(),
+		closed:   make(chan struct{}),
+		reads:    map[uint64]*Call{},
+		writes:   map[uint64]*Call{},
+		pages:    map[uint64]chan<- *wire.Reply{},
 	}
 	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	// Where the delays are equal, a client still prefers its own region, and
@@ -125,6 +131,7 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 	defer s.mu.Unlock()
 	switch m := m.(type) {
 	case *wire.Reply:
+		s.vector = s.vector.Merge(m.Clock)
 		if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
 			s.retire(c)
@@ -170,7 +177,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.lastID++
-	request.ID = s.lastID
+	request.ID, request.Clock = s.lastID, s.vector
 	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, done: make(chan struct{})}
 	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n)) })
 	if request.Writes() {
@@ -201,9 +208,9 @@ func (s *Session) pick(replicas Set, n int) (picked Set) {
 }
 
 // Read reads keys from r replicas each. It asks the nearest, and after a timeout
-// asks all. With watch, a node that later undoes a version it gave says so.
-func (s *Session) Read(ctx context.Context, keys []string, r int, watch bool) (*Result, error) {
-	request := wire.Request{Reads: keys, Watch: watch}
+// asks all. For reader, see wire.Request.
+func (s *Session) Read(ctx context.Context, keys []string, r int, reader hlc.Origin) (*Result, error) {
+	request := wire.Request{Reads: keys, Reader: reader}
 	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).await(ctx, s.timeout)
 	if err != nil && ctx.Err() == nil {
 		result, err = s.start(request, r, false, everyReplica).await(ctx, s.timeout)
@@ -282,6 +289,13 @@ func (s *Session) resendLoop() {
 		}
 		s.mu.Unlock()
 	}
+}
+
+// MajorityTime returns how long a majority has lately taken to apply a write.
+func (s *Session) MajorityTime() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.majority
 }
 
 // Backlog returns the number of writes that some replica has yet to sync.

@@ -35,6 +35,7 @@ type scenario struct {
 	// Unreliable is the share of messages that are lost, repeated or overtaken.
 	Unreliable           float64
 	Tasks, Keys, Clients int
+	Guarded              bool
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -48,8 +49,9 @@ func newScenario(r *rand.Rand) scenario {
 			Window:  oneOf(r, 0, 500*time.Millisecond),
 			NoSync:  true,
 		},
-		Options:    runtime.Options{Seed: r.Uint64()},
+		Options:    runtime.Options{Seed: r.Uint64(), Mode: oneOf(r, runtime.Optimistic, runtime.Optimistic, runtime.Locked, runtime.Sequential)},
 		Unreliable: oneOf(r, 0, 0, 0.02),
+		Guarded:    r.IntN(3) == 0,
 		Tasks:      30 + r.IntN(90),
 		Keys:       oneOf(r, 4, 12, 40),
 		Clients:    3 + r.IntN(5),
@@ -58,6 +60,10 @@ func newScenario(r *rand.Rand) scenario {
 	s.Store.Network.Jitter = oneOf(r, 100*time.Microsecond, time.Millisecond, 20*time.Millisecond)
 	s.Store.Network.Skew = oneOf(r, 0, 5*time.Millisecond, 300*time.Millisecond)
 	s.Options.R, s.Options.W = oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas)), oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas))
+	if n := s.Store.Replicas; s.Options.Mode == runtime.Sequential {
+		s.Options.W = oneOf(r, n, n/2+1)
+		s.Options.R = n + 1 - s.Options.W
+	}
 	return s
 }
 
@@ -85,7 +91,7 @@ func simulate(t *testing.T, seed uint64) bool {
 	r := rand.New(rand.NewPCG(seed, 0))
 	s := newScenario(r)
 	s.Store.Dir = t.TempDir()
-	w := newWorkload(r, s.Tasks, s.Keys, s.Clients)
+	w := newWorkload(r, s.Tasks, s.Keys, s.Clients, s.Guarded)
 
 	cluster := start(t, s.Store)
 	network := tap(cluster, rand.New(rand.NewPCG(seed, 1)), s.Unreliable)
@@ -95,7 +101,7 @@ func simulate(t *testing.T, seed uint64) bool {
 		t.Errorf("Run: %v", err)
 	}
 
-	checkers := map[string]func(*check.History) error{"Serial": check.Serial, "Undone": check.Undone, "Selective": check.Selective, "Progress": check.Progress}
+	checkers := map[string]func(*check.History) error{"Serial": check.Serial, "Guarded": check.Guarded, "Undone": check.Undone, "Selective": check.Selective, "Progress": check.Progress}
 	hold := func(when string) {
 		network.replayWrites(cluster)
 		readReplicas(t, cluster, &w.history)

@@ -1,21 +1,29 @@
 package sim
 
 import (
+	"bytes"
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/check"
+	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // A workload is a job of random reads, writes and deletes that records its own
 // history. Its last client keeps to keys of its own, as a bystander.
+//
+// Keys come in pairs, and a value may be raised. The predicate, if there is one, is that
+// the two keys of a pair are never both raised.
 type workload struct {
 	tasks   []script
 	clients int
+	guarded bool
+	locked  bool
 	declare bool // tasks tell their keys beforehand
 
 	mu      sync.Mutex
@@ -30,13 +38,16 @@ type script struct {
 	client  int
 	keys    runtime.Keys
 	deletes bool
+	// raises has the first attempt raise a value without a look at its partner.
+	raises bool
 }
 
-func newWorkload(r *rand.Rand, tasks, keys, clients int) *workload {
+func newWorkload(r *rand.Rand, tasks, keys, clients int, guarded bool) *workload {
 	w := &workload{
 		clients: clients,
-		declare: r.IntN(2) == 0,
-		history: check.History{Tasks: tasks, Paused: map[int]bool{}},
+		guarded: guarded,
+		declare: r.IntN(3) > 0,
+		history: check.History{Tasks: tasks, Paused: map[int]bool{}, Forbidden: bothRaised},
 		running: map[int]*check.Attempt{},
 		stamped: map[hlc.Stamp]int{},
 	}
@@ -45,10 +56,12 @@ func newWorkload(r *rand.Rand, tasks, keys, clients int) *workload {
 		family := "shared"
 		if s.client == clients-1 {
 			family = "private"
+		} else {
+			s.raises = guarded && r.IntN(2) == 0
 		}
 		pick := func(n int) (picked []string) {
 			for _, k := range r.Perm(keys)[:n] {
-				picked = append(picked, fmt.Sprintf("%s/%d", family, k))
+				picked = append(picked, fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2))
 			}
 			return picked
 		}
@@ -58,14 +71,29 @@ func newWorkload(r *rand.Rand, tasks, keys, clients int) *workload {
 	return w
 }
 
+func raised(value []byte) bool { return bytes.HasPrefix(value, []byte("!")) }
+
+func bothRaised(state check.State) error {
+	for key, value := range state {
+		if pair, ok := strings.CutSuffix(key, "a"); ok && raised([]byte(value)) && raised([]byte(state[pair+"b"])) {
+			return fmt.Errorf("both keys of %s are raised", pair)
+		}
+	}
+	return nil
+}
+
 func (w *workload) job(opts runtime.Options) runtime.Job {
-	opts.Clients, opts.OnEvent = w.clients, w.observe
+	opts.Clients, opts.OnEvent, w.locked = w.clients, w.observe, opts.Mode == runtime.Locked
 	job := runtime.Job{
 		Name:    "random",
 		Tasks:   len(w.tasks),
 		Run:     w.run,
 		Place:   func(task, _ int) int { return w.tasks[task].client },
 		Options: opts,
+	}
+	if w.guarded {
+		job.Predicates = []monitor.Predicate{monitor.Never("both raised",
+			monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
 	}
 	if w.declare {
 		job.Keys = func(task int) runtime.Keys { return w.tasks[task].keys }
@@ -74,9 +102,10 @@ func (w *workload) job(opts runtime.Options) runtime.Job {
 }
 
 func (w *workload) run(tx *runtime.Tx, task int) error {
-	s := w.tasks[task]
-	a := &check.Attempt{Client: s.client, Task: task}
 	w.mu.Lock()
+	s := w.tasks[task]
+	w.tasks[task].raises = false
+	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || w.locked && (s.client != w.clients-1 || !w.declare)}
 	w.running[s.client] = a
 	w.writes++
 	serial := w.writes
@@ -91,6 +120,9 @@ func (w *workload) run(tx *runtime.Tx, task int) error {
 	}
 	for i, key := range s.keys.Writes {
 		value := fmt.Sprintf("%d.%d", serial, i)
+		if s.raises {
+			value = "!" + value
+		}
 		if s.deletes && i == 0 {
 			value = check.Absent
 			tx.Delete(key)

@@ -101,3 +101,12 @@ func (p Profile) Farthest() time.Duration {
 
 // Patience returns how long to wait for an answer before asking again.
 func (p Profile) Patience() time.Duration { return 2*p.Farthest() + 200*time.Millisecond }
+
+// Lease returns how long a peer may be silent before it is given up.
+func (p Profile) Lease() time.Duration { return 3*time.Second + 4*p.Patience() }
+
+// Pace returns the interval between heartbeats: short beside the network's own delay,
+// yet long enough that so many senders do not drown their receiver.
+func (p Profile) Pace(senders int) time.Duration {
+	return max(time.Millisecond, p.Farthest()/32, time.Duration(senders)*100*time.Microsecond)
+}

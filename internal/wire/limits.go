@@ -22,6 +22,9 @@ const (
 	FirstUserKey = "\x01"
 )
 
+// LockPrefix and a key make the key of its lock, which has the same replicas.
+const LockPrefix = Reserved + "lock/"
+
 // ErrInvalid is wrapped by the error for a key, value or request that cannot be
 // stored.
 var ErrInvalid = errors.New("invalid request")

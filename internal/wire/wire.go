@@ -11,7 +11,7 @@ import (
 )
 
 // The kinds of every message in the system. The last few belong to messages that
-// package runtime defines.
+// packages runtime and monitor define.
 const (
 	KindRequest transport.Kind = iota + 1
 	KindReply
@@ -27,6 +27,8 @@ const (
 	KindReport
 	KindVerdict
 	KindDismissal
+	KindSubscription
+	KindBatch
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -36,8 +38,11 @@ type Request struct {
 	Tentative []retrolog.Change // can be undone
 	Final     []retrolog.Change
 	Reads     []string
-	// Watch asks for an Undone if a version that was read is undone later.
-	Watch bool
+	// Reader, if set, asks which undecided versions of other origins were read, and for
+	// an Undone if one of them is undone later.
+	Reader hlc.Origin
+	// Clock carries causality from node to node, while they are being monitored.
+	Clock hlc.Vector
 }
 
 // Writes reports whether the request will be followed by a Synced.
@@ -57,8 +62,9 @@ type Status struct{ ID uint64 }
 type Reply struct {
 	ID     uint64
 	Values []retrolog.Versions // one for each key read
-	// Undecided is the newest version read that may yet be undone, or zero.
+	// Undecided is the newest such version, which may yet be undone, or zero.
 	Undecided hlc.Stamp
+	Clock     hlc.Vector
 	Keys      []string         // of a scan
 	More      bool             // the scan has another page
 	Extent    *retrolog.Extent // of a status

@@ -1,0 +1,215 @@
+package monitor
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// cuts is a monitor of linear and semilinear predicates. It looks for consistent
+// cuts of the nodes' histories in which a predicate is violated, where a literal
+// holds if it does on any replica.
+//
+// It takes in only eligible candidates: those whose causes have all been taken in.
+// So when an interval opens, any that is still open is sure to overlap it, and the
+// search need not wait for either to close. Each violation is found with the last
+// of its intervals to open, and the monitor carries on from there.
+type cuts struct {
+	set     *ruleSet
+	epsilon time.Duration
+	nodes   []feed
+	// through: every event up to this time, by its own node's clock, is taken in.
+	through hlc.Time
+
+	// An instance exists only while it has an interval that can still matter.
+	instances map[instanceID]*instance
+	tracks    map[trackID]*track
+
+	// One write opens an interval on each replica, but is reported once. These are
+	// the writes reported lately, in two generations.
+	reported, earlier map[completion]struct{}
+	memory            time.Duration
+	rotated           hlc.Time
+}
+
+// A feed is what the monitor has from one node.
+type feed struct {
+	queue  []candidate // not yet eligible
+	heard  hlc.Vector  // later candidates come from events after this one
+	closed []*span     // in the order that they closed
+}
+
+type instance struct {
+	id     instanceID
+	tracks []*track
+}
+
+// A track has the intervals of one literal and key on one node, oldest first.
+type track struct {
+	trackID
+	instance *instance
+	spans    []*span
+}
+
+type trackID struct {
+	rule, literal, node int
+	key                 string
+}
+
+type span struct {
+	hlc.Interval
+	Holding
+	track *track
+}
+
+type completion struct {
+	instanceID
+	stamp hlc.Stamp
+}
+
+// A finding is a violation, with the write that completed it.
+type finding struct {
+	*Violation
+	completion
+	cause hlc.Time
+}
+
+func newCuts(set *ruleSet, nodes int, epsilon, memory time.Duration) *cuts {
+	return &cuts{
+		set: set, epsilon: epsilon, memory: memory,
+		nodes:     make([]feed, nodes),
+		instances: map[instanceID]*instance{},
+		tracks:    map[trackID]*track{},
+		reported:  map[completion]struct{}{},
+	}
+}
+
+// step takes a node's next candidates, which reach up to its event at heard, and
+// returns the violations that can now be seen.
+func (m *cuts) step(node int, candidates []candidate, heard hlc.Vector) (found []finding) {
+	f := &m.nodes[node]
+	f.queue, f.heard = append(f.queue, candidates...), f.heard.Merge(heard)
+	m.through = f.heard.At(node)
+	for i := range m.nodes {
+		m.through = min(m.through, m.nodes[i].heard.At(i))
+	}
+	for event := m.nextEvent(); event != nil; event = m.nextEvent() {
+		for i := range event {
+			if event[i].Interval.End != nil {
+				m.close(&event[i])
+			}
+		}
+		for i := range event {
+			if c := &event[i]; c.Interval.End == nil {
+				found = m.open(c, found)
+			}
+		}
+		clear(event)
+	}
+	m.dropPast()
+	if m.through.Sub(m.rotated) > m.memory {
+		m.reported, m.earlier, m.rotated = map[completion]struct{}{}, m.reported, m.through
+	}
+	return found
+}
+
+// nextEvent removes and returns the candidates of the earliest eligible event.
+func (m *cuts) nextEvent() []candidate {
+	first, at := -1, m.through+1
+	for i := range m.nodes {
+		if q := m.nodes[i].queue; len(q) > 0 && q[0].event()[i] < at {
+			first, at = i, q[0].event()[i]
+		}
+	}
+	if first < 0 {
+		return nil
+	}
+	f, n := &m.nodes[first], 1
+	for n < len(f.queue) && f.queue[n].event()[first] == at {
+		n++
+	}
+	event := f.queue[:n]
+	f.queue = f.queue[n:]
+	return event
+}
+
+func (c *candidate) trackID() trackID { return trackID{c.Rule, c.Literal, c.Interval.Process, c.Key} }
+
+func (m *cuts) close(c *candidate) {
+	// The interval is unknown here if a function that only we have did not hold.
+	if t := m.tracks[c.trackID()]; t != nil {
+		if s := t.spans[len(t.spans)-1]; s.End == nil {
+			s.End = c.Interval.End
+			m.nodes[t.node].closed = append(m.nodes[t.node].closed, s)
+		}
+	}
+}
+
+func (m *cuts) open(c *candidate, found []finding) []finding {
+	r := m.set.rules[c.Rule]
+	if !r.literals[c.Literal].holds(c.Value) {
+		return found
+	}
+	t := m.tracks[c.trackID()]
+	if t == nil {
+		id := instanceID{c.Rule, c.Instance}
+		if m.instances[id] == nil {
+			m.instances[id] = &instance{id: id}
+		}
+		t = &track{trackID: c.trackID(), instance: m.instances[id]}
+		m.tracks[t.trackID], t.instance.tracks = t, append(t.instance.tracks, t)
+	}
+	s := &span{c.Interval, Holding{c.Key, excerpt(c.Value), c.Stamp, t.node, c.Literal}, t}
+	t.spans = append(t.spans, s)
+
+	by := completion{t.instance.id, c.Stamp}
+	_, lately := m.reported[by]
+	if _, before := m.earlier[by]; lately || before {
+		return found
+	}
+	search := m.linear
+	if r.pairwise() {
+		search = m.semilinear
+	}
+	if cut := search(r, s); cut != nil {
+		m.reported[by] = struct{}{}
+		found = append(found, finding{violationOf(r, cut), by, c.Cause})
+	}
+	return found
+}
+
+// dropPast forgets the intervals that every node is known to be past. Any violation
+// still to be found includes an interval yet to open, which would follow them.
+func (m *cuts) dropPast() {
+	past := func(s *span) bool {
+		for i := range m.nodes {
+			next := m.nodes[i].heard.Bounded(i, m.epsilon)
+			if q := m.nodes[i].queue; len(q) > 0 {
+				next = q[0].event()
+			}
+			if s.Compare(hlc.Interval{Process: i, Start: next}, m.epsilon) != hlc.Precedes {
+				return false
+			}
+		}
+		return true
+	}
+	for i := range m.nodes {
+		for f := &m.nodes[i]; len(f.closed) > 0 && past(f.closed[0]); {
+			m.drop(f.closed[0].track)
+			f.closed[0], f.closed = nil, f.closed[1:]
+		}
+	}
+}
+
+// drop forgets the oldest interval of t.
+func (m *cuts) drop(t *track) {
+	if t.spans[0], t.spans = nil, t.spans[1:]; len(t.spans) > 0 {
+		return
+	}
+	delete(m.tracks, t.trackID)
+	in := t.instance
+	if in.tracks = slices.DeleteFunc(in.tracks, func(other *track) bool { return other == t }); len(in.tracks) == 0 {
+		delete(m.instances, in.id)
+	}
+}

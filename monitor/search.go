@@ -1,0 +1,117 @@
+package monitor
+
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// Both searches look for a violating cut through last, the interval that has just
+// opened, and return its holdings or nil. The paper's algorithms move forwards from
+// the first states to the earliest such cut. These are their mirror images, moving
+// back from the latest states, which is where a cut through last will be.
+
+func (m *cuts) precedes(a, b *span) bool { return a.Compare(b.Interval, m.epsilon) == hlc.Precedes }
+
+// semilinear is Algorithm 2, for predicates that two literals can violate. No state
+// is forbidden, since any may pair with any other. Taking in eligible candidates has
+// advanced past the semi-forbidden ones, and what remains is to find a partner.
+func (m *cuts) semilinear(r *rule, last *span) []Holding {
+	for _, t := range last.track.instance.tracks {
+		for _, s := range slices.Backward(t.spans) {
+			if m.precedes(s, last) {
+				break
+			}
+			if r.excludes(&s.Holding, &last.Holding) {
+				return []Holding{s.Holding, last.Holding}
+			}
+		}
+	}
+	return nil
+}
+
+// linear is Algorithm 1, run for each conjunction that would violate the predicate.
+// A disjunction is not linear, so to search it as one would miss violations.
+func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
+	// A literal's tracks are its key's replicas. One whose latest interval precedes
+	// last has nothing to offer.
+	replicas := make([][]*track, len(r.literals))
+	for _, t := range last.track.instance.tracks {
+		if !m.precedes(t.spans[len(t.spans)-1], last) {
+			replicas[t.literal] = append(replicas[t.literal], t)
+		}
+	}
+	r.conjunctions(last.literal, func(literals []int) bool {
+		s := conjunctionSearch{cuts: m, budget: searchBudget}
+		for _, l := range literals {
+			if l == last.literal {
+				continue
+			}
+			if len(replicas[l]) == 0 {
+				return false
+			}
+			s.replicas = append(s.replicas, replicas[l])
+		}
+		for _, spans := range s.extend(globalState{{last}}) {
+			cut = append(cut, spans[len(spans)-1].Holding)
+		}
+		return cut != nil
+	})
+	return cut
+}
+
+// With one replica a literal there is one global state to follow. Choosing among
+// several is NP-hard, so after this many dead ends the search gives the benefit of
+// the doubt to a violation: it may raise a false alarm, but misses nothing.
+const searchBudget = 4096
+
+type conjunctionSearch struct {
+	*cuts
+	replicas [][]*track // for each literal but that of last
+	budget   int
+}
+
+// A globalState has one interval for each literal so far: the last of each list. The
+// rest of the list is where that literal can still go back to.
+type globalState [][]*span
+
+// extend adds the remaining literals to a consistent state, or returns nil.
+func (s *conjunctionSearch) extend(state globalState) globalState {
+	if len(state) > len(s.replicas) {
+		return state
+	}
+	for _, t := range s.replicas[len(state)-1] {
+		next := append(slices.Clip(state), t.spans)
+		if s.budget > 0 && !s.makeConsistent(next, len(state)) {
+			s.budget--
+		} else if whole := s.extend(next); whole != nil {
+			return whole
+		}
+	}
+	return nil
+}
+
+// makeConsistent steps back from forbidden intervals until none is left, given that
+// only the one at moved may be at odds with the others. An interval is forbidden if
+// it follows another's, for the other has no later one to offer.
+func (s *conjunctionSearch) makeConsistent(state globalState, moved int) bool {
+	current := func(i int) *span { return state[i][len(state[i])-1] }
+	for unchecked := []int{moved}; len(unchecked) > 0; unchecked = unchecked[1:] {
+		for i, j := unchecked[0], 0; j < len(state); j++ {
+			var forbidden int
+			switch current(i).Compare(current(j).Interval, s.epsilon) {
+			case hlc.Precedes:
+				forbidden = j
+			case hlc.Follows:
+				forbidden = i
+			default:
+				continue
+			}
+			if state[forbidden] = state[forbidden][:len(state[forbidden])-1]; len(state[forbidden]) == 0 {
+				return false
+			}
+			unchecked = append(unchecked, forbidden)
+		}
+	}
+	return true
+}

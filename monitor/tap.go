@@ -1,0 +1,211 @@
+package monitor
+
+import (
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/hook"
+	"github.com/mulligan-kv/mulligan/internal/stream"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A subscription is all that a monitor ever says to a detector. The first starts the
+// candidates, and the later ones acknowledge them.
+type subscription struct {
+	// Terms is set until the monitor has heard from the detector.
+	Terms    *terms
+	Received uint64
+	// Clock has the latest of every node's times. Passing it on lets nodes that no
+	// client connects learn of each other, and so lets old candidates be dropped.
+	Clock hlc.Vector
+	// Probe comes back in each later batch.
+	Probe  uint64
+	Cancel bool
+}
+
+type terms struct {
+	Predicates []Predicate
+	Share      share
+	Epsilon    time.Duration
+}
+
+// A batch is a detector's heartbeat, with its new candidates.
+type batch struct {
+	Candidates stream.Stretch[candidate]
+	// Clock is of an event after all those candidates, and before any others.
+	Clock hlc.Vector
+	Probe uint64
+	// Refusal says why the detector does not serve this monitor.
+	Refusal string
+}
+
+func (*subscription) Kind() transport.Kind { return wire.KindSubscription }
+func (*batch) Kind() transport.Kind        { return wire.KindBatch }
+
+// maxUnacked bounds the candidates that a detector keeps for one monitor.
+const maxUnacked = 1 << 22
+
+// A tap is the shell around a detector, hooked into a node.
+type tap struct {
+	host hook.Host
+
+	mu          sync.Mutex // held from Enter to Leave
+	detector    detector
+	clock       *hlc.VectorClock
+	now         hlc.Vector // of the event in progress; nil if nobody watches
+	subscribers map[transport.Addr]*subscriber
+	beating     bool
+
+	closed    chan struct{}
+	heartbeat sync.WaitGroup
+}
+
+type subscriber struct {
+	interest
+	out   stream.Sender[candidate]
+	probe uint64
+	heard time.Time
+}
+
+func newTap(host hook.Host) hook.Hook {
+	return &tap{
+		host:     host,
+		detector: detector{node: host.ID},
+		// Each monitor has its own epsilon, which can as well be applied on sending.
+		clock:       hlc.NewVectorClock(hlc.New(hlc.Config{Source: host.Link.Now}), host.ID, host.Nodes, hlc.Infinite),
+		subscribers: map[transport.Addr]*subscriber{},
+		closed:      make(chan struct{}),
+	}
+}
+
+func (t *tap) Enter(received hlc.Vector) {
+	t.mu.Lock()
+	if t.now = nil; len(t.subscribers) > 0 {
+		t.now = t.clock.Tick(received)
+	}
+}
+
+func (t *tap) Leave() hlc.Vector {
+	defer t.mu.Unlock()
+	return t.now
+}
+
+func (t *tap) Changed(key string, newest retrolog.Version, written bool) {
+	cause := t.now.At(t.host.ID)
+	if written {
+		cause = newest.Stamp.Time
+	}
+	t.detector.changed(key, newest, t.now, cause)
+}
+
+func (t *tap) Handle(from transport.Addr, m transport.Message) {
+	ask, ok := m.(*subscription)
+	if !ok {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.now = t.clock.Tick(ask.Clock)
+	s := t.subscribers[from]
+	switch {
+	case ask.Cancel:
+		t.dismiss(from, "")
+	case s != nil:
+		s.heard, s.probe = time.Now(), max(s.probe, ask.Probe)
+		s.out.Ack(ask.Received, s.heard)
+	case ask.Terms == nil:
+		t.dismiss(from, "it has restarted, or lost touch with the monitor")
+	default:
+		if err := t.subscribe(from, ask.Terms); err != nil {
+			t.dismiss(from, err.Error())
+		}
+	}
+}
+
+// subscribe starts a monitor off with the literals that hold already.
+func (t *tap) subscribe(from transport.Addr, terms *terms) error {
+	set, err := compile(terms.Predicates)
+	if err != nil {
+		return err
+	}
+	s := &subscriber{heard: time.Now()}
+	s.interest = interest{set: set, share: terms.Share, send: func(c candidate) {
+		in := &c.Interval
+		if in.Start = in.Start.Bounded(in.Process, terms.Epsilon); in.End != nil {
+			in.End = in.End.Bounded(in.Process, terms.Epsilon)
+		}
+		s.out.Push(c)
+	}}
+	t.subscribers[from] = s
+	t.detector.add(&s.interest)
+	if !t.beating {
+		t.beating = true
+		t.heartbeat.Go(t.beat)
+	}
+	for _, prefix := range set.prefixes() {
+		err := t.host.Scan(prefix, func(key string, versions retrolog.Versions) bool {
+			if !strings.HasPrefix(key, prefix) {
+				return false
+			}
+			set.index.along(key, func(l *literal, rest string) {
+				relevance{&s.interest, l}.note(t.host.ID, key, rest, versions.Newest(), t.now, t.now[t.host.ID])
+			})
+			return len(s.out.Unacked()) <= maxUnacked
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *tap) dismiss(monitor transport.Addr, why string) {
+	if s := t.subscribers[monitor]; s != nil {
+		t.detector.remove(&s.interest)
+		delete(t.subscribers, monitor)
+	}
+	if why != "" {
+		t.host.Link.Send(monitor, &batch{Refusal: why})
+	}
+}
+
+// beat sends batches for as long as anyone subscribes.
+func (t *tap) beat() {
+	ticker := time.NewTicker(t.host.Network.Pace(0))
+	defer ticker.Stop()
+	for t.sendBatches() {
+		select {
+		case <-t.closed:
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func (t *tap) sendBatches() (more bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	now, clock, network := time.Now(), t.clock.Tick(nil), t.host.Network
+	for monitor, s := range t.subscribers {
+		switch {
+		case now.Sub(s.heard) > network.Lease():
+			t.dismiss(monitor, "it has not heard from the monitor")
+		case len(s.out.Unacked()) > maxUnacked:
+			t.dismiss(monitor, fmt.Sprintf("the monitor is more than %d candidates behind", maxUnacked))
+		default:
+			t.host.Link.Send(monitor, &batch{Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
+		}
+	}
+	t.beating = len(t.subscribers) > 0
+	return t.beating
+}
+
+func (t *tap) Close() {
+	close(t.closed)
+	t.heartbeat.Wait()
+}

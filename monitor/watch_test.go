@@ -1,0 +1,146 @@
+package monitor_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// A watch debugs a program that uses kv directly.
+func Example() {
+	store, err := kv.Open(kv.Config{Nodes: 1})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer store.Close()
+
+	ctx := context.Background()
+	watch, err := monitor.Start(ctx, store, monitor.Config{
+		Predicates: []monitor.Predicate{monitor.Never("shipped-unpaid",
+			monitor.Equal("order/{id}/state", "shipped"),
+			monitor.Compare("order/{id}/owed", monitor.OpGreater, 0))},
+		OnViolation: func(v monitor.Violation) { fmt.Printf("%s: %v\n", v.Predicate, v.Witness) },
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	defer watch.Close()
+
+	client, _ := store.Client(kv.ClientConfig{})
+	defer client.Close()
+	_ = client.Put(ctx, "order/7/owed", []byte("25"))
+	_ = client.Put(ctx, "order/7/state", []byte("shipped"))
+	_ = watch.Flush(ctx)
+	// Output: shipped-unpaid: order/7/state = "shipped" on node 0 and order/7/owed = "25" on node 0
+}
+
+// A rig is a store on the global network, with a client and the violations seen.
+type rig struct {
+	*testing.T
+	store  *kv.Cluster
+	client *kv.Client
+	watch  *monitor.Watch
+
+	mu   sync.Mutex
+	seen []string
+}
+
+func onRig(t *testing.T, replicas int, test func(*rig)) {
+	synctest.Test(t, func(t *testing.T) {
+		store, err := kv.Open(kv.Config{Replicas: replicas, Network: kv.Global(), NoSync: true})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer store.Close()
+		r := &rig{T: t, store: store}
+		r.client, _ = store.Client(kv.ClientConfig{R: 1, W: replicas})
+		defer r.client.Close()
+		defer func() { _ = r.watch.Close() }()
+		test(r)
+	})
+}
+
+func (r *rig) start() {
+	var err error
+	r.watch, err = monitor.Start(r.Context(), r.store, monitor.Config{
+		Predicates: []monitor.Predicate{monitor.MutualExclusion("one-writer", "open/{file}/{by}")},
+		Monitors:   3,
+		OnViolation: func(v monitor.Violation) {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.seen = append(r.seen, strings.Split(v.Witness.Cut[0].Key, "/")[1])
+		},
+	})
+	if err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *rig) write(key string, value []byte) {
+	if err := r.client.Write(r.Context(), kv.Write{Key: key, Value: value}); err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r *rig) want(files ...string) {
+	r.Helper()
+	if err := r.watch.Flush(r.Context()); err != nil {
+		r.Fatal(err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if slices.Sort(r.seen); !slices.Equal(slices.Compact(r.seen), files) {
+		r.Errorf("violations in %v, want %v", r.seen, files)
+	}
+}
+
+func TestWatchSeesOverlapsButNotHandOvers(t *testing.T) {
+	for _, replicas := range []int{1, 3} {
+		onRig(t, replicas, func(r *rig) {
+			r.write("open/early/ann", []byte("w"))
+			r.write("open/early/bob", []byte("w"))
+			r.start()
+			for _, file := range []string{"a", "b", "c", "d", "e"} {
+				r.write("open/"+file+"/ann", []byte("w"))
+				if file != "b" && file != "e" {
+					r.write("open/"+file+"/ann", nil)
+				}
+				r.write("open/"+file+"/bob", []byte("w")) // and never written again
+			}
+			r.want("b", "e", "early")
+		})
+	}
+}
+
+func TestWatchSurvivesLossAndReportsSilence(t *testing.T) {
+	onRig(t, 3, func(r *rig) {
+		fabric, _ := r.store.Internals()
+		network := fabric.Net.(*transport.Memory)
+		r.start()
+		network.SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
+			if from.Role == transport.RoleNode && fmt.Sprintf("%T", m) == "*monitor.batch" {
+				return nil
+			}
+			return []time.Duration{0}
+		})
+		r.write("open/a/ann", []byte("w"))
+		r.write("open/a/bob", []byte("w"))
+		network.SetFault(nil)
+		r.want("a")
+
+		network.SetFault(func(transport.Addr, transport.Addr, transport.Message) []time.Duration { return nil })
+		if err := r.watch.Flush(r.Context()); err == nil || !strings.Contains(err.Error(), "has not reported") {
+			r.Errorf("got %v", err)
+		}
+	})
+}

@@ -1,0 +1,39 @@
+package runtime
+
+// A temper is a client's choice between optimism and locks, made from how its recent
+// attempts fared. A strict client reads and writes majorities and takes locks. Its
+// reads are still checked, since other clients may be taking none.
+type temper struct {
+	strict bool
+	losing float64 // the recent share of setbacks, while optimistic
+	calm   int     // attempts in a row that met no rival, while strict
+}
+
+const (
+	strictAbove = 0.5
+	calmEnough  = 32
+)
+
+// adapt notes an optimistic attempt's fate.
+func (c *client) adapt(setback bool) {
+	t := &c.temper
+	if t.strict || !c.run.adaptive() {
+		return
+	}
+	if t.losing -= t.losing / 8; setback {
+		t.losing += 1.0 / 8
+	}
+	// A contended lock takes about four trips to a majority, and a loss one decision.
+	// Between continents the decision is the cheaper, however often it is lost.
+	t.strict = t.losing > strictAbove && 4*c.session.MajorityTime() < c.decision
+}
+
+// locked notes whether a strict attempt had to wait for a lock.
+func (t *temper) locked(contended bool) {
+	if t.calm++; contended {
+		t.calm = 0
+	}
+	if t.calm == calmEnough {
+		*t = temper{}
+	}
+}

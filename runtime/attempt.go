@@ -1,0 +1,198 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// errDoomed is why an attempt is given up that could never have survived.
+var errDoomed = errors.New("the attempt read a value that no longer stands")
+
+// stepAside is why a clean attempt is given up.
+type stepAside struct{ undecided hlc.Stamp }
+
+func (stepAside) Error() string { return "the attempt steps aside until what it reads is decided" }
+
+// attempt runs t once, and sends its writes if it gets that far.
+func (c *client) attempt(ctx context.Context, t *task) {
+	a := &attempt{task: t, began: time.Now()}
+	tx := c.begin(ctx, a)
+	defer tx.cancel(nil)
+
+	var keys Keys
+	if c.run.Keys != nil {
+		keys = c.run.Keys(t.id)
+	}
+	if tx.locking {
+		a.err = c.acquire(tx, t, keys)
+	} else {
+		a.err = tx.fetch(keys.Reads)
+	}
+	started := tx.ctx.Err() == nil
+	if started {
+		a.err = c.execute(tx, t, keys, a.err)
+	}
+	tx.over = true
+
+	c.mu.Lock()
+	c.running = nil
+	stamped := c.stamp(tx, a)
+	if !stamped {
+		if started {
+			c.emit(Abandoned, a, 0)
+		}
+		c.giveUp(t, tx)
+	}
+	if c.temper.strict && tx.locking {
+		c.temper.locked(tx.contended)
+	}
+	c.mu.Unlock()
+	if stamped && len(tx.writes) > 0 {
+		c.replicate(ctx, a)
+	}
+	if tx.locking {
+		c.unlock(tx)
+		c.yield(ctx, errors.Is(context.Cause(tx.ctx), errLockBusy), time.Since(a.began))
+	}
+}
+
+// begin decides how carefully a is to run.
+func (c *client) begin(ctx context.Context, a *attempt) *Tx {
+	t := a.task
+	tx := &Tx{client: c, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx.locking = c.run.Mode == Locked || c.run.Mode == Sequential
+	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.seat.origin == 0 {
+		tx.cancel(errEpochEnded)
+	}
+	if c.temper.strict {
+		majority := c.session.N()/2 + 1
+		tx.locking, tx.r, tx.w = true, max(tx.r, majority), max(tx.w, majority)
+	}
+	if a.alone = t == c.starved && c.seat.turn == turnYours; a.alone {
+		// It waits out only those who are waiting for it. Stepping aside for others
+		// could go on for ever; losing to them makes them rivals too.
+		waiting := t.rivals
+		tx.wary = func(undecided hlc.Stamp) bool { return slices.Contains(waiting, undecided.Origin) }
+	} else if t.losses >= cleanAfter && !c.temper.strict {
+		tx.wary = func(hlc.Stamp) bool { return true }
+	}
+	tx.origin, tx.floor, c.running = c.seat.origin, c.marks.Settled, tx
+	clear(c.undone)
+	return tx
+}
+
+// execute calls the task's function, unless it has failed already, and returns its
+// failure as a *TaskError.
+func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) {
+	defer func() {
+		if p := recover(); p != nil {
+			failure = &TaskError{Task: t.id, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
+		}
+		if failure != nil {
+			tx.writes = nil
+		}
+	}()
+	prefetched := len(tx.fetched)
+	if err == nil {
+		err = c.run.Run(tx, t.id)
+		err = cmp.Or(err, tx.invalid, wire.CheckSize(nil, tx.writes))
+	}
+	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
+		err = checkDeclared(tx, keys, prefetched)
+	}
+	if err != nil {
+		return &TaskError{Task: t.id, Err: err}
+	}
+	tx.reported = make([]monitor.Write, len(tx.writes))
+	for i, w := range tx.writes {
+		if tx.reported[i].Key = w.Key; c.run.guarded() {
+			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
+		}
+	}
+	if c.run.Name != "" && c.run.Repeat == 0 {
+		tx.writes = append(tx.writes, retrolog.Change{Key: c.run.doneKey(t.id), Version: retrolog.Version{Value: []byte{}}})
+	}
+	return nil
+}
+
+// stamp places a in the serial order, and sends its writes and its report. A failed
+// attempt is stamped too, without writes: its error counts only if it survives.
+func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
+	s := &c.seat
+	reads, newest := tx.reads()
+	if c.readUndone(reads) {
+		tx.cancel(errDoomed)
+	}
+	if tx.ctx.Err() != nil {
+		return false
+	}
+	s.observe(newest.Time)
+	a.stamp, a.stamped = s.stamp(), time.Now()
+	report := attemptReport{
+		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
+		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone,
+	}
+	if c.run.checked() {
+		report.Reads = reads
+	}
+	if c.run.undoes() {
+		a.reads = reads
+	}
+
+	for i := range tx.writes {
+		tx.writes[i].Version.Stamp, tx.writes[i].Version.Clock.Floor = a.stamp, a.stamp
+	}
+	request := wire.Request{Tentative: tx.writes}
+	// The lock of a whole job is not stored beside the data, so it is freed afterwards.
+	if len(tx.locks) > 0 && c.run.Keys != nil {
+		request.Final, a.lockedWrites = c.release(tx, a.stamp), tx.writes
+	}
+	if request.Writes() {
+		a.call = c.session.Send(request, tx.w, false)
+	}
+	s.reports.Push(report)
+	c.open, c.lastStamp = append(c.open, a), a.stamp
+	c.emit(Stamped, a, 0)
+	return true
+}
+
+// giveUp puts t back after an attempt that was never stamped.
+func (c *client) giveUp(t *task, tx *Tx) {
+	cause := context.Cause(tx.ctx)
+	// What an earlier epoch left undecided may never be decided.
+	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.seat.origin {
+		t.decided = aside.undecided
+		c.adapt(true)
+	} else if errors.Is(cause, errDoomed) {
+		t.losses++
+	}
+	c.retry(t)
+}
+
+// replicate waits until W replicas have a's writes, however long they are away.
+func (c *client) replicate(ctx context.Context, a *attempt) {
+	for {
+		_, err := a.call.Wait(ctx)
+		if err == nil || ctx.Err() != nil {
+			return
+		}
+		if !errors.Is(err, quorum.ErrUnavailable) {
+			c.run.fail(fmt.Errorf("the writes of task %d were refused: %w", a.task.id, err))
+			return
+		}
+	}
+}

@@ -1,0 +1,168 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// declared returns job with its use of the counter declared.
+func declared(job Job) Job {
+	job.Keys = func(int) Keys { return Keys{Reads: []string{"n"}, Writes: []string{"n"}} }
+	return job
+}
+
+func TestSequentialNeedsNoRollback(t *testing.T) {
+	for _, q := range []struct{ nodes, n, r, w int }{{2, 2, 1, 2}, {3, 3, 1, 3}, {3, 3, 2, 2}, {5, 5, 1, 5}, {5, 3, 2, 2}} {
+		for name, job := range map[string]Job{"keys": declared(counter(24)), "one lock": counter(24)} {
+			t.Run(fmt.Sprintf("%+v %s", q, name), func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					network := kv.Global()
+					network.Jitter, network.Skew = 40*time.Millisecond, 500*time.Millisecond
+					c := start(t, Config{Store: kv.Config{Nodes: q.nodes, Replicas: q.n, Network: network}})
+					job.Options = Options{Mode: Sequential, R: q.r, W: q.w}
+					if summary := mustRun(t, c, job); summary.Attempts != 24 {
+						t.Errorf("%d attempts", summary.Attempts)
+					}
+					wantValue(t, c, "n", "24")
+				})
+			})
+		}
+	}
+}
+
+func TestSequentialRefusesWhatItCannotKeepSafe(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := declared(one(set("other", 1)))
+		job.Mode = Sequential
+		if _, err := c.Run(t.Context(), job); err == nil || !strings.Contains(err.Error(), `writes "other", which Job.Keys does not declare`) {
+			t.Errorf("got %v", err)
+		}
+		for _, q := range [][2]int{{1, 2}, {3, 1}} {
+			job.R, job.W = q[0], q[1]
+			if _, err := c.Run(t.Context(), job); !errors.Is(err, kv.ErrConfig) {
+				t.Errorf("R=%d W=%d: got %v", job.R, job.W, err)
+			}
+		}
+	})
+}
+
+// countFlags counts the requests that raise or lower a flag.
+func countFlags(c *Cluster) *atomic.Int64 {
+	var flags atomic.Int64
+	drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+		if r, ok := m.(*wire.Request); ok && len(r.Final) > 0 && strings.HasPrefix(r.Final[0].Key, wire.LockPrefix) {
+			flags.Add(1)
+		}
+		return false
+	})
+	return &flags
+}
+
+func TestNoLockWhereNoOtherClientCanConflict(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		flags, job := countFlags(c), declared(counter(5))
+		job.Mode, job.Place = Sequential, func(int, int) int { return 4 }
+		mustRun(t, c, job)
+		if wantValue(t, c, "n", "5"); flags.Load() != 0 {
+			t.Errorf("%d lock requests", flags.Load())
+		}
+	})
+}
+
+func TestLocksAreFreedHoweverAnAttemptEnds(t *testing.T) {
+	for name, end := range map[string]func(*Tx, context.CancelFunc) error{
+		"error":  func(*Tx, context.CancelFunc) error { return errors.New("no") },
+		"panic":  func(*Tx, context.CancelFunc) error { panic("no") },
+		"cancel": func(_ *Tx, cancel context.CancelFunc) error { cancel(); return nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				// While this job is seated, no flag is old enough to be ignored.
+				stay, leave := context.WithCancel(t.Context())
+				stayed := make(chan error)
+				go func() {
+					_, err := c.Run(stay, one(func(tx *Tx) error { <-tx.Context().Done(); return nil }))
+					stayed <- err
+				}()
+				defer func() { leave(); <-stayed }()
+
+				ctx, cancel := context.WithCancel(t.Context())
+				defer cancel()
+				job := declared(Job{Tasks: 6, Run: func(tx *Tx, _ int) error { return end(tx, cancel) }, Options: Options{Mode: Sequential}})
+				if _, err := c.Run(ctx, job); err == nil {
+					t.Fatal("the job did not fail")
+				}
+				job.Run = counter(0).Run
+				mustRun(t, c, job)
+				if wantValue(t, c, "n", "6"); len(rollbacksOf(t, c)) > 0 {
+					t.Error("it took the end of an epoch")
+				}
+			})
+		})
+	}
+}
+
+func TestClientTakesLocksUnderContentionAndThenStops(t *testing.T) {
+	for _, noAdapt := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			c := start(t, Config{Store: kv.Config{Network: kv.Network{Jitter: 100 * time.Microsecond}}})
+			flags := countFlags(c)
+			// Each client has 20 tasks that fight over the counter, and then 200 that could
+			// conflict, but come too late to.
+			var flagsLate atomic.Int64
+			keys := func(task int) Keys {
+				if task%220 < 20 {
+					return Keys{Reads: []string{"n"}, Writes: []string{"n"}}
+				}
+				return Keys{Writes: []string{fmt.Sprint("k", (task%220+task/220*30)%200)}}
+			}
+			mustRun(t, c, Job{Tasks: 6 * 220, Keys: keys, Options: Options{NoAdapt: noAdapt}, Run: func(tx *Tx, task int) error {
+				if task%220 < 20 {
+					return increment(tx)
+				}
+				if time.Sleep(5 * time.Millisecond); task%220 == 200 {
+					flagsLate.Store(flags.Load())
+				}
+				return set(keys(task).Writes[0], 1)(tx)
+			}})
+			wantValue(t, c, "n", "120")
+			if (flags.Load() == 0) != noAdapt || flags.Load() != flagsLate.Load() {
+				t.Errorf("NoAdapt=%v: %d lock requests, %d of them before the end", noAdapt, flags.Load(), flagsLate.Load())
+			}
+		})
+	}
+}
+
+// Adaptive consistency is kept for the sake of this ratio.
+func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
+	var took [2]time.Duration
+	for b.Loop() {
+		for i, noAdapt := range []bool{true, false} {
+			c, err := Start(Config{})
+			if err != nil {
+				b.Fatal(err)
+			}
+			job := declared(counter(480))
+			job.Options = Options{Clients: 24, NoAdapt: noAdapt}
+			summary, err := c.Run(b.Context(), job)
+			if err := errors.Join(err, c.Close()); err != nil {
+				b.Fatal(err)
+			}
+			took[i] += summary.Elapsed
+		}
+	}
+	gain := float64(took[0]) / float64(took[1])
+	if b.ReportMetric(gain, "gain"); gain < 1 {
+		b.Errorf("adapting makes the job slower: a gain of %.2f", gain)
+	}
+}

@@ -1,0 +1,181 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// A PredicateError says that a job breaks one of its predicates with no help from weak
+// consistency: a task does so when it runs alone, or the store did before any ran.
+type PredicateError struct {
+	// Task is -1 if the store was at fault from the start.
+	Task      int
+	Violation monitor.Violation
+}
+
+func (e *PredicateError) Error() string {
+	if e.Task < 0 {
+		return fmt.Sprintf("predicate %q is broken before the job starts: %v", e.Violation.Predicate, e.Violation.Witness)
+	}
+	return fmt.Sprintf("task %d breaks predicate %q even when it runs alone: %v", e.Task, e.Violation.Predicate, e.Violation.Witness)
+}
+
+// watched returns the predicates that the job's cuts are searched for.
+func (r *run) watched() []monitor.Predicate {
+	switch r.Mode {
+	case Unchecked:
+		return nil
+	case Locked:
+		return append(slices.Clip(r.Predicates), r.exclusion())
+	}
+	return r.Predicates
+}
+
+// guarded reports whether the coordinator checks the job's writes in stamp order.
+func (r *run) guarded() bool { return r.undoes() && len(r.Predicates) > 0 }
+
+func (r *run) violation(v monitor.Violation) {
+	r.tally.violation(v.Detection)
+	if r.OnViolation != nil {
+		r.OnViolation(v)
+	}
+}
+
+// watch starts the job's monitors of cuts, and returns what stops them.
+//
+// With rollback on they speak to the coordinator through a sentinel: a client that has
+// no tasks. Its bound follows the monitors' watermark, so an attempt is not decided
+// before they have had the chance to accuse it.
+func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err error) {
+	predicates := r.watched()
+	if len(predicates) == 0 {
+		return func() {}, nil
+	}
+	var sentinel *client
+	if r.undoes() {
+		sentinel = r.newClient(r.Clients, 0, nil)
+	}
+	w, err := monitor.Start(ctx, store, monitor.Config{Predicates: predicates, OnViolation: func(v monitor.Violation) {
+		for i := range v.Witness.Cut {
+			h := &v.Witness.Cut[i]
+			h.Key = strings.TrimPrefix(h.Key, r.heldPrefix())
+		}
+		if sentinel != nil {
+			sentinel.tip(tip{Accusation: &v}, 0)
+		}
+		r.violation(v)
+	}})
+	if err != nil {
+		if sentinel != nil {
+			sentinel.session.Close()
+		}
+		return nil, err
+	}
+
+	duty, dismiss := context.WithCancel(context.WithoutCancel(ctx))
+	var standing sync.WaitGroup
+	standing.Go(func() {
+		select {
+		case <-w.Done():
+			r.fail(w.Err())
+		case <-duty.Done():
+		}
+	})
+	if sentinel != nil {
+		sentinel.watch = w
+		standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty, store) }) })
+	}
+	return func() {
+		err := w.Flush(ctx)
+		dismiss()
+		standing.Wait()
+		if err = errors.Join(err, w.Close()); err != nil {
+			r.fail(err)
+		}
+	}, nil
+}
+
+// tip passes t to the coordinator: from the seat with this origin, or if that is zero,
+// from any. Without a seat the epoch has ended, and t is of no more use.
+func (c *client) tip(t tip, origin hlc.Origin) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.seat.origin != 0 && (origin == 0 || origin == c.seat.origin) {
+		c.seat.tips.Push(t)
+	}
+}
+
+// watchBound returns how far the sentinel lets the coordinator decide.
+func (c *client) watchBound(now hlc.Time) hlc.Time {
+	// A write reaches its nearest replica a little after it is stamped. And the guard
+	// keeps the promise without us, so a monitor that lags is not waited for long.
+	margin := c.network.RoundTrip[0][0] + c.network.Jitter + c.network.Pace(0)
+	return min(now, max(c.watch.Watermark().Add(-margin), now.Add(-c.network.Patience())))
+}
+
+// stand gives the coordinator's guard the state to start from, once in each epoch.
+// The job's other clients wait for that, so the store holds still meanwhile.
+func (c *client) stand(ctx context.Context, store *kv.Cluster) {
+	var primed hlc.Origin
+	for c.await(ctx, func() bool {
+		fresh := c.run.guarded() && c.seat.origin > primed
+		primed = max(primed, c.seat.origin)
+		return fresh
+	}) {
+		state, err := c.run.loadGuard(ctx, store)
+		for errors.Is(err, kv.ErrUnavailable) {
+			state, err = c.run.loadGuard(ctx, store)
+		}
+		if err == nil {
+			c.tip(tip{Predicates: monitor.Portable(c.run.Predicates), State: state}, primed)
+		} else if ctx.Err() == nil {
+			c.run.fail(err)
+		}
+	}
+}
+
+func (r *run) loadGuard(ctx context.Context, store *kv.Cluster) ([]monitor.Attempt, error) {
+	reader, err := store.Client(kv.ClientConfig{R: 1})
+	if err != nil {
+		return nil, err
+	}
+	defer reader.Close()
+	guard, err := monitor.NewGuard(r.Predicates)
+	if err != nil {
+		return nil, err
+	}
+	state, err := guard.Load(ctx, reader)
+	for i := range state {
+		if v := guard.Check(&state[i]); v != nil {
+			return nil, &PredicateError{Task: -1, Violation: *v}
+		}
+		guard.Admit(&state[i])
+	}
+	return state, err
+}
+
+// strike notes that a task broke a predicate in stamp order, alone and with fresh reads.
+// If it keeps doing so against the same writes, then waiting will not help. It is given
+// a little while, as a task that rolls dice may yet roll differently.
+func (c *client) strike(a *attempt, v monitor.Violation) {
+	var against []hlc.Stamp
+	for _, h := range v.Witness.Cut {
+		if h.Stamp != a.stamp {
+			against = append(against, h.Stamp)
+		}
+	}
+	if t := a.task; t.struck.IsZero() || !slices.Equal(against, t.against) {
+		t.struck, t.against = a.began, against
+	} else if a.began.Sub(t.struck) > time.Second {
+		c.run.fail(&PredicateError{Task: t.id, Violation: v})
+	}
+}
