@@ -25,6 +25,7 @@ type cuts struct {
 	// An instance exists only while it has an interval that can still matter.
 	instances map[instanceID]*instance
 	tracks    map[trackID]*track
+	search    conjunctionSearch
 
 	// One write opens an interval on each replica, but is reported once. These are
 	// the writes reported lately, in two generations.

@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"slices"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -35,14 +36,19 @@ func (m *cuts) semilinear(r *rule, last *span) []Holding {
 func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
 	// A literal's tracks are its key's replicas. One whose latest interval precedes
 	// last has nothing to offer.
-	replicas := make([][]*track, len(r.literals))
+	s := &m.search
+	s.byLiteral = slices.Grow(s.byLiteral[:0], len(r.literals))[:len(r.literals)]
+	replicas := s.byLiteral
+	for l := range replicas {
+		replicas[l] = replicas[l][:0]
+	}
 	for _, t := range last.track.instance.tracks {
 		if !m.precedes(t.spans[len(t.spans)-1], last) {
 			replicas[t.literal] = append(replicas[t.literal], t)
 		}
 	}
 	r.conjunctions(last.literal, func(literals []int) bool {
-		s := conjunctionSearch{cuts: m, budget: searchBudget}
+		s.epsilon, s.budget, s.replicas = m.epsilon, searchBudget, s.replicas[:0]
 		for _, l := range literals {
 			if l == last.literal {
 				continue
@@ -52,10 +58,12 @@ func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
 			}
 			s.replicas = append(s.replicas, replicas[l])
 		}
-		for _, spans := range s.extend(globalState{{last}}) {
+		state := s.extend(globalState{{last}})
+		cut = slices.Grow(cut, len(state))
+		for _, spans := range state {
 			cut = append(cut, spans[len(spans)-1].Holding)
 		}
-		return cut != nil
+		return state != nil
 	})
 	return cut
 }
@@ -65,10 +73,14 @@ func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
 // the doubt to a violation: it may raise a false alarm, but misses nothing.
 const searchBudget = 4096
 
+// A conjunctionSearch keeps its slices from one search to the next.
 type conjunctionSearch struct {
-	*cuts
-	replicas [][]*track // for each literal but that of last
-	budget   int
+	epsilon   time.Duration
+	budget    int
+	byLiteral [][]*track
+	replicas  [][]*track    // for each literal of the conjunction but that of last
+	states    []globalState // one for each depth
+	unchecked []int
 }
 
 // A globalState has one interval for each literal so far: the last of each list. The
@@ -80,8 +92,12 @@ func (s *conjunctionSearch) extend(state globalState) globalState {
 	if len(state) > len(s.replicas) {
 		return state
 	}
-	for _, t := range s.replicas[len(state)-1] {
-		next := append(slices.Clip(state), t.spans)
+	depth := len(state) - 1
+	if depth == len(s.states) {
+		s.states = append(s.states, make(globalState, depth+2))
+	}
+	for _, t := range s.replicas[depth] {
+		next := append(append(s.states[depth][:0], state...), t.spans)
 		if s.budget > 0 && !s.makeConsistent(next, len(state)) {
 			s.budget--
 		} else if whole := s.extend(next); whole != nil {
@@ -96,8 +112,9 @@ func (s *conjunctionSearch) extend(state globalState) globalState {
 // it follows another's, for the other has no later one to offer.
 func (s *conjunctionSearch) makeConsistent(state globalState, moved int) bool {
 	current := func(i int) *span { return state[i][len(state[i])-1] }
-	for unchecked := []int{moved}; len(unchecked) > 0; unchecked = unchecked[1:] {
-		for i, j := unchecked[0], 0; j < len(state); j++ {
+	s.unchecked = append(s.unchecked[:0], moved)
+	for next := 0; next < len(s.unchecked); next++ {
+		for i, j := s.unchecked[next], 0; j < len(state); j++ {
 			var forbidden int
 			switch current(i).Compare(current(j).Interval, s.epsilon) {
 			case hlc.Precedes:
@@ -110,7 +127,7 @@ func (s *conjunctionSearch) makeConsistent(state globalState, moved int) bool {
 			if state[forbidden] = state[forbidden][:len(state[forbidden])-1]; len(state[forbidden]) == 0 {
 				return false
 			}
-			unchecked = append(unchecked, forbidden)
+			s.unchecked = append(s.unchecked, forbidden)
 		}
 	}
 	return true

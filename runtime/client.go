@@ -46,6 +46,7 @@ type client struct {
 	// with each loss, and grows with each survivor.
 	reach    float64
 	decision time.Duration // the recent time from a stamp to its verdict
+	quickest time.Duration // the least that decision has been
 	starved  *task
 	temper   temper
 	busy     int // attempts in a row that found a lock taken; the worker's own
@@ -87,6 +88,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 		reach:   maxOpen,
 	}
 	c.decision = c.network.Farthest() + 2*c.network.Pace(r.Clients)
+	c.quickest = time.Hour
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
 	c.session = r.fabric.Connect(quorum.Config{Region: region}, c.handle)
@@ -234,6 +236,7 @@ func (c *client) advance(marks watermarks) {
 		a.reads = nil
 		c.adapt(a.doomed)
 		c.decision += (now.Sub(a.stamped) - c.decision) / 8
+		c.quickest = min(c.quickest, c.decision)
 		if !a.doomed {
 			c.reach = min(c.reach+1, maxOpen)
 			c.survived(a)

@@ -17,11 +17,12 @@ import (
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
-	id     string // its name, or else something unique
-	fabric *quorum.Fabric
-	usages func() map[string]usage
-	facts  *monitor.Guard // only evaluates literals
-	tally  tally
+	id        string // its name, or else something unique
+	fabric    *quorum.Fabric
+	monitored bool // it has monitors of cuts
+	usages    func() map[string]usage
+	facts     *monitor.Guard // only evaluates literals
+	tally     tally
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input hlc.Time

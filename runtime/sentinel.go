@@ -52,32 +52,28 @@ func (r *run) violation(v monitor.Violation) {
 
 // watch starts the job's monitors of cuts, and returns what stops them.
 //
-// With rollback on they speak to the coordinator through a sentinel: a client that has
-// no tasks. Its bound follows the monitors' watermark, so an attempt is not decided
-// before they have had the chance to accuse it.
+// They speak to the coordinator through a sentinel: a client that has no tasks. Its
+// bound follows the monitors' watermark, so an attempt is not decided before they have
+// had the chance to accuse it, and clients do not run far ahead of them.
 func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err error) {
 	predicates := r.watched()
 	if len(predicates) == 0 {
 		return func() {}, nil
 	}
-	var sentinel *client
-	if r.undoes() {
-		sentinel = r.newClient(r.Clients, 0, nil)
-	}
+	r.monitored = true
+	sentinel := r.newClient(r.Clients, 0, nil)
 	w, err := monitor.Start(ctx, store, monitor.Config{Predicates: predicates, OnViolation: func(v monitor.Violation) {
 		for i := range v.Witness.Cut {
 			h := &v.Witness.Cut[i]
 			h.Key = strings.TrimPrefix(h.Key, r.heldPrefix())
 		}
-		if sentinel != nil {
+		if r.undoes() {
 			sentinel.tip(tip{Accusation: &v}, 0)
 		}
 		r.violation(v)
 	}})
 	if err != nil {
-		if sentinel != nil {
-			sentinel.session.Close()
-		}
+		sentinel.session.Close()
 		return nil, err
 	}
 
@@ -90,10 +86,8 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 		case <-duty.Done():
 		}
 	})
-	if sentinel != nil {
-		sentinel.watch = w
-		standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty, store) }) })
-	}
+	sentinel.watch = w
+	standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty, store) }) })
 	return func() {
 		err := w.Flush(ctx)
 		dismiss()
@@ -178,4 +172,11 @@ func (c *client) strike(a *attempt, v monitor.Violation) {
 	} else if a.began.Sub(t.struck) > time.Second {
 		c.run.fail(&PredicateError{Task: t.id, Violation: v})
 	}
+}
+
+// outrunsMonitors reports whether verdicts are so late that the monitors must be short
+// of processor time. More writes would only make detection slower still.
+func (c *client) outrunsMonitors() bool {
+	const slack = 15 * time.Millisecond
+	return c.run.monitored && c.decided < len(c.open) && time.Since(c.open[c.decided].stamped) > 2*c.quickest+slack
 }

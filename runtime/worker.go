@@ -77,7 +77,7 @@ func (c *client) next() *task {
 	switch {
 	case s.origin == 0, s.leaving, c.paused, s.turn == turnWait:
 		return nil
-	case len(c.open) >= maxOpen, float64(len(c.open)-c.decided) >= c.reach:
+	case len(c.open) >= maxOpen, float64(len(c.open)-c.decided) >= c.reach, c.outrunsMonitors():
 		return nil
 	case s.turn == turnYours && c.starved != nil:
 		if c.backlog.take(c.starved) {
