@@ -111,15 +111,15 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 // writes. An error says that some have only the W that acknowledged them.
 func (c *Client) Close() error { return c.close() }
 
-// item copies versions, which an embedded node shares with all who read them.
-func (c *Client) item(key string, versions Versions) Item {
+// newItem copies versions, which an embedded node shares with all who read them.
+func newItem(key string, versions Versions, resolve Resolver) Item {
 	it := Item{Key: key, Versions: slices.Clone(versions)}
 	for i := range it.Versions {
 		v := &it.Versions[i]
 		v.Value, v.Clock.Latest = bytes.Clone(v.Value), slices.Clone(v.Clock.Latest)
 	}
 	if it.Value = it.Versions.Newest().Value; len(versions) > 1 {
-		it.Value = c.resolve(key, it.Versions)
+		it.Value = resolve(key, it.Versions)
 	}
 	return it
 }
@@ -149,7 +149,7 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	}
 	items := make([]Item, len(keys))
 	for i, key := range keys {
-		items[i] = c.item(key, result.Values[i])
+		items[i] = newItem(key, result.Values[i], c.resolve)
 	}
 	return items, nil
 }
@@ -221,7 +221,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 func (c *Client) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
 		err := c.session.Scan(ctx, prefix, max(prefix, wire.FirstUserKey), c.r, func(key string, versions Versions) bool {
-			it := c.item(key, versions)
+			it := newItem(key, versions, c.resolve)
 			return it.Value == nil || yield(it, nil)
 		})
 		if err != nil {

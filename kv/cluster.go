@@ -35,6 +35,10 @@ type Config struct {
 	// it may take. The defaults are 10 minutes and 1 GiB.
 	Window      time.Duration
 	WindowBytes int64
+	// KeepPeriodic is how many periodic snapshots each node keeps. The default is 3.
+	KeepPeriodic int
+	// ReadOnly opens an existing Dir without changing a byte of it. Writes are refused.
+	ReadOnly bool
 	// NoSync skips every fsync. The data then survives the death of the process,
 	// but not of the machine.
 	NoSync bool
@@ -46,10 +50,17 @@ func (c Config) validate() error {
 		return fmt.Errorf("%w: a cluster has from 1 to %d nodes, not %d", ErrConfig, MaxNodes, nodes)
 	case c.Replicas < 0 || c.Nodes > 0 && c.Replicas > c.Nodes:
 		return fmt.Errorf("%w: N=%d replicas do not fit on %d nodes", ErrConfig, c.Replicas, nodes)
-	case c.Window < 0 || c.WindowBytes < 0:
-		return fmt.Errorf("%w: the window cannot be negative", ErrConfig)
+	case c.Window < 0 || c.WindowBytes < 0 || c.KeepPeriodic < 0:
+		return fmt.Errorf("%w: the number of snapshots to keep and the window cannot be negative", ErrConfig)
 	}
 	return c.Network.validate()
+}
+
+func (c Config) openDir() (*datadir.Dir, error) {
+	if c.ReadOnly {
+		return datadir.OpenReadOnly(c.Dir)
+	}
+	return datadir.Open(c.Dir, datadir.Shape{Nodes: c.Nodes, Replicas: c.Replicas})
 }
 
 // A Cluster is a set of store nodes embedded in this process. Each has its own
@@ -67,7 +78,7 @@ func Open(cfg Config) (*Cluster, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}
-	dir, err := datadir.Open(cfg.Dir, datadir.Shape{Nodes: cfg.Nodes, Replicas: cfg.Replicas})
+	dir, err := cfg.openDir()
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
@@ -78,7 +89,7 @@ func Open(cfg Config) (*Cluster, error) {
 	}}
 	c.fabric.Install = c.install
 	c.close = sync.OnceValue(c.shutDown)
-	opts := snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync}}
+	opts := snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}, KeepPeriodic: cfg.KeepPeriodic}
 	for id := range dir.Nodes {
 		n, err := startNode(c.fabric.Net.Listen(transport.Node(id)), dir.Node(id), opts)
 		if err != nil {

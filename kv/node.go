@@ -1,8 +1,8 @@
 package kv
 
 import (
+	"errors"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -22,11 +22,13 @@ type node struct {
 	link  transport.Link
 	store *snapshot.Store
 
-	hook atomic.Pointer[hook.Hook]
+	inspector inspector
+	hook      atomic.Pointer[hook.Hook]
 
 	// The handler's own.
 	entered hook.Hook // during an event
 	decided hlc.Stamp
+	kept    string                         // the last periodic snapshot asked for
 	readers map[hlc.Stamp][]transport.Addr // who read each undecided write
 
 	mu     sync.Mutex
@@ -41,7 +43,6 @@ type node struct {
 type debts struct {
 	synced   map[transport.Addr][]uint64
 	progress *wire.Progress
-	errands  []func()
 }
 
 func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, error) {
@@ -57,6 +58,7 @@ func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, e
 		link.Close()
 		return nil, err
 	}
+	n.inspector = inspector{store: n.store, errands: map[errand]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided = n.store.Mark().Horizon
 	n.syncing.Go(n.syncLoop)
 	link.Serve(n.handle)
@@ -70,6 +72,7 @@ func (n *node) close() error {
 	}
 	close(n.stop)
 	n.syncing.Wait()
+	n.inspector.running.Wait()
 	return n.store.Close()
 }
 
@@ -91,14 +94,13 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			})
 		}
 	case *wire.Scan:
-		n.later(func() {
-			page, err := n.page(m)
-			n.reply(from, m.ID, page, err)
-		})
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.page(m) })
+	case *wire.Admin:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.admin(m) })
 	case *wire.Status:
-		n.reply(from, m.ID, &wire.Reply{Extent: new(n.store.Extent())}, n.failure())
+		n.reply(from, m.ID, &wire.Reply{Standing: &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}}, n.failure())
 	case *wire.Withdraw:
-		n.undo(retrolog.Undo{Stamps: m.Stamps})
+		n.undo(wire.Rollback{Undo: retrolog.Undo{Stamps: m.Stamps}})
 	case *wire.Decision:
 		n.obey(m)
 	default:
@@ -147,27 +149,6 @@ func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) 
 	return reply, nil
 }
 
-// page reads one page of a scan.
-func (n *node) page(s *wire.Scan) (*wire.Reply, error) {
-	const maxKeys, maxBytes = 4096, 1 << 20
-	page, size := &wire.Reply{}, 0
-	err := n.store.Scan(max(s.Start, s.Prefix), func(key string, versions retrolog.Versions) bool {
-		if !strings.HasPrefix(key, s.Prefix) {
-			return false
-		}
-		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
-			return false
-		}
-		page.Keys, page.Values = append(page.Keys, key), append(page.Values, versions)
-		size += len(key)
-		for _, v := range versions {
-			size += len(v.Value)
-		}
-		return true
-	})
-	return page, err
-}
-
 // owe changes what is due after the next sync, and asks for one.
 func (n *node) owe(change func(*debts)) {
 	n.mu.Lock()
@@ -177,11 +158,6 @@ func (n *node) owe(change func(*debts)) {
 	case n.wake <- struct{}{}:
 	default:
 	}
-}
-
-// later runs errand after the next sync, off the handler's goroutine.
-func (n *node) later(errand func()) {
-	n.owe(func(d *debts) { d.errands = append(d.errands, errand) })
 }
 
 func (n *node) failure() error {
@@ -199,7 +175,7 @@ func (n *node) syncLoop() {
 		case <-n.stop:
 			return
 		case <-trim.C:
-			err = n.store.Trim()
+			err = errors.Join(n.store.Trim(), n.inspector.sweep())
 		case <-n.wake:
 			err = n.settle()
 		}
@@ -229,9 +205,6 @@ func (n *node) settle() error {
 			}
 			n.link.Send(transport.Coordinator, p)
 		}
-	}
-	for _, errand := range owed.errands {
-		errand() // each finds the failure for itself, and reports it
 	}
 	return err
 }

@@ -2,11 +2,12 @@ package kv
 
 import (
 	"maps"
+	"slices"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
-	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
@@ -21,9 +22,15 @@ func (n *node) obey(d *wire.Decision) {
 		for id := have + 1; id <= d.Mark.Rollback; id++ {
 			began := n.link.Now()
 			swap := n.undo(d.Undos[id-before-1])
-			swaps = append(swaps, wire.Swap{Rollback: id, Keys: swap.Keys, Ingested: swap.Ingested, Began: began, Built: n.link.Now()})
+			keys := slices.DeleteFunc(swap.Keys, func(key string) bool { return strings.HasPrefix(key, wire.Reserved) })
+			swaps = append(swaps, wire.Swap{Rollback: id, Keys: len(keys), Method: swap.Method, Began: began, Built: n.link.Now()})
 		}
 		n.store.Advance(d.Mark)
+		if k := d.Keep; k != nil && k.Name > n.kept {
+			n.kept = k.Name
+			// If this fails, a rollback rewinds the store itself instead.
+			n.inspector.running.Go(func() { _ = n.store.Keep(*k) })
+		}
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
@@ -39,9 +46,13 @@ func (n *node) obey(d *wire.Decision) {
 // undo swaps in the snapshot without u's writes, and tells those who read them
 // here. They are nearby, so the damage stops spreading long before the
 // coordinator could hear of them.
-func (n *node) undo(u retrolog.Undo) snapshot.Swap {
+func (n *node) undo(u wire.Rollback) (swap snapshot.Swap) {
 	n.enter(nil)
-	swap := n.store.Undo(u)
+	if u.Directory {
+		swap = n.store.UndoBySwap(u.Undo, u.Base)
+	} else {
+		swap = n.store.Undo(u.Undo)
+	}
 	n.leave()
 	news := map[transport.Addr][]hlc.Stamp{}
 	for _, stamp := range swap.Stamps {

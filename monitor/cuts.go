@@ -38,6 +38,7 @@ type cuts struct {
 type feed struct {
 	queue  []candidate // not yet eligible
 	heard  hlc.Vector  // later candidates come from events after this one
+	absent bool        // it is not waited for
 	closed []*span     // in the order that they closed
 }
 
@@ -91,28 +92,56 @@ func newCuts(set *ruleSet, nodes int, epsilon, memory time.Duration) *cuts {
 func (m *cuts) step(node int, candidates []candidate, heard hlc.Vector) (found []finding) {
 	f := &m.nodes[node]
 	f.queue, f.heard = append(f.queue, candidates...), f.heard.Merge(heard)
-	m.through = f.heard.At(node)
+	f.absent, m.through = false, f.heard.At(node)
 	for i := range m.nodes {
-		m.through = min(m.through, m.nodes[i].heard.At(i))
+		if !m.nodes[i].absent {
+			m.through = min(m.through, m.nodes[i].heard.At(i))
+		}
 	}
 	for event := m.nextEvent(); event != nil; event = m.nextEvent() {
-		for i := range event {
-			if event[i].Interval.End != nil {
-				m.close(&event[i])
-			}
-		}
-		for i := range event {
-			if c := &event[i]; c.Interval.End == nil {
-				found = m.open(c, found)
-			}
-		}
-		clear(event)
+		found = m.take(event, found)
 	}
 	m.dropPast()
 	if m.through.Sub(m.rotated) > m.memory {
 		m.reported, m.earlier, m.rotated = map[completion]struct{}{}, m.reported, m.through
 	}
 	return found
+}
+
+// take takes in one event. All that it closes ends before any that it opens begins.
+func (m *cuts) take(event []candidate, found []finding) []finding {
+	fleeting := map[trackID]int{} // intervals that it both opens and closes
+	for i := range event {
+		switch c := &event[i]; {
+		case c.Interval.End == nil:
+		case c.Interval.End.Within(c.Interval.Start):
+			fleeting[c.trackID()]++
+		default:
+			m.close(c)
+		}
+	}
+	for i := range event {
+		switch c := &event[i]; {
+		case c.Interval.End != nil:
+		case fleeting[c.trackID()] > 0:
+			fleeting[c.trackID()]--
+		default:
+			found = m.open(c, found)
+		}
+	}
+	clear(event)
+	return found
+}
+
+// lose forgets a node, and does without it until its next step.
+func (m *cuts) lose(node int) {
+	m.nodes[node] = feed{absent: true}
+	for _, t := range m.tracks {
+		if t.node == node {
+			t.spans = t.spans[:1]
+			m.drop(t)
+		}
+	}
 }
 
 // nextEvent removes and returns the candidates of the earliest eligible event.
@@ -189,7 +218,7 @@ func (m *cuts) dropPast() {
 			if q := m.nodes[i].queue; len(q) > 0 {
 				next = q[0].event()
 			}
-			if s.Compare(hlc.Interval{Process: i, Start: next}, m.epsilon) != hlc.Precedes {
+			if !m.nodes[i].absent && s.Compare(hlc.Interval{Process: i, Start: next}, m.epsilon) != hlc.Precedes {
 				return false
 			}
 		}

@@ -356,3 +356,17 @@ func BenchmarkMillionEdges(b *testing.B) {
 	}
 	b.ReportMetric(float64(b.Elapsed().Nanoseconds())/float64(b.N)/edges, "ns/edge")
 }
+
+func TestIntervalThatOneEventOpensAndClosesNeverHeld(t *testing.T) {
+	set, _ := compile([]Predicate{Never("p", is1("x"), is1("y"))})
+	m, d, clock := newCuts(set, 1, hlc.Infinite, time.Hour), detector{}, hlc.NewVectorClock(hlc.New(hlc.Config{}), 0, 1, hlc.Infinite)
+	var sent []candidate
+	d.add(&interest{set: set, share: share{0, 1}, send: func(c candidate) { sent = append(sent, c) }})
+	both := clock.Tick(nil)
+	d.changed("x", retrolog.Version{Value: []byte("1")}, both, 0)
+	d.changed("x", retrolog.Version{Value: []byte("2")}, both, 0)
+	d.changed("y", retrolog.Version{Value: []byte("1")}, clock.Tick(nil), 0)
+	if found := m.step(0, sent, clock.Tick(nil)); len(found) > 0 {
+		t.Errorf("found %v", found[0].Witness)
+	}
+}

@@ -14,15 +14,16 @@ import (
 
 // A process is the shell around one monitor of cuts. It lives in region 0.
 type process struct {
-	watch   *Watch
+	cfg     Config
+	network transport.Profile
 	link    transport.Link
 	terms   *terms
-	report  func(Violation)
 	through atomic.Int64 // cuts.through, once its violations are reported
-	cuts    *cuts        // the handler's own
+	closed  <-chan struct{}
 	nagging sync.WaitGroup
 
 	mu      sync.Mutex
+	cuts    *cuts
 	sources []source
 	clock   hlc.Vector
 	probe   uint64
@@ -31,13 +32,15 @@ type process struct {
 
 // A source is the monitor's standing with one detector.
 type source struct {
+	round      uint64
 	subscribed bool
+	lost       bool // it has not answered since the last round failed
 	received   uint64
 	probe      uint64 // the last that came back
 	heard      time.Time
 }
 
-// A flush ends when every node has answered its probe, and the monitor has got as
+// A flush ends when every node that is not lost has answered its probe, and the monitor has got as
 // far as the last of those answers.
 type flush struct {
 	probe uint64
@@ -45,13 +48,15 @@ type flush struct {
 	done  chan struct{}
 }
 
-func startProcess(w *Watch, fabric *quorum.Fabric, set *ruleSet, terms *terms, report func(Violation)) *process {
+func startProcess(fabric *quorum.Fabric, cfg Config, set *ruleSet, index int, closed <-chan struct{}) *process {
+	network := fabric.Net.Profile()
 	p := &process{
-		watch:   w,
+		cfg:     cfg,
+		network: network,
 		link:    fabric.Net.Listen(fabric.Net.NewClient(0)),
-		terms:   terms,
-		report:  report,
-		cuts:    newCuts(set, fabric.Ring.Nodes(), terms.Epsilon, w.network.Patience()),
+		terms:   &terms{Portable(cfg.Predicates), share{index, cfg.Monitors}, cfg.Epsilon},
+		closed:  closed,
+		cuts:    newCuts(set, fabric.Ring.Nodes(), cfg.Epsilon, network.Patience()),
 		sources: slices.Repeat([]source{{heard: time.Now()}}, fabric.Ring.Nodes()),
 	}
 	p.link.Serve(p.handle)
@@ -61,42 +66,55 @@ func startProcess(w *Watch, fabric *quorum.Fabric, set *ruleSet, terms *terms, r
 
 func (p *process) handle(from transport.Addr, m transport.Message) {
 	b, ok := m.(*batch)
-	if !ok || p.watch.Err() != nil {
+	if !ok {
 		return
 	}
-	if b.Refusal != "" {
-		p.watch.fail(fmt.Errorf("%v no longer reports to the monitors: %s", from, b.Refusal))
-		return
-	}
-	node := int(from.ID)
-	candidates, whole := p.receive(node, b)
-	if !whole {
-		return
-	}
-	for _, f := range p.cuts.step(node, candidates, b.Clock) {
+	found, through := p.receive(int(from.ID), b)
+	for _, f := range found {
 		f.Detection = max(0, p.link.Now().Sub(f.cause.Wall()))
-		p.report(*f.Violation)
+		p.cfg.OnViolation(*f.Violation)
 	}
-	p.through.Store(int64(p.cuts.through))
+	p.through.Store(int64(through))
 	p.finishFlushes()
 }
 
-func (p *process) receive(node int, b *batch) (news []candidate, whole bool) {
+func (p *process) receive(node int, b *batch) (found []finding, through hlc.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s := &p.sources[node]
-	s.subscribed, s.heard = true, time.Now()
-	if news, whole = b.Candidates.News(s.received); whole {
-		s.received += uint64(len(news))
-		s.probe, p.clock = max(s.probe, b.Probe), p.clock.Merge(b.Clock)
+	switch s := &p.sources[node]; {
+	case b.Round != s.round:
+	case b.Refusal != "":
+		p.lose(node, b.Refusal)
+	case b.Clock.At(node) > hlc.FromWall(p.link.Now()).Add(hlc.DefaultMaxOffset):
+		p.lose(node, "its clock is too far ahead")
+	default:
+		s.subscribed, s.lost, s.heard = true, false, time.Now()
+		news, whole := b.Candidates.News(s.received)
+		if whole {
+			s.received += uint64(len(news))
+			s.probe, p.clock = max(s.probe, b.Probe), p.clock.Merge(b.Clock)
+		}
+		if p.tell(node); whole {
+			found = p.cuts.step(node, news, b.Clock)
+		}
 	}
-	p.tell(node)
-	return news, whole
+	return found, p.cuts.through
+}
+
+// lose does without a node, until it answers a new subscription.
+func (p *process) lose(node int, why string) {
+	s := &p.sources[node]
+	if !s.lost && p.cfg.OnGap != nil {
+		p.cfg.OnGap(fmt.Errorf("node %d is not monitored for now: %s", node, why))
+	}
+	*s = source{round: s.round + 1, lost: true}
+	p.cuts.lose(node)
 }
 
 func (p *process) tell(node int) {
-	ask := &subscription{Received: p.sources[node].received, Clock: p.clock, Probe: p.probe}
-	if !p.sources[node].subscribed {
+	s := &p.sources[node]
+	ask := &subscription{Round: s.round, Received: s.received, Clock: p.clock, Probe: p.probe}
+	if !s.subscribed {
 		ask.Terms = p.terms
 	}
 	p.link.Send(transport.Node(node), ask)
@@ -104,19 +122,19 @@ func (p *process) tell(node int) {
 
 // nag subscribes until each detector answers, and notices one that falls silent.
 func (p *process) nag() {
-	network := p.watch.network
-	ticker := time.NewTicker(network.Patience() / 2)
+	ticker := time.NewTicker(p.network.Patience() / 2)
 	defer ticker.Stop()
 	for {
 		p.mu.Lock()
 		for node, s := range p.sources {
-			if p.tell(node); time.Since(s.heard) > network.Lease() {
-				p.watch.fail(fmt.Errorf("node %d has not reported to the monitors for %v", node, network.Lease()))
+			if !s.lost && time.Since(s.heard) > p.network.Lease() {
+				p.lose(node, "it has been silent for "+p.network.Lease().String())
 			}
+			p.tell(node)
 		}
 		p.mu.Unlock()
 		select {
-		case <-p.watch.Done():
+		case <-p.closed:
 			return
 		case <-ticker.C:
 		}
@@ -136,8 +154,8 @@ func (p *process) finishFlushes() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.flushes = slices.DeleteFunc(p.flushes, func(f *flush) bool {
-		if f.until == 0 && !slices.ContainsFunc(p.sources, func(s source) bool { return s.probe < f.probe }) {
-			f.until = slices.Max(p.clock)
+		if f.until == 0 && !slices.ContainsFunc(p.sources, func(s source) bool { return !s.lost && s.probe < f.probe }) {
+			f.until = slices.Max(append(slices.Clip(p.clock), 0))
 		}
 		done := f.until != 0 && f.until <= p.cuts.through
 		if done {

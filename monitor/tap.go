@@ -1,7 +1,6 @@
 package monitor
 
 import (
-	"fmt"
 	"strings"
 	"sync"
 	"time"
@@ -17,6 +16,8 @@ import (
 // A subscription is all that a monitor ever says to a detector. The first starts the
 // candidates, and the later ones acknowledge them.
 type subscription struct {
+	// Round counts how often the monitor has started afresh with this detector.
+	Round uint64
 	// Terms is set until the monitor has heard from the detector.
 	Terms    *terms
 	Received uint64
@@ -36,6 +37,7 @@ type terms struct {
 
 // A batch is a detector's heartbeat, with its new candidates.
 type batch struct {
+	Round      uint64
 	Candidates stream.Stretch[candidate]
 	// Clock is of an event after all those candidates, and before any others.
 	Clock hlc.Vector
@@ -67,20 +69,20 @@ type tap struct {
 
 type subscriber struct {
 	interest
-	out   stream.Sender[candidate]
-	probe uint64
-	heard time.Time
+	out          stream.Sender[candidate]
+	round, probe uint64
+	heard        time.Time
 }
 
 func newTap(host hook.Host) hook.Hook {
-	return &tap{
-		host:     host,
-		detector: detector{node: host.ID},
-		// Each monitor has its own epsilon, which can as well be applied on sending.
-		clock:       hlc.NewVectorClock(hlc.New(hlc.Config{Source: host.Link.Now}), host.ID, host.Nodes, hlc.Infinite),
-		subscribers: map[transport.Addr]*subscriber{},
-		closed:      make(chan struct{}),
-	}
+	t := &tap{host: host, detector: detector{node: host.ID}, subscribers: map[transport.Addr]*subscriber{}, closed: make(chan struct{})}
+	t.resetClock()
+	return t
+}
+
+func (t *tap) resetClock() {
+	// Each monitor has its own epsilon, which can as well be applied on sending.
+	t.clock = hlc.NewVectorClock(hlc.New(hlc.Config{Source: t.host.Link.Now}), t.host.ID, t.host.Nodes, hlc.Infinite)
 }
 
 func (t *tap) Enter(received hlc.Vector) {
@@ -114,26 +116,34 @@ func (t *tap) Handle(from transport.Addr, m transport.Message) {
 	s := t.subscribers[from]
 	switch {
 	case ask.Cancel:
-		t.dismiss(from, "")
-	case s != nil:
+		t.dismiss(from)
+	case s != nil && ask.Round < s.round:
+	case s != nil && ask.Round == s.round:
 		s.heard, s.probe = time.Now(), max(s.probe, ask.Probe)
 		s.out.Ack(ask.Received, s.heard)
 	case ask.Terms == nil:
-		t.dismiss(from, "it has restarted, or lost touch with the monitor")
+		t.host.Link.Send(from, &batch{Round: ask.Round, Refusal: "it has restarted, or given the monitor up"})
 	default:
-		if err := t.subscribe(from, ask.Terms); err != nil {
-			t.dismiss(from, err.Error())
+		t.dismiss(from)
+		if err := t.subscribe(from, ask.Round, ask.Terms); err != nil {
+			t.dismiss(from)
+			t.host.Link.Send(from, &batch{Round: ask.Round, Refusal: err.Error()})
 		}
 	}
 }
 
 // subscribe starts a monitor off with the literals that hold already.
-func (t *tap) subscribe(from transport.Addr, terms *terms) error {
+func (t *tap) subscribe(from transport.Addr, round uint64, terms *terms) error {
 	set, err := compile(terms.Predicates)
 	if err != nil {
 		return err
 	}
-	s := &subscriber{heard: time.Now()}
+	if t.now[t.host.ID] > hlc.FromWall(t.host.Link.Now()).Add(hlc.DefaultMaxOffset) {
+		// The node's time leapt ahead and came back. Every monitor has given it up.
+		t.resetClock()
+		t.now = t.clock.Tick(nil)
+	}
+	s := &subscriber{round: round, heard: time.Now()}
 	s.interest = interest{set: set, share: terms.Share, send: func(c candidate) {
 		in := &c.Interval
 		if in.Start = in.Start.Bounded(in.Process, terms.Epsilon); in.End != nil {
@@ -164,13 +174,10 @@ func (t *tap) subscribe(from transport.Addr, terms *terms) error {
 	return nil
 }
 
-func (t *tap) dismiss(monitor transport.Addr, why string) {
+func (t *tap) dismiss(monitor transport.Addr) {
 	if s := t.subscribers[monitor]; s != nil {
 		t.detector.remove(&s.interest)
 		delete(t.subscribers, monitor)
-	}
-	if why != "" {
-		t.host.Link.Send(monitor, &batch{Refusal: why})
 	}
 }
 
@@ -192,13 +199,10 @@ func (t *tap) sendBatches() (more bool) {
 	defer t.mu.Unlock()
 	now, clock, network := time.Now(), t.clock.Tick(nil), t.host.Network
 	for monitor, s := range t.subscribers {
-		switch {
-		case now.Sub(s.heard) > network.Lease():
-			t.dismiss(monitor, "it has not heard from the monitor")
-		case len(s.out.Unacked()) > maxUnacked:
-			t.dismiss(monitor, fmt.Sprintf("the monitor is more than %d candidates behind", maxUnacked))
-		default:
-			t.host.Link.Send(monitor, &batch{Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
+		if now.Sub(s.heard) > network.Lease() || len(s.out.Unacked()) > maxUnacked {
+			t.dismiss(monitor)
+		} else {
+			t.host.Link.Send(monitor, &batch{Round: s.round, Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
 		}
 	}
 	t.beating = len(t.subscribers) > 0

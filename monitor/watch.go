@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -20,6 +19,10 @@ type Config struct {
 	// OnViolation gets each violation: at most one for each write and instance. The
 	// monitors call it concurrently, and wait for it.
 	OnViolation func(Violation)
+	// OnGap, if not nil, hears when a monitor has lost touch with a node. It carries on
+	// with the others and takes the node back when it can, but may miss a violation that
+	// only that node showed in between. OnGap must not call the watch.
+	OnGap func(error)
 	// Monitors is how many monitors share the predicates' instances. The default is 2.
 	Monitors int
 	// Epsilon bounds how far the nodes' clocks differ. Intervals that causality orders
@@ -30,11 +33,8 @@ type Config struct {
 // A Watch monitors predicates on a running store, at any quorum, and changes nothing.
 type Watch struct {
 	monitors []*process
-	network  transport.Profile
-	// alive ends, with the reason, once violations could be missed.
-	alive context.Context
-	fail  context.CancelCauseFunc
-	close func() error
+	closed   chan struct{}
+	close    func()
 }
 
 var errWatchClosed = errors.New("the watch is closed")
@@ -54,16 +54,19 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 	fabric, _ := store.Internals()
 	fabric.Install(newTap)
 
-	w := &Watch{network: fabric.Net.Profile()}
-	w.alive, w.fail = context.WithCancelCause(context.Background())
-	w.close = sync.OnceValue(w.shutDown)
+	w := &Watch{closed: make(chan struct{})}
+	w.close = sync.OnceFunc(func() {
+		close(w.closed)
+		for _, m := range w.monitors {
+			m.stop()
+		}
+	})
 	for i := range cfg.Monitors {
-		terms := &terms{Portable(cfg.Predicates), share{i, cfg.Monitors}, cfg.Epsilon}
-		w.monitors = append(w.monitors, startProcess(w, fabric, set, terms, cfg.OnViolation))
+		w.monitors = append(w.monitors, startProcess(fabric, cfg, set, i, w.closed))
 	}
 	if err := w.Flush(ctx); err != nil {
-		w.fail(err)
-		return nil, w.Close()
+		w.Close()
+		return nil, err
 	}
 	return w, nil
 }
@@ -80,8 +83,8 @@ func (w *Watch) Flush(ctx context.Context) error {
 		case <-done:
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case <-w.alive.Done():
-			return w.Err()
+		case <-w.closed:
+			return errWatchClosed
 		}
 	}
 	return nil
@@ -94,24 +97,5 @@ func (w *Watch) Watermark() hlc.Time {
 	return hlc.Time(slowest.through.Load())
 }
 
-// Done is closed when the watch is, or when it has lost a node and could miss a
-// violation. Err then says which.
-func (w *Watch) Done() <-chan struct{} { return w.alive.Done() }
-
-// Err returns why Done is closed, or nil.
-func (w *Watch) Err() error { return context.Cause(w.alive) }
-
-// Close stops the monitors at once; see [Watch.Flush]. It returns an error if they had
-// failed.
-func (w *Watch) Close() error { return w.close() }
-
-func (w *Watch) shutDown() error {
-	w.fail(errWatchClosed)
-	for _, m := range w.monitors {
-		m.stop()
-	}
-	if err := w.Err(); !errors.Is(err, errWatchClosed) {
-		return err
-	}
-	return nil
-}
+// Close stops the monitors at once; see [Watch.Flush].
+func (w *Watch) Close() { w.close() }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -51,6 +52,7 @@ type rig struct {
 	client *kv.Client
 	watch  *monitor.Watch
 
+	gaps atomic.Int64
 	mu   sync.Mutex
 	seen []string
 }
@@ -65,7 +67,7 @@ func onRig(t *testing.T, replicas int, test func(*rig)) {
 		r := &rig{T: t, store: store}
 		r.client, _ = store.Client(kv.ClientConfig{R: 1, W: replicas})
 		defer r.client.Close()
-		defer func() { _ = r.watch.Close() }()
+		defer func() { r.watch.Close() }()
 		test(r)
 	})
 }
@@ -75,6 +77,7 @@ func (r *rig) start() {
 	r.watch, err = monitor.Start(r.Context(), r.store, monitor.Config{
 		Predicates: []monitor.Predicate{monitor.MutualExclusion("one-writer", "open/{file}/{by}")},
 		Monitors:   3,
+		OnGap:      func(error) { r.gaps.Add(1) },
 		OnViolation: func(v monitor.Violation) {
 			r.mu.Lock()
 			defer r.mu.Unlock()
@@ -122,7 +125,7 @@ func TestWatchSeesOverlapsButNotHandOvers(t *testing.T) {
 	}
 }
 
-func TestWatchSurvivesLossAndReportsSilence(t *testing.T) {
+func TestWatchSurvivesLossAndOutages(t *testing.T) {
 	onRig(t, 3, func(r *rig) {
 		fabric, _ := r.store.Internals()
 		network := fabric.Net.(*transport.Memory)
@@ -139,8 +142,13 @@ func TestWatchSurvivesLossAndReportsSilence(t *testing.T) {
 		r.want("a")
 
 		network.SetFault(func(transport.Addr, transport.Addr, transport.Message) []time.Duration { return nil })
-		if err := r.watch.Flush(r.Context()); err == nil || !strings.Contains(err.Error(), "has not reported") {
-			r.Errorf("got %v", err)
+		time.Sleep(time.Minute)
+		network.SetFault(nil)
+		r.write("open/b/ann", []byte("w"))
+		r.write("open/b/bob", []byte("w"))
+		time.Sleep(time.Second)
+		if r.want("a", "b"); r.gaps.Load() != 3*3 {
+			r.Errorf("%d gaps, want one for each monitor and node", r.gaps.Load())
 		}
 	})
 }

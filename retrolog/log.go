@@ -48,7 +48,6 @@ type Log struct {
 	mu      sync.Mutex
 	pending group // appended, not yet handed to the disk
 	window  window
-	lastAt  hlc.Time
 }
 
 // A group is a run of encoded entries that reach the disk together.
@@ -71,7 +70,7 @@ func Open(dir string, opts Options, replay func(index uint64, e Entry) error) (*
 		end:      summary{index: first - 1},
 	}}
 	err = l.scan(first, last, func(index uint64, size int, e Entry) error {
-		l.note(index, size, e)
+		l.window.add(index, size, e)
 		if _, own := e.Event.(*trimmed); own || replay == nil {
 			return nil
 		}
@@ -84,11 +83,6 @@ func Open(dir string, opts Options, replay func(index uint64, e Entry) error) (*
 	return l, nil
 }
 
-func (l *Log) note(index uint64, size int, e Entry) {
-	l.window.add(index, size, e)
-	l.lastAt = max(l.lastAt, e.At)
-}
-
 // Append adds e in memory and returns its index. Indexes count from 1.
 func (l *Log) Append(e Entry) uint64 {
 	l.mu.Lock()
@@ -97,7 +91,7 @@ func (l *Log) Append(e Entry) uint64 {
 	start := len(g.data)
 	g.data = appendEntry(g.data, e)
 	g.ends = append(g.ends, len(g.data))
-	l.note(l.window.end.index+1, len(g.data)-start, e)
+	l.window.add(l.window.end.index+1, len(g.data)-start, e)
 	return l.window.end.index
 }
 
@@ -120,10 +114,10 @@ func (l *Log) Sync() error {
 	return l.segments.Append(l.records)
 }
 
-// Scan calls visit with each entry on disk whose index is at most through, in
+// Scan calls visit with each entry on disk from one index through another, in
 // order, and stops at the first error. The log is not trimmed meanwhile.
-func (l *Log) Scan(through uint64, visit func(index uint64, e Entry) error) error {
-	return l.scan(1, through, func(index uint64, _ int, e Entry) error {
+func (l *Log) Scan(from, through uint64, visit func(index uint64, e Entry) error) error {
+	return l.scan(from, through, func(index uint64, _ int, e Entry) error {
 		if _, own := e.Event.(*trimmed); own {
 			return nil
 		}
@@ -146,6 +140,8 @@ type Extent struct {
 	// Start is the oldest point whose state can be rebuilt. It is zero while
 	// nothing has been trimmed.
 	Start Position
+	// First is the lowest stamp written, until something is trimmed; then it is zero.
+	First hlc.Stamp
 	// End has the highest stamp written and the time of the last entry.
 	End Position
 	// Last is the index of the last entry.
@@ -158,7 +154,7 @@ func (l *Log) Extent() Extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w := &l.window
-	return Extent{w.start, Position{w.end.newest.Stamp, l.lastAt}, w.end.index, w.end.bytes - w.cut.bytes}
+	return Extent{w.start, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.index, w.end.bytes - w.cut.bytes}
 }
 
 // Trim drops the entries that have left the window, and costs next to nothing
@@ -167,7 +163,7 @@ func (l *Log) Extent() Extent {
 func (l *Log) Trim(save func() error) error {
 	l.mu.Lock()
 	t, due := l.window.due()
-	at := l.lastAt
+	at := l.window.end.at
 	l.mu.Unlock()
 	if !due {
 		return nil

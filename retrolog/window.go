@@ -12,6 +12,7 @@ import (
 type summary struct {
 	index     uint64
 	bytes     int64
+	at        hlc.Time
 	newest    Position  // the highest stamp written, and the last write's arrival
 	tentative hlc.Stamp // the highest stamp written tentatively
 	horizon   hlc.Stamp
@@ -23,6 +24,7 @@ type window struct {
 	length   time.Duration
 	maxBytes int64
 
+	first  hlc.Stamp // the lowest stamp written
 	start  Position  // history is complete from here on
 	cut    summary   // of what has been dropped
 	points []summary // between cut and end
@@ -33,9 +35,13 @@ type window struct {
 // part in this many.
 const pointsPerWindow = 32
 
+// maxStride is the most bytes between two summaries, and so about the least that a
+// look at recent history reads.
+const maxStride = 128 << 10
+
 func (w *window) add(index uint64, size int, e Entry) {
 	end := &w.end
-	end.index = index
+	end.index, end.at = index, max(end.at, e.At)
 	end.bytes += int64(size)
 	switch event := e.Event.(type) {
 	case *Write:
@@ -43,6 +49,9 @@ func (w *window) add(index uint64, size int, e Entry) {
 		for i := range event.Changes {
 			stamp := event.Changes[i].Version.Stamp
 			end.newest.Stamp = hlc.Max(end.newest.Stamp, stamp)
+			if w.start.At == 0 && (w.first.IsZero() || stamp.Before(w.first)) {
+				w.first = stamp
+			}
 			if event.Tentative {
 				end.tentative = hlc.Max(end.tentative, stamp)
 			}
@@ -50,14 +59,14 @@ func (w *window) add(index uint64, size int, e Entry) {
 	case *Mark:
 		end.horizon = hlc.Max(end.horizon, event.Horizon)
 	case *trimmed:
-		w.start = event.start
+		w.start, w.first = event.start, hlc.Stamp{}
 		end.newest = end.newest.max(event.start)
 	}
 	last := w.cut
 	if len(w.points) > 0 {
 		last = w.points[len(w.points)-1]
 	}
-	if end.bytes-last.bytes >= w.maxBytes/pointsPerWindow || end.newest.At.Sub(last.newest.At) >= w.length/pointsPerWindow {
+	if end.bytes-last.bytes >= min(w.maxBytes/pointsPerWindow, maxStride) || end.newest.At.Sub(last.newest.At) >= w.length/pointsPerWindow {
 		w.points = append(w.points, *end)
 	}
 }

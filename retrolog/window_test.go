@@ -23,7 +23,7 @@ func trimmedTo(t *testing.T, l *Log) (oldest int) {
 	t.Helper()
 	must(t, l.Sync())
 	must(t, l.Trim(func() error { return nil }))
-	must(t, l.Scan(l.Extent().Last, func(_ uint64, e Entry) error {
+	must(t, l.Scan(1, l.Extent().Last, func(_ uint64, e Entry) error {
 		if _, ok := e.Event.(*Write); ok && oldest == 0 {
 			oldest = int(e.At / second(1))
 		}

@@ -5,6 +5,7 @@ package runtime
 // reads are still checked, since other clients may be taking none.
 type temper struct {
 	strict bool
+	pinned bool    // for the rest of the job
 	losing float64 // the recent share of setbacks, while optimistic
 	calm   int     // attempts in a row that met no rival, while strict
 }
@@ -33,7 +34,7 @@ func (t *temper) locked(contended bool) {
 	if t.calm++; contended {
 		t.calm = 0
 	}
-	if t.calm == calmEnough {
+	if t.calm == calmEnough && !t.pinned {
 		*t = temper{}
 	}
 }

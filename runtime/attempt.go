@@ -103,7 +103,7 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 			failure = &TaskError{Task: t.id, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
 		}
 		if failure != nil {
-			tx.writes = nil
+			tx.writes, tx.reported = nil, nil
 		}
 	}()
 	prefetched := len(tx.fetched)
@@ -159,7 +159,8 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	request := wire.Request{Tentative: tx.writes}
 	// The lock of a whole job is not stored beside the data, so it is freed afterwards.
 	if len(tx.locks) > 0 && c.run.Keys != nil {
-		request.Final, a.lockedWrites = c.release(tx, a.stamp), tx.writes
+		request = c.release(tx, a.stamp)
+		request.Tentative, a.lockedWrites = append(request.Tentative, tx.writes...), tx.writes
 	}
 	if request.Writes() {
 		a.call = c.session.Send(request, tx.w, false)

@@ -32,6 +32,8 @@ type client struct {
 	marks   watermarks
 	backlog backlog
 	running *Tx
+	// attempting: the worker has taken a task. stopping: it will take no more.
+	attempting, stopping bool
 	// open are the attempts stamped and not yet below the horizon, in stamp order.
 	// The first decided of them are decided, and the first synced are synced.
 	open            []*attempt
@@ -244,7 +246,7 @@ func (c *client) advance(marks watermarks) {
 	}
 	c.commit(c.marks.Horizon)
 	c.backlog.release(now, c.marks.Decided)
-	if c.paused && c.decided == len(c.open) {
+	if c.paused && c.decided == len(c.open) && c.seat.origin != 0 {
 		c.paused = false
 		c.emit(Resumed, nil, 0)
 	}

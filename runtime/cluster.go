@@ -25,12 +25,14 @@ type Config struct {
 type Cluster struct {
 	store       *kv.Cluster
 	coordinator *coordinatorProcess
+	readOnly    bool
 	claiming    chan struct{} // full while a job takes its name
 	close       func() error
 }
 
 // Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that
-// was cut short, everything that it had not committed is undone.
+// was cut short, everything that it had not committed is undone; with cfg.Store.ReadOnly,
+// in memory only.
 func Start(cfg Config) (*Cluster, error) {
 	store, err := kv.Open(cfg.Store)
 	if err != nil {
@@ -38,8 +40,9 @@ func Start(cfg Config) (*Cluster, error) {
 	}
 	fabric, dir := store.Internals()
 	journal, err := openJournal(dir.Journal(), journalOptions{
-		window: cmp.Or(cfg.Store.Window, retrolog.DefaultWindow),
-		noSync: cfg.Store.NoSync,
+		window:   cmp.Or(cfg.Store.Window, retrolog.DefaultWindow),
+		noSync:   cfg.Store.NoSync,
+		readOnly: cfg.Store.ReadOnly,
 	})
 	if err != nil {
 		return nil, errors.Join(err, store.Close())
@@ -51,7 +54,7 @@ func Start(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, errors.Join(err, journal.close(), store.Close())
 	}
-	c := &Cluster{store: store, coordinator: coordinator, claiming: make(chan struct{}, 1)}
+	c := &Cluster{readOnly: cfg.Store.ReadOnly, store: store, coordinator: coordinator, claiming: make(chan struct{}, 1)}
 	c.close = sync.OnceValue(func() error { return errors.Join(c.coordinator.close(), store.Close()) })
 	if err := coordinator.awaitRecovery(); err != nil {
 		return nil, errors.Join(err, c.Close())

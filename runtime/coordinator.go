@@ -9,12 +9,14 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // The coordinator decides the fate of every attempt. It is a step function:
 // messages and ticks go in, effects come out, and coordinatorProcess supplies the
 // disk, the network and the time.
 type coordinator struct {
+	replicas int
 	patience time.Duration // before sending anything again
 	lease    time.Duration // before a silent client is given up
 
@@ -33,7 +35,14 @@ type coordinator struct {
 
 	// barrier is the rollback that ended the last epoch. Nobody is seated until
 	// every node has it, since the monitor has forgotten what it undid.
-	barrier uint64
+	barrier      uint64
+	waiting      map[transport.Addr]waiting
+	halt         *halt
+	kept         *snapshot.Kept // the latest periodic snapshot
+	fruitless    map[string]int // by join.Run; see maxFruitless
+	restorer     transport.Addr
+	restoreBegan time.Time
+
 	ongoing []*ongoing // rollbacks that some node or client has yet to finish
 
 	journaled state
@@ -42,9 +51,10 @@ type coordinator struct {
 
 // A replica is the coordinator's view of one node.
 type replica struct {
-	undos    stream.Sender[retrolog.Undo] // numbered as the rollbacks are
+	undos    stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon  hlc.Stamp                    // as acknowledged
 	told     watermarks
+	toldKept *snapshot.Kept
 	lastTold time.Time
 }
 
@@ -64,8 +74,9 @@ type addressed struct {
 
 // newCoordinator carries on from a journal: its state, and the rollbacks that some
 // node may lack, which are the last len(unfinished).
-func newCoordinator(nodes int, network transport.Profile, from state, unfinished []Rollback, now time.Time) *coordinator {
+func newCoordinator(nodes, replicas int, network transport.Profile, from state, unfinished []Rollback, now time.Time) *coordinator {
 	c := &coordinator{
+		replicas:  replicas,
 		patience:  network.Patience(),
 		lease:     network.Lease(),
 		state:     from,
@@ -76,18 +87,21 @@ func newCoordinator(nodes int, network transport.Profile, from state, unfinished
 		byAddr:    map[transport.Addr]*member{},
 		left:      map[transport.Addr]time.Time{},
 		dockets:   map[string]*docket{},
+		waiting:   map[transport.Addr]waiting{},
+		fruitless: map[string]int{},
 		barrier:   from.Rollbacks,
 	}
 	for i := range c.nodes {
-		c.nodes[i].undos = stream.From[retrolog.Undo](from.Rollbacks - uint64(len(unfinished)))
+		c.nodes[i].undos = stream.From[wire.Rollback](from.Rollbacks - uint64(len(unfinished)))
 	}
 	for _, r := range unfinished {
 		c.dispatch(r, nil)
 	}
 	if from.Busy {
-		c.endEpoch(causeCrash, now)
+		c.fail(causeCrash, now)
 	} else {
 		c.state.Epoch++
+		c.endRestore()
 	}
 	return c
 }
@@ -103,6 +117,8 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		c.onJoin(from, m, now)
 	case *report:
 		c.onReport(from, m, now)
+	case *wire.Status:
+		c.send(from, &wire.Reply{ID: m.ID, Standing: &wire.Standing{Restores: c.state.Restores}})
 	case *wire.Progress:
 		c.onProgress(int(from.ID), m, now)
 	}
@@ -111,8 +127,16 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 // tick decides all that can be decided.
 func (c *coordinator) tick(now time.Time) effects {
 	c.expire(now)
-	c.decide(now)
-	c.advance()
+	c.seatWaiting(now)
+	if c.halt == nil {
+		c.decide(now)
+	}
+	ceiling := c.ceiling(now)
+	c.advance(ceiling)
+	c.checkpoint(now)
+	if c.halt != nil && !c.marks.Horizon.Before(ceiling) {
+		c.rollBackAll()
+	}
 	c.passTurn()
 	c.finish(now)
 	for id := range c.nodes {
@@ -132,9 +156,8 @@ func (c *coordinator) tick(now time.Time) effects {
 	return out
 }
 
-// advance moves the horizon and what follows from it.
-func (c *coordinator) advance() {
-	horizon := c.marks.Decided
+// advance moves the horizon, as far as given at most, and what follows from it.
+func (c *coordinator) advance(horizon hlc.Stamp) {
 	for _, m := range c.members {
 		horizon = hlc.Min(horizon, m.holds())
 	}
@@ -158,15 +181,16 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 	n := &c.nodes[id]
 	behind := len(n.undos.Unacked()) > 0 || n.horizon.Before(c.marks.Horizon)
 	undos := n.undos.Next(now, c.patience)
-	news := len(undos.Items) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon
+	news := len(undos.Items) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
 	if !news && (!behind || now.Sub(n.lastTold) < c.patience) {
 		return
 	}
-	n.told, n.lastTold = c.marks, now
+	n.told, n.toldKept, n.lastTold = c.marks, c.kept, now
 	c.send(transport.Node(id), &wire.Decision{
 		Undos:   undos.Items,
 		Mark:    retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon},
 		Decided: c.marks.Decided,
+		Keep:    c.kept,
 	})
 }
 
@@ -187,6 +211,3 @@ func (c *coordinator) swapped() uint64 {
 	}
 	return last
 }
-
-// recovered reports whether every node has undone what the last epoch left open.
-func (c *coordinator) recovered() bool { return c.swapped() >= c.barrier }

@@ -26,10 +26,16 @@ type doom struct {
 func (c *coordinator) decide(now time.Time) {
 	dooms := map[string][]doom{} // by job
 	var jobs []string
-	for _, a := range c.ripe() {
-		c.marks.Decided = hlc.Max(c.marks.Decided, a.Stamp)
+	ripe := c.ripe()
+	for i, a := range ripe {
 		violation, known := c.judge(a, now)
-		if violation == nil || a.member.Strategy == Off {
+		strategy := a.member.docket.strategy
+		if violation != nil && strategy != Off && strategy != Selective {
+			c.halt = &halt{doom{a, violation, known}, now, ripe[i+1:]}
+			break
+		}
+		c.marks.Decided = hlc.Max(c.marks.Decided, a.Stamp)
+		if violation == nil || strategy == Off {
 			c.admit(a)
 			if violation != nil {
 				a.member.notices.Push(notice{Violation: *violation})
@@ -69,35 +75,40 @@ func (c *coordinator) ripe() []candidate {
 // rollBack undoes, with one rollback, what one job's attempts were doomed for in
 // this tick. They are in stamp order.
 func (c *coordinator) rollBack(dooms []doom, now time.Time) {
-	first := dooms[0]
-	r := Rollback{
+	r := newRollback(dooms[0], now)
+	paused, undone := map[*member]uint64{}, make([]candidate, len(dooms))
+	for i, d := range dooms {
+		undone[i], r.order.Stamps = d.candidate, append(r.order.Stamps, d.Stamp)
+		r.Violations = append(r.Violations, *d.violation)
+		r.AffectedClients = append(r.AffectedClients, d.member.Client)
+		d.member.notices.Push(notice{Violation: *d.violation, Known: d.known, Rollback: c.state.Rollbacks + 1, Doomed: d.Stamp})
+		paused[d.member] = d.member.notices.Pushed()
+	}
+	r.list(undone)
+	c.begin(r, paused)
+}
+
+func newRollback(first doom, detected time.Time) Rollback {
+	return Rollback{
 		Job:       first.member.Job,
 		Predicate: first.violation.Predicate,
 		TViolate:  first.violation.TViolate,
-		Strategy:  first.member.Strategy,
-		Detected:  now,
+		Strategy:  first.member.docket.strategy,
+		Detected:  detected,
+		Phases:    Phases{Detect: max(0, detected.Sub(first.Stamp.Time.Wall()))},
 	}
+}
+
+func (r *Rollback) list(attempts []candidate) {
 	keys := map[string]struct{}{}
-	paused := map[*member]uint64{}
-	for _, d := range dooms {
-		undone := UndoneAttempt{Stamp: d.Stamp, Client: d.member.Client, Task: d.Task}
-		for _, w := range d.Writes {
+	for _, a := range attempts {
+		undone := UndoneAttempt{Stamp: a.Stamp, Client: a.member.Client, Task: a.Task}
+		for _, w := range a.Writes {
 			undone.Keys, keys[w.Key] = append(undone.Keys, w.Key), struct{}{}
 		}
 		r.Undone = append(r.Undone, undone)
-		r.Violations = append(r.Violations, *d.violation)
-		r.AffectedClients = append(r.AffectedClients, d.member.Client)
-		d.member.notices.Push(notice{
-			Violation: *d.violation,
-			Known:     d.known,
-			Rollback:  c.state.Rollbacks + 1,
-			Doomed:    d.Stamp,
-		})
-		paused[d.member] = d.member.notices.Pushed()
 	}
 	r.Keys = len(keys)
-	r.Phases.Detect = max(0, now.Sub(first.Stamp.Time.Wall()))
-	c.begin(r, paused)
 }
 
 // An ongoing rollback is one that has been decided and is not yet finished.
@@ -121,9 +132,8 @@ func (c *coordinator) begin(r Rollback, paused map[*member]uint64) uint64 {
 }
 
 func (c *coordinator) dispatch(r Rollback, paused map[*member]uint64) {
-	undo := r.undo()
 	for i := range c.nodes {
-		c.nodes[i].undos.Push(undo)
+		c.nodes[i].undos.Push(r.order)
 	}
 	c.ongoing = append(c.ongoing, &ongoing{Rollback: r, paused: paused})
 }
@@ -142,7 +152,7 @@ func (c *coordinator) noteSwap(node int, s wire.Swap) {
 	if i := slices.IndexFunc(c.ongoing, func(o *ongoing) bool { return o.ID == s.Rollback }); i >= 0 {
 		o := c.ongoing[i]
 		o.Swaps = append(o.Swaps, NodeSwap{
-			Node: node, Keys: s.Keys, Ingested: s.Ingested,
+			Node: node, Keys: s.Keys, Method: s.Method,
 			Began: s.Began, Snapshot: s.Built.Sub(s.Began), Swap: s.Done.Sub(s.Built),
 		})
 	}
@@ -175,6 +185,13 @@ func (c *coordinator) finish(now time.Time) {
 		o.Phases.Pause = o.pausedAt.Sub(o.journaledAt)
 		o.Phases.Swap = o.swappedAt.Sub(o.journaledAt)
 		o.Phases.Resume = o.resumedAt.Sub(o.pausedAt)
+		if len(o.order.Fences) > 0 { // only the nodes know what it caught
+			swappedKeys := 0
+			for _, s := range o.Swaps {
+				swappedKeys += s.Keys
+			}
+			o.Keys = max(o.Keys, (swappedKeys+c.replicas-1)/c.replicas)
+		}
 		c.out.finished = append(c.out.finished, o.Rollback)
 		c.state.Finished, c.ongoing = o.ID, c.ongoing[1:]
 	}

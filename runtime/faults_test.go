@@ -114,7 +114,7 @@ func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 		tx := c.begin(context.Background(), &attempt{task: clean})
 		tx.cancel(stepAside{hlc.Stamp{Time: 9}})
 
-		c.handle(transport.Coordinator, &dismissal{Origin: 7, Cut: hlc.Stamp{Time: 5}, Ended: true})
+		c.handle(transport.Coordinator, &dismissal{Origin: 7, Cut: &cut{Horizon: hlc.Stamp{Time: 5}}})
 		c.giveUp(clean, tx)
 		if c.starved != nil {
 			t.Error("the client still wants the turn for a task that has committed")
@@ -122,5 +122,20 @@ func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 		if c.backlog.pop() != clean {
 			t.Error("a task still waits for a verdict on a write that was fenced off")
 		}
+	})
+}
+
+func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		began := time.Now()
+		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool {
+			return time.Since(began) > 1500*time.Millisecond && time.Since(began) < 10*time.Second
+		})
+		job := declared(counter(30))
+		job.Mode = Locked
+		if summary := mustRun(t, c, job); summary.Gaps == 0 {
+			t.Error("the gap in monitoring went unreported")
+		}
+		wantValue(t, c, "n", "30")
 	})
 }

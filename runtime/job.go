@@ -15,7 +15,10 @@ import (
 type Job struct {
 	// Name identifies the job in the store, which keeps its progress. No two jobs
 	// on a cluster have the same name. Without one, no progress is kept.
-	Name  string
+	Name string
+	// Input, such as a digest, stands for whatever else decides what the tasks do. A job is
+	// resumed only with the same.
+	Input string
 	Tasks int
 	// Run is the body of every task. If it returns an error or panics, the task's
 	// writes are dropped and the job fails with a [TaskError].
@@ -48,6 +51,12 @@ type Keys struct {
 type Options struct {
 	Mode     Mode
 	Rollback Strategy
+	// CheckpointEvery is the time between the Checkpoint strategy's snapshots. The default
+	// is one second.
+	CheckpointEvery time.Duration
+	// Resume carries on with the job of this name, if the store has one, and runs only the
+	// tasks that it has not committed.
+	Resume bool
 	// Clients is how many tasks run at once. The default is two for each node.
 	Clients int
 	// R and W are the read and write quorums. The default depends on the mode.
@@ -88,10 +97,18 @@ const (
 // A Strategy is a way to roll back. The empty Strategy is Selective.
 type Strategy string
 
-// The strategies.
+// The strategies. Those that take back the whole store do so for every job on it, and fall
+// back on Sequential mode if the job gets nowhere.
 const (
 	// Selective undoes only the attempts to blame and those that depend on them.
 	Selective Strategy = "selective"
+	// Global pauses every client and takes the whole store back to T_violate.
+	Global Strategy = "global"
+	// Checkpoint takes it back to the last periodic snapshot. Tasks commit only with the next.
+	Checkpoint Strategy = "checkpoint"
+	// Restart takes it back to the job's start. Tasks commit only at the job's end, and the
+	// nodes hold all its writes in memory until then.
+	Restart Strategy = "restart"
 	// Off reports violations and undoes nothing.
 	Off Strategy = "off"
 )
@@ -110,7 +127,7 @@ func oneOf[T ~string](what string, value T, known ...T) error {
 // complete fills in the job's defaults for store, and checks the result.
 func (j *Job) complete(store *kv.Cluster) error {
 	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, Selective)
-	j.Clients = cmp.Or(j.Clients, 2*store.Nodes())
+	j.Clients, j.CheckpointEvery = cmp.Or(j.Clients, 2*store.Nodes()), cmp.Or(j.CheckpointEvery, time.Second)
 	n := store.Replicas()
 	if j.Mode == Sequential {
 		j.W = cmp.Or(j.W, max(n/2+1, min(n, n+1-cmp.Or(j.R, n))))
@@ -123,8 +140,8 @@ func (j *Job) complete(store *kv.Cluster) error {
 
 	const maxName = 200
 	switch {
-	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0:
-		return fmt.Errorf("%w: a job needs a Run function and no negative Tasks or Repeat", kv.ErrConfig)
+	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0 || j.CheckpointEvery < 0:
+		return fmt.Errorf("%w: a job needs a Run function and no negative count or duration", kv.ErrConfig)
 	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
 		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
 	case j.Clients < 1 || j.Clients > MaxClients:
@@ -137,7 +154,7 @@ func (j *Job) complete(store *kv.Cluster) error {
 	if j.Mode == Sequential && (j.R+j.W <= n || j.W <= n/2) {
 		return fmt.Errorf("%w: sequential mode needs R+W > N and W > N/2, which N=%d R=%d W=%d lacks", kv.ErrConfig, n, j.R, j.W)
 	}
-	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Locked, Sequential, Unchecked), oneOf("rollback strategy", j.Rollback, Selective, Off))
+	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Locked, Sequential, Unchecked), oneOf("rollback strategy", j.Rollback, Selective, Global, Checkpoint, Restart, Off))
 }
 
 // A TaskError is the failure of a task whose reads proved fresh: it would have

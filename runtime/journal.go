@@ -5,11 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
+	"os"
 	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/lsm"
@@ -26,31 +29,35 @@ type state struct {
 	// Rollbacks counts those decided, and Finished those that every node has.
 	Rollbacks uint64 `json:"rollbacks"`
 	Finished  uint64 `json:"finished"`
-	// Cuts are the latest epochs that a failure ended, oldest first.
+	// Restores counts the beginnings and the ends of restores.
+	Restores uint64 `json:"restores"`
+	// Cuts are the latest epochs that were cut short, oldest first.
 	Cuts []cut `json:"cuts,omitempty"`
 }
 
+// A cut is where an epoch ended, and by which rollback.
 type cut struct {
-	Epoch   wire.Epoch `json:"epoch"`
-	Horizon hlc.Stamp  `json:"horizon"`
+	Epoch    wire.Epoch `json:"epoch"`
+	Horizon  hlc.Stamp  `json:"horizon"`
+	Rollback uint64     `json:"rollback"`
 }
 
 // same need not compare the cuts, which change only with the epoch.
 func (s *state) same(t state) bool {
-	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished
+	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores
 }
 
-func (s *state) endEpoch(horizon hlc.Stamp) {
-	const keep = 64
-	s.Cuts = append(slices.Clone(s.Cuts[max(0, len(s.Cuts)-keep+1):]), cut{s.Epoch, horizon})
+func (s *state) endEpoch(at cut) {
+	const keep = 32
+	s.Cuts = append(slices.Clone(s.Cuts[max(0, len(s.Cuts)-keep+1):]), at)
 	s.Epoch++
 }
 
-func (s *state) cutOf(epoch wire.Epoch) (_ hlc.Stamp, known bool) {
+func (s *state) cutOf(epoch wire.Epoch) *cut {
 	if i := slices.IndexFunc(s.Cuts, func(c cut) bool { return c.Epoch == epoch }); i >= 0 {
-		return s.Cuts[i].Horizon, true
+		return &s.Cuts[i]
 	}
-	return hlc.Stamp{}, false
+	return nil
 }
 
 // The journal is a small Pebble database, with its write-ahead log on:
@@ -60,14 +67,15 @@ func (s *state) cutOf(epoch wire.Epoch) (_ hlc.Stamp, known bool) {
 //
 // A finished rollback is dropped once it has left the window.
 type journal struct {
-	db      *pebble.DB
-	window  time.Duration
-	trimmed time.Time
+	db       *pebble.DB
+	readOnly bool // writes are dropped
+	window   time.Duration
+	trimmed  time.Time
 }
 
 type journalEntry struct {
 	Rollback
-	Fence *retrolog.Fence `json:"fence,omitempty"`
+	Order wire.Rollback `json:"order"`
 }
 
 type journalOptions struct {
@@ -81,13 +89,17 @@ func rollbackKey(id uint64) []byte { return binary.BigEndian.AppendUint64([]byte
 
 func openJournal(dir string, o journalOptions) (*journal, error) {
 	opts := lsm.Options(o.noSync)
-	opts.ReadOnly = o.readOnly
+	if _, err := os.Stat(dir); o.readOnly && errors.Is(err, fs.ErrNotExist) {
+		opts.FS = vfs.NewMem() // only kv has used the directory
+	} else if o.readOnly {
+		lsm.ReadOnly(opts)
+	}
 	opts.CacheSize, opts.MemTableSize = 1<<20, 1<<20
 	db, err := pebble.Open(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("open the journal: %w", err)
 	}
-	return &journal{db: db, window: o.window}, nil
+	return &journal{db: db, window: o.window, readOnly: o.readOnly}, nil
 }
 
 func (j *journal) close() error { return j.db.Close() }
@@ -127,7 +139,7 @@ func (j *journal) rollbacks(from uint64) iter.Seq2[Rollback, error] {
 				yield(Rollback{}, fmt.Errorf("%w: a rollback in the journal: %w", retrolog.ErrCorrupt, err))
 				return
 			}
-			if e.fence = e.Fence; !yield(e.Rollback, nil) {
+			if e.order = e.Order; !yield(e.Rollback, nil) {
 				return
 			}
 		}
@@ -139,12 +151,15 @@ func (j *journal) rollbacks(from uint64) iter.Seq2[Rollback, error] {
 
 // write puts s and rollbacks on disk together.
 func (j *journal) write(s state, rollbacks []Rollback) error {
+	if j.readOnly {
+		return nil
+	}
 	b := j.db.NewBatch()
 	defer b.Close()
 	value, err := json.Marshal(s)
 	err = errors.Join(err, b.Set(stateKey, value, nil))
 	for _, r := range rollbacks {
-		value, encodeErr := json.Marshal(journalEntry{r, r.fence})
+		value, encodeErr := json.Marshal(journalEntry{r, r.order})
 		err = errors.Join(err, encodeErr, b.Set(rollbackKey(r.ID), value, nil))
 	}
 	if err == nil && len(rollbacks) > 0 {

@@ -9,11 +9,34 @@ import (
 
 // A docket is what the coordinator knows of one job that has members.
 type docket struct {
-	members int
-	guard   *monitor.Guard // nil until the job's sentinel has primed it
+	members  int
+	strategy Strategy
+	opened   time.Time
+	admitted int // attempts
+	// If the strategy holds commits back, they go no further than commitPoint, which was
+	// set at pointSet, after committable attempts. A checkpoint sets it every period.
+	commitPoint hlc.Stamp
+	pointSet    time.Time
+	committable int
+	period      time.Duration
+
+	guard *monitor.Guard // nil until the job's sentinel has primed it
 	// accused has the violations that the monitors of cuts found, by the stamp blamed.
 	accused map[hlc.Stamp]*monitor.Violation
 	blamed  []hlc.Stamp // its keys, in order of arrival
+}
+
+func (c *coordinator) newDocket(j *join, now time.Time) *docket {
+	d := &docket{
+		strategy: j.Strategy, opened: now, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		accused: map[hlc.Stamp]*monitor.Violation{},
+	}
+	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
+	// such a task through is the patience of selective rollback.
+	if c.fruitless[j.Run] >= maxFruitless {
+		d.strategy = Selective
+	}
+	return d
 }
 
 func (d *docket) take(t tip) {
@@ -77,6 +100,7 @@ func (c *coordinator) stands(v *monitor.Violation) bool {
 
 func (c *coordinator) admit(a candidate) {
 	c.serial.Admit(&a.Attempt)
+	a.member.docket.admitted++
 	if guard := a.member.docket.guard; guard != nil {
 		guard.Admit(&a.Attempt)
 	}

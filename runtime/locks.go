@@ -165,16 +165,22 @@ func (c *client) raise(tx *Tx, t *task, locks []lock) wire.Request {
 		request.Final = append(request.Final, retrolog.Change{Key: wire.LockPrefix + l.key, Version: version})
 		request.Reads = append(request.Reads, wire.LockPrefix+l.key)
 	}
-	// A new flag hides the release before it. A node that missed that release must not
-	// seem to have the write that went with it, so the write goes along again.
+	request.Tentative, tx.flagged = c.unsynced(locks), stamp
+	return request
+}
+
+// unsynced returns the writes that must go along with any change to these locks' flags.
+// The change hides the release before it, and a node that missed that release must not
+// seem to have the writes that went with it.
+func (c *client) unsynced(locks []lock) (writes []retrolog.Change) {
 	for _, a := range c.open[c.synced:] {
 		for _, w := range a.lockedWrites {
 			if slices.ContainsFunc(locks, func(l lock) bool { return l.key == w.Key }) {
-				request.Tentative = append(request.Tentative, w)
+				writes = append(writes, w)
 			}
 		}
 	}
-	return request
+	return writes
 }
 
 // A rival is another client's flag.
@@ -210,7 +216,7 @@ const MutualExclusion = "mutual-exclusion"
 
 // In Locked mode a client marks each lock that it has got with a key of its own, for
 // the monitors to see. A flag alone says only that it wants the lock.
-func (r *run) heldPrefix() string { return wire.Reserved + "held/" + r.id + "/" }
+func (r *run) heldPrefix() string { return wire.Reserved + "held/" + r.nonce + "/" }
 
 func (r *run) exclusion() monitor.Predicate {
 	return monitor.MutualExclusion(MutualExclusion, monitor.Exact(r.heldPrefix())+"{key} locked by client {client}")
@@ -238,25 +244,33 @@ func (c *client) announce(tx *Tx) {
 	c.session.Send(request, tx.w, false)
 }
 
-// release returns the writes that free tx's locks.
-func (c *client) release(tx *Tx, stamp hlc.Stamp) (changes []retrolog.Change) {
+// release returns the request that frees tx's locks.
+func (c *client) release(tx *Tx, stamp hlc.Stamp) wire.Request {
+	var changes []retrolog.Change
 	for _, l := range tx.locks {
 		changes = append(changes, retrolog.Change{Key: wire.LockPrefix + l.key, Version: retrolog.Version{Stamp: stamp}})
 		if !tx.held.IsZero() {
 			changes = append(changes, retrolog.Change{Key: c.heldKey(l), Version: retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}}})
 		}
 	}
+	request := wire.Request{Tentative: c.unsynced(tx.locks), Final: changes}
 	tx.locks = nil
-	return changes
+	return request
 }
 
 // unlock frees whatever locks tx still has, with a request of its own.
 func (c *client) unlock(tx *Tx) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(tx.locks) > 0 && c.seat.origin != 0 {
-		c.session.Send(wire.Request{Final: c.release(tx, hlc.Stamp{Time: c.seat.clock.Now(), Origin: tx.origin})}, tx.w, false)
+	if len(tx.locks) == 0 {
+		return
 	}
+	// A lost seat's flags count for nothing, but the monitors would still see its marks.
+	stamp := hlc.Stamp{Time: hlc.Max(tx.flagged, tx.held).Time + 1, Origin: tx.origin}
+	if tx.origin == c.seat.origin {
+		stamp = c.seat.stamp()
+	}
+	c.session.Send(c.release(tx, stamp), tx.w, false)
 }
 
 // yield holds back a client that finds one task after another locked out. Its flags

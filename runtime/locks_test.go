@@ -166,3 +166,41 @@ func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
 		b.Errorf("adapting makes the job slower: a gain of %.2f", gain)
 	}
 }
+
+// Client 0 writes, asks for the lock again and backs off. Node 2 hears only of the backing
+// off, and then answers client 1, which node 0 had answered before the write.
+func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+		fabric, _ := c.Store().Internals()
+		began := time.Now()
+		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+			switch r, ok := m.(*wire.Request); {
+			case !ok || len(r.Final) == 0 || time.Since(began) > 150*time.Millisecond:
+			case from.Region == 0 && to.ID == 2 && len(r.Tentative) > 0:
+				return []time.Duration{150 * time.Millisecond}
+			case from.Region == 1 && to.ID != 0 && len(r.Reads) > 0:
+				return []time.Duration{time.Duration(3-to.ID) * 60 * time.Millisecond}
+			}
+			return []time.Duration{0}
+		})
+		const idler = 2
+		mustRun(t, c, Job{
+			Tasks:   4,
+			Options: Options{Mode: Sequential, Clients: 2},
+			Keys: func(task int) Keys {
+				if task == idler {
+					return Keys{}
+				}
+				return Keys{Reads: []string{"n"}, Writes: []string{"n"}}
+			},
+			Run: func(tx *Tx, task int) error {
+				if time.Sleep([]time.Duration{30, 0, 10, 0}[task] * time.Millisecond); task == idler {
+					return nil
+				}
+				return increment(tx)
+			},
+		})
+		wantValue(t, c, "n", "3")
+	})
+}

@@ -10,8 +10,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
-	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A member is the coordinator's view of one client.
@@ -32,6 +30,7 @@ type member struct {
 	notices stream.Sender[notice]
 	resumed uint64
 
+	drained bool
 	starved bool
 	rivals  []hlc.Origin
 
@@ -75,18 +74,23 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
 		return
 	}
+	if !c.admits(from, j, now) {
+		c.send(from, &welcome{Restored: true})
+		return
+	}
 	if !c.recovered() {
-		return // the client asks again
+		c.waiting[from] = waiting{j, now}
+		return
 	}
 	if c.seats++; c.seats == wire.MaxSeats {
-		c.endEpoch(causeSeats, now)
+		c.fail(causeSeats, now)
 		return
 	}
 	if len(c.members) == 0 {
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
 	if c.dockets[j.Run] == nil {
-		c.dockets[j.Run] = &docket{accused: map[hlc.Stamp]*monitor.Violation{}}
+		c.dockets[j.Run] = c.newDocket(j, now)
 	}
 	m := &member{
 		docket: c.dockets[j.Run],
@@ -99,7 +103,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		floor:  c.marks.Settled,
 	}
 	m.docket.members++
-	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Turn: c.turnOf(m)}
+	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Turn: c.turnOf(m), Sequential: m.docket.strategy != j.Strategy}
 	c.members, c.byAddr[from] = append(c.members, m), m
 	c.send(from, m.welcome)
 }
@@ -107,12 +111,11 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 	m := c.byAddr[from]
 	if m == nil || m.origin != r.Origin {
-		cut, ended := c.state.cutOf(wire.EpochOf(r.Origin))
-		c.send(from, &dismissal{Origin: r.Origin, Cut: cut, Ended: ended})
+		c.send(from, &dismissal{Origin: r.Origin, Cut: c.state.cutOf(wire.EpochOf(r.Origin))})
 		return
 	}
 	if r.Bound.Time > hlc.FromWall(now).Add(hlc.DefaultMaxOffset) {
-		c.endEpoch(causeClock, now)
+		c.fail(causeClock, now)
 		return
 	}
 	m.heard = now
@@ -133,7 +136,7 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
 	}
-	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
+	m.bound, m.floor, m.drained, m.starved, m.rivals = r.Bound, r.Floor, r.Drained, r.Starved, r.Rivals
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
 		c.left[from] = now
@@ -144,7 +147,7 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 // release frees the seat of a member that is leaving.
 func (c *coordinator) release(m *member, untidy bool, now time.Time) {
 	if untidy || m.last.After(c.marks.Horizon) {
-		c.endEpoch(causeLeft, now)
+		c.fail(causeLeft, now)
 		return
 	}
 	m.dropNotices()
@@ -152,6 +155,8 @@ func (c *coordinator) release(m *member, untidy bool, now time.Time) {
 	delete(c.byAddr, m.addr)
 	if m.docket.members--; m.docket.members == 0 {
 		delete(c.dockets, m.Run)
+		delete(c.fruitless, m.Run)
+		c.endRestore()
 	}
 	c.send(m.addr, &dismissal{Origin: m.origin})
 }
@@ -162,42 +167,34 @@ func (m *member) dropNotices() {
 	m.resumed, m.starved = m.notices.Acked(), false
 }
 
+// A waiting join came while the nodes were still undoing the last epoch.
+type waiting struct {
+	*join
+	since time.Time
+}
+
+func (c *coordinator) seatWaiting(now time.Time) {
+	if !c.recovered() {
+		return
+	}
+	for from, w := range c.waiting {
+		// A client that is still there has asked again lately.
+		if delete(c.waiting, from); now.Sub(w.since) < c.patience {
+			c.onJoin(from, w.join, now)
+		}
+	}
+}
+
 func (c *coordinator) expire(now time.Time) {
+	if len(c.members) == 0 && c.recovered() && now.Sub(c.restoreBegan) > c.lease {
+		c.endRestore() // whoever began it never came for the seat
+	}
 	if len(c.members) == 0 || len(c.left) > MaxClients {
 		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.lease })
 	}
 	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.lease }) {
-		c.endEpoch(causeLease, now)
+		c.fail(causeLease, now)
 	}
-}
-
-// Why an epoch ended. Each stands as the predicate of the rollback that follows.
-const (
-	causeCrash = "coordinator-restarted"
-	causeLease = "lease-expired"
-	causeClock = "clock-refused"
-	causeLeft  = "client-left"
-	causeSeats = "seats-used-up"
-)
-
-// endEpoch is the answer to every failure: it undoes all that is above the
-// horizon, and fences off every client, which then joins again. Undoing only the
-// lost client's work would need its unreported writes and everyone's readers of
-// them to be traced, in code that hardly ever runs.
-func (c *coordinator) endEpoch(cause string, now time.Time) {
-	cut := c.marks.Horizon
-	r := Rollback{Predicate: cause, TViolate: cut, Strategy: Selective, Detected: now}
-	for _, m := range c.members {
-		r.AffectedClients = append(r.AffectedClients, m.Client)
-		m.dropNotices()
-	}
-	c.state.endEpoch(cut)
-	r.fence = &retrolog.Fence{Last: c.state.Epoch.Origin(0, 0) - 1, After: cut}
-	c.barrier = c.begin(r, nil)
-
-	c.members, c.seats, c.serial = nil, 0, monitor.NewSerial()
-	clear(c.byAddr)
-	clear(c.dockets)
 }
 
 // passTurn gives the turn to one starved member at a time, in rotation.
@@ -217,7 +214,7 @@ func (c *coordinator) passTurn() {
 
 func (c *coordinator) turnOf(m *member) turn {
 	switch {
-	case m.Guarded && m.docket.guard == nil:
+	case c.halt != nil, m.Guarded && m.docket.guard == nil:
 		return turnWait
 	case c.turn == m:
 		return turnYours

@@ -1,6 +1,8 @@
 package runtime
 
 import (
+	"time"
+
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -14,9 +16,14 @@ import (
 // A join asks for a seat.
 type join struct {
 	// Job is the job's name, and Run an id that it has even without one.
-	Job, Run string
-	Client   int
-	Strategy Strategy
+	Job, Run        string
+	Client          int
+	Strategy        Strategy
+	CheckpointEvery time.Duration
+	// Restores is the coordinator's count when the job was started. Restoring is set, to the
+	// stamp gone back to, if the job is a restore.
+	Restores  uint64
+	Restoring *hlc.Stamp
 	// Guarded jobs wait until their sentinel has primed a guard.
 	Guarded bool
 	Now     hlc.Time
@@ -28,9 +35,14 @@ type welcome struct {
 	Marks  watermarks
 	// Every stamp of the client's must be after Marks.Decided and Quiet. Before Quiet,
 	// no client that is still seated has written.
-	Quiet   hlc.Stamp
-	Turn    turn
-	Refusal string
+	Quiet hlc.Stamp
+	Turn  turn
+	// Sequential says that the job has fallen back on locks.
+	Sequential bool
+
+	// If either of these is set, there is no seat.
+	Refusal  string
+	Restored bool
 }
 
 // watermarks tell how far the cluster has come. Settled ≤ Horizon ≤ Decided.
@@ -59,6 +71,8 @@ type report struct {
 	Synced hlc.Stamp
 	// Notices counts those received. Resumed counts those it has recovered from.
 	Notices, Resumed uint64
+	// Drained: no attempt will follow, unless one of these is undone.
+	Drained bool
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
 	Rivals  []hlc.Origin
@@ -118,13 +132,14 @@ type notice struct {
 	Doomed   hlc.Stamp
 }
 
-// A dismissal answers a report from a client that has no seat.
+// A dismissal tells a client that it has no seat.
 type dismissal struct {
 	Origin hlc.Origin
-	// Cut is where the client's epoch ended, if Ended. Its attempts up to there
-	// stand as the client last heard, and the rest are undone.
-	Cut   hlc.Stamp
-	Ended bool
+	// Cut is set if the client's epoch has ended. Its attempts up to there stand as the
+	// client last heard, and the rest are undone.
+	Cut *cut
+	// Violation is set if the epoch ended for one of the client's, not yet reported.
+	Violation *monitor.Violation
 }
 
 func (*join) Kind() transport.Kind      { return wire.KindJoin }

@@ -45,7 +45,7 @@ func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Trac
 		wake:    make(chan struct{}, 1),
 	}
 	p.alive, p.stop = context.WithCancelCause(context.Background())
-	p.core = newCoordinator(fabric.Ring.Nodes(), p.network, from, unfinished, p.link.Now())
+	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, p.network, from, unfinished, p.link.Now())
 	p.link.Serve(func(from transport.Addr, m transport.Message) {
 		p.mu.Lock()
 		p.core.receive(from, m, p.link.Now())

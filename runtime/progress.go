@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
@@ -14,32 +15,62 @@ import (
 
 // A named job keeps its progress in the store, under reserved keys:
 //
-//	"\x00job/" NAME "\x00"           its number of tasks
+//	"\x00job/" NAME "\x00"            a jobRecord, as JSON
 //	"\x00job/" NAME "\x00done/" TASK  empty; written with the task's own writes
 //
-// So a task's mark of being done is undone, committed and recovered with it.
+// So a task's mark of being done is undone, committed, recovered and restored with it.
+const jobPrefix = wire.Reserved + "job/"
 
-// ErrJobExists is wrapped by the error for a job whose name is taken.
-var ErrJobExists = errors.New("the store already holds this job")
+type jobRecord struct {
+	Tasks int    `json:"tasks"`
+	Input string `json:"input"`
+}
 
-func (r *run) jobKey() string { return wire.Reserved + "job/" + r.Name + "\x00" }
+var (
+	// ErrJobExists is wrapped by the error for a job whose name is taken.
+	ErrJobExists = errors.New("the store already holds this job")
+	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
+	ErrOtherJob = errors.New("the job in the store has other input")
+)
+
+func (r *run) jobKey() string { return jobPrefix + r.Name + "\x00" }
 
 func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.Itoa(task) }
 
-// claimName records the job in the store, unless its name is there already.
+// claimName records the job in the store, or finds how far it had got.
 func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
 	majority := session.N()/2 + 1
 	found, err := session.Read(ctx, []string{r.jobKey()}, majority, 0)
 	if err != nil {
 		return err
 	}
-	if !found.Values[0].Newest().Deleted() {
+	record, err := json.Marshal(jobRecord{r.Tasks, r.Input})
+	switch old := found.Values[0].Newest(); {
+	case err != nil:
+		return err
+	case old.Deleted():
+		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1), Origin: wire.NewPlainOrigin()}
+		version := retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: record}
+		r.input = stamp.Time
+		_, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx)
+		return err
+	case !r.Resume:
 		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
+	case string(old.Value) != string(record):
+		return fmt.Errorf("%w: %q has %s, and this one %s", ErrOtherJob, r.Name, old.Value, record)
 	}
-	record := retrolog.Version{
-		Stamp: hlc.Stamp{Time: session.Clock.Now(), Origin: wire.NewPlainOrigin()},
-		Value: strconv.AppendInt(nil, int64(r.Tasks), 10),
-	}
-	_, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: record}}}, majority, true).Wait(ctx)
-	return err
+	return r.loadProgress(ctx, session)
+}
+
+// loadProgress finds the tasks that are done. Nothing of the job may be tentative.
+func (r *run) loadProgress(ctx context.Context, session *quorum.Session) error {
+	prefix := r.jobKey() + "done/"
+	r.done = make([]bool, r.Tasks)
+	return session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
+		if task, err := strconv.Atoi(key[len(prefix):]); err == nil && task < r.Tasks && !versions.Newest().Deleted() {
+			r.done[task] = true
+			r.tally.summary.Earlier++
+		}
+		return true
+	})
 }

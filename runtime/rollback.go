@@ -1,16 +1,13 @@
 package runtime
 
 import (
-	"errors"
-	"io/fs"
 	"iter"
-	"os"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A Rollback is the coordinator's record of one rollback.
@@ -27,14 +24,19 @@ type Rollback struct {
 
 	Detected   time.Time           `json:"detected"`
 	Violations []monitor.Violation `json:"violations,omitempty"`
-	Undone     []UndoneAttempt     `json:"undone,omitempty"`
+	// Undone lists every attempt for a selective rollback. For the others it has only some
+	// that followed the violation.
+	Undone []UndoneAttempt `json:"undone,omitempty"`
+
+	// Snapshot names the periodic snapshot that the store went back to, if it did.
+	Snapshot string `json:"snapshot,omitempty"`
 
 	// These are filled in when the rollback has finished.
 	Phases  Phases     `json:"phases"`
 	Swaps   []NodeSwap `json:"swaps,omitempty"`
 	TraceID string     `json:"trace_id,omitempty"`
 
-	fence *retrolog.Fence // undoes writes that nobody reported
+	order wire.Rollback // what the nodes are to do
 }
 
 // An UndoneAttempt is one attempt that a rollback took back.
@@ -63,49 +65,14 @@ type Phases struct {
 // A NodeSwap is one node's part in a rollback, by its own clock.
 type NodeSwap struct {
 	Node int `json:"node"`
-	// Keys includes those that record a job's progress. It leaves out those that a
-	// client had already withdrawn, and those whose writes had not arrived.
-	Keys int `json:"keys"`
-	// Ingested says that the snapshot entered Pebble as an sstable, not a batch.
-	Ingested bool          `json:"ingested"`
-	Began    time.Time     `json:"began"`
-	Snapshot time.Duration `json:"snapshot_ns"`
-	Swap     time.Duration `json:"swap_ns"`
-}
-
-// undo returns what the nodes are to do.
-func (r *Rollback) undo() (u retrolog.Undo) {
-	for _, a := range r.Undone {
-		u.Stamps = append(u.Stamps, a.Stamp)
-	}
-	if r.fence != nil {
-		u.Fences = []retrolog.Fence{*r.fence}
-	}
-	return u
+	// Keys leaves out those that a client had already withdrawn, and those whose writes
+	// had not arrived.
+	Keys     int             `json:"keys"`
+	Method   snapshot.Method `json:"method"`
+	Began    time.Time       `json:"began"`
+	Snapshot time.Duration   `json:"snapshot_ns"`
+	Swap     time.Duration   `json:"swap_ns"`
 }
 
 // Rollbacks yields the rollbacks within the window, oldest first.
 func (c *Cluster) Rollbacks() iter.Seq2[Rollback, error] { return c.coordinator.journal.rollbacks(0) }
-
-// ReadRollbacks is [Cluster.Rollbacks] for the data directory of a stopped
-// cluster. It changes nothing there.
-func ReadRollbacks(path string) iter.Seq2[Rollback, error] {
-	return func(yield func(Rollback, error) bool) {
-		dir, err := datadir.OpenReadOnly(path)
-		if err != nil {
-			yield(Rollback{}, err)
-			return
-		}
-		defer dir.Close()
-		if _, err := os.Stat(dir.Journal()); errors.Is(err, fs.ErrNotExist) {
-			return // only kv has used it
-		}
-		j, err := openJournal(dir.Journal(), journalOptions{readOnly: true})
-		if err != nil {
-			yield(Rollback{}, err)
-			return
-		}
-		defer func() { _ = j.close() }() // nothing was written
-		j.rollbacks(0)(yield)
-	}
-}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // lostUpdate is a race in which the second task, misled, also creates extra keys.
@@ -28,7 +29,7 @@ func lostUpdate(extra int) Job {
 }
 
 func TestRollbackSwapsByBatchOrByIngest(t *testing.T) {
-	for extra, ingested := range map[int]bool{3: false, 5000: true} {
+	for extra, method := range map[int]snapshot.Method{3: snapshot.ByBatch, 5000: snapshot.ByIngest} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			summary := mustRun(t, c, lostUpdate(extra))
 			if summary.Attempts != 3 || summary.Violations != 1 || summary.Rollbacks != 1 {
@@ -48,8 +49,8 @@ func TestRollbackSwapsByBatchOrByIngest(t *testing.T) {
 			if stale := r.Violations[0].Witness.Stale; stale.Key != "n" || stale.Node != 1 || !stale.Version.IsZero() || stale.Missed.IsZero() {
 				t.Errorf("witness: %+v", stale)
 			}
-			if i := slices.IndexFunc(r.Swaps, func(s NodeSwap) bool { return s.Node == 1 }); i < 0 || r.Swaps[i].Ingested != ingested {
-				t.Errorf("want ingested=%v on node 1, got %+v", ingested, r.Swaps)
+			if i := slices.IndexFunc(r.Swaps, func(s NodeSwap) bool { return s.Node == 1 }); i < 0 || r.Swaps[i].Method != method {
+				t.Errorf("want %s on node 1, got %+v", method, r.Swaps)
 			}
 		})
 	}

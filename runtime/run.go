@@ -5,19 +5,22 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A run is one job in progress in this process. Its clients share the job's code
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
-	id        string // its name, or else something unique
+	id        string // its name, or else its nonce
+	nonce     string // unique to this call of Run
 	fabric    *quorum.Fabric
 	monitored bool // it has monitors of cuts
 	usages    func() map[string]usage
@@ -25,7 +28,10 @@ type run struct {
 	tally     tally
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
-	input hlc.Time
+	input     hlc.Time
+	done      []bool // by task, if the job is resumed
+	restores  uint64 // as in join
+	restoring *hlc.Stamp
 	// fail stops every client, with the cause that Run is to return.
 	fail context.CancelCauseFunc
 }
@@ -50,11 +56,15 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r := &run{Job: job, id: cmp.Or(job.Name, rand.Text()), fail: fail}
-	r.fabric, _ = c.store.Internals()
+	r := c.newRun(job, fail)
 	r.usages = sync.OnceValue(func() map[string]usage { return r.survey(shares) })
 	if err := c.prepare(ctx, r); err != nil {
 		return Summary{}, err
+	}
+	if r.done != nil {
+		for client := range shares {
+			shares[client] = slices.DeleteFunc(shares[client], func(task int) bool { return r.done[task] })
+		}
 	}
 	defer context.AfterFunc(c.coordinator.alive, func() { fail(context.Cause(c.coordinator.alive)) })()
 	stopWatching, err := r.watch(ctx, c.store)
@@ -72,7 +82,17 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	return r.tally.total(), context.Cause(ctx)
 }
 
+func (c *Cluster) newRun(job Job, fail context.CancelCauseFunc) *run {
+	r := &run{Job: job, nonce: rand.Text()[:12], fail: fail}
+	r.id = cmp.Or(job.Name, r.nonce)
+	r.fabric, _ = c.store.Internals()
+	return r
+}
+
 func (c *Cluster) prepare(ctx context.Context, r *run) (err error) {
+	if c.readOnly {
+		return snapshot.ErrReadOnly
+	}
 	if r.facts, err = monitor.NewGuard(r.Predicates); err != nil {
 		return err
 	}
@@ -81,6 +101,11 @@ func (c *Cluster) prepare(ctx context.Context, r *run) (err error) {
 	}
 	session := r.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
+	coordinator, err := session.Coordinator(ctx)
+	if err != nil {
+		return err
+	}
+	r.restores = coordinator.Restores
 	newest, err := session.Newest(ctx)
 	if r.input = newest.Time; err != nil || r.Name == "" {
 		return err

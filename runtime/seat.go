@@ -22,6 +22,7 @@ type seat struct {
 	tips    stream.Sender[tip]
 	quiet   hlc.Stamp // as in welcome
 	bound   hlc.Time  // the last one reported
+	frozen  bool      // it reports no later one
 	// notices counts those received, and resumed those recovered from.
 	notices, resumed uint64
 	turn             turn
@@ -66,20 +67,22 @@ func (c *client) beat(now time.Time) {
 		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &join{
-				Job: c.run.Name, Run: c.run.id, Client: c.id, Strategy: c.run.Rollback, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
+				Job: c.run.Name, Run: c.run.id, Client: c.id, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
+				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
 			})
 		}
 		return
 	}
 
 	// The worker stamps under the same lock, so each later stamp is above Bound.
-	if now := s.clock.Now(); c.watch == nil {
-		s.bound = now
-	} else {
+	if now := s.clock.Now(); c.watch != nil {
 		s.bound = max(s.bound, c.watchBound(now))
+	} else if !s.frozen {
+		s.bound = now
 	}
 	r := &report{
 		Tips:     s.tips.Next(now, c.network.Patience()),
+		Drained:  c.stopping || !c.attempting && c.backlog.empty(),
 		Untidy:   s.untidy,
 		Origin:   s.origin,
 		Attempts: s.reports.Next(now, c.network.Patience()),
@@ -109,14 +112,22 @@ func (c *client) beat(now time.Time) {
 
 func (c *client) onWelcome(w *welcome) {
 	s := &c.seat
-	if s.origin != 0 || w.Refusal == "" && w.Origin <= s.retired {
+	switch {
+	case s.origin != 0:
 		return
-	}
-	if w.Refusal != "" {
-		if s.retired == 0 { // in mid-job, the client keeps asking until its clock is mended
-			c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
-		}
+	case w.Restored:
+		c.run.fail(ErrRestored)
+		s.leaving = true
 		return
+	case w.Refusal != "" && s.retired == 0: // in mid-job, it keeps asking until its clock is mended
+		c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
+		s.leaving = true
+		return
+	case w.Origin <= s.retired:
+		return
+	case w.Sequential:
+		c.temper = temper{strict: true, pinned: true}
+		c.run.tally.fellBack()
 	}
 	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
 	c.backlog.begin(time.Now(), c.run.Repeat)
@@ -131,15 +142,21 @@ func (c *client) onDismissal(d *dismissal) {
 	if d.Origin != s.origin {
 		return
 	}
-	if d.Ended {
-		c.commit(d.Cut)
+	if d.Violation != nil {
+		c.run.violation(*d.Violation)
+	}
+	var ended cut
+	if d.Cut != nil {
+		ended = *d.Cut
+		c.commit(ended.Horizon)
+		c.pause()
 	} else if len(c.open) > 0 {
 		c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten; resume the job", c.id))
 		c.open = nil
 	}
 	for _, a := range c.open {
 		if !a.doomed {
-			c.emit(Undone, a, 0)
+			c.emit(Undone, a, ended.Rollback)
 			c.backlog.ready = append(c.backlog.ready, a.task)
 		}
 	}
@@ -147,10 +164,11 @@ func (c *client) onDismissal(d *dismissal) {
 		c.running.cancel(errEpochEnded)
 	}
 	c.open, c.decided, c.synced = nil, 0, 0
-	c.lastStamp = hlc.Min(c.lastStamp, d.Cut)
+	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
 	for _, t := range c.backlog.parked {
 		t.decided = hlc.Stamp{} // what it waits for may never be decided now
 	}
 	*s = seat{retired: s.origin, leaving: s.leaving}
 	c.advance(c.marks)
+	c.beat(time.Now())
 }

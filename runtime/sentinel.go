@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
@@ -50,6 +51,9 @@ func (r *run) violation(v monitor.Violation) {
 	}
 }
 
+// sentinelID is the client number of a job's sentinel.
+const sentinelID = wire.MaxClients - 1
+
 // watch starts the job's monitors of cuts, and returns what stops them.
 //
 // They speak to the coordinator through a sentinel: a client that has no tasks. Its
@@ -61,8 +65,8 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 		return func() {}, nil
 	}
 	r.monitored = true
-	sentinel := r.newClient(r.Clients, 0, nil)
-	w, err := monitor.Start(ctx, store, monitor.Config{Predicates: predicates, OnViolation: func(v monitor.Violation) {
+	sentinel := r.newClient(sentinelID, 0, nil)
+	w, err := monitor.Start(ctx, store, monitor.Config{Predicates: predicates, OnGap: r.tally.gap, OnViolation: func(v monitor.Violation) {
 		for i := range v.Witness.Cut {
 			h := &v.Witness.Cut[i]
 			h.Key = strings.TrimPrefix(h.Key, r.heldPrefix())
@@ -79,22 +83,15 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 
 	duty, dismiss := context.WithCancel(context.WithoutCancel(ctx))
 	var standing sync.WaitGroup
-	standing.Go(func() {
-		select {
-		case <-w.Done():
-			r.fail(w.Err())
-		case <-duty.Done():
-		}
-	})
 	sentinel.watch = w
 	standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty, store) }) })
 	return func() {
-		err := w.Flush(ctx)
-		dismiss()
-		standing.Wait()
-		if err = errors.Join(err, w.Close()); err != nil {
+		if err := w.Flush(ctx); err != nil {
 			r.fail(err)
 		}
+		dismiss()
+		standing.Wait()
+		w.Close()
 	}, nil
 }
 

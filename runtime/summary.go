@@ -44,6 +44,14 @@ type Summary struct {
 	// Tasks counts those committed, and Attempts every call of Job.Run.
 	Tasks, Attempts       int
 	Violations, Rollbacks int
+	// Earlier counts the tasks that a resumed job had committed before.
+	Earlier int
+	// FellBack says that the strategy made too little progress, and the job was finished in
+	// sequential mode.
+	FellBack bool
+	// Gaps counts the times that a monitor of cuts lost touch with a node. Violations may
+	// have gone unreported then; with rollback on, none of them was committed.
+	Gaps int
 	// Elapsed runs from the start of the first task to the last commit.
 	Elapsed time.Duration
 	// Detection runs from the write that completed a violation until a monitor
@@ -112,6 +120,18 @@ func (t *tally) violation(detection time.Duration) {
 	defer t.mu.Unlock()
 	t.summary.Violations++
 	t.detection.add(detection)
+}
+
+func (t *tally) fellBack() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.summary.FellBack = true
+}
+
+func (t *tally) gap(error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.summary.Gaps++
 }
 
 func (t *tally) total() Summary {

@@ -41,12 +41,9 @@ func traceRollback(tracer trace.Tracer, r *Rollback) {
 	span(root, "mulligan.pause", journaled, p.Pause)
 	swap := span(root, "mulligan.swap", journaled, p.Swap)
 	for _, s := range r.Swaps {
-		node, keys, method := attribute.Int("mulligan.node", s.Node), attribute.Int("mulligan.keys", s.Keys), "batch"
-		if s.Ingested {
-			method = "ingest"
-		}
+		node, keys := attribute.Int("mulligan.node", s.Node), attribute.Int("mulligan.keys", s.Keys)
 		span(swap, "mulligan.node.snapshot", s.Began, s.Snapshot, node, keys)
-		span(swap, "mulligan.node.swap", s.Began.Add(s.Snapshot), s.Swap, node, keys, attribute.String("mulligan.swap.method", method))
+		span(swap, "mulligan.node.swap", s.Began.Add(s.Snapshot), s.Swap, node, keys, attribute.String("mulligan.swap.method", string(s.Method)))
 	}
 	span(root, "mulligan.resume", journaled.Add(p.Pause), p.Resume)
 }

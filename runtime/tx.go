@@ -29,7 +29,7 @@ type Tx struct {
 	// locking attempts take locks: those in locks, until they are released.
 	locking, contended bool
 	locks              []lock
-	held               hlc.Stamp // with which it announced them, if it did
+	flagged, held      hlc.Stamp // with which it asked for them, and announced them
 	// wary reports whether to step aside rather than read another client's undecided version.
 	wary func(undecided hlc.Stamp) bool
 

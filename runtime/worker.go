@@ -11,6 +11,7 @@ func (c *client) work(ctx context.Context) {
 		var next *task
 		for c.await(ctx, func() bool {
 			next = c.next()
+			c.attempting = next != nil
 			return next != nil || c.idle() && c.backlog.empty()
 		}) && next != nil {
 			c.attempt(ctx, next)
@@ -40,10 +41,16 @@ func (c *client) seated(do func()) {
 		defer cancel()
 		c.await(ctx, condition)
 	}
-	grace(c.idle)
-	untidy := c.session.Drain(context.Background()) != nil
 	grace(func() bool {
-		c.seat.leaving, c.seat.untidy = true, untidy
+		c.stopping = true
+		return c.idle() || c.seat.leaving
+	})
+	untidy := true
+	for tries := 4; untidy && tries > 0; tries-- {
+		untidy = c.session.Drain(context.Background()) != nil
+	}
+	grace(func() bool {
+		c.seat.leaving, c.seat.untidy = true, c.seat.untidy || untidy
 		return c.seat.origin == 0
 	})
 }
@@ -77,7 +84,7 @@ func (c *client) next() *task {
 	switch {
 	case s.origin == 0, s.leaving, c.paused, s.turn == turnWait:
 		return nil
-	case len(c.open) >= maxOpen, float64(len(c.open)-c.decided) >= c.reach, c.outrunsMonitors():
+	case c.unsettled() >= maxOpen, float64(len(c.open)-c.decided) >= c.reach, c.outrunsMonitors():
 		return nil
 	case s.turn == turnYours && c.starved != nil:
 		if c.backlog.take(c.starved) {
@@ -86,4 +93,13 @@ func (c *client) next() *task {
 		return nil
 	}
 	return c.backlog.pop()
+}
+
+// unsettled counts the attempts that the client should not pile up without bound. Where
+// the strategy holds commits back, those that wait only for that are not among them.
+func (c *client) unsettled() int {
+	if c.run.Rollback == Checkpoint || c.run.Rollback == Restart {
+		return len(c.open) - min(c.decided, c.synced)
+	}
+	return len(c.open)
 }

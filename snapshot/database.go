@@ -33,8 +33,6 @@ type database struct {
 	*pebble.DB
 	dir  string
 	opts *pebble.Options
-	// failed is sticky: rows that one update lost would never be written again.
-	failed error
 }
 
 // A row is a key as it is to be stored. With no versions, the key is removed.
@@ -45,7 +43,9 @@ type row struct {
 
 func openDatabase(dir string, log retrolog.Options) (*database, error) {
 	opts := lsm.Options(log.NoSync)
-	opts.ReadOnly = log.ReadOnly
+	if log.ReadOnly {
+		lsm.ReadOnly(opts)
+	}
 	opts.DisableWAL = true
 	opts.CacheSize = 32 << 20
 	opts.MemTableSize = 8 << 20
@@ -65,7 +65,7 @@ func decode(key string, value []byte) (versions retrolog.Versions, err error) {
 	return versions, nil
 }
 
-func (db *database) get(key string) (retrolog.Versions, error) {
+func get(db pebble.Reader, key string) (retrolog.Versions, error) {
 	value, closer, err := db.Get([]byte(dataPrefix + key))
 	if errors.Is(err, pebble.ErrNotFound) {
 		return nil, nil
@@ -76,7 +76,7 @@ func (db *database) get(key string) (retrolog.Versions, error) {
 	return decode(key, value)
 }
 
-func (db *database) applied() (uint64, error) {
+func appliedIndex(db pebble.Reader) (uint64, error) {
 	value, closer, err := db.Get([]byte(appliedKey))
 	if errors.Is(err, pebble.ErrNotFound) {
 		return 0, nil
@@ -107,13 +107,20 @@ func scan(db pebble.Reader, start string, visit func(string, retrolog.Versions) 
 // records that they bring Pebble up to the log entry through. The record goes
 // last, so it cannot become durable before the rows that it vouches for.
 func (db *database) update(table, batch []row, through uint64) error {
-	if db.failed == nil && len(table) > 0 {
-		db.failed = db.ingest(table)
+	if len(table) > 0 {
+		if err := db.ingest(table); err != nil {
+			return err
+		}
 	}
-	if db.failed == nil {
-		db.failed = db.commit(batch, through)
+	return db.commit(batch, through)
+}
+
+// rewrite is update by whichever way suits so many rows.
+func (db *database) rewrite(rows []row, through uint64, ingestKeys int) error {
+	if len(rows) >= ingestKeys {
+		return db.update(rows, nil, through)
 	}
-	return db.failed
+	return db.update(nil, rows, through)
 }
 
 // writeRows sorts rows, which a file needs and which makes a batch cheaper too.

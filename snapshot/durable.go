@@ -24,14 +24,19 @@ const (
 
 // Open opens the store in dir, or creates it, and replays what Pebble lacks.
 func Open(dir string, opts Options) (*Store, error) {
-	opts.IngestKeys = cmp.Or(opts.IngestKeys, 4096)
+	opts.IngestKeys, opts.KeepPeriodic = cmp.Or(opts.IngestKeys, 4096), cmp.Or(opts.KeepPeriodic, 3)
 	s := &Store{
+		dir:    dir,
+		views:  map[*View]struct{}{},
 		opts:   opts,
 		cache:  cache{slots: map[string]*slot{}, limit: cmp.Or(opts.CacheBytes, 64<<20)},
 		ledger: ledger{undone: map[hlc.Stamp]struct{}{}},
 	}
-	var err error
-	if s.db, err = openDatabase(filepath.Join(dir, dataDir), opts.Log); err != nil {
+	data, err := finishSwap(dir, opts.Log.ReadOnly)
+	if err != nil {
+		return nil, err
+	}
+	if s.db, err = openDatabase(data, opts.Log); err != nil {
 		return nil, err
 	}
 	if err := s.recover(filepath.Join(dir, logDir)); err != nil {
@@ -41,7 +46,7 @@ func Open(dir string, opts Options) (*Store, error) {
 }
 
 func (s *Store) recover(dir string) (err error) {
-	if s.applied, err = s.db.applied(); err != nil {
+	if s.applied, err = appliedIndex(s.db); err != nil {
 		return err
 	}
 	if s.log, err = retrolog.Open(dir, s.opts.Log, s.replay); err != nil {
@@ -106,10 +111,13 @@ func (s *Store) Sync() error {
 func (s *Store) sync() error {
 	if s.db == nil {
 		return ErrClosed
+	} else if s.opts.Log.ReadOnly {
+		return nil
 	}
 	var batch, table []row
 	s.mu.Lock()
-	through := s.last
+	through, swapFrom := s.last, s.swapFrom
+	s.swapFrom = nil
 	for _, sl := range s.dirty {
 		if r := (row{sl.key, sl.visible}); sl.ingest {
 			table = append(table, r)
@@ -122,14 +130,17 @@ func (s *Store) sync() error {
 	s.dirty = s.dirty[:0]
 	s.mu.Unlock()
 
-	if through == s.applied {
-		return nil
+	// A failure is for good: the rows just taken would never be written again.
+	if through == s.applied || s.failed != nil {
+		return s.failed
 	}
-	if err := s.log.Sync(); err != nil {
-		return err
+	if s.failed = s.log.Sync(); s.failed == nil && swapFrom != nil {
+		s.failed = s.swap(*swapFrom, append(table, batch...), through)
+	} else if s.failed == nil {
+		s.failed = s.db.update(table, batch, through)
 	}
-	if err := s.db.update(table, batch, through); err != nil {
-		return err
+	if s.failed != nil {
+		return s.failed
 	}
 	s.mu.Lock()
 	s.applied = through
@@ -137,19 +148,50 @@ func (s *Store) sync() error {
 	return nil
 }
 
+// logged returns the index of an entry that is on disk, and no older than the last Sync.
+func (s *Store) logged() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.opts.Log.ReadOnly {
+		return s.last
+	}
+	return s.applied
+}
+
 // Trim drops the history that has left the window. Call it now and then.
 func (s *Store) Trim() error {
 	s.disk.Lock()
 	defer s.disk.Unlock()
-	return s.log.Trim(func() error {
+	if s.opts.Log.ReadOnly {
+		return nil
+	}
+	locked := false
+	defer func() {
+		if locked {
+			s.history.Unlock()
+		}
+	}()
+	err := s.log.Trim(func() error {
 		s.mu.Lock()
 		undo, mark := s.ledger.restate()
 		s.append(undo)
 		s.append(mark)
 		s.mu.Unlock()
-		return s.flush()
+		if err := s.flush(); err != nil { // before the lock, as a swap reads history too
+			return err
+		}
+		if locked = s.history.TryLock(); !locked {
+			return errHistoryInUse
+		}
+		return nil
 	})
+	if errors.Is(err, errHistoryInUse) {
+		return nil
+	}
+	return err
 }
+
+var errHistoryInUse = errors.New("the log is being read")
 
 // flush puts everything in Pebble's own files.
 func (s *Store) flush() error {
@@ -162,10 +204,20 @@ func (s *Store) flush() error {
 // Scan calls visit, in key order, with each key from start on, until it returns
 // false. It syncs first, and sees the store as it was at that moment.
 func (s *Store) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
-	s.disk.Lock()
-	defer s.disk.Unlock()
-	if err := s.sync(); err != nil {
+	if s.opts.Log.ReadOnly { // Pebble may lack the end of the log
+		v, err := s.View(present)
+		if err != nil {
+			return err
+		}
+		return errors.Join(v.Scan(start, visit), v.Close())
+	}
+	if err := s.Sync(); err != nil {
 		return err
+	}
+	s.users.RLock()
+	defer s.users.RUnlock()
+	if s.db == nil {
+		return ErrClosed
 	}
 	return scan(s.db, start, visit)
 }
@@ -174,11 +226,8 @@ func (s *Store) Scan(start string, visit func(key string, versions retrolog.Vers
 func (s *Store) Close() error {
 	s.disk.Lock()
 	defer s.disk.Unlock()
-	if s.db == nil {
-		return nil
-	}
 	var err error
-	if !s.opts.Log.ReadOnly {
+	if s.db != nil && !s.opts.Log.ReadOnly {
 		err = s.flush()
 	}
 	return errors.Join(err, s.release())
@@ -186,10 +235,14 @@ func (s *Store) Close() error {
 
 // release closes the files as they are.
 func (s *Store) release() error {
+	s.users.Lock()
+	defer s.users.Unlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	db := s.db
-	s.db = nil
+	err := s.drain(func(*View) bool { return true })
+	if s.db != nil {
+		err, s.db = errors.Join(err, s.db.Close()), nil
+	}
 	clear(s.cache.slots)
-	return errors.Join(db.Close(), s.log.Close())
+	return errors.Join(err, s.log.Close())
 }

@@ -22,6 +22,8 @@ type Options struct {
 	// an sstable rather than a batch. The default is 4096: a key costs a batch
 	// about 3 µs, and a file costs 5 to 60 ms whatever it holds.
 	IngestKeys int
+	// KeepPeriodic is how many periodic snapshots are kept. The default is 3.
+	KeepPeriodic int
 	// OnChange, if not nil, hears of each key that gets another newest version, by a
 	// write or else by an undo. It must not call the store.
 	OnChange func(key string, newest retrolog.Version, written bool)
@@ -30,20 +32,30 @@ type Options struct {
 // A Store is one replica's data. It is safe for concurrent use. Changes show at
 // once, and reach the disk with the next Sync.
 type Store struct {
+	dir   string
 	opts  Options
 	log   *retrolog.Log
 	clock *hlc.Clock
 
-	disk sync.Mutex // held while writing to Pebble; taken before mu
-	db   *database
+	// The locks, in the order in which they are taken.
+	keeping sync.Mutex   // held while the set of kept snapshots changes
+	disk    sync.Mutex   // held while writing to Pebble
+	history sync.RWMutex // shared while the log must not be trimmed
+	users   sync.RWMutex // shared while reading Pebble without mu or disk
 
-	mu      sync.Mutex
-	cache   cache
-	ledger  ledger
-	open    []openWrite // surviving writes above the horizon, in stamp order
-	dirty   []*slot     // changed since the last Sync began
-	last    uint64      // index of the last log entry
-	applied uint64      // Pebble shows the log up to this index
+	db     *database          // replaced only under all of disk, users and mu
+	failed error              // the first failure to write; under disk
+	views  map[*View]struct{} // those that hold a base; under users
+
+	mu       sync.Mutex
+	cache    cache
+	ledger   ledger
+	open     []openWrite     // surviving writes above the horizon, in stamp order
+	dirty    []*slot         // changed since the last Sync began
+	last     uint64          // index of the last log entry
+	swapFrom *string         // set if the next Sync is to swap directories; see UndoBySwap
+	unlogged []retrolog.Undo // those given to a read-only store
+	applied  uint64          // Pebble shows the log up to this index
 }
 
 // An openWrite is a tentative write that can still be undone.
@@ -52,8 +64,20 @@ type openWrite struct {
 	slot  *slot
 }
 
-// ErrClosed is returned by a store that has been closed.
-var ErrClosed = errors.New("the store is closed")
+var (
+	// ErrClosed is returned by a store that has been closed.
+	ErrClosed = errors.New("the store is closed")
+	// ErrReadOnly is returned for a change to a store whose log is read-only. Such a store
+	// does take undos and marks, in memory, so that it can show what a crash committed.
+	ErrReadOnly = errors.New("the store is open for reading only")
+)
+
+func (s *Store) writable() error {
+	if s.opts.Log.ReadOnly {
+		return ErrReadOnly
+	}
+	return nil
+}
 
 // Get returns the versions of key, and whether the newest can still be undone.
 func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err error) {
@@ -75,7 +99,7 @@ func (s *Store) load(key string) (*slot, error) {
 	if s.db == nil {
 		return nil, ErrClosed
 	}
-	versions, err := s.db.get(key)
+	versions, err := get(s.db, key)
 	if err != nil {
 		return nil, err
 	}
@@ -90,6 +114,8 @@ func (s *Store) Write(w retrolog.Write) error {
 	defer s.mu.Unlock()
 	if s.db == nil {
 		return ErrClosed
+	} else if err := s.writable(); err != nil {
+		return err
 	}
 	s.cache.evict(s.applied)
 	news := &retrolog.Write{Tentative: w.Tentative, Changes: make([]retrolog.Change, 0, len(w.Changes))}
@@ -163,10 +189,20 @@ func (s *Store) touch(sl *slot, was hlc.Stamp, written bool) {
 type Swap struct {
 	// Stamps are those of the writes that were there and are now gone.
 	Stamps []hlc.Stamp
-	Keys   int
-	// Ingested says that the snapshot enters Pebble as an sstable, not a batch.
-	Ingested bool
+	// Keys are those that they had written, in no order.
+	Keys   []string
+	Method Method
 }
+
+// A Method is how a snapshot enters Pebble.
+type Method string
+
+// The methods.
+const (
+	ByBatch     Method = "batch"
+	ByIngest    Method = "ingest"
+	ByDirectory Method = "directory"
+)
 
 // Undo takes back the tentative writes that u names, and refuses them from now
 // on. Each key that they touched gets the value that its other writes give it.
@@ -174,9 +210,16 @@ type Swap struct {
 func (s *Store) Undo(u retrolog.Undo) Swap {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.undo(u)
+}
+
+func (s *Store) undo(u retrolog.Undo) Swap {
 	news := s.ledger.record(u)
 	if len(news.Stamps)+len(news.Fences) == 0 {
-		return Swap{}
+		return Swap{Method: ByBatch}
+	}
+	if s.opts.Log.ReadOnly {
+		s.unlogged = append(s.unlogged, news)
 	}
 	s.append(&news)
 	return s.applyUndo(&news)
@@ -184,7 +227,7 @@ func (s *Store) Undo(u retrolog.Undo) Swap {
 
 // applyUndo needs u in the ledger.
 func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
-	violate := hlc.EndOf(1<<63 - 1)
+	violate := endOfTime
 	for _, stamp := range u.Stamps {
 		violate = hlc.Min(violate, stamp.Prev())
 	}
@@ -205,12 +248,13 @@ func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
 	s.open = s.open[:from+len(kept)]
 
 	swap.Stamps = slices.Compact(swap.Stamps)
-	swap.Keys = len(affected)
-	swap.Ingested = swap.Keys >= s.opts.IngestKeys
+	if swap.Method = ByBatch; len(affected) >= s.opts.IngestKeys {
+		swap.Method = ByIngest
+	}
 	for sl := range affected {
 		was := sl.visible.Newest().Stamp
 		sl.rebuild()
-		sl.ingest = swap.Ingested
+		sl.ingest, swap.Keys = swap.Method == ByIngest, append(swap.Keys, sl.key)
 		s.touch(sl, was, false)
 	}
 	return swap

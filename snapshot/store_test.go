@@ -97,7 +97,7 @@ func TestOpenWritesCanBeUndoneAfterACrash(t *testing.T) {
 			s = open(t, dir, opts)
 			expect(t, s, "a", "[open]")
 			got := s.Undo(retrolog.Undo{Stamps: []hlc.Stamp{at(1), at(2), at(3)}})
-			if want := (Swap{Stamps: []hlc.Stamp{at(2)}, Keys: 2, Ingested: name == "ingest"}); !reflect.DeepEqual(got, want) {
+			if want := (Swap{Stamps: []hlc.Stamp{at(2)}, Keys: got.Keys, Method: Method(name)}); len(got.Keys) != 2 || !reflect.DeepEqual(got, want) {
 				t.Errorf("got %+v, want %+v", got, want)
 			}
 			must(t, s.Sync())

@@ -25,6 +25,7 @@ func Job(g *graph.Graph) runtime.Job {
 	}
 	return runtime.Job{
 		Name:  "coloring",
+		Input: g.Digest(),
 		Tasks: g.Vertices(),
 		Keys: func(v int) runtime.Keys {
 			neighbors := g.Neighbors(graph.Vertex(v))

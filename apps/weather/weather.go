@@ -58,6 +58,7 @@ func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
 	}
 	return runtime.Job{
 		Name:   "weather",
+		Input:  g.Digest(),
 		Tasks:  g.Vertices() * len(round),
 		Repeat: cfg.Duration,
 		Keys:   m.keys,

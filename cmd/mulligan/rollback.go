@@ -9,6 +9,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -38,7 +39,12 @@ func newRollbackListCommand() *cobra.Command {
 				return usagef("name the run's data directory with --data")
 			}
 			rows := []rollbackJSON{}
-			for r, err := range runtime.ReadRollbacks(dir) {
+			cluster, err := runtime.Start(runtime.Config{Store: kv.Config{Dir: dir, ReadOnly: true}})
+			if err != nil {
+				return err
+			}
+			defer cluster.Close()
+			for r, err := range cluster.Rollbacks() {
 				if err != nil {
 					return usageError{err}
 				}

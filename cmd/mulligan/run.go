@@ -50,7 +50,7 @@ func newRunCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringVar((*string)(&f.options.Mode), "mode", string(runtime.Optimistic), "optimistic, locked, sequential or unchecked")
-	flags.StringVar((*string)(&f.options.Rollback), "rollback", string(runtime.Selective), "selective, or off to report only")
+	flags.StringVar((*string)(&f.options.Rollback), "rollback", string(runtime.Selective), "selective, global, checkpoint, restart, or off to report only")
 	flags.StringVar(&f.network, "network", "none", "delay between processes: none, regional, global, or a file")
 	flags.IntVar(&f.store.Nodes, "nodes", 0, "store nodes (default 3)")
 	flags.IntVarP(&f.store.Replicas, "replicas", "n", 0, "replicas of each key (default 3)")

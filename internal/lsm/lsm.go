@@ -3,6 +3,7 @@ package lsm
 
 import (
 	"fmt"
+	"io"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -23,6 +24,15 @@ func Options(noSync bool) *pebble.Options {
 	}
 	return opts
 }
+
+// ReadOnly makes opts open a database without touching even its lock file. The caller
+// keeps writers out by other means.
+func ReadOnly(opts *pebble.Options) { opts.ReadOnly, opts.FS = true, unlockedFS{opts.FS} }
+
+type unlockedFS struct{ vfs.FS }
+
+func (unlockedFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
+func (fs unlockedFS) Unwrap() vfs.FS              { return fs.FS }
 
 // logger keeps Pebble off the user's terminal, and from calling os.Exit. Errors
 // that matter also come back from the call that they affect.

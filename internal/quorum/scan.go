@@ -33,13 +33,9 @@ func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit f
 		s.mu.Lock()
 		nodes := s.pick(usable, need)
 		s.mu.Unlock()
-		failed, err := s.Merge(ctx, nodes, prefix, start, func(key string, held []retrolog.Versions) bool {
-			var merged retrolog.Versions
-			for _, versions := range held {
-				merged = merged.Merge(versions)
-			}
+		failed, err := s.Merge(ctx, nodes, wire.Scan{Prefix: prefix, Start: start}, func(key string, held []retrolog.Versions) bool {
 			start = key + "\x00"
-			return visit(key, merged)
+			return visit(key, Union(held))
 		})
 		if usable &^= failed; failed == 0 || usable.Len() < need {
 			return err
@@ -47,17 +43,27 @@ func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit f
 	}
 }
 
-// Merge scans nodes side by side from start on. It calls visit with each key and
+// Union merges what several nodes hold of one key.
+func Union(held []retrolog.Versions) (merged retrolog.Versions) {
+	for _, versions := range held {
+		if !versions.Same(merged) {
+			merged = merged.Merge(versions)
+		}
+	}
+	return merged
+}
+
+// Merge scans nodes side by side. It calls visit with each key and
 // what each node holds, indexed by node. If a node fails, Merge says which.
-func (s *Session) Merge(ctx context.Context, nodes Set, prefix, start string, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
+func (s *Session) Merge(ctx context.Context, nodes Set, scan wire.Scan, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
 	var cursors []*cursor
 	for node := range nodes.All() {
-		cursors = append(cursors, &cursor{node: node, next: start, more: true})
+		cursors = append(cursors, &cursor{node: node, next: scan.Start, more: true})
 	}
 	held := make([]retrolog.Versions, s.ring.nodes)
 	for {
 		for _, c := range cursors {
-			if err := s.fill(ctx, c, prefix); ctx.Err() != nil {
+			if err := s.fill(ctx, c, scan); ctx.Err() != nil {
 				return 0, context.Cause(ctx)
 			} else if err != nil {
 				return Only(c.node), fmt.Errorf("node %d: %w", c.node, err)
@@ -83,11 +89,13 @@ func (s *Session) Merge(ctx context.Context, nodes Set, prefix, start string, vi
 }
 
 // fill fetches the cursor's next page if it has used up the last.
-func (s *Session) fill(ctx context.Context, c *cursor, prefix string) error {
+func (s *Session) fill(ctx context.Context, c *cursor, scan wire.Scan) error {
 	if len(c.keys) > 0 || !c.more {
 		return nil
 	}
-	page, err := s.Ask(ctx, c.node, func(id uint64) transport.Message { return &wire.Scan{ID: id, Prefix: prefix, Start: c.next} })
+	page, err := s.Ask(ctx, transport.Node(c.node), func(id uint64) transport.Message {
+		return &wire.Scan{ID: id, Prefix: scan.Prefix, Start: c.next, View: scan.View}
+	})
 	if err != nil {
 		return err
 	}
@@ -98,15 +106,26 @@ func (s *Session) fill(ctx context.Context, c *cursor, prefix string) error {
 	return nil
 }
 
+func status(id uint64) transport.Message { return &wire.Status{ID: id} }
+
+// Coordinator returns how the coordinator stands.
+func (s *Session) Coordinator(ctx context.Context) (*wire.Standing, error) {
+	reply, err := s.Ask(ctx, transport.Coordinator, status)
+	if err != nil {
+		return nil, fmt.Errorf("the coordinator: %w", err)
+	}
+	return reply.Standing, nil
+}
+
 // Newest returns a stamp at or after that of every write that all its replicas have.
 func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
 	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
 	for _, node := range s.nearest {
 		var reply *wire.Reply
-		if reply, err = s.Ask(ctx, node, func(id uint64) transport.Message { return &wire.Status{ID: id} }); err != nil {
+		if reply, err = s.Ask(ctx, transport.Node(node), status); err != nil {
 			continue
 		}
-		newest = hlc.Max(newest, reply.Extent.End.Stamp)
+		newest = hlc.Max(newest, reply.Standing.Extent.End.Stamp)
 		if need--; need == 0 {
 			return newest, nil
 		}
@@ -114,35 +133,40 @@ func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
 	return hlc.Stamp{}, cmp.Or(err, ErrUnavailable)
 }
 
-// Ask puts a question to one node, twice if need be, and returns its reply.
-func (s *Session) Ask(ctx context.Context, node int, question func(id uint64) transport.Message) (*wire.Reply, error) {
-	answer := make(chan *wire.Reply, 1)
+// Ask puts a question to one process, and repeats it each round until the answer comes. It
+// gives up after several rounds in which it has not even heard that one is coming.
+func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	replies := make(chan *wire.Reply, 4)
 	s.mu.Lock()
 	s.lastID++
 	id := s.lastID
-	s.pages[id] = answer
+	s.questions[id] = replies
 	s.mu.Unlock()
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.pages, id)
+		delete(s.questions, id)
 	}()
 
-	// The node has to go to its disk, which takes longer than a round trip.
-	const diskTime = 2 * time.Second
-	for range 2 {
-		s.Link.Send(transport.Node(node), question(id))
+	const silentRounds = 8
+	round := time.NewTicker(max(s.timeout, time.Millisecond))
+	defer round.Stop()
+	s.Link.Send(to, question(id))
+	for silent := 0; silent < silentRounds; {
 		select {
-		case reply := <-answer:
-			if reply.Refusal != nil {
+		case reply := <-replies:
+			if silent = 0; reply.Refusal != nil {
 				return nil, reply.Refusal
+			} else if !reply.Pending {
+				return reply, nil
 			}
-			return reply, nil
+		case <-round.C:
+			silent++
+			s.Link.Send(to, question(id))
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		case <-s.closed:
 			return nil, ErrClosed
-		case <-time.After(s.timeout + diskTime):
 		}
 	}
 	return nil, ErrUnavailable

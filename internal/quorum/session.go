@@ -69,15 +69,15 @@ type Session struct {
 	closed  chan struct{}
 	resends sync.WaitGroup
 
-	mu       sync.Mutex
-	lastID   uint64
-	vector   hlc.Vector       // all that the nodes' replies have told
-	reads    map[uint64]*Call // unanswered
-	writes   map[uint64]*Call // not yet on every replica's disk
-	pages    map[uint64]chan<- *wire.Reply
-	drained  chan struct{} // if not nil, closed when writes becomes empty
-	majority time.Duration // the recent time for a majority to apply a write
-	silent   Set           // nodes that let a round pass, and have not spoken since
+	mu        sync.Mutex
+	lastID    uint64
+	vector    hlc.Vector       // all that the nodes' replies have told
+	reads     map[uint64]*Call // unanswered
+	writes    map[uint64]*Call // not yet on every replica's disk
+	questions map[uint64]chan<- *wire.Reply
+	drained   chan struct{} // if not nil, closed when writes becomes empty
+	majority  time.Duration // the recent time for a majority to apply a write
+	silent    Set           // nodes that let a round pass, and have not spoken since
 }
 
 // Connect opens a session. Messages that are not the session's own business go to
@@ -85,17 +85,17 @@ type Session struct {
 func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 	addr, profile := f.Net.NewClient(cfg.Region), f.Net.Profile()
 	s := &Session{
-		Link:     f.Net.Listen(addr),
-		ring:     f.Ring,
-		n:        cmp.Or(cfg.N, f.Replicas),
-		timeout:  cmp.Or(cfg.Timeout, profile.Patience()),
-		nearest:  slices.Collect(f.Ring.Everyone().All()),
-		other:    other,
-		majority: profile.Farthest(),
-		closed:   make(chan struct{}),
-		reads:    map[uint64]*Call{},
-		writes:   map[uint64]*Call{},
-		pages:    map[uint64]chan<- *wire.Reply{},
+		Link:      f.Net.Listen(addr),
+		ring:      f.Ring,
+		n:         cmp.Or(cfg.N, f.Replicas),
+		timeout:   cmp.Or(cfg.Timeout, profile.Patience()),
+		nearest:   slices.Collect(f.Ring.Everyone().All()),
+		other:     other,
+		majority:  profile.Farthest(),
+		closed:    make(chan struct{}),
+		reads:     map[uint64]*Call{},
+		writes:    map[uint64]*Call{},
+		questions: map[uint64]chan<- *wire.Reply{},
 	}
 	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	// Where the delays are equal, a client still prefers its own region, and
@@ -135,9 +135,8 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 		if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
 			s.retire(c)
-		} else if page := s.pages[m.ID]; page != nil {
-			delete(s.pages, m.ID)
-			page <- m
+		} else if asker := s.questions[m.ID]; len(asker) < cap(asker) {
+			asker <- m
 		}
 	case *wire.Synced:
 		for _, id := range m.IDs {

@@ -119,6 +119,11 @@ func simulate(t *testing.T, seed uint64) bool {
 	hold("after a restart")
 
 	if t.Failed() {
+		for r := range cluster.Rollbacks() {
+			if len(r.Violations) == 0 {
+				t.Logf("at %v an epoch ended: %s", r.Detected, r.Predicate)
+			}
+		}
 		t.Logf("seed %d: %+v\nhistory in %s", seed, s, save(t, seed, &w.history))
 	}
 	return w.anyUndone()
@@ -197,7 +202,7 @@ func readReplicas(t *testing.T, cluster *runtime.Cluster, h *check.History) {
 	for node := range h.Replicas {
 		h.Replicas[node] = check.State{}
 	}
-	_, err := session.Merge(t.Context(), fabric.Ring.Everyone(), "", wire.FirstUserKey, func(key string, held []retrolog.Versions) bool {
+	_, err := session.Merge(t.Context(), fabric.Ring.Everyone(), wire.Scan{Start: wire.FirstUserKey}, func(key string, held []retrolog.Versions) bool {
 		for node, versions := range held {
 			h.Replicas[node][key] = string(versions.Newest().Value)
 		}

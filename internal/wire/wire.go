@@ -8,6 +8,7 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // The kinds of every message in the system. The last few belong to messages that
@@ -18,6 +19,7 @@ const (
 	KindSynced
 	KindScan
 	KindStatus
+	KindAdmin
 	KindWithdraw
 	KindUndone
 	KindDecision
@@ -52,23 +54,51 @@ func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
 type Scan struct {
 	ID            uint64
 	Prefix, Start string
+	// View is nil for the store as it stands.
+	View *View
 }
 
-// A Status asks how a node stands.
+// A View is a past state: the snapshot kept under Name, or if that is empty, a Moment.
+type View struct {
+	Name   string
+	Moment snapshot.Moment
+}
+
+// An Admin asks for one of: a snapshot to be kept, one to be dropped, a key's history. If
+// none is set it asks for the node's Standing.
+type Admin struct {
+	ID            uint64
+	Keep          *snapshot.Kept
+	Drop, History string
+}
+
+// A Standing tells how a node or the coordinator stands.
+type Standing struct {
+	Extent retrolog.Extent
+	Mark   retrolog.Mark
+	Kept   []snapshot.Kept
+	// Restores is the coordinator's count of the beginnings and ends of restores.
+	Restores uint64
+}
+
+// A Status asks for as much of a Standing as takes no disk.
 type Status struct{ ID uint64 }
 
-// A Reply answers a Request, a Scan or a Status. Writes are visible by then, but may
-// not be on disk.
+// A Reply answers any message that has an ID. Writes are visible by then, but may not be
+// on disk.
 type Reply struct {
 	ID     uint64
 	Values []retrolog.Versions // one for each key read
 	// Undecided is the newest such version, which may yet be undone, or zero.
 	Undecided hlc.Stamp
 	Clock     hlc.Vector
-	Keys      []string         // of a scan
-	More      bool             // the scan has another page
-	Extent    *retrolog.Extent // of a status
-	Refusal   *Refusal
+	Keys      []string // of a scan
+	More      bool     // the scan has another page
+	Standing  *Standing
+	History   []snapshot.Revision
+	// Pending says only that the answer is being worked on.
+	Pending bool
+	Refusal *Refusal
 }
 
 // Synced says that the writes of these requests are on disk, or were undone.
@@ -85,10 +115,21 @@ type Undone struct{ Stamps []hlc.Stamp }
 type Decision struct {
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
-	Undos []retrolog.Undo
+	Undos []Rollback
 	Mark  retrolog.Mark
 	// Decided: no write up to it will be undone, short of a crash.
 	Decided hlc.Stamp
+	// Keep is the latest periodic snapshot.
+	Keep *snapshot.Kept
+}
+
+// A Rollback is what a node does to carry one out.
+type Rollback struct {
+	retrolog.Undo
+	// Directory asks for a swap of the whole data directory, made from the snapshot kept
+	// under Base if there is one.
+	Directory bool   `json:",omitempty"`
+	Base      string `json:",omitempty"`
 }
 
 // Progress answers a Decision, once its effect is on disk.
@@ -100,8 +141,8 @@ type Progress struct {
 // A Swap is one node's account of one rollback.
 type Swap struct {
 	Rollback uint64
-	Keys     int
-	Ingested bool
+	Keys     int // of users
+	Method   snapshot.Method
 	// By the node's clock: the work began, the snapshot was built, it was on disk.
 	Began, Built, Done time.Time
 }
@@ -116,7 +157,7 @@ type Refusal struct {
 type Cause uint8
 
 // causes are indexed by Cause.
-var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid}
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {
@@ -164,3 +205,6 @@ func (*Progress) Kind() transport.Kind { return KindProgress }
 
 // Kind implements transport.Message.
 func (*Status) Kind() transport.Kind { return KindStatus }
+
+// Kind implements transport.Message.
+func (*Admin) Kind() transport.Kind { return KindAdmin }

@@ -1,0 +1,247 @@
+package kv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// ErrOutsideWindow is wrapped by the error for a time that is too long ago, or has not
+// come. The message gives the span that can be used.
+var ErrOutsideWindow = retrolog.ErrOutsideWindow
+
+// An Archive is a client of a cluster's past. It is safe for concurrent use. Only Keep and
+// Drop change anything; they need every node, and the rest make do with a majority.
+type Archive struct {
+	session *quorum.Session
+	ring    *quorum.Ring
+	close   func()
+}
+
+// Archive returns a new archive of the cluster.
+func (c *Cluster) Archive() *Archive {
+	session := c.fabric.Connect(quorum.Config{}, nil)
+	return &Archive{session, c.fabric.Ring, sync.OnceFunc(session.Close)}
+}
+
+// Close ends the archive and its snapshots.
+func (a *Archive) Close() { a.close() }
+
+// askAll puts one question to every node at once. Nodes that are not strictly needed may
+// be silent, and have a nil reply.
+func (a *Archive) askAll(ctx context.Context, question wire.Admin, needAll bool) (replies []*wire.Reply, answered quorum.Set, err error) {
+	replies, errs := make([]*wire.Reply, a.ring.Nodes()), make([]error, a.ring.Nodes())
+	var asking sync.WaitGroup
+	for node := range replies {
+		asking.Go(func() {
+			replies[node], errs[node] = a.session.Ask(ctx, transport.Node(node), func(id uint64) transport.Message {
+				q := question
+				q.ID = id
+				return &q
+			})
+		})
+	}
+	asking.Wait()
+	spare := (a.session.N() - 1) / 2
+	for node, err := range errs {
+		if err == nil {
+			answered |= quorum.Only(node)
+		} else if spare--; needAll || spare < 0 || !errors.Is(err, ErrUnavailable) {
+			return nil, 0, fmt.Errorf("node %d: %w", node, err)
+		}
+	}
+	return replies, answered, nil
+}
+
+// A Span tells which moments a cluster can show.
+type Span struct {
+	// From and Through are the ends of the window that all nodes have. Through is the last
+	// write; any later time that has come shows the same. Both are zero in an empty store.
+	From, Through hlc.Stamp
+	// Horizon is how far tasks are committed.
+	Horizon hlc.Stamp
+	// Kept are the snapshots that every node has, oldest first.
+	Kept []snapshot.Kept
+
+	nodes     quorum.Set
+	standings []*wire.Reply
+}
+
+// Span returns the moments that the cluster can show.
+func (a *Archive) Span(ctx context.Context) (Span, error) { return a.span(ctx, false) }
+
+func (a *Archive) span(ctx context.Context, needAll bool) (s Span, err error) {
+	if s.standings, s.nodes, err = a.askAll(ctx, wire.Admin{}, needAll); err != nil {
+		return Span{}, err
+	}
+	var first, trimmed hlc.Stamp
+	for i, node := range slices.Collect(s.nodes.All()) {
+		n := s.standings[node].Standing
+		if i == 0 {
+			s.Horizon, s.Kept = n.Mark.Horizon, slices.Clone(n.Kept)
+		}
+		if first.IsZero() || !n.Extent.First.IsZero() && n.Extent.First.Before(first) {
+			first = n.Extent.First
+		}
+		trimmed = hlc.Max(trimmed, n.Extent.Start.Stamp)
+		s.Through, s.Horizon = hlc.Max(s.Through, n.Extent.End.Stamp), hlc.Min(s.Horizon, n.Mark.Horizon)
+		s.Kept = slices.DeleteFunc(s.Kept, func(k snapshot.Kept) bool {
+			return !slices.ContainsFunc(n.Kept, func(l snapshot.Kept) bool { return l.Name == k.Name && l.Moment == k.Moment })
+		})
+	}
+	if s.From = trimmed; trimmed.IsZero() && !first.IsZero() {
+		s.From = first.Prev()
+	}
+	return s, nil
+}
+
+func (a *Archive) within(t, from, through hlc.Stamp) error {
+	var fault string
+	switch {
+	case t.Before(from):
+		fault = "before the history that is kept"
+	case t.After(through) && t.Time.Wall().After(a.session.Link.Now()):
+		fault = "in the future"
+	default:
+		return nil
+	}
+	return fmt.Errorf("%w: %v is %s; use a time from %v until now (the last write was at %v)", ErrOutsideWindow, t.Time, fault, from, through)
+}
+
+// Latest returns the committed state as it is now.
+func (a *Archive) Latest(ctx context.Context) (*Snapshot, error) {
+	s, err := a.Span(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &Snapshot{a, s.nodes, wire.View{Moment: snapshot.Moment{At: s.Through, Horizon: s.Horizon}}}, nil
+}
+
+// At returns the committed state at t. Tasks that have yet to commit are left out.
+func (a *Archive) At(ctx context.Context, t hlc.Stamp) (*Snapshot, error) {
+	s, err := a.Span(ctx)
+	if err == nil {
+		err = a.within(t, s.From, s.Through)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Snapshot{a, s.nodes, wire.View{Moment: snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)}}}, nil
+}
+
+// Named returns a kept snapshot. If there is none, the error wraps [snapshot.ErrName].
+func (a *Archive) Named(ctx context.Context, name string) (*Snapshot, error) {
+	s, err := a.Span(ctx)
+	if err != nil {
+		return nil, err
+	}
+	i := slices.IndexFunc(s.Kept, func(k snapshot.Kept) bool { return k.Name == name })
+	if i < 0 {
+		return nil, fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
+	}
+	return &Snapshot{a, s.nodes, wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
+}
+
+// AsSeen returns what one node showed at t by its own clock, with the writes that were
+// undone later and without those that had yet to reach it.
+func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, error) {
+	if node < 0 || node >= a.ring.Nodes() {
+		return nil, fmt.Errorf("%w: there is no node %d; they count from 0 to %d", ErrConfig, node, a.ring.Nodes()-1)
+	}
+	s, err := a.Span(ctx)
+	if err != nil {
+		return nil, err
+	} else if !s.nodes.Has(node) {
+		return nil, fmt.Errorf("node %d: %w", node, ErrUnavailable)
+	}
+	extent := s.standings[node].Standing.Extent
+	from := hlc.Stamp{Time: cmp.Or(extent.Start.At, min(s.From.Time, extent.First.Time))}
+	if err := a.within(hlc.EndOf(t), from, hlc.EndOf(extent.End.At)); err != nil {
+		return nil, err
+	}
+	return &Snapshot{a, quorum.Only(node), wire.View{Moment: snapshot.Moment{At: hlc.EndOf(t), AsSeen: true}}}, nil
+}
+
+// Keep saves s on every node under name, where it outlives the window. The moment of s
+// must still be in the window.
+func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
+	span, err := a.span(ctx, true)
+	if err = cmp.Or(snapshot.CheckName(name), err); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(span.Kept, func(k snapshot.Kept) bool { return k.Name == name }) {
+		return fmt.Errorf("%w: there is a snapshot %q already; delete it first", snapshot.ErrName, name)
+	}
+	if err := a.within(s.view.Moment.At, span.From, span.Through); err != nil {
+		return err
+	}
+	// An attempt that was cut short may have left the name on some nodes.
+	if _, _, err := a.askAll(ctx, wire.Admin{Drop: name}, true); err != nil {
+		return err
+	}
+	_, _, err = a.askAll(ctx, wire.Admin{Keep: &snapshot.Kept{Name: name, Moment: s.view.Moment}}, true)
+	return err
+}
+
+// Drop deletes a kept snapshot.
+func (a *Archive) Drop(ctx context.Context, name string) error {
+	span, err := a.span(ctx, true)
+	if err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(span.standings, func(r *wire.Reply) bool {
+		return slices.ContainsFunc(r.Standing.Kept, func(k snapshot.Kept) bool { return k.Name == name })
+	}) {
+		return fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
+	}
+	_, _, err = a.askAll(ctx, wire.Admin{Drop: name}, true)
+	return err
+}
+
+// A Revision is one write to a key, and what became of it.
+type Revision struct {
+	Stamp hlc.Stamp
+	// Writer names who made it, such as "client 4".
+	Writer string
+	// Value is nil if the write deleted the key.
+	Value []byte
+	Fate  snapshot.Fate
+	// Arrived has, for each node that logged it within the window, when by its own clock.
+	Arrived map[int]time.Time
+}
+
+// History returns, in stamp order, every write to key within the window, and what the key
+// held when the window began.
+func (a *Archive) History(ctx context.Context, key string) ([]Revision, error) {
+	if err := wire.CheckKey(key); err != nil {
+		return nil, err
+	}
+	replies, answered, err := a.askAll(ctx, wire.Admin{History: key}, false)
+	var history []Revision
+	for node := range answered.All() {
+		for _, r := range replies[node].History {
+			i, found := slices.BinarySearchFunc(history, r.Stamp, func(r Revision, s hlc.Stamp) int { return r.Stamp.Compare(s) })
+			if !found {
+				history = slices.Insert(history, i, Revision{r.Stamp, wire.Writer(r.Stamp.Origin), slices.Clone(r.Value), r.Fate, map[int]time.Time{}})
+			}
+			if history[i].Fate == snapshot.Tentative {
+				history[i].Fate = r.Fate // one replica may have heard before another
+			}
+			if r.Arrived != 0 {
+				history[i].Arrived[node] = r.Arrived.Wall()
+			}
+		}
+	}
+	return history, err
+}

@@ -1,0 +1,117 @@
+package kv
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"iter"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A Snapshot is one state of the store. It costs nothing until it is read, and is then
+// streamed a page at a time. Concurrent versions are resolved by [LastWriterWins].
+type Snapshot struct {
+	archive *Archive
+	nodes   quorum.Set
+	view    wire.View
+}
+
+// At returns the stamp whose state the snapshot has.
+func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
+
+func (s *Snapshot) merge(ctx context.Context, nodes quorum.Set, prefix string, visit func(string, []Versions) bool) error {
+	_, err := s.archive.session.Merge(ctx, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)
+	return err
+}
+
+// Scan yields, in key order, the keys that start with prefix and are present. After an
+// error it yields nothing more.
+func (s *Snapshot) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
+	return func(yield func(Item, error) bool) {
+		// Every node is asked, since a plain write may have reached only some.
+		err := s.merge(ctx, s.nodes, prefix, func(key string, held []Versions) bool {
+			it := newItem(key, quorum.Union(held), LastWriterWins)
+			return it.Value == nil || yield(it, nil)
+		})
+		if err != nil {
+			yield(Item{}, err)
+		}
+	}
+}
+
+// A Change is a key that differs between two snapshots. Where it is absent, its Value is nil.
+type Change struct {
+	Key      string
+	From, To Item
+}
+
+// Diff yields, in key order, the keys that start with prefix and have other values in to
+// than in s. After an error it yields nothing more.
+func (s *Snapshot) Diff(ctx context.Context, to *Snapshot, prefix string) iter.Seq2[Change, error] {
+	return func(yield func(Change, error) bool) {
+		nextFrom, stopFrom := iter.Pull2(s.Scan(ctx, prefix))
+		defer stopFrom()
+		nextTo, stopTo := iter.Pull2(to.Scan(ctx, prefix))
+		defer stopTo()
+		from, fromErr, moreFrom := nextFrom()
+		into, toErr, moreTo := nextTo()
+		for moreFrom || moreTo {
+			if err := cmp.Or(fromErr, toErr); err != nil {
+				yield(Change{}, err)
+				return
+			}
+			var c Change
+			takeFrom, takeTo := moreFrom && (!moreTo || from.Key <= into.Key), moreTo && (!moreFrom || into.Key <= from.Key)
+			if takeFrom {
+				c.Key, c.From = from.Key, from
+				from, fromErr, moreFrom = nextFrom()
+			}
+			if takeTo {
+				c.Key, c.To = into.Key, into
+				into, toErr, moreTo = nextTo()
+			}
+			if !slices.EqualFunc(c.From.Versions, c.To.Versions, sameValue) && !yield(c, nil) {
+				return
+			}
+		}
+	}
+}
+
+func sameValue(a, b retrolog.Version) bool {
+	return a.Deleted() == b.Deleted() && bytes.Equal(a.Value, b.Value)
+}
+
+// A Verification is the outcome of comparing a snapshot's replicas.
+type Verification struct {
+	// Keys counts the keys present, and Differing those on which the replicas disagree.
+	Keys, Differing int
+	// Examples has the first few of those.
+	Examples []string
+}
+
+// Verify reads all of the snapshot from every node, and compares each key's replicas. An
+// error means that a node is silent, or that its files are damaged.
+func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
+	ring, n := s.archive.ring, s.archive.session.N()
+	err = s.merge(ctx, ring.Everyone(), "", func(key string, held []Versions) bool {
+		all := quorum.Union(held)
+		if !all.Newest().Deleted() {
+			v.Keys++
+		}
+		for node := range ring.Replicas(key, n).All() {
+			if !held[node].Same(all) || !slices.EqualFunc(held[node], all, sameValue) {
+				if v.Differing++; len(v.Examples) < 10 {
+					v.Examples = append(v.Examples, key)
+				}
+				break
+			}
+		}
+		return true
+	})
+	return v, err
+}

@@ -1,0 +1,78 @@
+package retrolog
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// ErrOutsideWindow is wrapped by the error for a time whose history has been trimmed.
+var ErrOutsideWindow = errors.New("outside the window")
+
+// A Bound divides the log's writes into those that are behind it, in every respect,
+// and the rest.
+type Bound struct {
+	Position
+	// Index bounds the entries, and Horizon the stamps of tentative writes.
+	Index   uint64
+	Horizon hlc.Stamp
+}
+
+// Meet returns the bound that has behind it what both b and c do.
+func (b Bound) Meet(c Bound) Bound {
+	return Bound{Position{hlc.Min(b.Stamp, c.Stamp), min(b.At, c.At)}, min(b.Index, c.Index), hlc.Min(b.Horizon, c.Horizon)}
+}
+
+// Includes reports whether a write is behind the bound.
+func (b Bound) Includes(index uint64, at hlc.Time, stamp hlc.Stamp, tentative bool) bool {
+	return index <= b.Index && at <= b.At && !stamp.After(b.Stamp) && !(tentative && stamp.After(b.Horizon))
+}
+
+// A Tail is the part of the log that tells the whole story of the writes beyond a bound.
+type Tail struct {
+	From uint64
+	// Settled is the bound, drawn back so far that no write behind it was undone beyond it.
+	Settled Bound
+	// A key's first change to arrive after Whole has, in its Base, every surviving write
+	// from before From.
+	Whole hlc.Time
+}
+
+// Locate returns the shortest tail that it knows for b, so that recent history costs
+// little to read however long the window is.
+func (l *Log) Locate(b Bound) (Tail, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	w := &l.window
+	if b.Stamp.Before(w.start.Stamp) || b.At < w.start.At {
+		return Tail{}, ErrOutsideWindow
+	}
+	// Each field of a summary grows along the log, so these are all prefixes.
+	behind := func(points []summary, ok func(summary) bool) []summary {
+		n, _ := slices.BinarySearchFunc(points, true, func(s summary, _ bool) int {
+			if ok(s) {
+				return -1
+			}
+			return 1
+		})
+		return points[:n]
+	}
+	last := func(points []summary) summary {
+		if len(points) == 0 {
+			return summary{}
+		}
+		return points[len(points)-1]
+	}
+	points := behind(w.points, func(s summary) bool { return s.index <= b.Index && s.at <= b.At })
+	b.Horizon = hlc.Min(b.Horizon, last(points).horizon)
+	tail := Tail{From: 1, Settled: b, Whole: w.start.At}
+
+	// From here on this is a trim in thought: see window.due.
+	points = behind(points, func(s summary) bool { return !s.newest.Stamp.After(b.Stamp) && !s.tentative.After(b.Horizon) })
+	if whole := last(points); whole.newest.At > w.start.At {
+		cut := last(behind(points, func(s summary) bool { return !s.tentative.After(whole.horizon) }))
+		tail.From, tail.Whole = cut.index+1, whole.newest.At
+	}
+	return tail, nil
+}

@@ -1,0 +1,203 @@
+package snapshot
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A View is one state of a store, which later writes do not change. It is not safe for
+// concurrent use, and must be closed.
+type View struct {
+	store  *Store
+	kept   *Kept // its base; nil means the store's own database
+	moment Moment
+
+	// base is nil if a swap has taken it away. The view is then made again, and comes
+	// out the same. It changes only under store.users.
+	base  pebble.Reader
+	patch patch
+	keys  []string // of patch, sorted
+}
+
+// Now returns the moment of the latest state that is final on this replica.
+func (s *Store) Now() Moment { return Moment{At: s.Extent().End.Stamp, Horizon: s.Mark().Horizon} }
+
+// View returns the store at m. Its cost follows the writes since m, not the size of the
+// store. The error wraps [retrolog.ErrOutsideWindow] if m is too long ago.
+func (s *Store) View(m Moment) (*View, error) { return s.view(nil, m) }
+
+// Open returns the snapshot kept under name.
+func (s *Store) Open(name string) (*View, error) {
+	k, err := s.find(name)
+	if err != nil {
+		return nil, err
+	}
+	return s.view(&k, k.Moment)
+}
+
+// Roll returns the store at m, reached by rolling the snapshot kept under name forwards
+// or backwards. Both must be in the window. [View.Changes] tells the difference.
+func (s *Store) Roll(name string, m Moment) (*View, error) {
+	k, err := s.find(name)
+	if err != nil {
+		return nil, err
+	}
+	return s.view(&k, m)
+}
+
+func (s *Store) view(kept *Kept, m Moment) (*View, error) {
+	if horizon := s.Mark().Horizon; !m.AsSeen && m.Horizon.After(horizon) {
+		return nil, fmt.Errorf("this replica has reached the horizon %v, not yet %v", horizon, m.Horizon)
+	}
+	v := &View{store: s, kept: kept, moment: m}
+	if err := v.build(); err != nil {
+		return nil, errors.Join(err, v.Close())
+	}
+	return v, nil
+}
+
+func (v *View) build() error {
+	s := v.store
+	if err := s.Sync(); err != nil {
+		return err
+	}
+	base, err := v.pin()
+	if err != nil || v.kept != nil && v.kept.Moment == v.moment {
+		return err
+	}
+	if v.patch, err = s.patch(base, v.moment.bound(max(s.logged(), base.Index))); err != nil {
+		return err
+	}
+	v.keys = slices.Sorted(maps.Keys(v.patch))
+	return nil
+}
+
+// pin takes hold of the view's base, and returns which writes it has.
+func (v *View) pin() (has retrolog.Bound, err error) {
+	s := v.store
+	s.users.Lock()
+	defer s.users.Unlock()
+	if s.db == nil {
+		return has, ErrClosed
+	}
+	if v.kept != nil {
+		db, err := openDatabase(s.keptDir(v.kept.Name), retrolog.Options{ReadOnly: true})
+		if err != nil {
+			return has, err
+		}
+		v.base, s.views[v] = db, struct{}{}
+		return v.kept.bound(v.kept.Index), nil
+	}
+	v.base, s.views[v] = s.db.NewSnapshot(), struct{}{}
+	applied, err := appliedIndex(v.base)
+	return present.bound(applied), err
+}
+
+// use calls f with a base that stays until f returns.
+func (v *View) use(f func() error) error {
+	for {
+		v.store.users.RLock()
+		if v.base != nil {
+			defer v.store.users.RUnlock()
+			return f()
+		}
+		v.store.users.RUnlock()
+		if err := v.build(); err != nil {
+			return errors.Join(err, v.Close())
+		}
+	}
+}
+
+func (v *View) patched(key string, versions retrolog.Versions) retrolog.Versions {
+	if r := v.patch[key]; r != nil {
+		return r.over(versions)
+	}
+	return versions
+}
+
+// Get returns the versions of key.
+func (v *View) Get(key string) (versions retrolog.Versions, err error) {
+	err = v.use(func() error {
+		versions, err = get(v.base, key)
+		versions = v.patched(key, versions)
+		return err
+	})
+	return versions, err
+}
+
+// Scan calls visit, in key order, with each key from start on, until it returns false.
+// A swap waits for it, so visit should be quick and must not call the store.
+func (v *View) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
+	return v.use(func() error {
+		from, _ := slices.BinarySearch(v.keys, start)
+		pending, more := v.keys[from:], true
+		emit := func(key string, base retrolog.Versions) {
+			if versions := v.patched(key, base); more && len(versions) > 0 {
+				more = visit(key, versions)
+			}
+		}
+		err := scan(v.base, start, func(key string, versions retrolog.Versions) bool {
+			for ; more && len(pending) > 0 && pending[0] <= key; pending = pending[1:] {
+				if pending[0] < key {
+					emit(pending[0], nil)
+				}
+			}
+			emit(key, versions)
+			return more
+		})
+		for ; err == nil && more && len(pending) > 0; pending = pending[1:] {
+			emit(pending[0], nil)
+		}
+		return err
+	})
+}
+
+// Changes calls visit, in key order, with each key in which the view differs from its
+// base: the snapshot that it was rolled from, or else the store as it stood when the
+// view was made. It reads no other key. The rules for visit are those of Scan.
+func (v *View) Changes(visit func(key string, base, view retrolog.Versions) bool) error {
+	return v.use(func() error {
+		for _, key := range v.keys {
+			base, err := get(v.base, key)
+			if err != nil {
+				return err
+			}
+			if view := v.patched(key, base); !view.Same(base) && !visit(key, base, view) {
+				break
+			}
+		}
+		return nil
+	})
+}
+
+// Close frees what the view holds.
+func (v *View) Close() error {
+	v.store.users.Lock()
+	defer v.store.users.Unlock()
+	return v.unpin()
+}
+
+func (v *View) unpin() (err error) {
+	if v.base != nil {
+		err, v.base = v.base.Close(), nil
+		delete(v.store.views, v)
+	}
+	return err
+}
+
+// drain takes their bases from the views that match. The caller holds s.users, and so
+// has waited for every read in progress.
+func (s *Store) drain(match func(*View) bool) (err error) {
+	for v := range s.views {
+		if match(v) {
+			err = errors.Join(err, v.unpin())
+		}
+	}
+	return err
+}
