@@ -28,7 +28,8 @@ func sound() *History {
 			}
 			return nil
 		},
-		Holds: func(int, string) bool { return true },
+		Snapshots: map[hlc.Stamp][]State{at(2): {{"x": "a"}, {"x": "a"}}},
+		Holds:     func(int, string) bool { return true },
 	}
 }
 
@@ -44,6 +45,7 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Serial, func(h *History) { delete(h.Replicas[1], "z") }, `node 1 holds z as ""`},
 		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
 		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 at"},
+		{Snapshot, func(h *History) { h.Snapshots[hlc.Stamp{Time: 2}][1]["y"] = "b" }, `node 1 holds y as "b", but`},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 committed after reading y"},
 		{Selective, func(h *History) { h.Paused[2] = true }, "client 2 had no part in any violation, yet was paused"},

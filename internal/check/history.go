@@ -50,9 +50,12 @@ type History struct {
 	Paused map[int]bool
 	// Forbidden returns what a state has that a predicate forbids, or nil.
 	Forbidden func(State) error `json:"-"`
-	// Replicas is what each node holds at the end, and Holds which keys it should.
+	// Replicas is what each node holds at the end.
 	Replicas []State
-	Holds    func(node int, key string) bool `json:"-"`
+	// Snapshots is what each node gives for some committed times.
+	Snapshots map[hlc.Stamp][]State
+	// Holds tells which keys a node should have.
+	Holds func(node int, key string) bool `json:"-"`
 }
 
 // inOrder returns the attempts with one of the given fates, in stamp order.

@@ -21,13 +21,35 @@ func Serial(h *History) error {
 		}
 		state.apply(a)
 	}
-	for node, replica := range h.Replicas {
-		for _, keys := range []State{state, replica} {
+	return h.agree(h.Replicas, state)
+}
+
+// agree checks that each replica has its share of want, and nothing else.
+func (h *History) agree(replicas []State, want State) error {
+	for node, replica := range replicas {
+		for _, keys := range []State{want, replica} {
 			for key := range keys {
-				if h.Holds(node, key) && replica[key] != state[key] {
-					return fmt.Errorf("node %d holds %s as %q, but a serial run leaves %q", node, key, replica[key], state[key])
+				if h.Holds(node, key) && replica[key] != want[key] {
+					return fmt.Errorf("node %d holds %s as %q, but a serial run leaves %q", node, key, replica[key], want[key])
 				}
 			}
+		}
+	}
+	return nil
+}
+
+// Snapshot checks that each snapshot is, on every replica, what the whole tasks committed by
+// its time amount to.
+func Snapshot(h *History) error {
+	for at, replicas := range h.Snapshots {
+		state := State{}
+		for _, a := range h.inOrder(FateCommitted) {
+			if !a.Stamp.After(at) {
+				state.apply(a)
+			}
+		}
+		if err := h.agree(replicas, state); err != nil {
+			return fmt.Errorf("at %v: %w", at, err)
 		}
 	}
 	return nil

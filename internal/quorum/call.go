@@ -80,6 +80,11 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 			p.request.Reads, p.positions = append(p.request.Reads, key), append(p.positions, i)
 		})
 	}
+	for _, p := range c.parts {
+		if !p.request.Writes() {
+			c.synced |= Only(p.node) // it has nothing to sync, and will not say so
+		}
+	}
 	c.result.Values = make([]retrolog.Versions, len(request.Reads))
 	c.result.nodes = make([]uint8, len(request.Reads))
 }

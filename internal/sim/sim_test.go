@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/check"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -21,6 +22,7 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 var (
@@ -60,6 +62,8 @@ func newScenario(r *rand.Rand) scenario {
 	s.Store.Network.Jitter = oneOf(r, 100*time.Microsecond, time.Millisecond, 20*time.Millisecond)
 	s.Store.Network.Skew = oneOf(r, 0, 5*time.Millisecond, 300*time.Millisecond)
 	s.Options.R, s.Options.W = oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas)), oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas))
+	s.Options.Rollback = oneOf(r, runtime.Selective, runtime.Selective, runtime.Selective, runtime.Global, runtime.Checkpoint, runtime.Restart)
+	s.Options.CheckpointEvery = oneOf(r, 20*time.Millisecond, 300*time.Millisecond)
 	if n := s.Store.Replicas; s.Options.Mode == runtime.Sequential {
 		s.Options.W = oneOf(r, n, n/2+1)
 		s.Options.R = n + 1 - s.Options.W
@@ -101,10 +105,13 @@ func simulate(t *testing.T, seed uint64) bool {
 		t.Errorf("Run: %v", err)
 	}
 
-	checkers := map[string]func(*check.History) error{"Serial": check.Serial, "Guarded": check.Guarded, "Undone": check.Undone, "Selective": check.Selective, "Progress": check.Progress}
+	checkers := map[string]func(*check.History) error{"Serial": check.Serial, "Guarded": check.Guarded, "Undone": check.Undone, "Snapshot": check.Snapshot, "Progress": check.Progress}
+	if s.Options.Rollback == runtime.Selective {
+		checkers["Selective"] = check.Selective
+	}
 	hold := func(when string) {
 		network.replayWrites(cluster)
-		readReplicas(t, cluster, &w.history)
+		readReplicas(t, cluster, r, &w.history)
 		for name, checker := range checkers {
 			if err := checker(&w.history); err != nil {
 				t.Errorf("%s is broken %s: %v", name, when, err)
@@ -193,21 +200,38 @@ func (w *wiretap) replayWrites(cluster *runtime.Cluster) {
 	time.Sleep(2 * time.Second)
 }
 
-func readReplicas(t *testing.T, cluster *runtime.Cluster, h *check.History) {
+// readReplicas reads what each node holds, now and at some times within the window.
+func readReplicas(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, h *check.History) {
 	fabric, _ := cluster.Store().Internals()
-	session := fabric.Connect(quorum.Config{}, nil)
+	session, archive := fabric.Connect(quorum.Config{}, nil), cluster.Store().Archive()
 	defer session.Close()
-	h.Holds = func(node int, key string) bool { return fabric.Ring.Replicas(key, fabric.Replicas).Has(node) }
-	h.Replicas = make([]check.State, fabric.Ring.Nodes())
-	for node := range h.Replicas {
-		h.Replicas[node] = check.State{}
-	}
-	_, err := session.Merge(t.Context(), fabric.Ring.Everyone(), wire.Scan{Start: wire.FirstUserKey}, func(key string, held []retrolog.Versions) bool {
-		for node, versions := range held {
-			h.Replicas[node][key] = string(versions.Newest().Value)
+	defer archive.Close()
+	read := func(view *wire.View) ([]check.State, error) {
+		replicas := make([]check.State, fabric.Ring.Nodes())
+		for node := range replicas {
+			replicas[node] = check.State{}
 		}
-		return true
-	})
+		_, err := session.Merge(t.Context(), fabric.Ring.Everyone(), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []retrolog.Versions) bool {
+			for node, versions := range held {
+				replicas[node][key] = string(versions.Newest().Value)
+			}
+			return true
+		})
+		return replicas, err
+	}
+
+	h.Holds = func(node int, key string) bool { return fabric.Ring.Replicas(key, fabric.Replicas).Has(node) }
+	span, err := archive.Span(t.Context())
+	if err == nil {
+		h.Replicas, err = read(nil)
+	}
+	h.Snapshots = map[hlc.Stamp][]check.State{}
+	for _, i := range r.Perm(len(h.Attempts)) {
+		at := oneOf(r, h.Attempts[i].Stamp, h.Attempts[i].Stamp.Prev())
+		if err == nil && len(h.Snapshots) < 4 && !at.Before(span.From) && !at.After(span.Horizon) {
+			h.Snapshots[at], err = read(&wire.View{Moment: snapshot.Moment{At: at, Horizon: at}})
+		}
+	}
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,0 +1,119 @@
+package runtime
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/mulligan-kv/mulligan/internal/crash"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// These tests run themselves in a second process, which exits without a word at one step.
+
+const crashedStatus = 42
+
+// crashAt has scenario run on a new directory until step, and returns the directory.
+func crashAt(t *testing.T, step string, scenario func(*Cluster)) string {
+	const variable = "MULLIGAN_TEST_CRASH_DIR"
+	if dir := os.Getenv(variable); dir != "" {
+		crash.Trap(func(reached string) {
+			if reached == step {
+				os.Exit(crashedStatus)
+			}
+		})
+		scenario(start(t, Config{Store: kv.Config{Dir: dir, Network: kv.Regional()}}))
+		t.Fatal("the step was never reached")
+	}
+	dir := t.TempDir()
+	child := exec.Command(os.Args[0], "-test.timeout=1m", "-test.run=^"+strings.ReplaceAll(t.Name(), "/", "$/^")+"$")
+	child.Env = append(os.Environ(), variable+"="+dir)
+	if output, err := child.CombinedOutput(); child.ProcessState.ExitCode() != crashedStatus {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	return dir
+}
+
+// contents returns what the store holds, having checked that all its replicas agree.
+func contents(t *testing.T, c *Cluster) map[string]string {
+	t.Helper()
+	archive := c.Store().Archive()
+	defer archive.Close()
+	latest := must(archive.Latest(t.Context()))
+	if v := must(latest.Verify(t.Context())); v.Differing > 0 {
+		t.Errorf("the replicas differ on %v", v.Examples)
+	}
+	state := map[string]string{}
+	for item, err := range latest.Scan(t.Context(), "") {
+		state[item.Key] = string(must(item, err).Value)
+	}
+	return state
+}
+
+func TestCrashAtEachStepOfASwap(t *testing.T) {
+	const tasks = 24
+	for _, strategy := range []Strategy{Global, Restart} {
+		for _, step := range []string{"logged", "copied", "built", "closed", "moved out", "moved in"} {
+			t.Run(fmt.Sprint(strategy, " ", step), func(t *testing.T) {
+				job := Job{Name: "job", Tasks: tasks, Options: Options{Rollback: strategy}, Run: func(tx *Tx, task int) error {
+					putInt(tx, fmt.Sprint("k", task), task)
+					return increment(tx)
+				}}
+				dir := crashAt(t, "swap: "+step, func(c *Cluster) { mustRun(t, c, job) })
+
+				looked := start(t, Config{Store: kv.Config{Dir: dir, ReadOnly: true}})
+				seen := contents(t, looked)
+				looked.Close()
+				c := start(t, Config{Store: kv.Config{Dir: dir}})
+				state := contents(t, c)
+				committed, _ := strconv.Atoi(state["n"])
+				if committed != max(0, len(state)-1) || fmt.Sprint(seen) != fmt.Sprint(state) {
+					t.Errorf("a look shows %v, and a restart %v", seen, state)
+				}
+				wantValue(t, c, "n", state["n"])
+
+				job.Resume, job.Rollback = true, Selective
+				if summary := mustRun(t, c, job); summary.Earlier != committed {
+					t.Errorf("%d tasks count as done, and %d left their writes", summary.Earlier, committed)
+				}
+				wantValue(t, c, "n", strconv.Itoa(tasks))
+			})
+		}
+	}
+}
+
+func TestCrashAtEachStepOfARestore(t *testing.T) {
+	// The values are large, so that the restore is written in several pieces.
+	const keys = 40
+	fill := func(c *Cluster, letter string) {
+		mustRun(t, c, Job{Tasks: keys, Run: func(tx *Tx, task int) error {
+			tx.Put(fmt.Sprint("k", task), []byte(strings.Repeat(letter, 20_000)))
+			return nil
+		}})
+	}
+	for step, want := range map[string]byte{"fenced": 'b', "kept": 'b', "written": 'b', "committed": 'a'} {
+		t.Run(step, func(t *testing.T) {
+			dir := crashAt(t, "restore: "+step, func(c *Cluster) {
+				archive := c.Store().Archive()
+				fill(c, "a")
+				target := must(archive.Latest(t.Context()))
+				fill(c, "b")
+				must(c.Restore(t.Context(), target))
+			})
+			c := start(t, Config{Store: kv.Config{Dir: dir}})
+			state := contents(t, c)
+			for key, value := range state {
+				if value[0] != want {
+					t.Fatalf("%s is %c, want %c", key, value[0], want)
+				}
+			}
+			if len(state) != keys {
+				t.Errorf("%d keys", len(state))
+			}
+			mustRun(t, c, counter(1)) // the restore no longer keeps others out
+		})
+	}
+}

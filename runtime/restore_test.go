@@ -1,0 +1,135 @@
+package runtime
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// tallied returns a named job for one client, whose task i leaves the counter at i+1.
+func tallied(tasks int, stamps *[]hlc.Stamp) Job {
+	return Job{Name: "tallied", Tasks: tasks,
+		Run: func(tx *Tx, task int) error {
+			putInt(tx, fmt.Sprint("k", task), task)
+			return increment(tx)
+		},
+		Options: Options{Clients: 1, OnEvent: func(e Event) {
+			if e.Kind == Committed {
+				*stamps = append(*stamps, e.Stamp)
+			}
+		}},
+	}
+}
+
+func TestRestoreTakesBackDataAndProgress(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var stamps []hlc.Stamp
+		job := tallied(10, &stamps)
+		mustRun(t, c, job)
+		archive := c.Store().Archive()
+		defer archive.Close()
+
+		done := must(c.Restore(t.Context(), must(archive.At(t.Context(), stamps[3]))))
+		if done.Keys != 7 {
+			t.Errorf("%d keys changed, want the counter and six others", done.Keys)
+		}
+		wantValue(t, c, "n", "4")
+		wantValue(t, c, "k4", "")
+
+		job.Resume = true
+		if summary := mustRun(t, c, job); summary.Earlier != 4 || summary.Tasks != 6 {
+			t.Errorf("resumed: %+v", summary)
+		}
+		wantValue(t, c, "n", "10")
+		job.Input = "another"
+		if _, err := c.Run(t.Context(), job); !errors.Is(err, ErrOtherJob) {
+			t.Errorf("resumed with other input: got %v", err)
+		}
+
+		// What a restore replaced can be restored in turn.
+		mustRun(t, c, counter(5))
+		must(c.Restore(t.Context(), must(archive.Named(t.Context(), done.Replaced))))
+		wantValue(t, c, "n", "10")
+	})
+}
+
+func TestRestoreKeepsConcurrentVersions(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		write := func(value string) {
+			client := must(c.Store().Client(kv.ClientConfig{W: 3}))
+			if err := errors.Join(client.Write(t.Context(), kv.Write{Key: "n", Value: []byte(value)}), client.Close()); err != nil {
+				t.Fatal(err)
+			}
+		}
+		write("1")
+		write("2")
+		archive := c.Store().Archive()
+		defer archive.Close()
+		before := must(archive.Latest(t.Context()))
+		mustRun(t, c, counter(1))
+		must(c.Restore(t.Context(), before))
+
+		var values []string
+		for item := range must(archive.Latest(t.Context())).Scan(t.Context(), "") {
+			for _, v := range item.Versions {
+				values = append(values, string(v.Value))
+			}
+		}
+		if !slices.Equal(values, []string{"2", "1"}) {
+			t.Errorf("versions %v", values)
+		}
+	})
+}
+
+func TestRestoreFencesOffARunningJob(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, counter(3))
+		archive := c.Store().Archive()
+		defer archive.Close()
+		target := must(archive.Latest(t.Context()))
+
+		job, ended := counter(1), make(chan error)
+		job.Repeat = time.Hour
+		go func() {
+			_, err := c.Run(t.Context(), job)
+			ended <- err
+		}()
+		time.Sleep(time.Second)
+		must(c.Restore(t.Context(), target))
+		if err := <-ended; !errors.Is(err, ErrRestored) {
+			t.Errorf("the job ended with %v", err)
+		}
+		wantValue(t, c, "n", "3")
+	})
+}
+
+func TestRestoreAsksEveryNodeFirst(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var stamps []hlc.Stamp
+		mustRun(t, c, tallied(3, &stamps))
+		archive := c.Store().Archive()
+		defer archive.Close()
+		target := must(archive.At(t.Context(), stamps[0]))
+		drop(c, func(_, to transport.Addr, _ transport.Message) bool { return to == transport.Node(2) })
+		if _, err := c.Restore(t.Context(), target); !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("got %v", err)
+		}
+		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
+		if wantValue(t, c, "n", "3"); len(rollbacksOf(t, c)) > 0 {
+			t.Error("clients were fenced off")
+		}
+	})
+}
