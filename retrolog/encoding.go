@@ -11,7 +11,7 @@ import (
 //	write    = tentative [key version versions]
 //	undo     = [stamp] [first last after]
 //	mark     = rollback horizon
-//	trimmed  = stamp at
+//	trimmed  = stamp at index horizon
 //	versions = [version]
 //	version  = flags stamp floor? [latest]? value?
 const (
@@ -108,7 +108,8 @@ func (m *Mark) appendTo(b []byte) []byte {
 }
 
 func (t *trimmed) appendTo(b []byte) []byte {
-	return codec.AppendTime(codec.AppendStamp(append(b, kindTrimmed), t.start.Stamp), t.start.At)
+	b = codec.AppendTime(codec.AppendStamp(append(b, kindTrimmed), t.start.Stamp), t.start.At)
+	return codec.AppendStamp(codec.AppendUint(b, t.start.Index), t.start.Horizon)
 }
 
 func appendEntry(b []byte, e Entry) []byte { return e.Event.appendTo(codec.AppendTime(b, e.At)) }
@@ -124,7 +125,7 @@ func decodeEntry(b []byte) (Entry, error) {
 	case kindMark:
 		e.Event = &Mark{Rollback: r.Uint(), Horizon: r.Stamp()}
 	case kindTrimmed:
-		e.Event = &trimmed{Position{Stamp: r.Stamp(), At: r.Time()}}
+		e.Event = &trimmed{Bound{Position{Stamp: r.Stamp(), At: r.Time()}, r.Uint(), r.Stamp()}}
 	default:
 		r.Fail()
 	}

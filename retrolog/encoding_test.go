@@ -19,7 +19,7 @@ var samples = []Entry{
 	}}},
 	{2, &Undo{Stamps: []hlc.Stamp{stamp(3, 1)}, Fences: []Fence{{First: 1, Last: 1 << 63, After: stamp(2, 2)}}}},
 	{3, &Mark{Rollback: 7, Horizon: hlc.EndOf(4)}},
-	{4, &trimmed{Position{stamp(2, 2), 1}}},
+	{4, &trimmed{Bound{Position{stamp(2, 2), 1}, 3, stamp(1, 2)}}},
 }
 
 func TestEntriesReadBackOnlyWhole(t *testing.T) {

@@ -63,7 +63,7 @@ type Mark struct {
 }
 
 // trimmed is the log's note to itself of the window that a trim left.
-type trimmed struct{ start Position }
+type trimmed struct{ start Bound }
 
 // A Position is a point in a node's history, in both of its orders.
 type Position struct {

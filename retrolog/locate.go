@@ -24,6 +24,11 @@ func (b Bound) Meet(c Bound) Bound {
 	return Bound{Position{hlc.Min(b.Stamp, c.Stamp), min(b.At, c.At)}, min(b.Index, c.Index), hlc.Min(b.Horizon, c.Horizon)}
 }
 
+// join returns the least bound that has behind it what either b or c does.
+func (b Bound) join(c Bound) Bound {
+	return Bound{b.max(c.Position), max(b.Index, c.Index), hlc.Max(b.Horizon, c.Horizon)}
+}
+
 // Includes reports whether a write is behind the bound.
 func (b Bound) Includes(index uint64, at hlc.Time, stamp hlc.Stamp, tentative bool) bool {
 	return index <= b.Index && at <= b.At && !stamp.After(b.Stamp) && !(tentative && stamp.After(b.Horizon))
@@ -40,12 +45,13 @@ type Tail struct {
 }
 
 // Locate returns the shortest tail that it knows for b, so that recent history costs
-// little to read however long the window is.
+// little to read however long the window is. The error is [ErrOutsideWindow] unless every
+// write from before the window is behind b.
 func (l *Log) Locate(b Bound) (Tail, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w := &l.window
-	if b.Stamp.Before(w.start.Stamp) || b.At < w.start.At {
+	if b.Meet(w.start) != w.start {
 		return Tail{}, ErrOutsideWindow
 	}
 	// Each field of a summary grows along the log, so these are all prefixes.

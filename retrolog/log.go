@@ -154,7 +154,7 @@ func (l *Log) Extent() Extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w := &l.window
-	return Extent{w.start, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.index, w.end.bytes - w.cut.bytes}
+	return Extent{w.start.Position, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.index, w.end.bytes - w.cut.bytes}
 }
 
 // Trim drops the entries that have left the window, and costs next to nothing

@@ -14,6 +14,7 @@ type summary struct {
 	bytes     int64
 	at        hlc.Time
 	newest    Position  // the highest stamp written, and the last write's arrival
+	written   uint64    // the index of the last write
 	tentative hlc.Stamp // the highest stamp written tentatively
 	horizon   hlc.Stamp
 }
@@ -25,7 +26,7 @@ type window struct {
 	maxBytes int64
 
 	first  hlc.Stamp // the lowest stamp written
-	start  Position  // history is complete from here on
+	start  Bound     // history is complete for the writes beyond it
 	cut    summary   // of what has been dropped
 	points []summary // between cut and end
 	end    summary
@@ -45,7 +46,7 @@ func (w *window) add(index uint64, size int, e Entry) {
 	end.bytes += int64(size)
 	switch event := e.Event.(type) {
 	case *Write:
-		end.newest.At = e.At
+		end.newest.At, end.written = e.At, index
 		for i := range event.Changes {
 			stamp := event.Changes[i].Version.Stamp
 			end.newest.Stamp = hlc.Max(end.newest.Stamp, stamp)
@@ -60,7 +61,7 @@ func (w *window) add(index uint64, size int, e Entry) {
 		end.horizon = hlc.Max(end.horizon, event.Horizon)
 	case *trimmed:
 		w.start, w.first = event.start, hlc.Stamp{}
-		end.newest = end.newest.max(event.start)
+		end.newest = end.newest.max(event.start.Position)
 	}
 	last := w.cut
 	if len(w.points) > 0 {
@@ -74,7 +75,7 @@ func (w *window) add(index uint64, size int, e Entry) {
 // A trim drops the entries up to cut, and leaves history complete from start.
 type trim struct {
 	cut   summary
-	start Position
+	start Bound
 }
 
 // due returns the deepest trim that the limits ask for and the horizon allows.
@@ -90,7 +91,8 @@ func (w *window) due() (t trim, ok bool) {
 		if j < 0 || w.end.horizon.Before(w.points[i+j].tentative) {
 			break
 		}
-		start := w.points[i+j].newest
+		whole := w.points[i+j]
+		start := Bound{whole.newest, whole.written, whole.tentative}
 		dropped := w.cut.bytes
 		if ok {
 			dropped = t.cut.bytes
@@ -98,7 +100,7 @@ func (w *window) due() (t trim, ok bool) {
 		if start.At > oldest && w.end.bytes-dropped <= w.maxBytes {
 			break
 		}
-		t, ok = trim{cut, start.max(w.start)}, true
+		t, ok = trim{cut, start.join(w.start)}, true
 	}
 	return t, ok
 }

@@ -1,0 +1,37 @@
+package snapshot
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A moment may be in the window by its stamp, and yet leave out a write that is trimmed.
+func TestATrimmedWriteCannotBeLeftOutOrRolledOver(t *testing.T) {
+	for name, write := range map[string]retrolog.Write{"task": task(2, "new", "k"), "late": plainWrite(2, "new", "k")} {
+		t.Run(name, func(t *testing.T) {
+			dir, opts := t.TempDir(), Options{Now: time.Unix(1, 0).UTC, Log: retrolog.Options{MaxBytes: 1}}
+			s := open(t, dir, opts)
+			commit(t, s, 1, "old", "k")
+			kept := Kept{Name: "old", Moment: Moment{At: hlc.EndOf(9), Horizon: at(1)}}
+			must(t, s.Keep(kept))
+			must(t, s.Write(write))
+			s.Advance(retrolog.Mark{Horizon: at(2)})
+			must(t, s.Trim())
+			must(t, s.Close())
+
+			s = open(t, dir, opts)
+			if _, err := s.Roll("old", s.Now()); !errors.Is(err, retrolog.ErrOutsideWindow) {
+				t.Errorf("Roll: got %v, want ErrOutsideWindow", err)
+			}
+			if _, err := s.View(kept.Moment); write.Tentative && !errors.Is(err, retrolog.ErrOutsideWindow) {
+				t.Errorf("View: got %v, want ErrOutsideWindow", err)
+			}
+			s.UndoBySwap(fence(2), "old")
+			expectAll(t, s, "k=[new]")
+		})
+	}
+}
