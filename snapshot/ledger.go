@@ -35,6 +35,7 @@ func (l *ledger) record(u retrolog.Undo) (news retrolog.Undo) {
 		}
 	}
 	for _, f := range u.Fences {
+		f.After = hlc.Max(f.After, l.mark.Horizon) // or the log would say that final writes went
 		if !slices.Contains(l.fences, f) {
 			l.fences = append(l.fences, f)
 			news.Fences = append(news.Fences, f)

@@ -35,3 +35,13 @@ func TestATrimmedWriteCannotBeLeftOutOrRolledOver(t *testing.T) {
 		})
 	}
 }
+
+func TestAFenceBelowTheHorizonRewritesNoHistory(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	commit(t, s, 2, "final", "k")
+	must(t, s.Write(task(3, "open", "k")))
+	s.Undo(fence(1))
+	v, err := s.View(s.Now())
+	must(t, err)
+	expectAll(t, v, "k=[final]")
+}
