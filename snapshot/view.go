@@ -12,11 +12,13 @@ import (
 )
 
 // A View is one state of a store, which later writes do not change. It is not safe for
-// concurrent use, and must be closed.
+// concurrent use, and must be closed. After a swap of the data directory it is made again
+// from the log, which fails if it has left the window by then.
 type View struct {
 	store  *Store
 	kept   *Kept // its base; nil means the store's own database
 	moment Moment
+	want   retrolog.Bound // the writes that it has; zero until it is first made
 
 	// base is nil if a swap has taken it away. The view is then made again, and comes
 	// out the same. It changes only under store.users.
@@ -71,7 +73,10 @@ func (v *View) build() error {
 	if err != nil || v.kept != nil && v.kept.Moment == v.moment {
 		return err
 	}
-	if v.patch, err = s.patch(base, v.moment.bound(max(s.logged(), base.Index))); err != nil {
+	if v.want == (retrolog.Bound{}) {
+		v.want = v.moment.bound(max(s.logged(), base.Index))
+	}
+	if v.patch, err = s.patch(base, v.want); err != nil {
 		return err
 	}
 	v.keys = slices.Sorted(maps.Keys(v.patch))
@@ -160,7 +165,7 @@ func (v *View) Scan(start string, visit func(key string, versions retrolog.Versi
 
 // Changes calls visit, in key order, with each key in which the view differs from its
 // base: the snapshot that it was rolled from, or else the store as it stood when the
-// view was made. It reads no other key. The rules for visit are those of Scan.
+// view was last made. It reads no other key. The rules for visit are those of Scan.
 func (v *View) Changes(visit func(key string, base, view retrolog.Versions) bool) error {
 	return v.use(func() error {
 		for _, key := range v.keys {

@@ -45,3 +45,14 @@ func TestAFenceBelowTheHorizonRewritesNoHistory(t *testing.T) {
 	must(t, err)
 	expectAll(t, v, "k=[final]")
 }
+
+func TestAViewComesThroughASwapUnchanged(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	commit(t, s, 2, "early", "a")
+	v, err := s.View(s.Now())
+	must(t, err)
+	must(t, s.Write(plainWrite(1, "late", "b")))
+	s.UndoBySwap(fence(2), "")
+	expectAll(t, s, "a=[early] b=[late]")
+	expectAll(t, v, "a=[early]")
+}
