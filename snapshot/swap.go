@@ -83,23 +83,29 @@ func (s *Store) rewind(dir string, rows []row, through uint64) error {
 
 // rollForward fails if the snapshot is not there yet, or has left the window.
 func (s *Store) rollForward(name, dir string, through uint64) error {
-	k, err := s.find(name)
+	k, err := s.cloneKept(name, dir)
 	if err != nil {
 		return err
 	}
-	s.users.RLock() // keeps it from being dropped
+	crash.Point("swap: copied")
+	return s.amend(dir, func(db *database) error { return s.patchDatabase(db, k.bound(k.Index), present.bound(through)) })
+}
+
+func (s *Store) cloneKept(name, dir string) (Kept, error) {
+	// It must not be dropped once found: Clone takes a missing directory for an empty one.
+	s.users.RLock()
+	defer s.users.RUnlock()
+	k, err := s.find(name)
+	if err != nil {
+		return k, err
+	}
 	_, err = vfs.Clone(vfs.Default, vfs.Default, s.keptDir(name), dir, vfs.CloneSync, vfs.CloneTryLink,
 		vfs.CloneSkip(func(path string) bool { return !shareable(path) }))
 	if err == nil {
 		_, err = vfs.Clone(vfs.Default, vfs.Default, s.keptDir(name), dir, vfs.CloneSync,
 			vfs.CloneSkip(func(path string) bool { return shareable(path) || strings.HasSuffix(path, keptRecord) }))
 	}
-	s.users.RUnlock()
-	if err != nil {
-		return err
-	}
-	crash.Point("swap: copied")
-	return s.amend(dir, func(db *database) error { return s.patchDatabase(db, k.bound(k.Index), present.bound(through)) })
+	return k, err
 }
 
 // shareable reports whether Pebble never changes the file, so that a link will do.

@@ -92,6 +92,11 @@ func (v *View) pin() (has retrolog.Bound, err error) {
 		return has, ErrClosed
 	}
 	if v.kept != nil {
+		if k, err := s.find(v.kept.Name); err != nil {
+			return has, err
+		} else if k.Moment != v.kept.Moment || k.Index != v.kept.Index {
+			return has, fmt.Errorf("%w: snapshot %q has been replaced", ErrName, k.Name)
+		}
 		db, err := openDatabase(s.keptDir(v.kept.Name), retrolog.Options{ReadOnly: true})
 		if err != nil {
 			return has, err

@@ -56,3 +56,17 @@ func TestAViewComesThroughASwapUnchanged(t *testing.T) {
 	expectAll(t, s, "a=[early] b=[late]")
 	expectAll(t, v, "a=[early]")
 }
+
+func TestAViewDoesNotPassToAnotherSnapshotOfTheSameName(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	commit(t, s, 1, "first", "k")
+	must(t, s.Keep(Kept{Name: "x", Moment: s.Now()}))
+	v, err := s.Open("x")
+	must(t, err)
+	commit(t, s, 2, "second", "k")
+	must(t, s.Drop("x"))
+	must(t, s.Keep(Kept{Name: "x", Moment: s.Now()}))
+	if got, err := v.Get("k"); !errors.Is(err, ErrName) {
+		t.Errorf("got %s, %v; want ErrName", show(got), err)
+	}
+}
