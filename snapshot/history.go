@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -47,13 +48,16 @@ func (s *Store) History(key string) ([]Revision, error) {
 	err = s.log.Scan(1, s.logged(), func(_ uint64, e retrolog.Entry) error {
 		switch event := e.Event.(type) {
 		case *retrolog.Write:
-			if i := slices.IndexFunc(event.Changes, func(c retrolog.Change) bool { return c.Key == key }); i >= 0 {
-				r := Revision{event.Changes[i].Version, e.At, Final}
+			for _, c := range event.Changes {
+				if c.Key != key {
+					continue
+				}
+				r := Revision{c.Version, cmp.Or(revisions[c.Version.Stamp].Arrived, e.At), Final}
 				if event.Tentative {
 					r.Fate = Tentative
 				}
 				revisions[r.Stamp] = r
-				remember(event.Changes[i].Base)
+				remember(c.Base)
 			}
 		case *retrolog.Undo:
 			undone.add(event)
