@@ -81,7 +81,10 @@ func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, undone, through := patch{}, s.unloggedUndos(want), max(base.Index, want.Index)
+	// Read to the log's end, not the bounds': a file enters Pebble before the record of how
+	// far Pebble has got, so the base may hold more than it admits to.
+	const through = math.MaxUint64
+	p, undone := patch{}, s.unloggedUndos(want)
 	err = s.log.Scan(tail.From, through, func(index uint64, e retrolog.Entry) error {
 		switch event := e.Event.(type) {
 		case *retrolog.Write:
