@@ -92,7 +92,7 @@ func (w *window) due() (t trim, ok bool) {
 			break
 		}
 		whole := w.points[i+j]
-		start := Bound{whole.newest, whole.written, whole.tentative}
+		start := Bound{Position{whole.newest.Stamp, whole.at}, whole.written, whole.tentative}
 		dropped := w.cut.bytes
 		if ok {
 			dropped = t.cut.bytes

@@ -96,3 +96,14 @@ func TestNothingIsTrimmedUnlessSaved(t *testing.T) {
 		t.Errorf("got %v and %+v, want %v and %+v", err, l.Extent(), full, want)
 	}
 }
+
+// The log cannot show a trimmed write, so it cannot show the time before its undo.
+func TestTheWindowStartsAfterTheUndoOfATrimmedWrite(t *testing.T) {
+	l, _ := open(t, t.TempDir(), Options{MaxBytes: 1})
+	writeEachSecond(l, 1, true)
+	l.Append(Entry{second(2), &Undo{Stamps: []hlc.Stamp{stamp(second(1), 1)}}})
+	l.Append(Entry{second(3), &Mark{Horizon: hlc.EndOf(second(1))}})
+	if oldest, start := trimmedTo(t, l), l.Extent().Start.At; oldest != 0 || start < second(2) {
+		t.Errorf("the oldest write is from second %d, and the window starts at %v", oldest, start)
+	}
+}
