@@ -36,7 +36,8 @@ func (l *ledger) record(u retrolog.Undo) (news retrolog.Undo) {
 	}
 	for _, f := range u.Fences {
 		f.After = hlc.Max(f.After, l.mark.Horizon) // or the log would say that final writes went
-		if !slices.Contains(l.fences, f) {
+		implies := func(g retrolog.Fence) bool { return g.First <= f.First && f.Last <= g.Last && !g.After.After(f.After) }
+		if !slices.ContainsFunc(l.fences, implies) {
 			l.fences = append(l.fences, f)
 			news.Fences = append(news.Fences, f)
 		}

@@ -70,3 +70,13 @@ func TestAViewDoesNotPassToAnotherSnapshotOfTheSameName(t *testing.T) {
 		t.Errorf("got %s, %v; want ErrName", show(got), err)
 	}
 }
+
+func TestARepeatedFenceIsNoNews(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	s.Undo(fence(1))
+	s.Advance(retrolog.Mark{Horizon: at(2)})
+	before := s.Extent()
+	if s.Undo(fence(1)); s.Extent() != before {
+		t.Error("it was logged again")
+	}
+}
