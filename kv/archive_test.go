@@ -285,3 +285,15 @@ func TestReadingThePastNeedsOnlyAMajority(t *testing.T) {
 		}
 	})
 }
+
+func TestASnapshotDoesNotPassToAnotherOfTheSameName(t *testing.T) {
+	withArchive(t, kv.Config{}, func(t *testing.T, _ *kv.Cluster, u user, h historian) {
+		u.write("k", "first")
+		h.keep("x", h.latest())
+		first := h.named("x")
+		u.write("k", "second")
+		must(t, h.Drop(t.Context(), "x"))
+		h.keep("x", h.latest())
+		h.expect(first, "", "k=first")
+	})
+}

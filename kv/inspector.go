@@ -121,7 +121,7 @@ func (in *inspector) view(which wire.View) (*snapshot.View, error) {
 	case parked != nil:
 		return parked.View, nil
 	case which.Name != "":
-		return in.store.Open(which.Name)
+		return in.store.Roll(which.Name, which.Moment) // the name may have passed to another moment
 	}
 	return in.store.View(which.Moment)
 }
