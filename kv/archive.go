@@ -106,6 +106,13 @@ func (a *Archive) span(ctx context.Context, needAll bool) (s Span, err error) {
 	return s, nil
 }
 
+// anyNodeKeeps needs a span that every node answered.
+func (s Span) anyNodeKeeps(name string) bool {
+	return slices.ContainsFunc(s.standings, func(r *wire.Reply) bool {
+		return slices.ContainsFunc(r.Standing.Kept, func(k snapshot.Kept) bool { return k.Name == name })
+	})
+}
+
 func (a *Archive) within(t, from, through hlc.Stamp) error {
 	var fault string
 	switch {
@@ -186,9 +193,12 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	if err := a.within(s.view.Moment.At, span.From, span.Through); err != nil {
 		return err
 	}
-	// An attempt that was cut short may have left the name on some nodes.
-	if _, _, err := a.askAll(ctx, wire.Admin{Drop: name}, true); err != nil {
-		return err
+	// An attempt that was cut short may have left the name on some nodes. Otherwise no drop
+	// is sent, for a late copy of it would take the new snapshot.
+	if span.anyNodeKeeps(name) {
+		if _, _, err := a.askAll(ctx, wire.Admin{Drop: name}, true); err != nil {
+			return err
+		}
 	}
 	_, _, err = a.askAll(ctx, wire.Admin{Keep: &snapshot.Kept{Name: name, Moment: s.view.Moment}}, true)
 	return err
@@ -200,9 +210,7 @@ func (a *Archive) Drop(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	if !slices.ContainsFunc(span.standings, func(r *wire.Reply) bool {
-		return slices.ContainsFunc(r.Standing.Kept, func(k snapshot.Kept) bool { return k.Name == name })
-	}) {
+	if !span.anyNodeKeeps(name) {
 		return fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
 	}
 	_, _, err = a.askAll(ctx, wire.Admin{Drop: name}, true)

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -295,5 +297,20 @@ func TestASnapshotDoesNotPassToAnotherOfTheSameName(t *testing.T) {
 		must(t, h.Drop(t.Context(), "x"))
 		h.keep("x", h.latest())
 		h.expect(first, "", "k=first")
+	})
+}
+
+func TestALateCopyOfARequestDoesNotDropWhatWasKept(t *testing.T) {
+	withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
+		u.write("k", "v")
+		setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+			if admin, ok := m.(*wire.Admin); ok && admin.Drop != "" {
+				return []time.Duration{0, time.Second}
+			}
+			return []time.Duration{0}
+		})
+		h.keep("x", h.latest())
+		time.Sleep(time.Minute)
+		h.expect(h.named("x"), "", "k=v")
 	})
 }
