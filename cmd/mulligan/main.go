@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -18,6 +19,8 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // The exit statuses.
@@ -33,22 +36,29 @@ func mainStatus() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop) // so that a second Ctrl-C kills
+	// A closed pipe is then a write error, and the cluster is still closed in order.
+	signal.Ignore(syscall.SIGPIPE)
 	return execute(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
 }
 
-func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	parsed := false
+func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "mulligan",
 		Short: "Run sequentially consistent algorithms at R=1/W=1, and roll back what goes wrong",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --data run1
-  mulligan rollback list --data run1`,
-		SilenceErrors:    true,
-		SilenceUsage:     true,
-		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
+  mulligan rollback list --data run1
+  mulligan rollback show 1 --data run1`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
 	}
-	root.AddCommand(newRunCommand(), newRollbackCommand(), newPredicateCommand())
-	root.SetArgs(args)
+	root.AddCommand(newRunCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand())
+	return root
+}
+
+func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	root, parsed := newRootCommand(), false
+	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
+	root.SetArgs(shieldNegatives(root, args))
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -75,10 +85,13 @@ func (e usageError) Unwrap() error { return e.error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+// refusals are the library's errors for what is the user's to mend.
+var refusals = []error{kv.ErrConfig, kv.ErrInvalid, kv.ErrOutsideWindow, snapshot.ErrName, monitor.ErrPredicate, runtime.ErrOtherJob}
+
 func isUsage(err error) bool {
 	var usage usageError
 	var input *graph.InputError
-	return errors.As(err, &usage) || errors.As(err, &input) || errors.Is(err, kv.ErrConfig) || errors.Is(err, monitor.ErrPredicate)
+	return errors.As(err, &usage) || errors.As(err, &input) || slices.ContainsFunc(refusals, func(r error) bool { return errors.Is(err, r) })
 }
 
 // group returns a command that only holds others.

@@ -1,14 +1,20 @@
 package main
 
 import (
+	"crypto/sha256"
 	"errors"
+	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
+	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"github.com/spf13/cobra"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"mulligan": main}) }
@@ -16,9 +22,52 @@ func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"mulligan": m
 // The transcripts in testdata run the real program, as a user would.
 func TestTranscripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
-		Dir:  "testdata",
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"status": status, "await": await},
+		Dir: "testdata",
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"status": status, "await": await, "capture": capture, "digest": digest, "envq": envq,
+		},
 	})
+}
+
+func TestEveryCommandHasAnExample(t *testing.T) {
+	for commands := []*cobra.Command{newRootCommand()}; len(commands) > 0; commands = commands[1:] {
+		cmd := commands[0]
+		if !strings.Contains(cmd.Example, cmd.CommandPath()) {
+			t.Errorf("%s has no example of its own", cmd.CommandPath())
+		}
+		commands = append(commands, cmd.Commands()...)
+	}
+}
+
+// capture NAME REGEXP sets a variable to the first group of a match in the last output.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile("(?m)" + args[1]).FindStringSubmatch(ts.ReadFile("stdout"))
+	if match == nil {
+		ts.Fatalf("no match for %s", args[1])
+	}
+	ts.Setenv(args[0], match[1])
+}
+
+// envq NAME TEXT sets a variable to text with Go's escapes.
+func envq(ts *testscript.TestScript, _ bool, args []string) {
+	value, err := strconv.Unquote(`"` + args[1] + `"`)
+	ts.Check(err)
+	ts.Setenv(args[0], value)
+}
+
+// digest DIR FILE writes to FILE every path under DIR, with a hash of each file.
+func digest(ts *testscript.TestScript, _ bool, args []string) {
+	var list []byte
+	dir := os.DirFS(ts.MkAbs(args[0]))
+	ts.Check(fs.WalkDir(dir, ".", func(path string, entry fs.DirEntry, err error) error {
+		var data []byte
+		if err == nil && !entry.IsDir() {
+			data, err = fs.ReadFile(dir, path)
+		}
+		list = fmt.Appendf(list, "%x %s\n", sha256.Sum256(data), path)
+		return err
+	}))
+	ts.Check(os.WriteFile(ts.MkAbs(args[1]), list, 0o666))
 }
 
 // status N ARGS... runs mulligan, and requires that it exits with N.

@@ -122,9 +122,3 @@ func (f *outFile) discard() {
 		_ = os.Remove(f.file.Name())
 	}
 }
-
-func newJSON(w io.Writer) *json.Encoder {
-	encoder := json.NewEncoder(w)
-	encoder.SetEscapeHTML(false)
-	return encoder
-}

@@ -1,20 +1,21 @@
 package main
 
 import (
-	"fmt"
+	"cmp"
+	"context"
+	"iter"
+	"strconv"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/text"
-	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 func newRollbackCommand() *cobra.Command {
-	return group("rollback", "Inspect the rollbacks of a run", newRollbackListCommand())
+	return group("rollback", "Inspect the rollbacks of a run", newRollbackListCommand(), newRollbackShowCommand())
 }
 
 type rollbackJSON struct {
@@ -26,43 +27,79 @@ type rollbackJSON struct {
 	Keys            int              `json:"keys"`
 }
 
+var rollbackListing = listing[runtime.Rollback]{
+	header: []string{"ID", "PREDICATE", "T_VIOLATE", "STRATEGY", "CLIENTS", "KEYS"},
+	cells: func(r runtime.Rollback) []string {
+		return []string{
+			strconv.FormatUint(r.ID, 10), text.Printable(r.Predicate), r.TViolate.String(),
+			text.Printable(string(r.Strategy)), numbersCell(r.AffectedClients), strconv.Itoa(r.Keys),
+		}
+	},
+	record: func(r runtime.Rollback) any {
+		return rollbackJSON{r.ID, r.Predicate, r.TViolate, r.Strategy, r.AffectedClients, r.Keys}
+	},
+}
+
+func numbersCell(numbers []int) string {
+	parts := make([]string, len(numbers))
+	for i, n := range numbers {
+		parts[i] = strconv.Itoa(n)
+	}
+	return cmp.Or(strings.Join(parts, ","), "-")
+}
+
+// rollbacks yields the cluster's rollbacks, oldest first, until ctx ends.
+func (in inspection) rollbacks(ctx context.Context) iter.Seq2[runtime.Rollback, error] {
+	return func(yield func(runtime.Rollback, error) bool) {
+		for r, err := range in.cluster.Rollbacks() {
+			if err = cmp.Or(err, ctx.Err()); !yield(r, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
 func newRollbackListCommand() *cobra.Command {
-	var dir string
-	var asJSON bool
-	cmd := &cobra.Command{
+	var s source
+	return s.bind(&cobra.Command{
 		Use:     "list",
 		Short:   "List the rollbacks within the window",
 		Example: "  mulligan rollback list --data run1",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if dir == "" {
-				return usagef("name the run's data directory with --data")
-			}
-			rows := []rollbackJSON{}
-			cluster, err := runtime.Start(runtime.Config{Store: kv.Config{Dir: dir, ReadOnly: true}})
-			if err != nil {
-				return err
-			}
-			defer cluster.Close()
-			for r, err := range cluster.Rollbacks() {
-				if err != nil {
-					return usageError{err}
-				}
-				rows = append(rows, rollbackJSON{r.ID, r.Predicate, r.TViolate, r.Strategy, r.AffectedClients, r.Keys})
-			}
-			if asJSON {
-				return newJSON(cmd.OutOrStdout()).Encode(rows)
-			}
-			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			fmt.Fprintln(table, "ID\tPREDICATE\tT_VIOLATE\tSTRATEGY\tCLIENTS\tKEYS")
-			for _, r := range rows {
-				clients := strings.ReplaceAll(strings.Trim(fmt.Sprint(r.AffectedClients), "[]"), " ", ",")
-				fmt.Fprintf(table, "%d\t%s\t%v\t%s\t%s\t%d\n", r.ID, text.Printable(r.Predicate), r.TViolate, r.Strategy, clients, r.Keys)
-			}
-			return table.Flush()
+			return s.inspect(cmd, look, func(ctx context.Context, in inspection) error {
+				return rollbackListing.printArray(in.out, in.rollbacks(ctx))
+			})
 		},
-	}
-	cmd.Flags().StringVar(&dir, "data", "", "the data `DIR` of a stopped cluster")
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON array")
-	return cmd
+	})
+}
+
+func newRollbackShowCommand() *cobra.Command {
+	var s source
+	return s.bind(&cobra.Command{
+		Use:     "show ID",
+		Short:   "Tell why a rollback happened, what it undid, and how long it took",
+		Example: "  mulligan rollback show 1 --data run1",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			id, err := strconv.ParseUint(args[0], 10, 64)
+			if err != nil {
+				return usagef("%.40q is not a rollback's id; `mulligan rollback list` shows them", args[0])
+			}
+			return s.inspect(cmd, look, func(ctx context.Context, in inspection) error {
+				c, err := traceCascade(in.rollbacks(ctx), id)
+				if err != nil {
+					return err
+				}
+				if in.out.json {
+					return in.out.encoder.Encode(c)
+				}
+				span, err := in.archive.Span(ctx)
+				if err != nil {
+					return err
+				}
+				return tellStory(in.out, c, newRecall(ctx, in.archive, span.From))
+			})
+		},
+	})
 }

@@ -41,6 +41,7 @@ func newRunCommand() *cobra.Command {
 			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.\n" +
 			"Without one, weather runs on " + apps["weather"].defaultGraph + "; conjunctive takes none.",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
+  mulligan run coloring powerlaw:5000 --data run1 --resume
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off`,
 		Args:      cobra.RangeArgs(1, 2),
@@ -51,6 +52,7 @@ func newRunCommand() *cobra.Command {
 	flags.SortFlags = false
 	flags.StringVar((*string)(&f.options.Mode), "mode", string(runtime.Optimistic), "optimistic, locked, sequential or unchecked")
 	flags.StringVar((*string)(&f.options.Rollback), "rollback", string(runtime.Selective), "selective, global, checkpoint, restart, or off to report only")
+	flags.DurationVar(&f.options.CheckpointEvery, "checkpoint-every", time.Second, "with --rollback checkpoint: the time between snapshots")
 	flags.StringVar(&f.network, "network", "none", "delay between processes: none, regional, global, or a file")
 	flags.IntVar(&f.store.Nodes, "nodes", 0, "store nodes (default 3)")
 	flags.IntVarP(&f.store.Replicas, "replicas", "n", 0, "replicas of each key (default 3)")
@@ -63,6 +65,7 @@ func newRunCommand() *cobra.Command {
 	flags.Float64Var(&f.putRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
 	flags.Float64Var(&f.beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
+	flags.BoolVar(&f.options.Resume, "resume", false, "carry on the interrupted or restored job in --data")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
 	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
@@ -79,8 +82,15 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 			return usagef("--%s must be at least 1, not %d", name, n)
 		}
 	}
-	if f.timeout < 0 {
+	switch {
+	case f.timeout < 0:
 		return usagef("--timeout cannot be negative")
+	case f.options.Resume && f.store.Dir == "":
+		return usagef("--resume needs the job's data directory; name it with --data")
+	case f.options.CheckpointEvery <= 0:
+		return usagef("--checkpoint-every must be positive, not %v", f.options.CheckpointEvery)
+	case cmd.Flags().Changed("checkpoint-every") && f.options.Rollback != runtime.Checkpoint:
+		return usagef("--checkpoint-every needs --rollback checkpoint")
 	}
 	f.store.Seed, f.options.NoAdapt = f.options.Seed, !f.adaptive
 	f.store.Network, err = kv.LoadNetwork(f.network)
@@ -156,18 +166,35 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 	totals, err := cluster.Run(ctx, job)
 	bar.stop()
 
-	summary := jobSummary{totals, violations.byPredicate}
+	if totals.Gaps > 0 {
+		cmd.PrintErrf("warning: a monitor lost touch with a node %s, and may have missed violations then\n", count(totals.Gaps, "time"))
+	}
+	if err == nil && job.Resume && job.Repeat == 0 && totals.Earlier == 0 {
+		cmd.PrintErrln("warning: --resume found no committed task, so the job ran from its start")
+	}
+	return jobSummary{totals, violations.byPredicate}, f.explain(cmd.Context(), job, totals, err)
+}
+
+// explain adds to a job's error how far it got, and what to do next.
+func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.Summary, err error) error {
 	_, broken := errors.AsType[*runtime.PredicateError](err)
 	switch {
 	case errors.Is(err, runtime.ErrJobExists):
-		return summary, usagef("%s already holds a %s job; name a new directory with --data", f.store.Dir, job.Name)
+		return usagef("%s already holds a %s job; carry it on with --resume, or name a new directory with --data", f.store.Dir, job.Name)
+	case errors.Is(err, runtime.ErrOtherJob):
+		return fmt.Errorf("%w; resume with the same graph and --seed, or name a new directory with --data", err)
 	case err == nil || broken || isUsage(err):
-		return summary, err
-	case job.Repeat > 0:
-		return summary, fmt.Errorf("%w; %d tasks are committed, in %v of the %v planned",
-			interrupted(cmd.Context(), err), summary.Tasks, brief(summary.Elapsed), job.Repeat)
+		return err
 	}
-	return summary, fmt.Errorf("%w; %d of %d tasks are committed", interrupted(cmd.Context(), err), summary.Tasks, job.Tasks)
+	got := fmt.Sprintf("%d of %d tasks are committed", totals.Earlier+totals.Tasks, job.Tasks)
+	if job.Repeat > 0 {
+		got = fmt.Sprintf("%d tasks are committed, in %v of the %v planned", totals.Tasks, brief(totals.Elapsed), job.Repeat)
+	}
+	// A task that failed would only fail again.
+	if _, failed := errors.AsType[*runtime.TaskError](err); f.store.Dir != "" && !failed {
+		got += "; carry on by repeating the command with --resume"
+	}
+	return fmt.Errorf("%w; %s", interrupted(ctx, err), got)
 }
 
 // interrupted replaces err if it is only the echo of a Ctrl-C.

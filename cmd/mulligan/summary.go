@@ -24,10 +24,13 @@ type summaryJSON struct {
 	Verified       bool           `json:"verified"`
 	Result         string         `json:"result"`
 	Tasks          int            `json:"tasks"`
+	TasksEarlier   int            `json:"tasks_earlier"`
 	Attempts       int            `json:"attempts"`
 	Violations     int            `json:"violations"`
 	ByPredicate    map[string]int `json:"violations_by_predicate"`
 	Rollbacks      int            `json:"rollbacks"`
+	FellBack       bool           `json:"fell_back"`
+	Gaps           int            `json:"gaps"`
 	ElapsedSeconds float64        `json:"elapsed_seconds"`
 	DetectionMS    latencyJSON    `json:"detection_ms"`
 }
@@ -75,6 +78,7 @@ func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result out
 		return newJSON(w).Encode(summaryJSON{
 			App: app, Verified: result.fault == nil, Result: result.headline,
 			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
+			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection),
 		})
 	}
@@ -85,6 +89,9 @@ func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result out
 	var b strings.Builder
 	fmt.Fprintf(&b, "%-11s %s, %s\n", app, result.headline, verdict)
 	fmt.Fprintf(&b, "tasks       %d in %v (%.0f a second)\n", s.Tasks, brief(s.Elapsed), float64(s.Tasks)/max(s.Elapsed.Seconds(), 1e-9))
+	if s.Earlier > 0 {
+		fmt.Fprintf(&b, "            and %d before it was resumed\n", s.Earlier)
+	}
 	fmt.Fprintf(&b, "attempts    %d (%.2f a task)\n", s.Attempts, float64(s.Attempts)/float64(max(s.Tasks, 1)))
 	fmt.Fprintf(&b, "violations  %d", s.Violations)
 	if s.Violations > 0 {
@@ -92,6 +99,9 @@ func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result out
 		fmt.Fprintf(&b, "\n            %s", commonest(s.byPredicate))
 	}
 	fmt.Fprintf(&b, "\nrollbacks   %d\n", s.Rollbacks)
+	if s.FellBack {
+		b.WriteString("            too little survived them, so the job fell back on sequential mode\n")
+	}
 	_, err := io.WriteString(w, b.String())
 	return err
 }

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"iter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+type versionJSON struct {
+	valueJSON
+	Stamp hlc.Stamp `json:"stamp"`
+}
+
+type exportLineJSON struct {
+	keyJSON
+	versionJSON
+	// Concurrent has the versions that lost to this one, newest first.
+	Concurrent []versionJSON `json:"concurrent,omitempty"`
+}
+
+type exportedJSON struct {
+	Out  string    `json:"out"`
+	At   hlc.Stamp `json:"at"`
+	Keys int       `json:"keys"`
+}
+
+type exportFlags struct {
+	sourceAt
+	prefix, out string
+}
+
+func newSnapshotExportCommand() *cobra.Command {
+	var f exportFlags
+	cmd := &cobra.Command{
+		Use:     "export",
+		Short:   "Write a moment as lines of JSON, with stamps and concurrent versions",
+		Example: "  mulligan snapshot export --at done --out done.jsonl --data run1",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return f.read(cmd, f.export) },
+	}
+	cmd.Flags().StringVar(&f.prefix, "prefix", "", prefixHelp)
+	cmd.Flags().StringVar(&f.out, "out", "", "write to this `FILE` (default standard output)")
+	return f.bind(cmd, latest)
+}
+
+func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snapshot) error {
+	items := state.Scan(ctx, f.prefix)
+	if f.out == "" {
+		_, err := writeExport(in.out, items)
+		return err
+	}
+	file, err := createOutFile("out", f.out)
+	if err != nil {
+		return err
+	}
+	defer file.discard()
+	keys, err := writeExport(file, items)
+	if err == nil {
+		err = file.keep()
+	}
+	if err != nil {
+		return fmt.Errorf("--out %s: %w", f.out, err)
+	}
+	return in.out.report(exportedJSON{f.out, state.At(), keys},
+		"Wrote %s as of %v to %s.", count(keys, "key"), state.At(), text.Printable(f.out))
+}
+
+func writeExport(w io.Writer, items iter.Seq2[kv.Item, error]) (keys int, err error) {
+	encoder := newJSON(w)
+	err = each(items, func(it kv.Item) error {
+		versions := make([]versionJSON, len(it.Versions))
+		for i, v := range it.Versions {
+			versions[i] = versionJSON{jsonValue(v.Value), v.Stamp}
+		}
+		keys++
+		return encoder.Encode(exportLineJSON{jsonKey(it.Key), versions[0], versions[1:]})
+	})
+	return keys, err
+}

@@ -1,0 +1,154 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func newKVCommand() *cobra.Command {
+	return group("kv", "Read and write keys", newKVGetCommand(), newKVPutCommand(), newKVDeleteCommand(), newKVScanCommand())
+}
+
+func newKVGetCommand() *cobra.Command {
+	var s source
+	return s.bind(&cobra.Command{
+		Use:     "get KEY",
+		Short:   "Print a key's value, or fail if it is absent",
+		Example: "  mulligan kv get color/17 --data run1",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *output) error {
+				it, err := client.Get(ctx, args[0])
+				if err != nil {
+					return err
+				}
+				if it.Value == nil {
+					return fmt.Errorf("%s is absent; `mulligan history KEY` shows what it has held", text.Printable(args[0]))
+				}
+				return out.report(jsonItem(it.Key, it.Value), "%s", valueCell(it.Value))
+			})
+		},
+	})
+}
+
+func newKVPutCommand() *cobra.Command {
+	var s source
+	var file string
+	cmd := &cobra.Command{
+		Use:   "put KEY [VALUE]",
+		Short: "Set a key, making the data directory if there is none",
+		Example: `  mulligan kv put color/17 3 --data run1
+  mulligan kv put logo --file logo.png --data run1`,
+		Args: cobra.RangeArgs(1, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			value, err := valueToPut(args[1:], file, cmd.InOrStdin())
+			if err != nil {
+				return err
+			}
+			return writeKey(cmd, &s, create, args[0], value)
+		},
+	}
+	cmd.Flags().StringVar(&file, "file", "", "take the value from this `FILE`, or - for standard input")
+	return s.bind(cmd)
+}
+
+// valueToPut never returns a nil value, which would delete the key.
+func valueToPut(args []string, file string, stdin io.Reader) ([]byte, error) {
+	if (len(args) > 0) == (file != "") {
+		return nil, usagef("give either a VALUE or --file")
+	}
+	if len(args) > 0 {
+		return []byte(args[0]), nil
+	}
+	r := stdin
+	if file != "-" {
+		f, err := os.Open(file)
+		if err != nil {
+			return nil, usagef("--file: %w", err)
+		}
+		defer f.Close()
+		r = f
+	}
+	value, err := io.ReadAll(io.LimitReader(r, kv.MaxValueBytes+1))
+	if err != nil {
+		return nil, usagef("--file: %w", err)
+	}
+	if len(value) > kv.MaxValueBytes {
+		return nil, usagef("--file %s: a value has at most %d bytes", file, kv.MaxValueBytes)
+	}
+	return value, nil
+}
+
+func newKVDeleteCommand() *cobra.Command {
+	var s source
+	return s.bind(&cobra.Command{
+		Use:     "delete KEY",
+		Short:   "Delete a key",
+		Example: "  mulligan kv delete color/17 --data run1",
+		Args:    cobra.ExactArgs(1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return writeKey(cmd, &s, change, args[0], nil) },
+	})
+}
+
+// writeKey sets key, or deletes it if value is nil. It prints nothing unless asked for JSON.
+func writeKey(cmd *cobra.Command, s *source, a access, key string, value []byte) error {
+	if err := wire.CheckWrite(key, value); err != nil { // before a directory is made for it
+		return err
+	}
+	return s.withClient(cmd, a, func(ctx context.Context, client *kv.Client, out *output) (err error) {
+		if value == nil {
+			err = client.Delete(ctx, key)
+		} else {
+			err = client.Put(ctx, key, value)
+		}
+		if err != nil || !out.json {
+			return err
+		}
+		return out.encoder.Encode(jsonItem(key, value))
+	})
+}
+
+func newKVScanCommand() *cobra.Command {
+	var s source
+	var prefix string
+	cmd := &cobra.Command{
+		Use:     "scan [PREFIX]",
+		Short:   "List keys and their values, in key order",
+		Example: "  mulligan kv scan color/ --data run1",
+		Args:    cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 && prefix != "" {
+				return usagef("give either a PREFIX or --prefix")
+			} else if len(args) > 0 {
+				prefix = args[0]
+			}
+			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *output) error {
+				return itemListing.print(out, client.Scan(ctx, prefix))
+			})
+		},
+	}
+	cmd.Flags().StringVar(&prefix, "prefix", "", prefixHelp)
+	return s.bind(cmd)
+}
+
+// withClient opens the cluster and lends do a client. If all goes well, every replica has
+// its writes.
+func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Context, *kv.Client, *output) error) error {
+	return s.inspect(cmd, a, func(ctx context.Context, in inspection) error {
+		client, err := in.cluster.Store().Client(kv.ClientConfig{})
+		if err != nil {
+			return err
+		}
+		err = do(ctx, client, in.out)
+		return cmp.Or(err, client.Close())
+	})
+}
