@@ -28,7 +28,10 @@ type View struct {
 }
 
 // Now returns the moment of the latest state that is final on this replica.
-func (s *Store) Now() Moment { return Moment{At: s.Extent().End.Stamp, Horizon: s.Mark().Horizon} }
+func (s *Store) Now() Moment {
+	horizon := s.Mark().Horizon // first, so that At takes in every write below it
+	return Moment{At: s.Extent().End.Stamp, Horizon: horizon}
+}
 
 // View returns the store at m. Its cost follows the writes since m, not the size of the
 // store. The error wraps [retrolog.ErrOutsideWindow] if m is too long ago.
