@@ -31,7 +31,7 @@ func (b Bound) join(c Bound) Bound {
 
 // Includes reports whether a write is behind the bound.
 func (b Bound) Includes(index uint64, at hlc.Time, stamp hlc.Stamp, tentative bool) bool {
-	return index <= b.Index && at <= b.At && !stamp.After(b.Stamp) && !(tentative && stamp.After(b.Horizon))
+	return index <= b.Index && at <= b.At && !stamp.After(b.Stamp) && (!tentative || !stamp.After(b.Horizon))
 }
 
 // A Tail is the part of the log that tells the whole story of the writes beyond a bound.

@@ -114,7 +114,7 @@ func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
 			if !r.whole {
 				r.versions, r.whole = r.versions.Merge(c.Base), e.At > tail.Whole
 			}
-			if stamp := c.Version.Stamp; want.Includes(index, e.At, stamp, w.Tentative) && !(w.Tentative && undone.cover(stamp)) {
+			if stamp := c.Version.Stamp; want.Includes(index, e.At, stamp, w.Tentative) && (!w.Tentative || !undone.cover(stamp)) {
 				r.versions = r.versions.With(c.Version)
 			}
 		}
