@@ -66,7 +66,7 @@ type ClientConfig struct {
 	// write waits for. N defaults to the cluster's, R and W to a majority of N.
 	N, R, W int
 	// Timeout is the length of each of a request's two rounds. The default is
-	// twice the longest round trip and 200 ms.
+	// twice the longest round trip and 200 ms, and 2 s more for a write.
 	Timeout  time.Duration
 	Resolver Resolver
 }

@@ -35,13 +35,13 @@ type coordinator struct {
 
 	// barrier is the rollback that ended the last epoch. Nobody is seated until
 	// every node has it, since the monitor has forgotten what it undid.
-	barrier      uint64
-	waiting      map[transport.Addr]waiting
-	halt         *halt
-	kept         *snapshot.Kept // the latest periodic snapshot
-	fruitless    map[string]int // by join.Run; see maxFruitless
-	restorer     transport.Addr
-	restoreBegan time.Time
+	barrier       uint64
+	waiting       map[transport.Addr]waiting
+	halt          *halt
+	kept          *snapshot.Kept // the latest periodic snapshot
+	fruitless     map[string]int // by join.Run; see maxFruitless
+	restorer      transport.Addr
+	restorerHeard time.Time
 
 	ongoing []*ongoing // rollbacks that some node or client has yet to finish
 

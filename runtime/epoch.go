@@ -121,9 +121,12 @@ const (
 
 func (c *coordinator) rollBackAll() {
 	h, d := c.halt, c.halt.member.docket
-	kept := d.admitted
+	kept, through := d.admitted, c.marks.Decided
 	if d.holdsBack() {
-		kept = d.committable
+		kept, through = d.committable, d.commitPoint
+	}
+	if c.marks.Horizon.Before(through) {
+		kept = 0 // another job held it back
 	}
 	if c.fruitless[h.member.Run]++; kept >= worthwhileRun*d.members {
 		delete(c.fruitless, h.member.Run)

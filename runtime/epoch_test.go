@@ -183,3 +183,17 @@ func pauseOfGlobalRollback(b *testing.B, c *Cluster, keys int) (longest time.Dur
 	}
 	return longest
 }
+
+func TestTwoWholeStoreStrategiesDoNotUndoEachOtherForEver(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		slow, _ := lateConflict(Restart)
+		slow.Run = func(*Tx, int) error { time.Sleep(200 * time.Millisecond); return nil }
+		var other sync.WaitGroup
+		other.Go(func() { mustRun(t, c, slow) })
+		time.Sleep(time.Second)
+		job, _ := lateConflict(Global)
+		mustRun(t, c, job)
+		other.Wait()
+		wantValue(t, c, "n", "2")
+	})
+}

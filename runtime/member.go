@@ -186,7 +186,7 @@ func (c *coordinator) seatWaiting(now time.Time) {
 }
 
 func (c *coordinator) expire(now time.Time) {
-	if len(c.members) == 0 && c.recovered() && now.Sub(c.restoreBegan) > c.lease {
+	if len(c.members) == 0 && c.recovered() && now.Sub(c.restorerHeard) > c.lease {
 		c.endRestore() // whoever began it never came for the seat
 	}
 	if len(c.members) == 0 || len(c.left) > MaxClients {

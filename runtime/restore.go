@@ -60,6 +60,12 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (done Restor
 		if err == nil {
 			err = archive.Keep(ctx, done.Replaced, present)
 		}
+		// The restore's own writes move the window, and could push the target out of it. One that
+		// cannot be kept is out of it already, and so has a name.
+		if pinned := "target-of-" + done.Replaced; err == nil && archive.Keep(ctx, pinned, target) == nil {
+			defer func() { _ = archive.Drop(ctx, pinned) }() // at worst it shows in the list
+			target, err = archive.Named(ctx, pinned)
+		}
 		crash.Point("restore: kept")
 		if err == nil {
 			done.Keys, err = client.rewrite(ctx, present.Diff(ctx, target, ""), present.Diff(ctx, target, jobPrefix))
@@ -72,7 +78,11 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (done Restor
 		crash.Point("restore: committed")
 		return done, nil
 	}
-	return Restoration{}, fmt.Errorf("the restore did not commit: %w", cmp.Or(context.Cause(ctx), errEpochEnded))
+	err = cmp.Or(context.Cause(ctx), errEpochEnded)
+	if len(client.open) > 0 {
+		return done, fmt.Errorf("the restore may or may not have committed; snapshot %s has the state before it: %w", done.Replaced, err)
+	}
+	return Restoration{}, fmt.Errorf("the restore did not commit: %w", err)
 }
 
 // rewrite makes the changes to data and to progress as one attempt, and counts the first.
@@ -80,6 +90,10 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 	// The attempt may be of any size, so it goes out in pieces. Until the last is on disk the
 	// client reports no later bound, and if it gives up, its leaving undoes them.
 	c.mu.Lock()
+	if c.seat.origin == 0 {
+		c.mu.Unlock()
+		return 0, errEpochEnded
+	}
 	stamp, origin := c.seat.stamp(), c.seat.origin
 	c.seat.frozen, c.seat.untidy = true, true
 	c.mu.Unlock()
@@ -146,12 +160,15 @@ func revive(old kv.Versions, stamp hlc.Stamp) kv.Versions {
 func (c *coordinator) admits(from transport.Addr, j *join, now time.Time) bool {
 	switch {
 	case c.state.Restores%2 == 1:
+		if from == c.restorer {
+			c.restorerHeard = now
+		}
 		return from == c.restorer
 	case j.Restores != c.state.Restores:
 		return false
 	case j.Restoring != nil:
 		c.state.Restores++
-		c.restorer, c.restoreBegan = from, now
+		c.restorer, c.restorerHeard = from, now
 		c.endEpoch(Rollback{Predicate: causeRestore, TViolate: *j.Restoring, Strategy: Global, Detected: now}, dismissal{}, nil)
 	}
 	return true

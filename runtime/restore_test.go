@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -130,6 +132,27 @@ func TestRestoreAsksEveryNodeFirst(t *testing.T) {
 		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
 		if wantValue(t, c, "n", "3"); len(rollbacksOf(t, c)) > 0 {
 			t.Error("clients were fenced off")
+		}
+	})
+}
+
+func TestRestoreDoesNotPushItsTargetOutOfTheWindow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Global(), Window: 3 * time.Second}})
+		archive := c.Store().Archive()
+		defer archive.Close()
+		fill := func(letter string) {
+			mustRun(t, c, Job{Name: letter, Tasks: 24, Run: func(tx *Tx, task int) error {
+				tx.Put(fmt.Sprint(task), []byte(strings.Repeat(letter, 200_000)))
+				return nil
+			}})
+		}
+		fill("a")
+		target := must(archive.Latest(t.Context()))
+		fill("b")
+		time.Sleep(10 * time.Second)
+		if done, err := c.Restore(t.Context(), target); err != nil || done.Keys != 24 {
+			t.Errorf("%+v, %v", done, err)
 		}
 	})
 }

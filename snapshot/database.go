@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
@@ -31,8 +32,9 @@ const (
 // A database is a store's Pebble directory.
 type database struct {
 	*pebble.DB
-	dir  string
-	opts *pebble.Options
+	dir       string
+	opts      *pebble.Options
+	interrupt func()
 }
 
 // A row is a key as it is to be stored. With no versions, the key is removed.
@@ -41,12 +43,17 @@ type row struct {
 	versions retrolog.Versions
 }
 
-func openDatabase(dir string, log retrolog.Options) (*database, error) {
+// openDatabase opens the database in dir. One that is open only briefly starts no compaction.
+func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, error) {
 	opts := lsm.Options(log.NoSync)
 	if log.ReadOnly {
 		lsm.ReadOnly(opts)
 	}
-	opts.DisableWAL = true
+	interrupt := lsm.Interruptible(opts)
+	opts.DisableWAL, opts.DisableAutomaticCompactions, opts.DisableTableStats = true, briefly, briefly
+	if briefly {
+		opts.L0StopWritesThreshold = math.MaxInt32 // nothing would ever lift the stop
+	}
 	opts.CacheSize = 32 << 20
 	opts.MemTableSize = 8 << 20
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // most first reads find nothing
@@ -55,7 +62,12 @@ func openDatabase(dir string, log retrolog.Options) (*database, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, err)
 	}
-	return &database{DB: db, dir: dir, opts: opts}, nil
+	return &database{DB: db, dir: dir, opts: opts, interrupt: interrupt}, nil
+}
+
+func (db *database) Close() error {
+	db.interrupt()
+	return db.DB.Close()
 }
 
 func decode(key string, value []byte) (versions retrolog.Versions, err error) {

@@ -36,7 +36,7 @@ func Open(dir string, opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.db, err = openDatabase(data, opts.Log); err != nil {
+	if s.db, err = openDatabase(data, opts.Log, false); err != nil {
 		return nil, err
 	}
 	if err := s.recover(filepath.Join(dir, logDir)); err != nil {

@@ -154,7 +154,7 @@ func (s *Store) checkpoint(dir string) error {
 
 // amend changes the database in dir, which is not in use, and leaves it durable.
 func (s *Store) amend(dir string, change func(*database) error) error {
-	db, err := openDatabase(dir, s.opts.Log)
+	db, err := openDatabase(dir, s.opts.Log, true)
 	if err != nil {
 		return err
 	}

@@ -127,7 +127,7 @@ func (s *Store) exchange(move func() error) error {
 		err = move()
 	}
 	if err == nil {
-		s.db, err = openDatabase(old.dir, s.opts.Log)
+		s.db, err = openDatabase(old.dir, s.opts.Log, false)
 	}
 	return err
 }

@@ -100,7 +100,7 @@ func (v *View) pin() (has retrolog.Bound, err error) {
 		} else if k.Moment != v.kept.Moment || k.Index != v.kept.Index {
 			return has, fmt.Errorf("%w: snapshot %q has been replaced", ErrName, k.Name)
 		}
-		db, err := openDatabase(s.keptDir(v.kept.Name), retrolog.Options{ReadOnly: true})
+		db, err := openDatabase(s.keptDir(v.kept.Name), retrolog.Options{ReadOnly: true}, true)
 		if err != nil {
 			return has, err
 		}

@@ -2,8 +2,10 @@
 package lsm
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -33,6 +35,41 @@ type unlockedFS struct{ vfs.FS }
 
 func (unlockedFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
 func (fs unlockedFS) Unwrap() vfs.FS              { return fs.FS }
+
+// Interruptible returns a function after which every compaction of the database fails. Close waits
+// for those in progress, which can take seconds, and a compaction that fails loses nothing.
+func Interruptible(opts *pebble.Options) (interrupt func()) {
+	fs := &interruptibleFS{FS: opts.FS}
+	opts.FS = fs
+	return func() { fs.interrupted.Store(true) }
+}
+
+type interruptibleFS struct {
+	vfs.FS
+	interrupted atomic.Bool
+}
+
+func (fs *interruptibleFS) Unwrap() vfs.FS { return fs.FS }
+
+func (fs *interruptibleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	f, err := fs.FS.Create(name, category)
+	if err != nil || category != "pebble-compaction" {
+		return f, err
+	}
+	return interruptibleFile{f, fs}, nil
+}
+
+type interruptibleFile struct {
+	vfs.File
+	fs *interruptibleFS
+}
+
+func (f interruptibleFile) Write(p []byte) (int, error) {
+	if f.fs.interrupted.Load() {
+		return 0, errors.New("the database is closing")
+	}
+	return f.File.Write(p)
+}
 
 // logger keeps Pebble off the user's terminal, and from calling os.Exit. Errors
 // that matter also come back from the call that they affect.

@@ -64,10 +64,12 @@ type Session struct {
 	ring    *Ring
 	n       int
 	timeout time.Duration
-	nearest []int // all nodes, nearest first
-	other   transport.Handler
-	closed  chan struct{}
-	resends sync.WaitGroup
+	// diskTimeout is for calls that wait for an fsync.
+	diskTimeout time.Duration
+	nearest     []int // all nodes, nearest first
+	other       transport.Handler
+	closed      chan struct{}
+	resends     sync.WaitGroup
 
 	mu        sync.Mutex
 	lastID    uint64
@@ -97,6 +99,7 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 		writes:    map[uint64]*Call{},
 		questions: map[uint64]chan<- *wire.Reply{},
 	}
+	s.diskTimeout = cmp.Or(cfg.Timeout, s.timeout+2*time.Second)
 	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	// Where the delays are equal, a client still prefers its own region, and
 	// different clients prefer different nodes.
@@ -227,12 +230,16 @@ func (s *Session) Send(request wire.Request, need int, onDisk bool) *Call {
 // again, and after another it gives up. The writes may then still take effect.
 func (c *Call) Wait(ctx context.Context) (*Result, error) {
 	s := c.session
-	result, err := c.await(ctx, s.timeout)
+	round := s.timeout
+	if c.onDisk {
+		round = s.diskTimeout
+	}
+	result, err := c.await(ctx, round)
 	if errors.Is(err, ErrUnavailable) {
 		s.mu.Lock()
 		s.resend(c)
 		s.mu.Unlock()
-		result, err = c.await(ctx, s.timeout)
+		result, err = c.await(ctx, round)
 	}
 	return result, err
 }
