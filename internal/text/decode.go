@@ -3,7 +3,8 @@
 //
 // It decodes only what a file itself marks. A legacy code page leaves no mark,
 // and a wrong guess would change names in silence, so such bytes pass through
-// untouched: the caller checks with [Valid] the text that it keeps.
+// untouched: the caller names the encoding to [DecodeAs], or checks with [Valid]
+// the text that it keeps, or has a [CodePage] guess and tells the user so.
 package text
 
 import (
@@ -14,6 +15,7 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 )
@@ -26,13 +28,28 @@ const (
 // Decode returns the text of r as UTF-8, without a byte-order mark. It knows
 // UTF-8, UTF-16 and UTF-32 by their marks, and unmarked UTF-16 by its zero
 // bytes. The only errors are those of reading r.
-func Decode(r io.Reader) (io.Reader, error) {
+func Decode(r io.Reader) (io.Reader, error) { return DecodeAs(r, "") }
+
+// KnownEncoding reports whether name is one that browsers know an encoding by.
+func KnownEncoding(name string) bool {
+	_, err := htmlindex.Get(name)
+	return err == nil
+}
+
+// DecodeAs is [Decode], with text that has no byte-order mark taken to be in the
+// named encoding, unless the name is empty.
+func DecodeAs(r io.Reader, name string) (io.Reader, error) {
 	br := bufio.NewReader(r)
 	head, err := br.Peek(sniffBytes)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
 	enc, mark := detect(head)
+	if name != "" && mark == 0 {
+		if enc, err = htmlindex.Get(name); err != nil {
+			return nil, err
+		}
+	}
 	if _, err := br.Discard(mark); err != nil {
 		return nil, err
 	}
