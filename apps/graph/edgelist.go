@@ -7,61 +7,54 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
+	"strconv"
 
 	"github.com/mulligan-kv/mulligan/internal/text"
 )
 
-const wantEdgeList = "give an edge list, with two vertex names a line"
-
-var (
-	// endColumn matches the headings that can only mean an end of an edge.
-	// "node1" and "u" are left out because they are as likely to be vertices.
-	endColumn = regexp.MustCompile(`(?i)^(source|src|from|target|tgt|dst|dest|destination|to)[ _]?(node|vertex)?[ _]?(id)?$`)
-	// emptyRow matches what a spreadsheet writes for a row with nothing in it,
-	// and its note of the separator.
-	emptyRow = regexp.MustCompile(`^((""|[,;\s])*|sep=.?)$`)
-	// errorCell matches a failed formula, which would otherwise pass for a comment.
-	errorCell = regexp.MustCompile(`^#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)`)
+const (
+	wantEdgeList  = "give an edge list, with two vertex names a line"
+	ignoredColumn = "ignored the third column, starting with %s; if it holds neighbours, use --format adjacency"
 )
 
-// An edgeList is the state of reading one.
+var (
+	// errorCell matches a failed formula, which would otherwise pass for a comment or a name.
+	errorCell   = regexp.MustCompile(`^#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)`)
+	konectSizes = regexp.MustCompile(`^%\s*(\d+)\s+(\d+)\s+\d+$`)
+	snapSizes   = regexp.MustCompile(`^#\s*Nodes:\s*(\d+)\s+Edges:\s*(\d+)`)
+)
+
+// An edgeList is the state of reading one, whatever separates its fields.
 type edgeList struct {
+	layout
 	in  *input
 	out *collector
 	row []field // the current row, kept for its storage
 
-	sep     separator // 0 until the first row
-	konect  bool      // a KONECT comment vouches for the format
-	columns int       // of the header, or 0 without one
-	first   shape     // of the first edge
-	doubts  doubts
+	vouched     bool // the user, a vertex file or a KONECT comment says that this is an edge list
+	konect      bool
+	orientation orientation
+	declared    int   // vertices from 1, by a KONECT comment
+	first       shape // of the first edge
+	doubts      doubts
 }
 
-// A shape is what tells a row of an edge list from one of an adjacency list.
-type shape struct {
-	line, width int
-	integral    bool // every field after the names is an integer
-	labelled    bool // text follows integer names, so it cannot be a neighbour
-}
-
-func readEdgeList(in *input, out *collector) error {
-	l := edgeList{in: in, out: out}
-	for {
-		line, err := in.next()
-		if errors.Is(err, io.EOF) {
-			break
-		}
-		if err != nil {
-			return err
-		}
-		if err := l.readLine(bytes.TrimSpace(line)); err != nil {
-			return in.errorAt(in.line(), err)
+func readEdgeList(in *input, out *collector) (err error) {
+	l := edgeList{in: in, out: out, vouched: in.opts.Format != "" || out.vertexFile != ""}
+	if l.layout, err = findLayout(in); err != nil {
+		return err
+	}
+	out.parser.commaIsDecimal = l.sep == semicolons
+	if err := in.each(l.readLine); err != nil {
+		return err
+	}
+	for v := range l.declared {
+		if _, err := out.vertex(strconv.AppendInt(nil, int64(v+1), 10)); err != nil {
+			return in.errorAt(0, err)
 		}
 	}
-	if l.first.line == 0 {
-		return in.errorAt(0, errors.New("no edges; "+wantEdgeList))
-	}
-	if !l.konect && l.columns == 0 {
+	if !l.vouched && l.header == nil && in.opts.Header == "" {
 		if err := l.doubts.checkFormat(in, l.first.line, out.names.len()); err != nil {
 			return err
 		}
@@ -70,64 +63,135 @@ func readEdgeList(in *input, out *collector) error {
 	return nil
 }
 
-func (l *edgeList) readLine(line []byte) error {
-	if len(line) == 0 || bytes.IndexByte([]byte(`",;s`), line[0]) >= 0 && emptyRow.Match(line) {
+func (l *edgeList) readLine(line []byte) (err error) {
+	if isEmptyRow(line) {
 		return nil
 	}
-	if l.sep == 0 {
-		if err := checkOpening(line); err != nil {
+	number, trimmed := l.in.line(), bytes.TrimSpace(line)
+	if l.first.line == 0 && (l.header == nil || number < l.start) && (l.in.opts.Format == "" || isComment(line)) {
+		if err := checkOpening(trimmed); err != nil {
 			return err
 		}
-		l.konect = l.konect || konectBanner.Match(line)
 	}
-	if isCommentMark(line[0]) {
-		if cell := errorCell.Find(line); cell != nil {
-			return fmt.Errorf("%s is a spreadsheet's error, not a name; correct the cell", text.Quote(cell))
+	switch {
+	case l.header != nil && number == l.start:
+		return nil
+	case isCommentMark(trimmed[0]):
+		if !l.startsWithName(trimmed) {
+			return l.readComment(trimmed)
 		}
+		l.in.warnOnce("read %s as an edge; if it is a comment, put a space after its mark", trimmed)
+	case number < l.start:
+		l.in.warnOnce(tookTitle+"; if it is an edge, use --header no", trimmed)
 		return nil
 	}
-	if line[0] == 'p' && dimacsProblem.Match(line) {
-		return otherFormat("DIMACS")
+	if line, err = l.readRow(line); err != nil {
+		return err
 	}
+	if l.header != nil && slices.EqualFunc(l.row, l.header, func(a, b field) bool { return bytes.Equal(a.text, b.text) }) {
+		l.in.warnOnce("skipped %s, which repeats the header", line)
+		return nil
+	}
+	return l.addRow(line)
+}
 
-	opening := l.sep == 0
-	if opening {
-		l.sep = chooseSeparator(line)
+// startsWithName reports whether a line that starts as a comment does is a row
+// whose first name is such as "#tag".
+func (l *edgeList) startsWithName(line []byte) bool {
+	if l.numeric || len(line) < 2 || isBlank(line[1]) || isCommentMark(line[1]) || l.header != nil && l.in.line() < l.start {
+		return false
 	}
-	err := l.split(line)
-	if err == nil && opening && isHeader(l.row) {
-		l.columns = len(l.row)
-		l.in.warnf(l.in.line(), "took %s for a header", text.Quote(line))
+	row, _ := l.sep.split(nil, line)
+	if len(row) < 2 || sourceHeading.Match(row[0].text[1:]) {
+		return false
+	}
+	if l.sep == blanks || l.first.line == 0 && l.header == nil {
+		if len(row) <= max(l.first.width, 3) {
+			l.in.warnOnce("took %s for a comment; if it is an edge, put its first name in double quotes", line)
+		}
+		return false
+	}
+	return true
+}
+
+func (l *edgeList) readComment(line []byte) (err error) {
+	if cell := errorCell.Find(line); cell != nil {
+		return spreadsheetError(cell)
+	}
+	if l.first.line > 0 {
 		return nil
 	}
-	if err == nil {
-		err = l.addRow(line)
-	}
-	if err != nil && l.doubts.rows < 3 && dimacsComment.Match(line) {
-		return otherFormat("DIMACS")
+	if banner := konectBanner.FindSubmatch(line); banner != nil {
+		l.konect, l.vouched, l.orientation = true, true, string(banner[1]) == "sym"
+	} else if sizes := konectSizes.FindSubmatch(line); sizes != nil && l.konect {
+		l.out.promisedAt = l.in.line()
+		l.declared, l.out.promised, err = parseSizes(sizes[2], sizes[1])
+	} else if sizes := snapSizes.FindSubmatch(line); sizes != nil {
+		l.out.promisedAt = l.in.line()
+		_, l.out.promised, err = parseSizes(sizes[1], sizes[2]) // SNAP's ids are sparse, so the count names no vertex
 	}
 	return err
 }
 
+func spreadsheetError(cell []byte) error {
+	return fmt.Errorf("%s is a spreadsheet's error, not a name; correct the cell", text.Quote(cell))
+}
+
+// readRow splits the row that starts with line, and returns its text. A quoted
+// field may carry it over further lines.
+func (l *edgeList) readRow(line []byte) (_ []byte, err error) {
+	if line, err = l.in.unicode(line); err != nil {
+		return nil, err
+	}
+	if err = l.split(line); !errors.Is(err, errOpenQuote) || l.sep == blanks {
+		return line, err
+	}
+	for line = bytes.Clone(line); errors.Is(err, errOpenQuote); {
+		more, readErr := l.in.next()
+		if errors.Is(readErr, io.EOF) || len(line)+len(more) > MaxLineBytes {
+			return nil, errOpenQuote
+		}
+		if readErr == nil {
+			more, readErr = l.in.unicode(more)
+		}
+		if readErr != nil {
+			return nil, readErr
+		}
+		line = append(append(line, '\n'), more...)
+		if bytes.Count(more, []byte(`"`))%2 == 1 { // or else the quote is still open
+			err = l.split(line)
+		}
+	}
+	return line, err
+}
+
 func (l *edgeList) split(line []byte) (err error) {
-	// Editors turn tabs into spaces, and between numbers that leaves no doubt.
-	if l.sep == tabs && bytes.IndexByte(line, '\t') < 0 {
+	// Editors turn tabs into spaces and back, and between numbers that leaves no doubt.
+	if l.sep == tabs && l.header == nil && (l.numeric || bytes.IndexByte(line, '\t') < 0) {
 		if l.row, err = blanks.split(l.row[:0], line); err == nil && len(l.row) >= 2 && allIntegers(l.row[:2]) {
 			return nil
 		}
 	}
 	l.row, err = l.sep.split(l.row[:0], line)
+	if l.sep == tabs && l.header == nil {
+		l.row = slices.DeleteFunc(l.row, isEmpty) // with no header to count by, tabs may be there to align
+	}
 	return err
 }
 
 func (l *edgeList) addRow(line []byte) error {
 	row := l.row
-	if err := checkNames(row, line); err != nil {
+	if len(row) <= max(l.source, l.target) {
+		return fmt.Errorf("%s has %s, too few for an edge; name both vertices, separated as on the other lines, "+
+			"start the line with #, or use --format adjacency", text.Quote(line), count(len(row), "field"))
+	}
+	ends := [...]field{row[l.source], row[l.target]}
+	if err := cmp.Or(l.checkName(ends[0]), l.checkName(ends[1])); err != nil {
 		return err
 	}
 	this := shapeOf(row, l.in.line())
 	if l.first.line == 0 {
-		if isSentence(row) {
+		if l.header == nil && !l.vouched && isSentence(row) {
 			return fmt.Errorf("%s looks like prose; %s", text.Quote(line), wantEdgeList)
 		}
 		l.first = this
@@ -135,85 +199,48 @@ func (l *edgeList) addRow(line []byte) error {
 	if err := l.checkColumns(this); err != nil {
 		return err
 	}
-	e, err := l.out.add(row[0].text, row[1].text)
+	e, err := l.out.addNamed(ends[0].text, ends[1].text, l.weightOf(line), l.orientation)
 	if err != nil {
 		return err
+	}
+	if l.header != nil {
+		row = ends[:]
 	}
 	l.doubts.observe(row, e.u, this.line, bytes.IndexByte(line, '\t') >= 0)
 	return nil
 }
 
-// checkColumns returns an error if the fields after the names might be more
-// neighbours, or the rest of a name, since to ignore those would lose edges.
-func (l *edgeList) checkColumns(this shape) error {
-	if l.konect {
+func (l *edgeList) checkName(f field) error {
+	if isInteger(f.text) {
 		return nil
 	}
-	if l.columns > 0 {
-		// Runs of tabs or spaces hide which field of a short row is the empty one.
-		if this.width > l.columns || this.width < l.columns && isBlank(byte(l.sep)) {
-			return fmt.Errorf("%d fields under a header of %d; "+
-				"fill every column, and put double quotes round a name that holds the separator", this.width, l.columns)
+	if !f.quoted && bytes.IndexByte(f.text, '#') >= 0 {
+		if errorCell.Match(f.text) {
+			return spreadsheetError(f.text)
+		}
+		if bytes.Contains(f.text, []byte(" # ")) {
+			l.in.warnOnce("took all of %s for a name; put any comment on a line of its own", f.text)
+		}
+	}
+	return f.checkName(l.sep)
+}
+
+// weightOf returns the text of the current row's weight, if it has one that is wanted.
+func (l *edgeList) weightOf(line []byte) []byte {
+	weight := textAt(l.row, l.weight)
+	switch {
+	case !l.out.weighted || len(weight) == 0:
+		return nil
+	case l.header != nil:
+		return weight
+	case weight[0] == '{':
+		if found := networkXWeight.FindSubmatch(line); found != nil {
+			return found[1]
 		}
 		return nil
-	}
-	if this.width > 2 && !l.first.labelled && !isWeight(l.row[2].text) {
-		return fmt.Errorf("the third field, %s, is not a numeric weight; "+
-			"%s, in double quotes if they hold spaces, and # before a title or header", text.Quote(l.row[2].text), wantEdgeList)
-	}
-	if this.width == l.first.width {
+	case l.first.labelled && !isWeight(weight):
+		l.in.warnOnce("took %s for a label, not a weight; if there are weights, add a header that names their column", weight)
 		return nil
 	}
-	wider := l.first
-	if this.width > wider.width {
-		wider = this
-	}
-	mayLackName := min(this.width, l.first.width) == 2 && !allIntegers(l.row[:2])
-	if wider.integral || mayLackName {
-		return fmt.Errorf("%d fields where line %d has %d, as in an adjacency list or a METIS file; "+
-			"give an edge list, with the same columns on every line", this.width, l.first.line, l.first.width)
-	}
-	return nil
-}
-
-func shapeOf(row []field, line int) shape {
-	s := shape{line: line, width: len(row), integral: allIntegers(row[2:])}
-	s.labelled = !s.integral && allIntegers(row[:2]) && !isWeight(row[2].text)
-	return s
-}
-
-func checkNames(row []field, line []byte) error {
-	if len(row) < 2 {
-		return fmt.Errorf("%s is one field, and an edge needs two; "+
-			"name both vertices, separated as on the other lines, or start the line with #", text.Quote(line))
-	}
-	return cmp.Or(row[0].checkName(), row[1].checkName())
-}
-
-func isHeader(row []field) bool {
-	return len(row) >= 2 && endColumn.Match(row[0].text) && endColumn.Match(row[1].text)
-}
-
-// chooseSeparator returns the separator that makes two names of the first row.
-// Those least likely to be part of a name are tried first.
-func chooseSeparator(line []byte) separator {
-	order := []separator{tabs, semicolons, commas, blanks}
-	if row, err := blanks.split(nil, line); err == nil && len(row) > 2 && isWeight(row[2].text) &&
-		!bytes.ContainsAny(row[0].text, ",;") && !bytes.ContainsAny(row[1].text, ",;") {
-		order = []separator{tabs, blanks} // any comma belongs to a later column, as in "a b 0,5"
-	}
-	fallback := blanks
-	for _, sep := range order {
-		row, err := sep.split(nil, line)
-		if err != nil || len(row) < 2 {
-			continue
-		}
-		if checkNames(row, line) == nil {
-			return sep
-		}
-		if fallback == blanks {
-			fallback = sep
-		}
-	}
-	return fallback
+	return weight
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"regexp"
 	"strconv"
 	"unicode"
 
@@ -14,11 +15,15 @@ import (
 type separator byte
 
 const (
-	blanks     separator = ' '  // any run of spaces and tabs
-	tabs       separator = '\t' // any run of tabs, so that names may hold spaces
+	blanks     separator = ' ' // any run of spaces and tabs
+	tabs       separator = '\t'
 	commas     separator = ','
 	semicolons separator = ';'
 )
+
+var emptyRow = regexp.MustCompile(`^((""|[,;\s])*|"?sep=.?"?[,;]*)$`)
+
+var errOpenQuote = errors.New("a quote is not closed; close it, and double any quote inside a name")
 
 // A field is one cell of a row, without its quotes and padding.
 type field struct {
@@ -30,8 +35,10 @@ type field struct {
 // trailing empty fields. The fields may share memory with line.
 func (s separator) split(row []field, line []byte) ([]field, error) {
 	for {
-		line = trimBlanks(line)
-		if len(line) == 0 || isCommentMark(line[0]) {
+		for len(line) > 0 && isBlank(line[0]) && (s != tabs || line[0] != '\t') {
+			line = line[1:]
+		}
+		if len(line) == 0 || s == blanks && len(row) > 0 && isCommentMark(line[0]) {
 			break
 		}
 		var f field
@@ -58,10 +65,9 @@ func (s separator) cutBare(line []byte) (f field, rest []byte) {
 		if s.is(c) {
 			return field{text: bytes.TrimSpace(line[:i])}, line[i+1:]
 		}
-		// "7 #note" and "Paris # note" end in comments, but "Pier #4" is a name.
+		// "7 #note" ends in a comment, but "Pier #4" is a name.
 		if isCommentMark(c) && i > 0 && isBlank(line[i-1]) {
-			before := bytes.TrimSpace(line[:i])
-			if c == '#' && (i+1 == len(line) || isBlank(line[i+1])) || isNumber(before) {
+			if before := bytes.TrimSpace(line[:i]); isNumber(before) {
 				return field{text: before}, nil
 			}
 		}
@@ -74,7 +80,7 @@ func (s separator) cutQuoted(line []byte) (f field, rest []byte, err error) {
 	for {
 		part, after, closed := bytes.Cut(rest, []byte(`"`))
 		if !closed {
-			return f, nil, fmt.Errorf("the quote in %s is not closed; close it on the same line", text.Quote(line))
+			return f, nil, errOpenQuote
 		}
 		f.text, rest = append(f.text, part...), after
 		if len(rest) == 0 || rest[0] != '"' {
@@ -92,18 +98,18 @@ func (s separator) cutQuoted(line []byte) (f field, rest []byte, err error) {
 }
 
 // checkName returns an error unless f can be taken for the name of one vertex.
-func (f field) checkName() error {
+func (f field) checkName(s separator) error {
 	name := f.text
 	switch {
 	case isInteger(name):
 		return nil
 	case len(name) == 0:
 		return errors.New("a vertex has no name; fill in the field or remove the line")
-	case bytes.ContainsFunc(name, unicode.IsControl):
-		return fmt.Errorf("control character in %s; remove it, or check that this is a text file", text.Quote(name))
+	case !f.quoted && bytes.ContainsFunc(name, func(r rune) bool { return r != '\t' && unicode.IsControl(r) }):
+		return fmt.Errorf("control character in %s; remove it, or put the name in double quotes", text.Quote(name))
 	case !text.Valid(name):
-		return fmt.Errorf("%s is not valid Unicode text; save the edge list as UTF-8", text.Quote(name))
-	case !f.quoted && isListPart(name):
+		return fmt.Errorf("%s is not valid Unicode text; save the file as UTF-8, or name its code page with --encoding", text.Quote(name))
+	case !f.quoted && s.isListPart(name):
 		return fmt.Errorf("%s looks like part of a list, not a name; "+
 			"give one edge a line with one kind of separator, or put the name in double quotes", text.Quote(name))
 	}
@@ -112,16 +118,16 @@ func (f field) checkName() error {
 
 // isListPart reports whether name is what a mixture of separators or an
 // adjacency list leaves in a field, such as "3 4", "3,4" or "a:".
-func isListPart(name []byte) bool {
-	if last := name[len(name)-1]; last == ',' || last == ';' || last == ':' {
+func (s separator) isListPart(name []byte) bool {
+	if last := name[len(name)-1]; s == blanks && (last == ',' || last == ';' || last == ':') {
 		return true
 	}
-	return len(bytes.Trim(name, "0123456789.-:,; ")) == 0 && bytes.ContainsAny(name, ",; ")
+	return len(bytes.Trim(name, "0123456789.-:,; \t")) == 0 && bytes.ContainsAny(name, ",; \t") && bytes.ContainsAny(name, "0123456789")
 }
 
 // isWeight reports whether b can stand in the third column: a number, nothing,
 // or the start of the attributes that NetworkX writes there.
-func isWeight(b []byte) bool { return len(b) == 0 || b[0] == '{' || isNumber(b) }
+func isWeight(b []byte) bool { return len(b) == 0 || b[0] == '{' || isNumber(b) || notFinite.Match(b) }
 
 // isNumber reports whether b is a number, with a decimal point or comma.
 func isNumber(b []byte) bool {
@@ -158,11 +164,53 @@ func allIntegers(row []field) bool {
 	return true
 }
 
-func trimBlanks(b []byte) []byte {
-	for len(b) > 0 && isBlank(b[0]) {
+func isEmpty(f field) bool { return len(f.text) == 0 }
+
+// splitNumbers appends the fields of a line in a format that has no names, and so
+// can take any separator. A comma between digits is decimal if others separate the line.
+func splitNumbers(row []field, line []byte) []field {
+	line = bytes.TrimSpace(line)
+	decimal := bytes.ContainsAny(line, " \t;")
+	start := 0
+	for i := 0; i <= len(line); i++ {
+		if i < len(line) {
+			c := line[i]
+			inNumber := c == ',' && decimal && i > 0 && i+1 < len(line) && isDigit(line[i-1]) && isDigit(line[i+1])
+			if inNumber || !isBlank(c) && c != ',' && c != ';' && c != '"' {
+				continue
+			}
+		}
+		if i > start {
+			if isCommentMark(line[start]) {
+				break
+			}
+			row = append(row, field{text: line[start:i]})
+		}
+		start = i + 1
+	}
+	return row
+}
+
+// natural returns the value of b if it is all digits, clamped to math.MaxInt32.
+func natural(b []byte) (int, bool) {
+	for len(b) > 1 && b[0] == '0' {
 		b = b[1:]
 	}
-	return b
+	n, ok := plainInteger(b)
+	return int(n), ok && n >= 0
+}
+
+// isComment reports whether line is nothing but a comment.
+func isComment(line []byte) bool {
+	line = bytes.TrimSpace(line)
+	return len(line) > 0 && isCommentMark(line[0])
+}
+
+// isEmptyRow reports whether line is blank, or is what a spreadsheet writes for a
+// row with nothing in it or to note its separator.
+func isEmptyRow(line []byte) bool {
+	line = bytes.TrimSpace(line)
+	return len(line) == 0 || bytes.IndexByte([]byte(`",;s`), line[0]) >= 0 && emptyRow.Match(line)
 }
 
 func isDigit(c byte) bool       { return '0' <= c && c <= '9' }

@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"errors"
@@ -11,11 +12,13 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 func checkInvariants(t *testing.T, g *Graph) {
@@ -26,21 +29,17 @@ func checkInvariants(t *testing.T, g *Graph) {
 			t.Fatalf("name %q is empty or repeated", name)
 		}
 		named[g.Name(v)] = true
+		if found, ok := g.Find(g.Name(v)); !ok || found != v {
+			t.Fatalf("Find(%q) = %d, %v; want %d", g.Name(v), found, ok, v)
+		}
 		last := Vertex(-1)
 		for _, w := range g.Neighbors(v) {
-			if _, mutual := slices.BinarySearch(g.Neighbors(w), v); !mutual || w == v || w <= last {
+			if !g.Directed() && !g.hasArc(w, v) || w == v || w <= last {
 				t.Fatalf("vertex %d has a bad neighbour %d in %v", v, w, g.Neighbors(v))
 			}
 			last = w
 		}
 	}
-}
-
-func maxDegree(g *Graph) (degree int) {
-	for v := range Vertex(g.Vertices()) {
-		degree = max(degree, len(g.Neighbors(v)))
-	}
-	return degree
 }
 
 func TestReadAgainstMaps(t *testing.T) {
@@ -142,7 +141,7 @@ func TestPowerLaw(t *testing.T) {
 		t.Errorf("%d vertices and %d edges, want %d and %d", g.Vertices(), g.Edges(), vertices, want)
 	}
 	// Uniform attachment would give a largest degree of about 50.
-	if got := maxDegree(g); got < 200 {
+	if got := g.Stats().MaxDegree; got < 200 {
 		t.Errorf("largest degree = %d, want a hub", got)
 	}
 	if !slices.Equal(g.adjacent, generate(1).adjacent) || slices.Equal(g.adjacent, generate(2).adjacent) {
@@ -161,35 +160,49 @@ func TestPublishedGraphs(t *testing.T) {
 	}
 	for _, line := range strings.Split(strings.TrimSpace(string(manifest)), "\n")[1:] {
 		row := strings.Split(line, "\t")
-		file, format, want := row[0], row[1], strings.Join(row[2:5], " ")
-		t.Run(file, func(t *testing.T) {
-			path := filepath.Join(dir, file)
-			g, err := Load(t.Context(), path, Options{})
-			if !slices.Contains([]string{"snap", "konect", "csv", "graphalytics-ve"}, format) {
-				checkError(t, err, path+":")
-				return
-			}
+		path, want := filepath.Join(dir, row[0]), "{"+strings.Join(row[2:6], " ")+"}"
+		t.Run(row[0], func(t *testing.T) {
+			content, err := os.ReadFile(path)
 			if err != nil {
 				t.Fatal(err)
 			}
-			if got := fmt.Sprint(g.Vertices(), g.Edges(), maxDegree(g)); got != want {
-				t.Errorf("vertices, edges and largest degree = %s, want %s", got, want)
+			for source, opts := range map[string]Options{path: {}, "-": {Stdin: bytes.NewReader(content), Directed: true}} {
+				g, err := Load(t.Context(), source, opts)
+				if err != nil {
+					t.Fatal(err)
+				}
+				if got := fmt.Sprint(g.Stats()); got != want {
+					t.Errorf("%s: stats = %s, want %s", source, got, want)
+				}
 			}
 		})
 	}
 }
 
-func BenchmarkReadTenMillionEdges(b *testing.B) {
-	rng := rand.New(rand.NewPCG(1, 2))
-	var in []byte
-	for range 10_000_000 {
-		in = fmt.Appendln(in, rng.IntN(2_000_000), rng.IntN(2_000_000))
+func BenchmarkLoadTenMillionEdges(b *testing.B) {
+	path := filepath.Join(b.TempDir(), "edges.txt")
+	f, err := os.Create(path)
+	if err != nil {
+		b.Fatal(err)
 	}
-	b.SetBytes(int64(len(in)))
+	w, rng := bufio.NewWriter(f), rand.New(rand.NewPCG(1, 2))
+	for range 10_000_000 {
+		fmt.Fprintln(w, rng.IntN(2_000_000), rng.IntN(2_000_000))
+	}
+	if err := errors.Join(w.Flush(), f.Close()); err != nil {
+		b.Fatal(err)
+	}
 	for b.Loop() {
-		if _, err := Read(b.Context(), bytes.NewReader(in), "g", Options{}); err != nil {
+		if _, err := Load(b.Context(), path, Options{}); err != nil {
 			b.Fatal(err)
 		}
+	}
+	// Sys counts all that the process has ever had from the system, so it bounds the peak.
+	var memory runtime.MemStats
+	runtime.ReadMemStats(&memory)
+	b.ReportMetric(float64(memory.Sys>>20), "peak-MiB")
+	if each := b.Elapsed() / time.Duration(b.N); each > 15*time.Second || memory.Sys > 1<<30 {
+		b.Errorf("took %v and %d MiB, want at most 15 s and 1 GiB", each, memory.Sys>>20)
 	}
 }
 

@@ -10,14 +10,17 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path/filepath"
 	"regexp"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/internal/text"
 )
 
 const (
-	readSize  = 256 << 10
-	gzipMagic = "\x1f\x8b"
+	readSize    = 256 << 10
+	sampleBytes = 256 << 10
+	gzipMagic   = "\x1f\x8b"
 )
 
 // packed matches the start of a zip, bzip2, xz, zstd or 7z file, once %x has
@@ -26,15 +29,40 @@ var packed = regexp.MustCompile(`^(504b0304|425a683.314159|fd377a585a|28b52ffd|3
 
 // An input is a source's lines of text, with the means to complain about them.
 type input struct {
-	name    string
-	warn    func(string)
-	gzipped bool
-	lines   *text.Lines
+	name     string
+	opts     Options
+	gzipped  bool
+	lines    *text.Lines
+	codePage text.CodePage
+	warned   map[string]bool // the formats that warnOnce has used
+
+	// The sample is the opening lines, read ahead to tell the format and the
+	// layout from, since a pipe cannot be read twice. sample[i] is line i+1.
+	sample    [][]byte
+	sampleEnd error // what ended it, if not its size
+	number    int   // of the line last returned
+}
+
+func newInput(name string, opts Options) *input {
+	return &input{name: name, opts: opts, warned: map[string]bool{}}
+}
+
+// sampledWhole reports whether the sample is all of the input.
+func (in *input) sampledWhole() bool { return errors.Is(in.sampleEnd, io.EOF) }
+
+// replay returns a silent input that has only the sample, to try a format on.
+func (in *input) replay() *input {
+	return &input{sample: in.sample, sampleEnd: io.EOF, warned: map[string]bool{}}
+}
+
+// extension returns that of the name, in lower case and without any ".gz".
+func (in *input) extension() string {
+	return filepath.Ext(strings.TrimSuffix(strings.ToLower(in.name), ".gz"))
 }
 
 // start finds out how r is compressed and encoded.
 func (in *input) start(ctx context.Context, r io.Reader) error {
-	br := bufio.NewReaderSize(&cancelReader{ctx: ctx, r: r}, readSize)
+	br := bufio.NewReaderSize(withProgress(&cancelReader{ctx: ctx, r: r}, sizeOf(r), in.opts.Progress), readSize)
 	head, err := br.Peek(8)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return in.readError(0, err)
@@ -49,34 +77,94 @@ func (in *input) start(ctx context.Context, r io.Reader) error {
 			return in.readError(0, err)
 		}
 		// One read of the file can unzip to a thousand times its size.
-		r = bufio.NewReaderSize(&cancelReader{ctx: ctx, r: unzipped}, readSize)
+		r = bufio.NewReaderSize(&pollReader{ctx: ctx, r: unzipped}, readSize)
 	}
-	if r, err = text.Decode(r); err != nil {
+	if r, err = text.DecodeAs(r, in.opts.Encoding); err != nil {
 		return in.readError(0, err)
 	}
 	in.lines = text.NewLines(r, MaxLineBytes)
+	for size := 0; size < sampleBytes; {
+		line, err := in.lines.Next()
+		if err != nil {
+			in.sampleEnd = err
+			break
+		}
+		in.sample = append(in.sample, bytes.Clone(line))
+		size += len(line) + 1
+	}
+	if in.sampleEnd != nil && !in.sampledWhole() {
+		return in.readError(in.lines.Number(), in.sampleEnd)
+	}
 	return nil
 }
 
 // next returns the next line, valid until the next call, or io.EOF.
 func (in *input) next() ([]byte, error) {
+	in.number++
+	if in.number <= len(in.sample) {
+		return in.sample[in.number-1], nil
+	}
+	if in.sampleEnd != nil {
+		return nil, in.sampleEnd
+	}
 	line, err := in.lines.Next()
 	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, in.readError(in.line(), err)
+		return nil, in.readError(in.number, err)
 	}
 	return line, err
 }
 
+// each gives read every line that is left, and says where an error of its arose.
+func (in *input) each(read func(line []byte) error) error {
+	for {
+		line, err := in.next()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		number := in.number // read may take further lines
+		if err := read(line); err != nil {
+			if _, placed := errors.AsType[*InputError](err); placed {
+				return err
+			}
+			return in.errorAt(number, err)
+		}
+	}
+}
+
 // line returns the number of the line that next last returned.
-func (in *input) line() int { return in.lines.Number() }
+func (in *input) line() int { return in.number }
+
+// unicode returns line as UTF-8. It is for lines with names: what a comment is
+// written in does not matter.
+func (in *input) unicode(line []byte) ([]byte, error) {
+	decoded, guessed, err := in.codePage.Decode(line)
+	if err != nil {
+		return nil, fmt.Errorf("%w; save the file as UTF-8, or name its code page with --encoding", err)
+	}
+	if guessed {
+		in.warnOnce("not UTF-8, so read as windows-1252: %s; if that is wrong, name the code page with --encoding", decoded)
+	}
+	return decoded, nil
+}
+
+// warnOnce warns of the current line, quoting some of it, unless it has warned thus before.
+func (in *input) warnOnce(format string, quoted []byte) {
+	if !in.warned[format] {
+		in.warned[format] = true
+		in.warnf(in.number, format, text.Quote(quoted))
+	}
+}
 
 func (in *input) errorAt(line int, err error) error {
 	return &InputError{Source: in.name, Line: line, Err: err}
 }
 
 func (in *input) warnf(line int, format string, args ...any) {
-	if in.warn != nil {
-		in.warn(position(in.name, line) + ": " + fmt.Sprintf(format, args...))
+	if in.opts.Warn != nil {
+		in.opts.Warn(position(in.name, line) + ": " + fmt.Sprintf(format, args...))
 	}
 }
 
@@ -84,9 +172,9 @@ func (in *input) readError(line int, err error) error {
 	_, corrupt := errors.AsType[flate.CorruptInputError](err)
 	switch {
 	case errors.Is(err, text.ErrBinary):
-		return in.errorAt(line, errors.New("binary data, not text; "+wantEdgeList))
+		return in.errorAt(line, errors.New("binary data, not text; give a graph in a text format"))
 	case errors.Is(err, text.ErrLongLine):
-		return in.errorAt(line, fmt.Errorf("line longer than %d bytes; %s", MaxLineBytes, wantEdgeList))
+		return in.errorAt(line, fmt.Errorf("line longer than %d bytes; give one edge a line", MaxLineBytes))
 	case in.gzipped && errors.Is(err, io.ErrUnexpectedEOF):
 		return in.errorAt(0, errors.New("the gzip data is cut short; download or copy the file again"))
 	case corrupt || errors.Is(err, gzip.ErrChecksum) || errors.Is(err, gzip.ErrHeader):
@@ -102,41 +190,4 @@ func withoutPath(err error) error {
 		return pathErr.Err
 	}
 	return err
-}
-
-// A cancelReader gives up on a read when its context is cancelled. Looking at
-// the context between reads would not do: a terminal or a pipe can block for ever.
-type cancelReader struct {
-	ctx context.Context
-	r   io.Reader
-	buf []byte // an abandoned read writes here, not to the caller's memory
-}
-
-func (c *cancelReader) Read(p []byte) (int, error) {
-	if len(c.buf) < len(p) {
-		c.buf = make([]byte, len(p))
-	}
-	buf := c.buf[:len(p)]
-	n, err := await(c.ctx, func() (int, error) { return c.r.Read(buf) })
-	return copy(p, buf[:n]), err
-}
-
-// await returns what call does, or ctx.Err() as soon as ctx is cancelled.
-func await[T any](ctx context.Context, call func() (T, error)) (T, error) {
-	var zero, value T
-	if err := ctx.Err(); err != nil {
-		return zero, err
-	}
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		value, err = call()
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		return value, err
-	case <-ctx.Done():
-		return zero, ctx.Err()
-	}
 }

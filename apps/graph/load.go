@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,21 +12,13 @@ import (
 	"strings"
 )
 
-// Options adjusts [Load] and [Read]. The zero value is ready to use.
-type Options struct {
-	// Seed picks the graph that "powerlaw:VERTICES" gives.
-	Seed uint64
-	// Stdin is what "-" reads. Nil means os.Stdin.
-	Stdin io.Reader
-	// Warn, if not nil, is told what was merged, dropped or doubtful. It is
-	// called a few times at most, on the caller's goroutine.
-	Warn func(string)
-}
-
 // Load returns the graph that source names: a file, "-" for standard input,
 // "grid:SIDE" or "powerlaw:VERTICES". Once ctx is cancelled, it promptly
 // returns ctx.Err().
 func Load(ctx context.Context, source string, opts Options) (*Graph, error) {
+	if err := opts.check(source); err != nil {
+		return nil, err
+	}
 	if size, ok := strings.CutPrefix(source, "grid:"); ok {
 		side, err := strconv.Atoi(size)
 		if err != nil {
@@ -53,7 +46,15 @@ func Load(ctx context.Context, source string, opts Options) (*Graph, error) {
 		return nil, err
 	}
 	defer f.Close()
-	return Read(ctx, f, source, opts)
+	c := newCollector(opts)
+	if err := readVertexFile(ctx, source, opts, c); err != nil {
+		return nil, cmp.Or(ctx.Err(), err)
+	}
+	g, err := read(ctx, f, newInput(source, opts), c)
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), err)
+	}
+	return g, nil
 }
 
 func open(path string) (*os.File, error) {
@@ -72,75 +73,30 @@ func open(path string) (*os.File, error) {
 	return nil, &InputError{Source: path, Err: err}
 }
 
-// Read returns the graph of the edge list in r, which messages call name. Once
+// Read returns the graph in r, which messages call name. Once
 // ctx is cancelled, it promptly returns ctx.Err(), even if that leaves a call
 // of r.Read blocked.
 func Read(ctx context.Context, r io.Reader, name string, opts Options) (*Graph, error) {
-	in := &input{name: name, warn: opts.Warn}
-	g, err := read(ctx, r, in)
-	if err != nil && ctx.Err() != nil {
-		return nil, ctx.Err()
+	if err := opts.check(name); err != nil {
+		return nil, err
 	}
-	return g, err
+	g, err := read(ctx, r, newInput(name, opts), newCollector(opts))
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), err)
+	}
+	return g, nil
 }
 
-func read(ctx context.Context, r io.Reader, in *input) (*Graph, error) {
+func read(ctx context.Context, r io.Reader, in *input, c *collector) (*Graph, error) {
 	if err := in.start(ctx, r); err != nil {
 		return nil, err
 	}
-	c := &collector{names: newNameTable()}
-	if err := readEdgeList(in, c); err != nil {
+	format := in.opts.Format
+	if format == "" {
+		format = detectFormat(in)
+	}
+	if err := readers[format](in, c); err != nil {
 		return nil, err
 	}
 	return c.finish(ctx, in)
-}
-
-// A collector gathers named edges, whatever format they came in.
-type collector struct {
-	names *nameTable
-	edges []edge
-	loops int
-}
-
-func (c *collector) add(from, to []byte) (e edge, err error) {
-	if len(c.edges)+c.loops == MaxEdges {
-		return e, fmt.Errorf("more than %d edges; use a smaller graph", MaxEdges)
-	}
-	if e.u, err = c.names.intern(from); err != nil {
-		return e, err
-	}
-	if e.v, err = c.names.intern(to); err != nil {
-		return e, err
-	}
-	if e.u == e.v {
-		c.loops++
-	} else {
-		c.edges = append(c.edges, e)
-	}
-	return e, nil
-}
-
-// finish returns the graph and warns of how it differs from the input. The
-// collector cannot be used again.
-func (c *collector) finish(ctx context.Context, in *input) (*Graph, error) {
-	if a, b := c.names.twins(); a != nil {
-		in.warnf(0, "%+.40q and %+.40q look alike but are different vertices", a, b)
-	}
-	names, listed := c.names.nameList, len(c.edges)
-	c.names = nil // lets the table go before the graph is allocated
-	if err := names.sortNumeric(ctx, c.edges); err != nil {
-		return nil, err
-	}
-	g, err := build(ctx, names.len(), c.edges)
-	if err != nil {
-		return nil, err
-	}
-	g.names = &names
-	if merged := listed - g.Edges(); merged > 0 {
-		in.warnf(0, "merged %s", count(merged, "repeated or reverse edge"))
-	}
-	if c.loops > 0 {
-		in.warnf(0, "dropped %s, keeping every vertex", count(c.loops, "loop"))
-	}
-	return g, nil
 }

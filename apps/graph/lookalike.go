@@ -13,18 +13,14 @@ import (
 // by its syntax. This file knows the things that would pass for one.
 
 var (
-	konectBanner    = regexp.MustCompile(`^%\s*a?sym\s`)
+	konectBanner    = regexp.MustCompile(`^%\s*(a?sym)\s`)
 	konectBipartite = regexp.MustCompile(`^%\s*bip\s`)
-	dimacsProblem   = regexp.MustCompile(`^p\s+[a-z]+\s+\d+\s+\d+$`)
-	dimacsComment   = regexp.MustCompile(`^c( |$)`)
 	sentenceEnd     = regexp.MustCompile(`^\p{Ll}+( \S+)+[.!?]$`)
 
 	openings = []struct {
 		format  string
 		pattern *regexp.Regexp
 	}{
-		{"Matrix Market", regexp.MustCompile(`(?i)^%+\s*MatrixMarket`)},
-		{"DIMACS", regexp.MustCompile(`^(e|a\s+\d+)\s+\d+\s+\d+$`)},
 		{"Pajek", regexp.MustCompile(`(?i)^\*(vertices|network)\b`)},
 		{"DOT or GML", regexp.MustCompile(`^(strict\s+)?(di)?graph\b.*[{\[]`)},
 		{"XML or HTML", regexp.MustCompile(`(?i)^<([?!]|html|graphml|gexf)`)},
@@ -141,19 +137,16 @@ func (d *doubts) checkFormat(in *input, first, vertices int) error {
 	switch {
 	case later < 2:
 	case later == int(d.n) && d.metisEntries == 2*int(d.m) && d.metis.even():
-		return in.errorAt(first, otherFormat("METIS"))
+		return in.errorAt(first, errors.New("looks like METIS as well as an edge list; choose with --format metis or --format edges"))
 	case !d.notAdjacency && d.adjacency.even():
-		return in.errorAt(first, otherFormat("an adjacency list"))
-	case d.firstWords == 2 && d.words == 2:
-		return in.errorAt(first, errors.New("looks like a title or header, as every later name is a number; "+
-			"start the line with #, or move it down if it is an edge"))
+		return in.errorAt(first, errors.New("looks like an adjacency list as well as an edge list; choose with --format adjacency or --format edges"))
 	case d.firstWords > 0 && !d.firstTabbed && d.tabbed == later:
 		in.warnf(first, "read as an edge, though only the later lines have tabs; if it is a title, start it with #")
 	case later == int(d.m) && d.n >= d.largest && d.words == 0:
-		in.warnf(first, "read as an edge; if it counts the vertices and edges, start it with #")
+		in.warnf(first, "read as an edge; if it counts the vertices and edges, use --header yes")
 	case !d.notAdjacency && vertices == d.rows:
 		in.warnf(first, "read as an edge list, though every vertex begins one line; "+
-			"if the later columns are neighbours, give one edge a line")
+			"if the later columns are neighbours, use --format adjacency")
 	}
 	return nil
 }

@@ -74,7 +74,7 @@ var goodInputs = []struct {
 	{"spaces in names", "New York,Pier #4,2\n", "New York:Pier #4|Pier #4:New York", nil},
 	{"commas in names", "Lee, A\tZoë\n", "Lee, A:Zoë|Zoë:Lee, A", nil},
 	{"quotes", `"a ""b"", c" "#d"`, `a "b", c:#d|#d:a "b", c`, nil},
-	{"header", "Source,Target,Type\na,b,Directed\n", "a:b|b:a", []string{`g:1: took "Source,Target,Type" for a header`}},
+	{"header", "Source,Target,Type\na,b,Directed\n", "a:b|b:a", nil},
 	{
 		"repeats and loops", "1 2\n2 1\n1 2\n5 5\n", "1:2|2:1|5:",
 		[]string{"g: merged 2 repeated or reverse edges", "g: dropped 1 loop, keeping every vertex"},
@@ -88,16 +88,16 @@ var goodInputs = []struct {
 		[]string{`g: "Zoe\u0308" and "Zo\u00eb" look alike but are different vertices`},
 	},
 	{
-		"perhaps a title", "My graph\na\tb\nb\tc\n", "My:graph|graph:My|a:b|b:a,c|c:b",
-		[]string{"g:1: read as an edge, though only the later lines have tabs; if it is a title, start it with #"},
+		"a title", "My graph\na\tb\nb\tc\n", "a:b|b:a,c|c:b",
+		[]string{`g:1: took "My graph" for a title; if it is an edge, use --header no`},
 	},
 	{
 		"perhaps adjacency", "1 2 3\n2 3 4\n3 4 1\n4 1 2\n", "1:2,4|2:1,3|3:2,4|4:1,3",
-		[]string{"g:1: read as an edge list, though every vertex begins one line; if the later columns are neighbours, give one edge a line"},
+		[]string{"g:1: read as an edge list, though every vertex begins one line; if the later columns are neighbours, use --format adjacency"},
 	},
 	{
 		"perhaps counts", "4 2\n1 2\n2 3\n", "1:2|2:1,3,4|3:2|4:2",
-		[]string{"g:1: read as an edge; if it counts the vertices and edges, start it with #"},
+		[]string{"g:1: read as an edge; if it counts the vertices and edges, use --header yes"},
 	},
 }
 
@@ -121,29 +121,19 @@ func TestRead(t *testing.T) {
 var badInputs = []struct{ name, in, want string }{
 	{"empty", "", "g: no edges"},
 	{"only comments", "# a\n\n", "g: no edges"},
-	{"one field", "1 2\r\n\r\n3\r\n", `g:3: "3" is one field`},
+	{"one field", "1 2\r\n\r\n3\r\n", `g:3: "3" has 1 field`},
 	{"no name", "1,2\n,3\n", "g:2: a vertex has no name"},
 	{"missing target", "1\t2\t0.5\n1\t\t0.5\n", "g:2: 2 fields where line 1 has 3"},
-	{"mixed separators", "1 2\n2, 3\n", `g:2: "2," looks like part of a list`},
+	{"mixed separators", "1 2\n1 3\n2, 3\n", `g:3: "2," looks like part of a list`},
 	{"bad weight", "1 2 3\n2 3 x\n", `g:2: the third field, "x",`},
-	{"open quote", "a \"b\n", "g:1: the quote in"},
+	{"open quote", "a \"b\n", "g:1: a quote is not closed"},
 	{"stray quote", "a \"b\"c\n", "g:1: text follows the closing quote"},
 	{"escape sequence", "a \x1b[2J\n", `g:1: control character in "\x1b[2J"`},
-	{"code page", "a caf\xe9\n", `g:1: "caf\xe9" is not valid Unicode`},
 	{"cut UTF-16", "\xff\xfe1\x00 \x002\x003", "g:1: \"2\uFFFD\" is not valid Unicode"},
-	{"unknown header", "u v\n1 2\n2 3\n", "g:1: looks like a title or header"},
 	{"wider than the header", "from to\nNew York Paris\n", "g:2: 3 fields under a header of 2"},
-	{"gap under the header", "from\tto\tkm\na\t\t5\n", "g:2: 2 fields under a header of 3"},
+	{"gap under the header", "from\tto\tkm\na\t\t5\n", "g:2: a vertex has no name"},
 	{"failed formula", "1,2\n#N/A,3\n", `g:2: "#N/A" is a spreadsheet's error`},
-	{"DIMACS", "p edge 2 1\ne 1 2\n", "g:1: looks like DIMACS"},
-	{"DIMACS comment", "c a small graph\np edge 2 1\n", "g:1: looks like DIMACS"},
-	{"DIMACS comment like an edge", "c small\np sp 2 1\n", "g:2: looks like DIMACS"},
-	{"Matrix Market", "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 1\n", "g:1: looks like Matrix Market"},
-	{"METIS", "4 6\n2 3 4\n1 3 4\n1 2 4\n1 2 3\n", "g:2: 3 fields where line 1 has 2"},
 	{"METIS cycle", "4 4\n2 4\n1 3\n2 4\n1 3\n", "g:1: looks like METIS"},
-	{"adjacency", "1 2 3\n2 1\n3 1\n", "g:2: 2 fields where line 1 has 3"},
-	{"regular adjacency", "1 2 3\n2 1 3\n3 1 2\n", "g:1: looks like an adjacency list"},
-	{"adjacency with colons", "1: 2\n2: 1\n", `g:1: "1:" looks like part of a list`},
 	{"adjacency with commas", "1\t2,3\n", `g:1: "2,3" looks like part of a list`},
 	{"adjacency of words", "a b c\n", `g:1: the third field, "c",`},
 	{"bipartite", "% bip unweighted\n1 1\n", "g:1: a bipartite KONECT file"},
@@ -181,6 +171,9 @@ func FuzzRead(f *testing.F) {
 		f.Add(tt.in[:min(len(tt.in), 100)])
 	}
 	f.Fuzz(func(t *testing.T, in string) {
+		if costly.MatchString(in) {
+			t.Skip()
+		}
 		g, warnings, err := readString(t, in)
 		for _, w := range warnings {
 			checkPrintable(t, w)
