@@ -34,6 +34,7 @@ func (l *edgeList) checkColumns(this shape) error {
 		}
 		l.in.warnOnce(ignoredColumn, l.row[2].text)
 	}
+	l.fractional = l.fractional || this.width > 2 && !this.integral && !isInteger(l.row[2].text) && isNumber(l.row[2].text)
 	if this.width == l.first.width {
 		return nil
 	}
@@ -42,7 +43,7 @@ func (l *edgeList) checkColumns(this shape) error {
 		wider = this
 	}
 	mayLackName := min(this.width, l.first.width) == 2 && !allIntegers(l.row[:2])
-	if wider.integral || mayLackName {
+	if wider.integral && !l.fractional || mayLackName {
 		return fmt.Errorf("%d fields where line %d has %d, as in an adjacency list or a METIS file; "+
 			"choose with --format edges, adjacency or metis", this.width, l.first.line, l.first.width)
 	}

@@ -36,6 +36,7 @@ type edgeList struct {
 	konect      bool
 	orientation orientation
 	declared    int   // vertices from 1, by a KONECT comment
+	fractional  bool  // a third field has been a fraction, so that column holds no neighbours
 	first       shape // of the first edge
 	doubts      doubts
 }

@@ -169,7 +169,7 @@ func isEmpty(f field) bool { return len(f.text) == 0 }
 // splitNumbers appends the fields of a line in a format that has no names, and so
 // can take any separator. A comma between digits is decimal if others separate the line.
 func splitNumbers(row []field, line []byte) []field {
-	line = bytes.TrimSpace(line)
+	line = bytes.TrimSpace(plainSpaces(line))
 	decimal := bytes.ContainsAny(line, " \t;")
 	start := 0
 	for i := 0; i <= len(line); i++ {
@@ -189,6 +189,14 @@ func splitNumbers(row []field, line []byte) []field {
 		start = i + 1
 	}
 	return row
+}
+
+// plainSpaces replaces the no-break spaces that text copied from a web page has.
+func plainSpaces(line []byte) []byte {
+	if noBreak := []byte("\u00a0"); bytes.Contains(line, noBreak) {
+		return bytes.ReplaceAll(line, noBreak, []byte(" "))
+	}
+	return line
 }
 
 // natural returns the value of b if it is all digits, clamped to math.MaxInt32.

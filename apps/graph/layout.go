@@ -59,6 +59,9 @@ func findLayout(in *input) (layout, error) {
 		if err := l.assignColumns(in); err != nil {
 			return l, in.errorAt(l.start, err)
 		}
+		if ends := []field{l.header[l.source], l.header[l.target]}; in.opts.Header == "" && l.recurs(ends, rows, l.start) {
+			in.warnf(l.start, "took this for a header, though its names come again; if it is an edge, use --header no")
+		}
 		first++
 	}
 	l.numeric = !slices.ContainsFunc(rows[first:], func(r sampleRow) bool { return !l.hasIntegerEnds(r) })

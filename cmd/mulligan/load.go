@@ -79,9 +79,5 @@ func (f *runFlags) loadGraph(cmd *cobra.Command, name string, args []string) (*g
 	case source == "":
 		return nil, usagef("%s needs a graph: a file, -, grid:SIDE or powerlaw:VERTICES", name)
 	}
-	return graph.Load(cmd.Context(), source, graph.Options{
-		Seed:  f.options.Seed,
-		Stdin: cmd.InOrStdin(),
-		Warn:  func(warning string) { cmd.PrintErrln("warning:", warning) },
-	})
+	return f.graph.load(cmd.Context(), cmd, source, graph.Options{Seed: f.options.Seed})
 }

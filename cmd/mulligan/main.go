@@ -51,7 +51,7 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newRunCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand())
+	root.AddCommand(newRunCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand())
 	return root
 }
 

@@ -18,6 +18,7 @@ import (
 type runFlags struct {
 	store      kv.Config
 	options    runtime.Options
+	graph      graphFlags
 	network    string
 	adaptive   bool
 	predicates []string
@@ -71,6 +72,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
 	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of generated graphs, random draws, jitter and backoff")
 	flags.DurationVar(&f.timeout, "timeout", 0, "stop the job after this long")
+	f.graph.bind(cmd)
 	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
 	return cmd
 }
