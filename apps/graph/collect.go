@@ -71,11 +71,11 @@ func (c *collector) vertex(name []byte) (Vertex, error) {
 		}
 		return Vertex(n - 1), nil
 	case c.vertexFile != "":
-		_, s := c.names.find(name)
-		if s.key == 0 {
+		v, ok := c.names.lookup(name)
+		if !ok {
 			return 0, fmt.Errorf("the vertex %s is not in %s; add it there", text.Quote(name), text.Printable(c.vertexFile))
 		}
-		return s.vertex, nil
+		return v, nil
 	}
 	return c.names.intern(name)
 }
@@ -131,11 +131,11 @@ func (c *collector) finish(ctx context.Context, in *input) (*Graph, error) {
 		if a, b := c.names.twins(); a != nil {
 			in.warnf(0, "%+.40q and %+.40q look alike but are different vertices", a, b)
 		}
-		names, vertices = new(c.names.nameList), c.names.len()
-		c.names = nil // lets the table go before the graph is allocated
-		if err := names.sortNumeric(ctx, c.edges); err != nil {
+		var err error
+		if names, err = c.names.sorted(ctx, c.edges); err != nil {
 			return nil, err
 		}
+		vertices, c.names = names.len(), nil // lets the table go before the graph is allocated
 	}
 	if vertices == 0 {
 		return nil, in.errorAt(0, errors.New("no edges; "+wantEdgeList))
