@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/codec"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -42,6 +43,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	started := tx.ctx.Err() == nil
 	if started {
 		a.err = c.execute(tx, t, keys, a.err)
+		c.conclude(tx, a)
 	}
 	tx.over = true
 
@@ -103,7 +105,7 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 			failure = &TaskError{Task: t.id, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
 		}
 		if failure != nil {
-			tx.writes, tx.reported = nil, nil
+			tx.writes, tx.reported, tx.scheduled, tx.effects = nil, nil, nil, nil
 		}
 	}()
 	prefetched := len(tx.fetched)
@@ -123,10 +125,23 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
 		}
 	}
-	if c.run.Name != "" && c.run.Repeat == 0 {
-		tx.writes = append(tx.writes, retrolog.Change{Key: c.run.doneKey(t.id), Version: retrolog.Version{Value: []byte{}}})
-	}
 	return nil
+}
+
+// conclude adds to what the task did the record of its having been done.
+func (c *client) conclude(tx *Tx, a *attempt) {
+	r := c.run
+	if failure, ok := errors.AsType[*TaskError](a.err); ok && failure.Stack == nil && r.OnError != nil {
+		a.err, tx.effects = nil, []func(){func() { r.OnError(failure) }}
+	}
+	a.effects = tx.effects
+	if a.err != nil || r.Name == "" || r.Repeat > 0 {
+		return
+	}
+	tx.writes = append(tx.writes, retrolog.Change{Key: r.doneKey(a.task.id)})
+	for _, h := range tx.scheduled {
+		tx.writes = append(tx.writes, retrolog.Change{Key: r.wantKey(h.Task)})
+	}
 }
 
 // stamp places a in the serial order, and sends its writes and its report. A failed
@@ -134,7 +149,11 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	s := &c.seat
 	reads, newest := tx.reads()
-	if c.readUndone(reads) {
+	lineage, wanted := c.lineage(a.task)
+	if lineage != nil {
+		reads = append(reads, *lineage)
+	}
+	if !wanted || c.readUndone(reads) {
 		tx.cancel(errDoomed)
 	}
 	if tx.ctx.Err() != nil {
@@ -145,6 +164,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	report := attemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
 		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone,
+		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {
 		report.Reads = reads
@@ -154,7 +174,10 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	}
 
 	for i := range tx.writes {
-		tx.writes[i].Version.Stamp, tx.writes[i].Version.Clock.Floor = a.stamp, a.stamp
+		v := &tx.writes[i].Version
+		if v.Stamp, v.Clock.Floor = a.stamp, a.stamp; i >= len(tx.reported) {
+			v.Value = codec.AppendStamp(make([]byte, 0, 16), a.stamp) // a mark of progress
+		}
 	}
 	request := wire.Request{Tentative: tx.writes}
 	// The lock of a whole job is not stored beside the data, so it is freed afterwards.

@@ -22,12 +22,16 @@ const (
 
 // A task is a task that has yet to commit.
 type task struct {
-	id       int
+	id int
+	// It is to run because it is one of the job's first, or for its parents.
+	original bool
+	parents  []*parent
+
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
 	rivals   []hlc.Origin // whose writes it lost to
 
-	dropped bool      // its job's time ran out
+	dropped bool      // its job's time ran out, or its parents were undone
 	ticket  hlc.Stamp // its age, once it has asked for a lock
 	// A suspect has lost to one of the job's predicates. For struck and against, see client.strike.
 	suspect bool
@@ -42,10 +46,12 @@ type task struct {
 
 // A backlog holds the tasks that one client has yet to attempt.
 type backlog struct {
-	fresh  []int   // never attempted
-	ready  []*task // to attempt again, before any that is fresh
-	parked []*task // waiting for their time
-	rand   *rand.Rand
+	fresh     []int         // never attempted
+	scheduled []*task       // likewise, and after those
+	waiting   map[int]*task // those two, once anything is scheduled; nil for the fresh
+	ready     []*task       // to attempt again, before any that is fresh
+	parked    []*task       // waiting for their time
+	rand      *rand.Rand
 
 	// A job that repeats has round as its fresh tasks again and again, until end.
 	round  []int
@@ -60,29 +66,43 @@ func (b *backlog) begin(now time.Time, repeat time.Duration) {
 	}
 }
 
-func (b *backlog) empty() bool { return len(b.fresh)+len(b.ready)+len(b.parked)+len(b.round) == 0 }
+func (b *backlog) empty() bool {
+	return len(b.fresh)+len(b.scheduled)+len(b.ready)+len(b.parked)+len(b.round) == 0
+}
 
 // pop returns the next task to attempt, or nil.
 func (b *backlog) pop() (t *task) {
 	if len(b.fresh) == 0 && len(b.parked) < len(b.round) {
 		b.fresh = b.round
 	}
-	switch {
-	case len(b.ready) > 0:
-		t, b.ready = b.ready[0], b.ready[1:]
-	case len(b.fresh) > 0:
-		t, b.fresh = &task{id: b.fresh[0]}, b.fresh[1:]
+	for t == nil || !t.wanted() {
+		if t != nil {
+			t.dropped = true
+		}
+		switch {
+		case len(b.ready) > 0:
+			t, b.ready = b.ready[0], b.ready[1:]
+		case len(b.fresh) > 0:
+			t, b.fresh = &task{id: b.fresh[0], original: true}, b.fresh[1:]
+			delete(b.waiting, t.id)
+		case len(b.scheduled) > 0:
+			t, b.scheduled = b.scheduled[0], b.scheduled[1:]
+			delete(b.waiting, t.id)
+		default:
+			return nil
+		}
 	}
 	return t
 }
 
-// take removes t, and reports whether it was ready.
+// take removes t, and reports whether it was ready and is still wanted.
 func (b *backlog) take(t *task) bool {
 	i := slices.Index(b.ready, t)
 	if i >= 0 {
 		b.ready = slices.Delete(b.ready, i, i+1)
 	}
-	return i >= 0
+	t.dropped = i >= 0 && !t.wanted()
+	return i >= 0 && !t.dropped
 }
 
 // retry puts t back after a setback. The first costs no wait. Later ones wait ever
@@ -126,7 +146,7 @@ func (b *backlog) release(now time.Time, decided hlc.Stamp) {
 // dropRest ends a job that repeats. One suspect stays to be seen through, so that a
 // predicate which no run can keep does not pass for one that was kept.
 func (b *backlog) dropRest() {
-	b.fresh, b.round = nil, nil
+	b.fresh, b.scheduled, b.waiting, b.round = nil, nil, nil, nil
 	drop := func(t *task) bool {
 		if b.spared == nil && t.suspect {
 			b.spared = t

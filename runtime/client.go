@@ -38,6 +38,8 @@ type client struct {
 	// The first decided of them are decided, and the first synced are synced.
 	open            []*attempt
 	decided, synced int
+	parents         []*parent // those above the horizon
+	effects         []func()  // of committed tasks, for the worker to call
 	lastStamp       hlc.Stamp
 
 	// undone has the writes found undone since the running attempt began.
@@ -75,8 +77,18 @@ type attempt struct {
 	// lockedWrites are its writes, if its locks were released with them.
 	lockedWrites []retrolog.Change
 
+	parent  *parent // set if it scheduled tasks on this client
+	effects []func()
+
 	withdrawn bool // it read an undone write, so its doom is only a matter of time
 	doomed    bool
+}
+
+// disown takes back the tasks that a scheduled.
+func (a *attempt) disown() {
+	if a.parent != nil {
+		a.parent.undone = true
+	}
 }
 
 func (r *run) newClient(id, region int, tasks []int) *client {
@@ -137,23 +149,31 @@ func (c *client) onVerdict(v *verdict) {
 	s.turn = v.Turn
 	var doomed []hlc.Stamp
 	for _, n := range notices {
+		if n.Scheduled != nil {
+			c.adopt(n.Stamp, n.Scheduled)
+			continue
+		}
 		if !n.Known {
 			c.run.violation(n.Violation)
 		}
 		if n.Rollback != 0 {
 			c.lose(n)
-			doomed = append(doomed, n.Doomed)
+			doomed = append(doomed, n.Stamp)
 		}
 	}
 	c.cascade(doomed)
 	c.advance(v.Marks)
+	if v.Done {
+		c.run.finish()
+	}
 }
 
 // lose puts a doomed attempt's task back in the backlog.
 func (c *client) lose(n notice) {
-	i, _ := slices.BinarySearchFunc(c.open, n.Doomed, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
+	i, _ := slices.BinarySearchFunc(c.open, n.Stamp, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
 	a := c.open[i] // the horizon waits for a notice, so its attempt is still open
 	a.doomed = true
+	a.disown()
 	c.emit(Undone, a, n.Rollback)
 	c.pause()
 	c.reach = max(minReach, min(c.reach, float64(len(c.open)-c.decided))*0.75)
@@ -205,6 +225,7 @@ func (c *client) cascade(undone []hlc.Stamp) {
 		if !a.doomed && !a.withdrawn && c.readUndone(a.reads) {
 			a.withdrawn, c.undone[a.stamp] = true, struct{}{}
 			withdrawn = append(withdrawn, a.stamp)
+			a.disown()
 		}
 	}
 	if len(withdrawn) > 0 {
@@ -274,8 +295,10 @@ func (c *client) commit(horizon hlc.Stamp) {
 			c.run.fail(a.err)
 		} else {
 			c.emit(Committed, a, 0)
+			c.effects = append(c.effects, a.effects...)
 		}
 	}
+	c.parents = slices.DeleteFunc(c.parents, func(p *parent) bool { return !p.stamp.After(horizon) })
 	clear(c.open[:n])
 	c.open, c.decided, c.synced = c.open[n:], max(c.decided-n, 0), max(c.synced-n, 0)
 }

@@ -174,6 +174,9 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 	c.serial.Forget(forget)
 	for _, d := range c.dockets {
 		d.forget(c.marks.Decided.Time.Add(-c.lease))
+		if c.halt == nil {
+			d.close(c.marks.Settled)
+		}
 	}
 }
 

@@ -81,7 +81,7 @@ func (c *coordinator) rollBack(dooms []doom, now time.Time) {
 		undone[i], r.order.Stamps = d.candidate, append(r.order.Stamps, d.Stamp)
 		r.Violations = append(r.Violations, *d.violation)
 		r.AffectedClients = append(r.AffectedClients, d.member.Client)
-		d.member.notices.Push(notice{Violation: *d.violation, Known: d.known, Rollback: c.state.Rollbacks + 1, Doomed: d.Stamp})
+		d.member.notices.Push(notice{Violation: *d.violation, Known: d.known, Rollback: c.state.Rollbacks + 1, Stamp: d.Stamp})
 		paused[d.member] = d.member.notices.Pushed()
 	}
 	r.list(undone)

@@ -74,7 +74,7 @@ func (c *coordinator) ceiling(now time.Time) hlc.Stamp {
 	ceiling := c.marks.Decided
 	for _, d := range c.dockets {
 		if d.holdsBack() {
-			if c.halt == nil && c.mayCommit(d, now) {
+			if c.halt == nil && (d.drained() || d.strategy == Checkpoint && now.Sub(d.pointSet) >= d.period) {
 				d.commitPoint, d.committable, d.pointSet = c.marks.Decided, d.admitted, now
 			}
 			ceiling = hlc.Min(ceiling, d.commitPoint)
@@ -85,19 +85,6 @@ func (c *coordinator) ceiling(now time.Time) hlc.Stamp {
 
 // holdsBack reports whether the job's strategy may return to before its last violation.
 func (d *docket) holdsBack() bool { return d.strategy == Checkpoint || d.strategy == Restart }
-
-// mayCommit reports whether it is time for a checkpoint, or the job has come to its end.
-func (c *coordinator) mayCommit(d *docket, now time.Time) bool {
-	if d.strategy == Checkpoint && now.Sub(d.pointSet) >= d.period {
-		return true
-	}
-	for _, m := range c.members {
-		if m.docket == d && (!m.drained || len(m.queue) > 0) {
-			return false
-		}
-	}
-	return now.Sub(d.opened) >= c.patience/2 // by when its farthest client has joined
-}
 
 // checkpoint has the nodes keep the state that a rollback would now return to.
 func (c *coordinator) checkpoint(now time.Time) {
@@ -128,7 +115,7 @@ func (c *coordinator) rollBackAll() {
 	if c.marks.Horizon.Before(through) {
 		kept = 0 // another job held it back
 	}
-	if c.fruitless[h.member.Run]++; kept >= worthwhileRun*d.members {
+	if c.fruitless[h.member.Run]++; kept >= worthwhileRun*len(d.members) {
 		delete(c.fruitless, h.member.Run)
 	}
 

@@ -30,7 +30,7 @@ func lateConflict(strategy Strategy) (Job, []int) {
 			mu.Unlock()
 			time.Sleep(100 * time.Millisecond)
 			putInt(tx, fmt.Sprint("k", task), task)
-			if task == 25 || task == each+24 { // region 1 started 76 ms later
+			if task == 25 || task == each+25 { // region 1 is 38 ms behind, and so is the news
 				return increment(tx)
 			}
 			return nil

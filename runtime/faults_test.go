@@ -109,7 +109,7 @@ func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 		defer c.session.Close()
 		c.handle(transport.Coordinator, &welcome{Origin: 7})
 
-		starved, clean := &task{id: 0}, &task{id: 1}
+		starved, clean := &task{id: 0, original: true}, &task{id: 1, original: true}
 		c.starved, c.open = starved, []*attempt{{task: starved, stamp: hlc.Stamp{Time: 1}}}
 		tx := c.begin(context.Background(), &attempt{task: clean})
 		tx.cancel(stepAside{hlc.Stamp{Time: 9}})

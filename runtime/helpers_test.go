@@ -114,7 +114,7 @@ func race(first, second func(*Tx) error) Job {
 		Options: Options{Clients: 2},
 		Run: func(tx *Tx, task int) error {
 			if task == 0 {
-				time.Sleep(60 * time.Millisecond) // region 1 is seated 76 ms later
+				time.Sleep(20 * time.Millisecond) // region 1 hears of the start 38 ms later
 				return first(tx)
 			}
 			return second(tx)

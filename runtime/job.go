@@ -20,9 +20,14 @@ type Job struct {
 	// resumed only with the same.
 	Input string
 	Tasks int
-	// Run is the body of every task. If it returns an error or panics, the task's
-	// writes are dropped and the job fails with a [TaskError].
+	// First, if not nil, has the only tasks that run without being scheduled by another.
+	First []int
+	// Run is the body of every task. If it returns an error or panics, all that the task did
+	// is dropped and the job fails with a [TaskError].
 	Run func(tx *Tx, task int) error
+	// OnError, if not nil, gets each task's error instead, and the job goes on. The task
+	// counts as committed. It is called as a function given to [Tx.AfterCommit] is.
+	OnError func(*TaskError)
 	// Keys, if not nil, tells which keys a task is going to use. Its reads are then
 	// fetched in one request before it starts, and they are what it locks. In
 	// Sequential mode it may use no others. Without Keys, the job has one lock.
@@ -144,6 +149,8 @@ func (j *Job) complete(store *kv.Cluster) error {
 		return fmt.Errorf("%w: a job needs a Run function and no negative count or duration", kv.ErrConfig)
 	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
 		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
+	case slices.ContainsFunc(j.First, func(task int) bool { return task < 0 || task >= j.Tasks }):
+		return fmt.Errorf("%w: First names a task that is not from 0 to %d", kv.ErrConfig, j.Tasks-1)
 	case j.Clients < 1 || j.Clients > MaxClients:
 		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, MaxClients, j.Clients)
 	}

@@ -9,9 +9,10 @@ import (
 
 // A docket is what the coordinator knows of one job that has members.
 type docket struct {
-	members  int
+	members  map[int]*member // by client
+	missing  int             // seats yet to be taken; the job starts when there are none
+	done     bool
 	strategy Strategy
-	opened   time.Time
 	admitted int // attempts
 	// If the strategy holds commits back, they go no further than commitPoint, which was
 	// set at pointSet, after committable attempts. A checkpoint sets it every period.
@@ -28,7 +29,7 @@ type docket struct {
 
 func (c *coordinator) newDocket(j *join, now time.Time) *docket {
 	d := &docket{
-		strategy: j.Strategy, opened: now, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		strategy: j.Strategy, members: map[int]*member{}, missing: j.Seats, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 		accused: map[hlc.Stamp]*monitor.Violation{},
 	}
 	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
@@ -37,6 +38,25 @@ func (c *coordinator) newDocket(j *join, now time.Time) *docket {
 		d.strategy = Selective
 	}
 	return d
+}
+
+// drained reports whether the job has no attempt left to make or to be decided.
+func (d *docket) drained() bool {
+	for _, m := range d.members {
+		if !m.drained || m.drainedOf < m.notices.Pushed() || len(m.queue) > 0 {
+			return false
+		}
+	}
+	return d.missing == 0
+}
+
+// close notes whether the job is done, given how much has settled.
+func (d *docket) close(settled hlc.Stamp) {
+	if d.done = d.drained(); d.done {
+		for _, m := range d.members {
+			d.done = d.done && !m.last.After(settled)
+		}
+	}
 }
 
 func (d *docket) take(t tip) {
@@ -101,6 +121,9 @@ func (c *coordinator) stands(v *monitor.Violation) bool {
 func (c *coordinator) admit(a candidate) {
 	c.serial.Admit(&a.Attempt)
 	a.member.docket.admitted++
+	if len(a.Scheduled) > 0 {
+		c.deliver(a)
+	}
 	if guard := a.member.docket.guard; guard != nil {
 		guard.Admit(&a.Attempt)
 	}

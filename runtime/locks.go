@@ -59,22 +59,20 @@ func note(who *int32, client int) {
 
 // survey finds who uses each key, so that no lock is taken that no other client of
 // the job could want.
-func (r *run) survey(shares [][]int) map[string]usage {
+func (r *run) survey() map[string]usage {
 	usages := map[string]usage{}
-	for client, tasks := range shares {
-		for _, task := range tasks {
-			keys := r.Keys(task)
-			for _, key := range keys.Reads {
-				u := usages[key]
-				note(&u.user, client)
-				usages[key] = u
-			}
-			for _, key := range keys.Writes {
-				u := usages[key]
-				note(&u.user, client)
-				note(&u.writer, client)
-				usages[key] = u
-			}
+	for task, client := range r.owners {
+		keys := r.Keys(task)
+		for _, key := range keys.Reads {
+			u := usages[key]
+			note(&u.user, int(client))
+			usages[key] = u
+		}
+		for _, key := range keys.Writes {
+			u := usages[key]
+			note(&u.user, int(client))
+			note(&u.writer, int(client))
+			usages[key] = u
 		}
 	}
 	return usages

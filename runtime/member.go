@@ -30,9 +30,10 @@ type member struct {
 	notices stream.Sender[notice]
 	resumed uint64
 
-	drained bool
-	starved bool
-	rivals  []hlc.Origin
+	drained   bool
+	drainedOf uint64 // how many notices it had when it said so
+	starved   bool
+	rivals    []hlc.Origin
 
 	told     verdict // the last one sent, without its notices
 	lastTold time.Time
@@ -41,11 +42,12 @@ type member struct {
 // holds returns the stamp past which the member keeps the horizon from moving.
 func (m *member) holds() hlc.Stamp {
 	// When an epoch ends, a client takes its attempts up to the horizon to be
-	// committed unless it has heard otherwise. So it must have heard.
+	// committed unless it has heard otherwise, and keeps only the tasks that it has been
+	// handed. So it must have heard.
 	held := m.synced
 	for i := range m.notices.Unacked() {
-		if n := &m.notices.Unacked()[i]; n.Rollback != 0 {
-			held = hlc.Min(held, n.Doomed.Prev())
+		if n := &m.notices.Unacked()[i]; n.Rollback != 0 || n.Scheduled != nil {
+			held = hlc.Min(held, n.Stamp.Prev())
 		}
 	}
 	return held
@@ -102,7 +104,8 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		synced: c.marks.Decided,
 		floor:  c.marks.Settled,
 	}
-	m.docket.members++
+	m.docket.members[j.Client] = m
+	m.docket.missing--
 	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Turn: c.turnOf(m), Sequential: m.docket.strategy != j.Strategy}
 	c.members, c.byAddr[from] = append(c.members, m), m
 	c.send(from, m.welcome)
@@ -136,7 +139,8 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
 	}
-	m.bound, m.floor, m.drained, m.starved, m.rivals = r.Bound, r.Floor, r.Drained, r.Starved, r.Rivals
+	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
+	m.drained, m.drainedOf = r.Drained, r.Notices
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
 		c.left[from] = now
@@ -153,7 +157,7 @@ func (c *coordinator) release(m *member, untidy bool, now time.Time) {
 	m.dropNotices()
 	c.members = slices.DeleteFunc(c.members, func(other *member) bool { return other == m })
 	delete(c.byAddr, m.addr)
-	if m.docket.members--; m.docket.members == 0 {
+	if delete(m.docket.members, m.Client); len(m.docket.members) == 0 {
 		delete(c.dockets, m.Run)
 		delete(c.fruitless, m.Run)
 		c.endRestore()
@@ -214,7 +218,7 @@ func (c *coordinator) passTurn() {
 
 func (c *coordinator) turnOf(m *member) turn {
 	switch {
-	case c.halt != nil, m.Guarded && m.docket.guard == nil:
+	case c.halt != nil, m.docket.missing > 0, m.Guarded && m.docket.guard == nil:
 		return turnWait
 	case c.turn == m:
 		return turnYours
@@ -225,10 +229,10 @@ func (c *coordinator) turnOf(m *member) turn {
 }
 
 func (c *coordinator) tellMember(m *member, now time.Time) {
-	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m)}
+	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m), Done: m.docket.done}
 	notices := m.notices.Next(now, c.patience)
 	lagging := c.latest.Sub(m.bound.Time) > c.patience/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Turn != m.told.Turn
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Done != m.told.Done || v.Turn != m.told.Turn
 	if news || lagging || now.Sub(m.lastTold) >= c.patience/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices

@@ -16,8 +16,9 @@ import (
 // A join asks for a seat.
 type join struct {
 	// Job is the job's name, and Run an id that it has even without one.
-	Job, Run        string
-	Client          int
+	Job, Run string
+	// Client is one of so many Seats that the job takes.
+	Client, Seats   int
 	Strategy        Strategy
 	CheckpointEvery time.Duration
 	// Restores is the coordinator's count when the job was started. Restoring is set, to the
@@ -71,7 +72,7 @@ type report struct {
 	Synced hlc.Stamp
 	// Notices counts those received. Resumed counts those it has recovered from.
 	Notices, Resumed uint64
-	// Drained: no attempt will follow, unless one of these is undone.
+	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	Drained bool
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
@@ -87,7 +88,8 @@ type attemptReport struct {
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.
-	Held hlc.Stamp
+	Held      hlc.Stamp
+	Scheduled []handOver
 	// Alone says that it ran in its client's turn.
 	Alone bool
 }
@@ -111,6 +113,8 @@ type verdict struct {
 	// the slowest holds up every decision.
 	Now  hlc.Time
 	Turn turn
+	// Done says that the job has no work left, and every replica shows its result.
+	Done bool
 }
 
 // A turn is a client's part in letting a starved task run alone.
@@ -119,17 +123,20 @@ type turn uint8
 const (
 	turnNone turn = iota
 	turnYours
-	turnWait // you are the starved task's rival, or your job's guard is not primed
+	turnWait // you are the starved task's rival, or your job is not ready to start
 )
 
-// A notice tells a client of a violation by one of its attempts.
+// A notice tells a client of the attempt with Stamp: that it is another client's and has
+// scheduled tasks for this one, or else that it is its own and committed a violation.
 type notice struct {
+	Stamp     hlc.Stamp
+	Scheduled []int
+
 	Violation monitor.Violation
 	// Known says that the job has heard of it from its own monitors.
 	Known bool
-	// Rollback is the one that undoes the attempt stamped Doomed, or zero.
+	// Rollback is the one that undoes the attempt, or zero.
 	Rollback uint64
-	Doomed   hlc.Stamp
 }
 
 // A dismissal tells a client that it has no seat.

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/codec"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -16,9 +18,11 @@ import (
 // A named job keeps its progress in the store, under reserved keys:
 //
 //	"\x00job/" NAME "\x00"            a jobRecord, as JSON
-//	"\x00job/" NAME "\x00done/" TASK  empty; written with the task's own writes
+//	"\x00job/" NAME "\x00done/" TASK  the stamp of its last run
+//	"\x00job/" NAME "\x00want/" TASK  the stamp of the last task to schedule it
 //
-// So a task's mark of being done is undone, committed, recovered and restored with it.
+// A task writes its marks with its other writes, so they are undone, committed, recovered and
+// restored together. A task is due if it was last wanted no earlier than it was last done.
 const jobPrefix = wire.Reserved + "job/"
 
 type jobRecord struct {
@@ -36,6 +40,8 @@ var (
 func (r *run) jobKey() string { return jobPrefix + r.Name + "\x00" }
 
 func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.Itoa(task) }
+
+func (r *run) wantKey(task int) string { return r.jobKey() + "want/" + strconv.Itoa(task) }
 
 // claimName records the job in the store, or finds how far it had got.
 func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
@@ -62,14 +68,19 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
 	return r.loadProgress(ctx, session)
 }
 
-// loadProgress finds the tasks that are done. Nothing of the job may be tentative.
+// loadProgress finds the tasks that are due. Nothing of the job may be tentative.
 func (r *run) loadProgress(ctx context.Context, session *quorum.Session) error {
-	prefix := r.jobKey() + "done/"
-	r.done = make([]bool, r.Tasks)
+	prefix, done := r.jobKey(), make([]hlc.Stamp, r.Tasks)
 	return session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
-		if task, err := strconv.Atoi(key[len(prefix):]); err == nil && task < r.Tasks && !versions.Newest().Deleted() {
-			r.done[task] = true
+		kind, number, _ := strings.Cut(key[len(prefix):], "/")
+		task, err := strconv.Atoi(number)
+		switch mark := codec.NewReader(versions.Newest().Value).Stamp(); {
+		case err != nil || task >= r.Tasks || mark.IsZero():
+		case kind == "done": // which sorts first
+			done[task], r.due[task] = mark, false
 			r.tally.summary.Earlier++
+		case !mark.Before(done[task]):
+			r.due[task] = true
 		}
 		return true
 	})

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -29,11 +28,14 @@ type run struct {
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input     hlc.Time
-	done      []bool // by task, if the job is resumed
-	restores  uint64 // as in join
+	owners    []uint16 // by task, its client
+	due       []bool   // by task, whether it is to run without being scheduled
+	restores  uint64   // as in join
 	restoring *hlc.Stamp
 	// fail stops every client, with the cause that Run is to return.
 	fail context.CancelCauseFunc
+	// finish stops them because the job is done.
+	finish func()
 }
 
 // Run runs job, and returns once all its tasks are committed and every replica
@@ -45,26 +47,14 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	if err := job.complete(c.store); err != nil {
 		return Summary{}, err
 	}
-	shares := make([][]int, job.Clients)
-	for task := range job.Tasks {
-		client := job.Place(task, job.Clients)
-		if client < 0 || client >= job.Clients {
-			return Summary{}, fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, job.Clients)
-		}
-		shares[client] = append(shares[client], task)
-	}
-
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	r := c.newRun(job, fail)
-	r.usages = sync.OnceValue(func() map[string]usage { return r.survey(shares) })
-	if err := c.prepare(ctx, r); err != nil {
+	if err := r.place(); err != nil {
 		return Summary{}, err
 	}
-	if r.done != nil {
-		for client := range shares {
-			shares[client] = slices.DeleteFunc(shares[client], func(task int) bool { return r.done[task] })
-		}
+	if err := c.prepare(ctx, r); err != nil {
+		return Summary{}, err
 	}
 	defer context.AfterFunc(c.coordinator.alive, func() { fail(context.Cause(c.coordinator.alive)) })()
 	stopWatching, err := r.watch(ctx, c.store)
@@ -72,18 +62,56 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 		return Summary{}, err
 	}
 
+	working, finish := context.WithCancel(ctx)
+	defer finish()
+	r.finish = finish
 	var clients sync.WaitGroup
 	regions := min(kv.Regions, c.store.Nodes())
-	for id, share := range shares {
-		clients.Go(func() { r.newClient(id, id*regions/job.Clients, share).work(ctx) })
+	for id, share := range r.shares() {
+		clients.Go(func() { r.newClient(id, id*regions/job.Clients, share).work(working) })
 	}
 	clients.Wait()
 	stopWatching()
 	return r.tally.total(), context.Cause(ctx)
 }
 
+// place gives each task its client, and notes which are due at the start.
+func (r *run) place() error {
+	r.owners, r.due = make([]uint16, r.Tasks), make([]bool, r.Tasks)
+	for task := range r.Tasks {
+		client := r.Place(task, r.Clients)
+		if client < 0 || client >= r.Clients {
+			return fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, r.Clients)
+		}
+		r.owners[task], r.due[task] = uint16(client), r.First == nil
+	}
+	for _, task := range r.First {
+		r.due[task] = true
+	}
+	return nil
+}
+
+// shares returns the tasks that are due, by client.
+func (r *run) shares() [][]int {
+	shares := make([][]int, r.Clients)
+	for task, client := range r.owners {
+		if r.due[task] {
+			shares[client] = append(shares[client], task)
+		}
+	}
+	return shares
+}
+
+func (r *run) seats() int {
+	if r.monitored {
+		return r.Clients + 1
+	}
+	return r.Clients
+}
+
 func (c *Cluster) newRun(job Job, fail context.CancelCauseFunc) *run {
-	r := &run{Job: job, nonce: rand.Text()[:12], fail: fail}
+	r := &run{Job: job, nonce: rand.Text()[:12], fail: fail, finish: func() {}}
+	r.usages = sync.OnceValue(r.survey)
 	r.id = cmp.Or(job.Name, r.nonce)
 	r.fabric, _ = c.store.Internals()
 	return r

@@ -60,14 +60,14 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 
 func (c *client) beat(now time.Time) {
 	s, link := &c.seat, c.session.Link
-	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 || c.backlog.empty() {
+	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 {
 		signal(c.wake)
 	}
 	if s.origin == 0 {
 		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &join{
-				Job: c.run.Name, Run: c.run.id, Client: c.id, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
+				Job: c.run.Name, Run: c.run.id, Client: c.id, Seats: c.run.seats(), Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
 				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
 			})
 		}
@@ -160,6 +160,10 @@ func (c *client) onDismissal(d *dismissal) {
 			c.backlog.ready = append(c.backlog.ready, a.task)
 		}
 	}
+	for _, p := range c.parents {
+		p.undone = true
+	}
+	c.parents = nil
 	if c.running != nil {
 		c.running.cancel(errEpochEnded)
 	}

@@ -2,8 +2,10 @@ package runtime
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync/atomic"
 
@@ -34,15 +36,17 @@ type Tx struct {
 	wary func(undecided hlc.Stamp) bool
 
 	// fetched is written under client.mu, where the client's other goroutines read it.
-	fetched  []fetched
-	cursor   int            // the likeliest next read
-	index    map[string]int // into fetched; built when the cursor first fails
-	writes   []retrolog.Change
-	written  map[string]int  // into writes; built when they are many
-	reported []monitor.Write // the writes, as the coordinator is to hear of them
-	arena    []byte          // holds the values that reads have returned
-	invalid  error           // the first write that was past a limit
-	over     bool
+	fetched   []fetched
+	cursor    int            // the likeliest next read
+	index     map[string]int // into fetched; built when the cursor first fails
+	writes    []retrolog.Change
+	written   map[string]int  // into writes; built when they are many
+	reported  []monitor.Write // the writes, as the coordinator is to hear of them
+	scheduled []handOver
+	effects   []func()
+	arena     []byte // holds the values that reads have returned
+	invalid   error  // the first call that was past a limit
+	over      bool
 }
 
 // fetched is a key as the store gave it.
@@ -106,13 +110,41 @@ func (tx *Tx) Put(key string, value []byte) { tx.write(key, append([]byte{}, val
 // Delete removes key.
 func (tx *Tx) Delete(key string) { tx.write(key, nil) }
 
-func (tx *Tx) write(key string, value []byte) {
+// Schedule has a task run after this one, even if it has run before. Calls that find it still
+// waiting to start are merged. If this attempt is undone the call is too, and the job ends only
+// when every task that was scheduled has committed.
+func (tx *Tx) Schedule(task int) {
+	r := tx.client.run
+	if task < 0 || task >= r.Tasks {
+		tx.check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
+		return
+	}
+	tx.check(nil)
+	tx.scheduled = append(tx.scheduled, handOver{int(r.owners[task]), task})
+}
+
+// AfterCommit has effect called once the task has committed, and never for an attempt that is
+// undone. A client calls its effects in the order of its commits, between tasks, and all are
+// called before Run returns.
+//
+// An effect is called at most once. If the process dies between the commit and the call, it is
+// lost: a resumed job does not repeat the task. What must happen even then, the task should Put
+// in the store, for something else to carry out.
+func (tx *Tx) AfterCommit(effect func()) {
+	tx.check(nil)
+	tx.effects = append(tx.effects, effect)
+}
+
+// check notes a fault of the task's, if err is one.
+func (tx *Tx) check(err error) {
 	if tx.over {
 		panic(errTxOver)
 	}
-	if tx.invalid == nil {
-		tx.invalid = wire.CheckWrite(key, value)
-	}
+	tx.invalid = cmp.Or(tx.invalid, err)
+}
+
+func (tx *Tx) write(key string, value []byte) {
+	tx.check(wire.CheckWrite(key, value))
 	if i := tx.findWrite(key); i >= 0 {
 		tx.writes[i].Version.Value = value
 		return

@@ -5,18 +5,31 @@ import (
 	"sync"
 )
 
-// work runs the client's tasks until all are committed or ctx ends.
+// work runs the client's tasks until ctx ends, as it does when the job is done.
 func (c *client) work(ctx context.Context) {
 	c.seated(func() {
 		var next *task
 		for c.await(ctx, func() bool {
 			next = c.next()
 			c.attempting = next != nil
-			return next != nil || c.idle() && c.backlog.empty()
-		}) && next != nil {
-			c.attempt(ctx, next)
+			return next != nil || len(c.effects) > 0
+		}) {
+			if c.takeEffect(); next != nil {
+				c.attempt(ctx, next)
+			}
 		}
 	})
+	c.takeEffect()
+}
+
+func (c *client) takeEffect() {
+	c.mu.Lock()
+	effects := c.effects
+	c.effects = nil
+	c.mu.Unlock()
+	for _, effect := range effects {
+		effect()
+	}
 }
 
 // seated calls do while the client keeps a seat, and then leaves for good.

@@ -38,7 +38,8 @@ type Attempt struct {
 	Stamp         hlc.Stamp
 	Reads, Writes []Access
 	Fate          Fate
-	// Accused says that a monitor of cuts named it, or a lock that it held.
+	// Accused says that there may be more against it than its reads: a value that a predicate
+	// forbids, a lock with two holders, or a parent that was undone.
 	Accused bool
 }
 

@@ -115,7 +115,7 @@ func Selective(h *History) error {
 				return other.Client != a.Client && slices.ContainsFunc(other.Writes, func(w Access) bool { return w.Key == r.Key })
 			})
 		})
-		involved[a.Client] = involved[a.Client] || tainted
+		involved[a.Client] = involved[a.Client] || tainted || a.Accused
 	}
 	for _, a := range h.inOrder(FateAbandoned) {
 		if !involved[a.Client] {

@@ -21,6 +21,7 @@ import (
 // the two keys of a pair are never both raised.
 type workload struct {
 	tasks   []script
+	first   []int
 	clients int
 	guarded bool
 	locked  bool
@@ -40,6 +41,9 @@ type script struct {
 	deletes bool
 	// raises has the first attempt raise a value without a look at its partner.
 	raises bool
+	// Each task is scheduled by one other at most, so that it is still to commit only once.
+	children  []int
+	scheduled bool
 }
 
 func newWorkload(r *rand.Rand, tasks, keys, clients int, guarded bool) *workload {
@@ -66,6 +70,11 @@ func newWorkload(r *rand.Rand, tasks, keys, clients int, guarded bool) *workload
 			return picked
 		}
 		s.keys = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}
+		if parent := r.IntN(tasks); parent < len(w.tasks) && s.client != clients-1 && w.tasks[parent].client != clients-1 {
+			s.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, len(w.tasks))
+		} else {
+			w.first = append(w.first, len(w.tasks))
+		}
 		w.tasks = append(w.tasks, s)
 	}
 	return w
@@ -87,6 +96,7 @@ func (w *workload) job(opts runtime.Options) runtime.Job {
 	job := runtime.Job{
 		Name:    "random",
 		Tasks:   len(w.tasks),
+		First:   w.first,
 		Run:     w.run,
 		Place:   func(task, _ int) int { return w.tasks[task].client },
 		Options: opts,
@@ -105,12 +115,15 @@ func (w *workload) run(tx *runtime.Tx, task int) error {
 	w.mu.Lock()
 	s := w.tasks[task]
 	w.tasks[task].raises = false
-	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || w.locked && (s.client != w.clients-1 || !w.declare)}
+	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || s.scheduled || w.locked && (s.client != w.clients-1 || !w.declare)}
 	w.running[s.client] = a
 	w.writes++
 	serial := w.writes
 	w.mu.Unlock()
 
+	for _, child := range s.children {
+		tx.Schedule(child)
+	}
 	for _, key := range s.keys.Reads {
 		value, err := tx.Get(key)
 		if err != nil {

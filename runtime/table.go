@@ -1,0 +1,70 @@
+package runtime
+
+import (
+	"encoding/json"
+	"fmt"
+	"strconv"
+)
+
+// A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
+// thus decimal text, which predicates can compare.
+type Table[T any] struct{ Prefix string }
+
+// Key returns the key of the row called name.
+func (t Table[T]) Key(name string) string { return t.Prefix + name }
+
+// Get returns a row, and whether it is present. If not, the value is T's zero.
+func (t Table[T]) Get(tx *Tx, name string) (value T, present bool, err error) {
+	data, err := tx.Get(t.Key(name))
+	if data == nil || err != nil {
+		return value, false, err
+	}
+	value, err = t.Decode(data)
+	return value, err == nil, err
+}
+
+// Put sets a row. A value that JSON cannot hold fails the task.
+func (t Table[T]) Put(tx *Tx, name string, value T) {
+	data, err := t.Encode(value)
+	tx.check(err)
+	tx.Put(t.Key(name), data)
+}
+
+// Encode returns value as the store holds it, for loading a table through kv.
+func (t Table[T]) Encode(value T) ([]byte, error) {
+	if n, ok := any(&value).(*int); ok {
+		return strconv.AppendInt(nil, int64(*n), 10), nil
+	}
+	data, err := json.Marshal(value)
+	if err != nil {
+		return nil, fmt.Errorf("a value for table %q: %w", t.Prefix, err)
+	}
+	return data, nil
+}
+
+// Decode is the inverse of Encode.
+func (t Table[T]) Decode(data []byte) (T, error) {
+	// A task reads dozens of values, and most are numbers, for which JSON's reflection would
+	// cost more than all the rest of the read.
+	var number T
+	var err error
+	switch n := any(&number).(type) {
+	case *int:
+		*n, err = strconv.Atoi(string(data))
+	case *float64:
+		*n, err = strconv.ParseFloat(string(data), 64)
+	default:
+		return t.decodeJSON(data)
+	}
+	if err != nil {
+		return t.decodeJSON(data)
+	}
+	return number, nil
+}
+
+func (t Table[T]) decodeJSON(data []byte) (value T, err error) {
+	if err := json.Unmarshal(data, &value); err != nil {
+		return value, fmt.Errorf("the value %.40q in table %q: %w", data, t.Prefix, err)
+	}
+	return value, nil
+}
