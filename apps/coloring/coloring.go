@@ -7,7 +7,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -17,76 +16,35 @@ import (
 // Prefix and a vertex's name make the key that holds its colour, as decimal text.
 const Prefix = "color/"
 
-// Job returns the job that colours g. Task v colours vertex v.
-func Job(g *graph.Graph) runtime.Job {
-	keys := make([]string, g.Vertices())
-	for v := range keys {
-		keys[v] = Prefix + g.Name(graph.Vertex(v))
+var program = graph.Program[int]{Name: "coloring", Prefix: Prefix, IgnoresOwn: true, Update: pick}
+
+func pick(s *graph.Scope[int]) error {
+	taken := make([]bool, len(s.Neighbors)+1)
+	for i := range s.Neighbors {
+		if color, ok := s.Neighbor(i); ok && color >= 0 && color < len(taken) {
+			taken[color] = true
+		}
 	}
-	return runtime.Job{
-		Name:  "coloring",
-		Input: g.Digest(),
-		Tasks: g.Vertices(),
-		Keys: func(v int) runtime.Keys {
-			neighbors := g.Neighbors(graph.Vertex(v))
-			reads := make([]string, len(neighbors))
-			for i, u := range neighbors {
-				reads[i] = keys[u]
-			}
-			return runtime.Keys{Reads: reads, Writes: keys[v : v+1]}
-		},
-		Run: func(tx *runtime.Tx, v int) error {
-			neighbors := g.Neighbors(graph.Vertex(v))
-			taken := make([]bool, len(neighbors)+1)
-			for _, u := range neighbors {
-				value, err := tx.Get(keys[u])
-				if err != nil {
-					return err
-				}
-				if color := parse(value); color >= 0 && color < len(taken) {
-					taken[color] = true
-				}
-			}
-			tx.Put(keys[v], strconv.AppendInt(nil, int64(slices.Index(taken, false)), 10))
-			return nil
-		},
-	}
+	s.Set(slices.Index(taken, false))
+	return nil
 }
+
+// Job returns the job that colours g. Task v colours vertex v.
+func Job(g *graph.Graph) runtime.Job { return program.Job(g) }
 
 // None is the colour of a vertex that has none.
 const None = -1
-
-func parse(value []byte) int {
-	if value == nil {
-		return None
-	}
-	if color, err := strconv.Atoi(string(value)); err == nil && color >= 0 {
-		return color
-	}
-	return None
-}
 
 // Colors has each vertex's colour, from 0.
 type Colors []int
 
 // Read returns the colours of g's vertices as the store holds them.
 func Read(ctx context.Context, store *kv.Client, g *graph.Graph) (Colors, error) {
-	colors := make(Colors, 0, g.Vertices())
-	const batch = 2048
-	for len(colors) < g.Vertices() {
-		keys := make([]string, min(batch, g.Vertices()-len(colors)))
-		for i := range keys {
-			keys[i] = Prefix + g.Name(graph.Vertex(len(colors)+i))
-		}
-		items, err := store.GetMany(ctx, keys)
-		if err != nil {
-			return nil, err
-		}
-		for _, item := range items {
-			colors = append(colors, parse(item.Value))
-		}
+	colors, err := program.Values(ctx, store, g, None)
+	for v, color := range colors {
+		colors[v] = max(color, None)
 	}
-	return colors, nil
+	return colors, err
 }
 
 // Count returns the number of colours used.
