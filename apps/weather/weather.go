@@ -36,6 +36,9 @@ type Config struct {
 	// and tasks that only write bring it up. It must be reachable with 100 tasks a
 	// vertex, as any number with two decimal places is.
 	PutRatio float64
+	// Place gives each vertex a client, as [graph.Partition.Place] does. By default each
+	// client has one range of vertices.
+	Place func(vertex, clients int) int
 }
 
 // Job returns the job that keeps updating g. Its error wraps [kv.ErrConfig].
@@ -52,6 +55,9 @@ func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
 			return runtime.Job{}, fmt.Errorf("%w: vertex %.80q has %d neighbours, and weather has room for %d", kv.ErrConfig, g.Name(v), degree, maxDegree)
 		}
 	}
+	if cfg.Place == nil {
+		cfg.Place = graph.NewPartition(g, graph.ByRange).Place
+	}
 	m := &model{g: g, round: round, stateKeys: keysOf(g, Prefix)}
 	if cfg.PutRatio > 0.5 {
 		m.sensorKeys = keysOf(g, SensorPrefix)
@@ -62,7 +68,7 @@ func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
 		Tasks:  g.Vertices() * len(round),
 		Repeat: cfg.Duration,
 		Keys:   m.keys,
-		Place:  m.place,
+		Place:  func(task, clients int) int { return cfg.Place(task/len(round), clients) },
 		Run:    m.run,
 	}, nil
 }
@@ -85,11 +91,6 @@ type model struct {
 
 func (m *model) task(task int) (graph.Vertex, kind) {
 	return graph.Vertex(task / len(m.round)), m.round[task%len(m.round)]
-}
-
-func (m *model) place(task, clients int) int {
-	v, _ := m.task(task)
-	return int(v) * clients / m.g.Vertices()
 }
 
 func (m *model) keys(task int) runtime.Keys {
