@@ -36,6 +36,10 @@ type app struct {
 	// build gets a nil graph if the app is graphless.
 	build     func(*graph.Graph, *runFlags) (workload, error)
 	graphless bool
+	// paths says that it follows weighted edges from a source.
+	paths bool
+	// placesItself says that its tasks are not one a vertex, so build sets their Place.
+	placesItself bool
 	// defaultGraph, if set, makes GRAPH optional.
 	defaultGraph string
 	// flags are those that it uses and some other app does not.
@@ -43,9 +47,12 @@ type app struct {
 }
 
 var apps = map[string]app{
-	"coloring":    {build: coloringWorkload},
+	"coloring":    {build: coloringWorkload, flags: []string{"partition"}},
+	"components":  {build: componentsWorkload, flags: []string{"partition"}},
+	"matching":    {build: matchingWorkload, flags: []string{"partition"}},
+	"sssp":        {build: ssspWorkload, paths: true, flags: []string{"partition", "source", "directed", "unweighted"}},
 	"conjunctive": {build: conjunctiveWorkload, graphless: true, flags: []string{"duration", "put-ratio", "beta"}},
-	"weather":     {build: weatherWorkload, defaultGraph: "grid:32", flags: []string{"duration", "put-ratio"}},
+	"weather":     {build: weatherWorkload, defaultGraph: "grid:32", placesItself: true, flags: []string{"partition", "duration", "put-ratio"}},
 }
 
 func vertexRows(g *graph.Graph, value func(graph.Vertex) cell) iter.Seq2[string, cell] {
@@ -78,7 +85,7 @@ func coloringWorkload(g *graph.Graph, _ *runFlags) (workload, error) {
 }
 
 func weatherWorkload(g *graph.Graph, f *runFlags) (workload, error) {
-	job, err := weather.Job(g, weather.Config{Duration: f.duration, PutRatio: f.putRatio})
+	job, err := weather.Job(g, weather.Config{Duration: f.duration, PutRatio: f.putRatio, Place: f.placement.place})
 	return workload{job, func(ctx context.Context, store *kv.Client) (outcome, error) {
 		result, err := weather.Read(ctx, store, g)
 		if err != nil {

@@ -22,6 +22,9 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload, error) {
 	if err := refuseOthersFlags(cmd, name); err != nil {
 		return workload{}, err
 	}
+	if app.paths && !cmd.Flags().Changed("source") {
+		return workload{}, usagef("%s needs a vertex to start from; name it with --source", name)
+	}
 	predicates, err := f.loadPredicates(cmd)
 	if err != nil {
 		return workload{}, err
@@ -30,9 +33,15 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload, error) {
 	if err != nil {
 		return workload{}, err
 	}
+	if g != nil {
+		f.placement.partition = graph.NewPartition(g, f.partition)
+	}
 	w, err := app.build(g, f)
 	if err != nil {
 		return workload{}, err
+	}
+	if g != nil && !app.placesItself {
+		w.job.Place = f.placement.place
 	}
 	w.job.Options, w.job.Predicates = f.options, append(w.job.Predicates, predicates...)
 	return w, nil

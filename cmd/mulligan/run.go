@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -23,6 +24,12 @@ type runFlags struct {
 	adaptive   bool
 	predicates []string
 	timeout    time.Duration
+
+	partition graph.Method
+	placement placement
+
+	source               string
+	directed, unweighted bool
 
 	duration       time.Duration
 	putRatio, beta float64
@@ -43,6 +50,7 @@ func newRunCommand() *cobra.Command {
 			"Without one, weather runs on " + apps["weather"].defaultGraph + "; conjunctive takes none.",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
   mulligan run coloring powerlaw:5000 --data run1 --resume
+  mulligan run sssp roads.gr --source 1 --directed --out distances.csv
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off`,
 		Args:      cobra.RangeArgs(1, 2),
@@ -62,6 +70,10 @@ func newRunCommand() *cobra.Command {
 	flags.IntVar(&f.options.Clients, "clients", 0, "clients, each with one task at a time (default 2 a node)")
 	flags.BoolVar(&f.adaptive, "adaptive", true, "let a client that is often rolled back raise its quorums and take locks")
 	flags.StringArrayVar(&f.predicates, "predicate", nil, "also monitor the predicate in this XML `FILE`; may be repeated")
+	flags.StringVar((*string)(&f.partition), "partition", string(graph.ByStructure), "how vertices are shared among clients: structure, range or hash")
+	flags.StringVar(&f.source, "source", "", "sssp: the `VERTEX` to measure from")
+	flags.BoolVar(&f.directed, "directed", false, "sssp: follow each edge only from its first vertex to its second")
+	flags.BoolVar(&f.unweighted, "unweighted", false, "sssp: count edges, whatever their weights")
 	flags.DurationVar(&f.duration, "duration", 5*time.Second, "weather and conjunctive: how long to run")
 	flags.Float64Var(&f.putRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
 	flags.Float64Var(&f.beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
@@ -85,6 +97,8 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 		}
 	}
 	switch {
+	case !slices.Contains([]graph.Method{graph.ByStructure, graph.ByRange, graph.ByHash}, f.partition):
+		return usagef("there is no --partition %q; choose from structure, range, hash", f.partition)
 	case f.timeout < 0:
 		return usagef("--timeout cannot be negative")
 	case f.options.Resume && f.store.Dir == "":
@@ -174,7 +188,7 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 	if err == nil && job.Resume && job.Repeat == 0 && totals.Earlier == 0 {
 		cmd.PrintErrln("warning: --resume found no committed task, so the job ran from its start")
 	}
-	return jobSummary{totals, violations.byPredicate}, f.explain(cmd.Context(), job, totals, err)
+	return jobSummary{totals, violations.byPredicate, f.placement.cut()}, f.explain(cmd.Context(), job, totals, err)
 }
 
 // explain adds to a job's error how far it got, and what to do next.
@@ -183,6 +197,8 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 	switch {
 	case errors.Is(err, runtime.ErrJobExists):
 		return usagef("%s already holds a %s job; carry it on with --resume, or name a new directory with --data", f.store.Dir, job.Name)
+	case errors.Is(err, runtime.ErrOtherJob) && f.source != "":
+		return fmt.Errorf("%w; resume with the same graph, --source, --directed and --unweighted, or name a new directory with --data", err)
 	case errors.Is(err, runtime.ErrOtherJob):
 		return fmt.Errorf("%w; resume with the same graph and --seed, or name a new directory with --data", err)
 	case err == nil || broken || isUsage(err):

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -17,22 +18,25 @@ import (
 type jobSummary struct {
 	runtime.Summary
 	byPredicate map[string]int // adds up to Violations
+	cut         *graph.Cut     // nil without a graph
 }
 
 type summaryJSON struct {
-	App            string         `json:"app"`
-	Verified       bool           `json:"verified"`
-	Result         string         `json:"result"`
-	Tasks          int            `json:"tasks"`
-	TasksEarlier   int            `json:"tasks_earlier"`
-	Attempts       int            `json:"attempts"`
-	Violations     int            `json:"violations"`
-	ByPredicate    map[string]int `json:"violations_by_predicate"`
-	Rollbacks      int            `json:"rollbacks"`
-	FellBack       bool           `json:"fell_back"`
-	Gaps           int            `json:"gaps"`
-	ElapsedSeconds float64        `json:"elapsed_seconds"`
-	DetectionMS    latencyJSON    `json:"detection_ms"`
+	App             string         `json:"app"`
+	Verified        bool           `json:"verified"`
+	Result          string         `json:"result"`
+	Tasks           int            `json:"tasks"`
+	TasksEarlier    int            `json:"tasks_earlier"`
+	Attempts        int            `json:"attempts"`
+	Violations      int            `json:"violations"`
+	ByPredicate     map[string]int `json:"violations_by_predicate"`
+	Rollbacks       int            `json:"rollbacks"`
+	FellBack        bool           `json:"fell_back"`
+	Gaps            int            `json:"gaps"`
+	ElapsedSeconds  float64        `json:"elapsed_seconds"`
+	DetectionMS     latencyJSON    `json:"detection_ms"`
+	EdgesCut        *float64       `json:"edges_cut,omitempty"`
+	EdgesCutRegions *float64       `json:"edges_cut_regions,omitempty"`
 }
 
 type latencyJSON struct {
@@ -75,12 +79,16 @@ func commonest(violations map[string]int) string {
 
 func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result outcome) error {
 	if asJSON {
-		return newJSON(w).Encode(summaryJSON{
+		summary := summaryJSON{
 			App: app, Verified: result.fault == nil, Result: result.headline,
 			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
 			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection),
-		})
+		}
+		if s.cut != nil {
+			summary.EdgesCut, summary.EdgesCutRegions = &s.cut.Clients, &s.cut.Regions
+		}
+		return newJSON(w).Encode(summary)
 	}
 	verdict := "verified"
 	if result.fault != nil {
@@ -91,6 +99,9 @@ func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result out
 	fmt.Fprintf(&b, "tasks       %d in %v (%.0f a second)\n", s.Tasks, brief(s.Elapsed), float64(s.Tasks)/max(s.Elapsed.Seconds(), 1e-9))
 	if s.Earlier > 0 {
 		fmt.Fprintf(&b, "            and %d before it was resumed\n", s.Earlier)
+	}
+	if s.cut != nil {
+		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.cut.Clients, 100*s.cut.Regions)
 	}
 	fmt.Fprintf(&b, "attempts    %d (%.2f a task)\n", s.Attempts, float64(s.Attempts)/float64(max(s.Tasks, 1)))
 	fmt.Fprintf(&b, "violations  %d", s.Violations)
