@@ -88,5 +88,5 @@ func (f *runFlags) loadGraph(cmd *cobra.Command, name string, args []string) (*g
 	case source == "":
 		return nil, usagef("%s needs a graph: a file, -, grid:SIDE or powerlaw:VERTICES", name)
 	}
-	return f.graph.load(cmd.Context(), cmd, source, graph.Options{Seed: f.options.Seed})
+	return f.graph.load(cmd.Context(), cmd, source, graph.Options{Seed: f.options.Seed, Directed: f.directed, Weighted: app.paths && !f.unweighted})
 }
