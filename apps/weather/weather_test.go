@@ -24,7 +24,7 @@ func must[T any](value T, err error) T {
 func TestDeclaredRequestsMeetThePutRatio(t *testing.T) {
 	g := must(graph.Grid(2))
 	for percent := range 101 {
-		job := must(Job(g, Config{time.Second, float64(percent) / 100}))
+		job := must(Job(g, Config{Duration: time.Second, PutRatio: float64(percent) / 100}))
 		var reads, writes int
 		for task := range job.Tasks {
 			keys := job.Keys(task)
@@ -52,9 +52,9 @@ func TestUpdatesAreSpreadEvenly(t *testing.T) {
 }
 
 func TestRefusals(t *testing.T) {
-	bad := []Config{{0, 0.5}, {-time.Second, 0.5}}
+	bad := []Config{{PutRatio: 0.5}, {Duration: -time.Second, PutRatio: 0.5}}
 	for _, ratio := range []float64{-0.1, 1.1, math.NaN(), math.Inf(1), 1e-300, 0.001, 0.499, 0.999} {
-		bad = append(bad, Config{time.Second, ratio})
+		bad = append(bad, Config{Duration: time.Second, PutRatio: ratio})
 	}
 	for _, cfg := range bad {
 		if _, err := Job(must(graph.Grid(2)), cfg); !errors.Is(err, kv.ErrConfig) {
@@ -64,7 +64,7 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestClientsGetRangesOfWholeVertices(t *testing.T) {
-	job := must(Job(must(graph.Grid(2)), Config{time.Second, 0.25}))
+	job := must(Job(must(graph.Grid(2)), Config{Duration: time.Second, PutRatio: 0.25}))
 	var got []int
 	for task := range job.Tasks {
 		got = append(got, job.Place(task, 3))
@@ -80,7 +80,7 @@ func TestOnlyUncheckedGoesWrong(t *testing.T) {
 		for _, ratio := range []float64{0, 0.25, 0.5, 0.75, 1} {
 			t.Run(fmt.Sprint(mode, "/", ratio), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					job := must(Job(g, Config{500 * time.Millisecond, ratio}))
+					job := must(Job(g, Config{Duration: 500 * time.Millisecond, PutRatio: ratio}))
 					job.Mode = mode
 					summary, result := run(t, job, g)
 					updating := ratio > 0 && ratio < 1

@@ -205,6 +205,9 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 		return err
 	}
 	got := fmt.Sprintf("%d of %d tasks are committed", totals.Earlier+totals.Tasks, job.Tasks)
+	if job.First != nil || totals.Earlier+totals.Tasks >= job.Tasks { // tasks schedule others, so the total is unknown
+		got = fmt.Sprintf("%d tasks are committed", totals.Earlier+totals.Tasks)
+	}
 	if job.Repeat > 0 {
 		got = fmt.Sprintf("%d tasks are committed, in %v of the %v planned", totals.Tasks, brief(totals.Elapsed), job.Repeat)
 	}
