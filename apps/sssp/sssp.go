@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -23,30 +24,76 @@ func Job(g *graph.Graph, source graph.Vertex) runtime.Job {
 		Prefix: Prefix,
 		Params: fmt.Sprintf("source %.80q", g.Name(source)),
 		First:  []graph.Vertex{source},
-		// Pulling would write less, but a directed graph does not list the arcs into a vertex.
+		// Only pulling would write less, but a directed graph does not list the arcs into a vertex.
 		WritesNeighbors: true,
-		Update: func(s *graph.Scope[float64]) error {
-			distance, reached := s.Value()
-			if s.Vertex == source {
-				s.Set(0)
-			} else if !reached {
-				// Only a stale replica shows this, and the attempt is then rolled back.
-				return nil
-			}
-			for i, u := range s.Neighbors {
-				offer := distance + s.Weight(i)
-				if known, ok := s.Neighbor(i); ok && known <= offer {
-					continue
-				}
-				if math.IsInf(offer, 1) {
-					return fmt.Errorf("a path to %.80q is too long for a 64-bit float; scale the weights down", g.Name(u))
-				}
-				s.SetNeighbor(i, offer)
+		Update:          search{g, source}.relax,
+	}.Job(g)
+}
+
+type search struct {
+	g      *graph.Graph
+	source graph.Vertex
+}
+
+func (p search) relax(s *graph.Scope[float64]) error {
+	stored := orInfinite(s.Value())
+	distance := stored
+	if s.Vertex == p.source {
+		distance = 0
+	}
+	known := make([]float64, len(s.Neighbors))
+	for i := range known {
+		known[i] = orInfinite(s.Neighbor(i))
+		// A neighbour may have a better offer that it has yet to make. Taking it now saves
+		// spreading a distance that would have to be corrected all the way.
+		if known[i] < distance {
+			distance = min(distance, known[i]+p.weightBack(s, i))
+		}
+	}
+	if math.IsInf(distance, 1) { // only a stale replica shows this
+		return nil
+	}
+	if distance < stored {
+		s.Set(distance)
+	}
+	for i, u := range s.Neighbors {
+		switch offer := distance + s.Weight(i); {
+		case offer < known[i]:
+			s.SetNeighbor(i, offer)
+			if p.leadsOn(u, s.Vertex) {
 				s.Schedule(u)
 			}
-			return nil
-		},
-	}.Job(g)
+		case math.IsInf(known[i], 1):
+			return fmt.Errorf("a path to %.80q is too long for a 64-bit float; scale the weights down", p.g.Name(u))
+		}
+	}
+	return nil
+}
+
+// weightBack returns the weight from the i-th neighbour to the vertex, or +Inf on a one-way arc.
+func (p search) weightBack(s *graph.Scope[float64], i int) float64 {
+	if !p.g.Directed() {
+		return s.Weight(i)
+	}
+	u := s.Neighbors[i]
+	back, twoWay := slices.BinarySearch(p.g.Neighbors(u), s.Vertex)
+	if weights := p.g.Weights(u); twoWay && weights != nil {
+		return weights[back]
+	}
+	return orInfinite(1, twoWay)
+}
+
+// leadsOn reports whether v has an edge other than the one back to from.
+func (p search) leadsOn(v, from graph.Vertex) bool {
+	next := p.g.Neighbors(v)
+	return len(next) > 1 || len(next) == 1 && next[0] != from
+}
+
+func orInfinite(distance float64, reached bool) float64 {
+	if !reached {
+		return math.Inf(1)
+	}
+	return distance
 }
 
 // Distances has each vertex's distance from the source, or +Inf if no path leads there.
