@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -66,15 +67,16 @@ func (a *Archive) askAll(ctx context.Context, question wire.Admin, needAll bool)
 
 // A Span tells which moments a cluster can show.
 type Span struct {
-	// From and Through are the ends of the window that all nodes have. Through is the last
+	// From and Through are the ends of the window that enough nodes have. Through is the last
 	// write; any later time that has come shows the same. Both are zero in an empty store.
 	From, Through hlc.Stamp
 	// Horizon is how far tasks are committed.
 	Horizon hlc.Stamp
-	// Kept are the snapshots that every node has, oldest first.
+	// Kept are the snapshots that enough nodes have, oldest first.
 	Kept []snapshot.Kept
 
 	nodes     quorum.Set
+	spare     int // how many of them can be done without
 	standings []*wire.Reply
 }
 
@@ -85,25 +87,67 @@ func (a *Archive) span(ctx context.Context, needAll bool) (s Span, err error) {
 	if s.standings, s.nodes, err = a.askAll(ctx, wire.Admin{}, needAll); err != nil {
 		return Span{}, err
 	}
-	var first, trimmed hlc.Stamp
-	for i, node := range slices.Collect(s.nodes.All()) {
-		n := s.standings[node].Standing
-		if i == 0 {
-			s.Horizon, s.Kept = n.Mark.Horizon, slices.Clone(n.Kept)
+	s.spare = (a.session.N()-1)/2 - (a.ring.Nodes() - s.nodes.Len())
+	var furthest hlc.Stamp
+	for node := range s.nodes.All() {
+		furthest = hlc.Max(furthest, s.standing(node).Mark.Horizon)
+	}
+	for node := range s.nodes.All() {
+		// A node that has been away would hold the whole view back to when it left.
+		n := s.standing(node)
+		if away := furthest.Time.Sub(n.Mark.Horizon.Time) > time.Second; n.Behind || away && s.spare > 0 {
+			s.nodes, s.spare = s.nodes&^quorum.Only(node), s.spare-1
 		}
+	}
+	if a.ring.Nodes()-s.nodes.Len() >= a.session.N() {
+		return Span{}, fmt.Errorf("%w: %w", ErrUnavailable, wire.ErrBehind)
+	}
+	s.summarize()
+	return s, nil
+}
+
+func (s *Span) standing(node int) *wire.Standing { return s.standings[node].Standing }
+
+func (s *Span) summarize() {
+	var first hlc.Stamp
+	var starts []hlc.Stamp
+	s.Horizon = hlc.EndOf(math.MaxInt64)
+	for node := range s.nodes.All() {
+		n := s.standing(node)
 		if first.IsZero() || !n.Extent.First.IsZero() && n.Extent.First.Before(first) {
 			first = n.Extent.First
 		}
-		trimmed = hlc.Max(trimmed, n.Extent.Start.Stamp)
+		starts = append(starts, n.Extent.Start.Stamp)
 		s.Through, s.Horizon = hlc.Max(s.Through, n.Extent.End.Stamp), hlc.Min(s.Horizon, n.Mark.Horizon)
-		s.Kept = slices.DeleteFunc(s.Kept, func(k snapshot.Kept) bool {
-			return !slices.ContainsFunc(n.Kept, func(l snapshot.Kept) bool { return l.Name == k.Name && l.Moment == k.Moment })
-		})
+		for _, k := range n.Kept {
+			if !slices.ContainsFunc(s.Kept, sameSnapshot(k)) && s.nodes.Len()-s.keeping(k).Len() <= max(s.spare, 0) {
+				s.Kept = append(s.Kept, k)
+			}
+		}
 	}
-	if s.From = trimmed; trimmed.IsZero() && !first.IsZero() {
+	slices.SortStableFunc(s.Kept, func(a, b snapshot.Kept) int { return a.At.Compare(b.At) })
+	// The window of a node that has had to catch up is short, and it can be done without.
+	slices.SortFunc(starts, hlc.Stamp.Compare)
+	if s.From = starts[max(0, len(starts)-1-max(s.spare, 0))]; s.From.IsZero() && !first.IsZero() {
 		s.From = first.Prev()
 	}
-	return s, nil
+}
+
+func sameSnapshot(k snapshot.Kept) func(snapshot.Kept) bool {
+	return func(l snapshot.Kept) bool { return l.Name == k.Name && l.Moment == k.Moment }
+}
+
+func (s *Span) where(has func(*wire.Standing) bool) (nodes quorum.Set) {
+	for node := range s.nodes.All() {
+		if has(s.standing(node)) {
+			nodes |= quorum.Only(node)
+		}
+	}
+	return nodes
+}
+
+func (s *Span) keeping(k snapshot.Kept) quorum.Set {
+	return s.where(func(n *wire.Standing) bool { return slices.ContainsFunc(n.Kept, sameSnapshot(k)) })
 }
 
 // anyNodeKeeps needs a span that every node answered.
@@ -144,7 +188,8 @@ func (a *Archive) At(ctx context.Context, t hlc.Stamp) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Snapshot{a, s.nodes, wire.View{Moment: snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)}}}, nil
+	nodes := s.where(func(n *wire.Standing) bool { return !t.Before(n.Extent.Start.Stamp) })
+	return &Snapshot{a, nodes, wire.View{Moment: snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)}}}, nil
 }
 
 // Named returns a kept snapshot. If there is none, the error wraps [snapshot.ErrName].
@@ -157,7 +202,7 @@ func (a *Archive) Named(ctx context.Context, name string) (*Snapshot, error) {
 	if i < 0 {
 		return nil, fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
 	}
-	return &Snapshot{a, s.nodes, wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
+	return &Snapshot{a, s.keeping(s.Kept[i]), wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
 }
 
 // AsSeen returns what one node showed at t by its own clock, with the writes that were
@@ -243,8 +288,9 @@ func (a *Archive) History(ctx context.Context, key string) ([]Revision, error) {
 			if !found {
 				history = slices.Insert(history, i, Revision{r.Stamp, wire.Writer(r.Stamp.Origin), slices.Clone(r.Value), r.Fate, map[int]time.Time{}})
 			}
-			if history[i].Fate == snapshot.Tentative {
-				history[i].Fate = r.Fate // one replica may have heard before another
+			// One replica may have heard before another, or dropped it only to catch up.
+			if history[i].Fate == snapshot.Tentative || r.Fate == snapshot.Final {
+				history[i].Fate = r.Fate
 			}
 			if r.Arrived != 0 {
 				history[i].Arrived[node] = r.Arrived.Wall()

@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -74,7 +76,7 @@ type ClientConfig struct {
 // A Client reads and writes the store. It is safe for concurrent use.
 type Client struct {
 	session *quorum.Session
-	origin  hlc.Origin
+	pen     atomic.Pointer[pen]
 	r, w    int
 	resolve Resolver
 	close   func() error
@@ -92,12 +94,11 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	}
 	client := &Client{
 		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout}, nil),
-		origin:  wire.NewPlainOrigin(),
 		r:       r,
 		w:       w,
 		resolve: cfg.Resolver,
 	}
-	if client.resolve == nil {
+	if client.newPen(); client.resolve == nil {
 		client.resolve = LastWriterWins
 	}
 	client.close = sync.OnceValue(func() error {
@@ -147,11 +148,57 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	if err != nil {
 		return nil, err
 	}
+	if result.Diverged {
+		if err := c.repair(ctx, keys, result.Values); err != nil {
+			return nil, err
+		}
+	}
 	items := make([]Item, len(keys))
 	for i, key := range keys {
 		items[i] = newItem(key, result.Values[i], c.resolve)
 	}
 	return items, nil
+}
+
+// repair writes back what a read found on only some replicas, and waits until no later read of R can
+// miss it. It leaves out the writes of tasks: those are undone by stamp, and a copy must not bring one
+// back. Catching up is what repairs them.
+func (c *Client) repair(ctx context.Context, keys []string, values []Versions) error {
+	var changes []retrolog.Change
+	for i, key := range keys {
+		for _, v := range values[i] {
+			if _, byTask := wire.ClientOf(v.Stamp.Origin); !byTask {
+				changes = append(changes, retrolog.Change{Key: key, Version: v})
+			}
+		}
+	}
+	if len(changes) == 0 {
+		return nil
+	}
+	return c.send(ctx, changes, min(c.r, c.session.N()-c.r+1))
+}
+
+// maxBacklog bounds the writes that a client keeps for replicas that are away.
+const maxBacklog = 1 << 14
+
+func (c *Client) send(ctx context.Context, changes []retrolog.Change, w int) error {
+	if c.session.Backlog() >= maxBacklog {
+		if c.session.Shed(); c.session.Backlog() >= maxBacklog {
+			return fmt.Errorf("%w: %d writes are waiting already", ErrUnavailable, maxBacklog)
+		}
+	}
+	_, err := c.session.Send(wire.Request{Final: changes}, w, true).Wait(ctx)
+	return err
+}
+
+// A pen makes a client's stamps.
+type pen struct {
+	clock  *hlc.Clock
+	origin hlc.Origin
+}
+
+func (c *Client) newPen() {
+	c.pen.Store(&pen{hlc.New(hlc.Config{Source: c.session.Link.Now}), wire.NewPlainOrigin()})
 }
 
 // Put sets key to value. It reads the key first, so as to replace what is there.
@@ -176,14 +223,11 @@ func (c *Client) replace(ctx context.Context, key string, value []byte) error {
 	return c.Write(ctx, Write{key, value, old.Versions})
 }
 
-// maxBacklog bounds the writes that a client keeps for replicas that lag.
-const maxBacklog = 1 << 16
-
 // Write writes distinct keys under one stamp, with one message to each node
 // involved. Each node applies its share at once, but the nodes do so in their
 // own time.
 func (c *Client) Write(ctx context.Context, writes ...Write) error {
-	changes := make([]retrolog.Change, len(writes))
+	pen, changes := c.pen.Load(), make([]retrolog.Change, len(writes))
 	keys := make(map[string]bool, len(writes))
 	for i, w := range writes {
 		if err := wire.CheckWrite(w.Key, w.Value); err != nil {
@@ -194,7 +238,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 		}
 		keys[w.Key] = true
 		seen := w.Replaces.Seen()
-		if err := c.session.Clock.Observe(seen.Newest().Time); err != nil {
+		if err := pen.clock.Observe(seen.Newest().Time); err != nil {
 			return fmt.Errorf("the writer of %q: %w", w.Key, err)
 		}
 		changes[i] = retrolog.Change{Key: w.Key, Version: retrolog.Version{Clock: seen, Value: bytes.Clone(w.Value)}}
@@ -202,16 +246,14 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
 		return err
 	}
-	if c.session.Backlog() >= maxBacklog {
-		if err := c.session.Drain(ctx); err != nil {
-			return err
-		}
-	}
-	stamp := hlc.Stamp{Time: c.session.Clock.Now(), Origin: c.origin}
+	stamp := hlc.Stamp{Time: pen.clock.Now(), Origin: pen.origin}
 	for i := range changes {
 		changes[i].Version.Stamp = stamp
 	}
-	_, err := c.session.Send(wire.Request{Final: changes}, c.w, true).Wait(ctx)
+	err := c.send(ctx, changes, c.w)
+	if errors.Is(err, hlc.ErrTooFarAhead) {
+		c.newPen() // the old one would stay ahead after the time is put right
+	}
 	return err
 }
 

@@ -69,7 +69,7 @@ type Cluster struct {
 	dir    *datadir.Dir
 	fabric *quorum.Fabric
 	nodes  []*node
-	hooked sync.Once
+	opts   snapshot.Options
 	close  func() error
 }
 
@@ -87,17 +87,28 @@ func Open(cfg Config) (*Cluster, error) {
 		Ring:     quorum.NewRing(dir.Nodes),
 		Replicas: dir.Replicas,
 	}}
-	c.fabric.Install = c.install
+	c.fabric.Lab = &quorum.Lab{KillNode: c.killNode, StartNode: func(id int) error { return c.startNode(id, false) }}
 	c.close = sync.OnceValue(c.shutDown)
-	opts := snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}, KeepPeriodic: cfg.KeepPeriodic}
+	c.nodes, c.opts = make([]*node, dir.Nodes), snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}, KeepPeriodic: cfg.KeepPeriodic}
 	for id := range dir.Nodes {
-		n, err := startNode(c.fabric.Net.Listen(transport.Node(id)), dir.Node(id), opts)
-		if err != nil {
-			return nil, errors.Join(fmt.Errorf("node %d: %w", id, err), c.Close())
+		if err := c.startNode(id, dir.Created); err != nil {
+			return nil, errors.Join(err, c.Close())
 		}
-		c.nodes = append(c.nodes, n)
 	}
 	return c, nil
+}
+
+func (c *Cluster) startNode(id int, founding bool) (err error) {
+	if c.nodes[id], err = startNode(c.fabric, id, c.dir.Node(id), c.opts, founding); err != nil {
+		return fmt.Errorf("node %d: %w", id, err)
+	}
+	return nil
+}
+
+func (c *Cluster) killNode(id int) error {
+	n := c.nodes[id]
+	c.nodes[id] = nil
+	return n.halt().Abandon()
 }
 
 // Nodes returns the number of nodes.
@@ -117,7 +128,9 @@ func (c *Cluster) shutDown() error {
 	errs := make([]error, len(c.nodes))
 	var closing sync.WaitGroup
 	for id, n := range c.nodes {
-		closing.Go(func() { errs[id] = n.close() })
+		if n != nil {
+			closing.Go(func() { errs[id] = n.halt().Close() })
+		}
 	}
 	closing.Wait()
 	return errors.Join(append(errs, c.dir.Close())...)

@@ -3,34 +3,36 @@ package kv
 import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/hook"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-func (c *Cluster) install(factory hook.Factory) {
-	c.hooked.Do(func() {
-		for id, n := range c.nodes {
-			n.hook.Store(new(factory(hook.Host{ID: id, Nodes: c.Nodes(), Link: n.link, Network: c.fabric.Net.Profile(), Scan: n.store.Scan})))
-		}
-	})
+// delegate gives the hook a message that the node does not know.
+func (n *node) delegate(from transport.Addr, m transport.Message) {
+	if n.hook == nil && hook.New != nil {
+		n.hook = hook.New(hook.Host{ID: n.id, Nodes: n.fabric.Ring.Nodes(), Link: n.link, Network: n.fabric.Net.Profile(), Scan: n.store.Scan})
+	}
+	if n.hook != nil {
+		n.hook.Handle(from, m)
+	}
 }
 
 // enter begins an event, whose changes the hook is to hear of.
 func (n *node) enter(received hlc.Vector) {
-	if h := n.hook.Load(); h != nil {
-		n.entered = *h
-		n.entered.Enter(received)
+	if n.hook != nil {
+		n.hook.Enter(received)
 	}
 }
 
 func (n *node) changed(key string, newest retrolog.Version, written bool) {
-	if n.entered != nil {
-		n.entered.Changed(key, newest, written)
+	if n.hook != nil {
+		n.hook.Changed(key, newest, written)
 	}
 }
 
-func (n *node) leave() (clock hlc.Vector) {
-	if n.entered != nil {
-		clock, n.entered = n.entered.Leave(), nil
+func (n *node) leave() hlc.Vector {
+	if n.hook == nil {
+		return nil
 	}
-	return clock
+	return n.hook.Leave()
 }

@@ -63,7 +63,7 @@ func (n *node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply,
 	})
 }
 
-func (in *inspector) admin(a *wire.Admin) (reply *wire.Reply, err error) {
+func (in *inspector) admin(a *wire.Admin, behind bool) (reply *wire.Reply, err error) {
 	reply = &wire.Reply{}
 	switch {
 	case a.Keep != nil:
@@ -73,7 +73,7 @@ func (in *inspector) admin(a *wire.Admin) (reply *wire.Reply, err error) {
 	case a.History != "":
 		reply.History, err = in.store.History(a.History)
 	default:
-		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark()}
+		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind}
 		reply.Standing.Kept, err = in.store.Kept()
 	}
 	return reply, err

@@ -1,7 +1,10 @@
 package kv
 
 import (
+	"cmp"
+	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -9,6 +12,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/hook"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -19,22 +23,35 @@ import (
 // leaves whatever must wait for the disk to a second goroutine, which covers all
 // that has gathered with one fsync.
 type node struct {
-	link  transport.Link
-	store *snapshot.Store
+	id     int
+	dir    string
+	fabric *quorum.Fabric
+	link   transport.Link
+	store  *snapshot.Store
 
-	inspector inspector
-	hook      atomic.Pointer[hook.Hook]
+	inspector   inspector
+	incarnation uint64
+	incomplete  atomic.Bool               // see wholeFile
+	heard       atomic.Pointer[time.Time] // when the coordinator last counted on this node
+	vouched     atomic.Int64              // the highest time that the coordinator has accepted
+	unread      atomic.Uint64             // as in the last roster
+	caughtUp    atomic.Uint64             // as in wire.Progress
 
 	// The handler's own.
-	entered hook.Hook // during an event
-	decided hlc.Stamp
-	kept    string                         // the last periodic snapshot asked for
-	readers map[hlc.Stamp][]transport.Addr // who read each undecided write
+	hook        hook.Hook
+	epoch, from wire.Epoch // as in wire.Progress
+	lastReset   uint64
+	stopCopying func()
+	decided     hlc.Stamp
+	kept        string                         // the last periodic snapshot asked for
+	readers     map[hlc.Stamp][]transport.Addr // who read each undecided write
 
-	mu     sync.Mutex
-	owed   debts
-	failed error // the disk has failed, and the node refuses everything
+	mu   sync.Mutex
+	owed debts
 
+	// sound ends, with the cause, when the disk fails. The node then refuses everything.
+	sound      context.Context
+	breakDown  context.CancelCauseFunc
 	wake, stop chan struct{}
 	syncing    sync.WaitGroup
 }
@@ -45,40 +62,72 @@ type debts struct {
 	progress *wire.Progress
 }
 
-func startNode(link transport.Link, dir string, opts snapshot.Options) (*node, error) {
+// startNode serves the store in dir. If founding, the whole cluster is new and has nothing to copy.
+func startNode(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options, founding bool) (_ *node, err error) {
 	n := &node{
-		link:    link,
-		readers: map[hlc.Stamp][]transport.Addr{},
-		wake:    make(chan struct{}, 1),
-		stop:    make(chan struct{}),
+		id: id, dir: dir, fabric: fabric,
+		link:        fabric.Net.Listen(transport.Node(id)),
+		incarnation: rand.Uint64() | 1,
+		stopCopying: func() {},
+		readers:     map[hlc.Stamp][]transport.Addr{},
+		wake:        make(chan struct{}, 1),
+		stop:        make(chan struct{}),
 	}
-	opts.Now, opts.OnChange = link.Now, n.changed
-	var err error
+	n.sound, n.breakDown = context.WithCancelCause(context.Background())
+	opts.Now, opts.OnChange = n.now, n.changed
 	if n.store, err = snapshot.Open(dir, opts); err != nil {
-		link.Close()
+		n.link.Close()
 		return nil, err
+	}
+	if n.incomplete.Store(!n.isWhole()); founding {
+		n.fail(n.setWhole(true))
 	}
 	n.inspector = inspector{store: n.store, errands: map[errand]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided = n.store.Mark().Horizon
 	n.syncing.Go(n.syncLoop)
-	link.Serve(n.handle)
+	n.link.Serve(n.handle)
 	return n, nil
 }
 
-func (n *node) close() error {
+// now follows the coordinator where the node's own clock is behind, which would otherwise refuse
+// every write.
+func (n *node) now() time.Time {
+	own := n.link.Now()
+	if vouched := hlc.Time(n.vouched.Load()).Wall(); vouched.Sub(own) > hlc.DefaultMaxOffset/2 {
+		return vouched
+	}
+	return own
+}
+
+// halt stops the node, and leaves its store open.
+func (n *node) halt() *snapshot.Store {
 	n.link.Close()
-	if h := n.hook.Load(); h != nil {
-		(*h).Close()
+	n.stopCopying()
+	if n.hook != nil {
+		n.hook.Close()
 	}
 	close(n.stop)
 	n.syncing.Wait()
 	n.inspector.running.Wait()
-	return n.store.Close()
+	return n.store
 }
+
+// fail reports whether err is one, and if so breaks the node down.
+func (n *node) fail(err error) bool {
+	if err != nil {
+		n.breakDown(err)
+	}
+	return err != nil
+}
+
+func (n *node) failure() error { return context.Cause(n.sound) }
 
 func (n *node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
+		if m.Epoch != 0 && (n.from == 0 || m.Epoch < n.from) {
+			return // that epoch may count on something that this node has forgotten
+		}
 		n.enter(m.Clock)
 		reply, err := n.serve(from, m)
 		if clock := n.leave(); err == nil {
@@ -94,9 +143,14 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			})
 		}
 	case *wire.Scan:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.page(m) })
+		n.inspect(from, m.ID, func() (*wire.Reply, error) {
+			if n.incomplete.Load() || m.View == nil && !n.inTouch() && !n.store.Settled() {
+				return nil, wire.ErrBehind
+			}
+			return n.inspector.page(m)
+		})
 	case *wire.Admin:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.admin(m) })
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.admin(m, n.incomplete.Load()) })
 	case *wire.Status:
 		n.reply(from, m.ID, &wire.Reply{Standing: &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}}, n.failure())
 	case *wire.Withdraw:
@@ -104,9 +158,7 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 	case *wire.Decision:
 		n.obey(m)
 	default:
-		if h := n.hook.Load(); h != nil {
-			(*h).Handle(from, m)
-		}
+		n.delegate(from, m)
 	}
 }
 
@@ -119,7 +171,7 @@ func (n *node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error)
 }
 
 func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) {
-	if err := n.failure(); err != nil {
+	if err := cmp.Or(n.failure(), r.Check()); err != nil {
 		return nil, err
 	}
 	for _, w := range [...]retrolog.Write{{Tentative: true, Changes: r.Tentative}, {Changes: r.Final}} {
@@ -131,12 +183,18 @@ func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) 
 	}
 	reply := &wire.Reply{}
 	if len(r.Reads) > 0 {
+		if r.Epoch == 0 && n.incomplete.Load() { // a job's clients know from their roster
+			return nil, wire.ErrBehind
+		}
 		reply.Values = make([]retrolog.Versions, len(r.Reads))
 	}
 	for i, key := range r.Reads {
 		versions, tentative, err := n.store.Get(key)
 		if err != nil {
 			return nil, err
+		}
+		if tentative && r.Epoch == 0 && !n.inTouch() {
+			return nil, wire.ErrBehind // it may have been undone long since
 		}
 		reply.Values[i] = versions
 		if stamp := versions.Newest().Stamp; tentative && r.Reader != 0 && stamp.Origin != r.Reader && stamp.After(n.decided) {
@@ -160,12 +218,6 @@ func (n *node) owe(change func(*debts)) {
 	}
 }
 
-func (n *node) failure() error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.failed
-}
-
 func (n *node) syncLoop() {
 	trim := time.NewTicker(time.Second)
 	defer trim.Stop()
@@ -179,11 +231,7 @@ func (n *node) syncLoop() {
 		case <-n.wake:
 			err = n.settle()
 		}
-		if err != nil {
-			n.mu.Lock()
-			n.failed = err
-			n.mu.Unlock()
-		}
+		n.fail(err)
 	}
 }
 
@@ -194,7 +242,7 @@ func (n *node) settle() error {
 	n.owed = debts{}
 	n.mu.Unlock()
 
-	err := n.store.Sync()
+	err := cmp.Or(n.failure(), n.store.Sync())
 	if err == nil {
 		for to, ids := range owed.synced {
 			n.link.Send(to, &wire.Synced{IDs: ids})
@@ -203,6 +251,7 @@ func (n *node) settle() error {
 			for i := range p.Swaps {
 				p.Swaps[i].Done = n.link.Now()
 			}
+			p.Now = n.link.Now()
 			n.link.Send(transport.Coordinator, p)
 		}
 	}

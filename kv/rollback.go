@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -15,10 +16,19 @@ import (
 // would make a doomed write final if a rollback were missing, so after a gap the
 // node only says where it stands, and the coordinator sends again from there.
 func (n *node) obey(d *wire.Decision) {
+	if d.Epoch < n.epoch {
+		return
+	}
+	n.epoch = d.Epoch
+	n.vouched.Store(int64(d.Now))
+	if d.Incarnation == n.incarnation {
+		n.admit(d)
+	}
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
 	var swaps []wire.Swap
-	if before <= have {
+	// A node that is to catch up must first drop what it holds tentatively.
+	if before <= have && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
 		for id := have + 1; id <= d.Mark.Rollback; id++ {
 			began := n.link.Now()
 			swap := n.undo(d.Undos[id-before-1])
@@ -34,13 +44,29 @@ func (n *node) obey(d *wire.Decision) {
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
-	mark := n.store.Mark()
+	progress := &wire.Progress{
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps,
+		Incomplete: n.incomplete.Load(), Doubtful: n.from == 0 && n.store.Mended(), CaughtUp: n.caughtUp.Load(),
+	}
 	n.owe(func(owed *debts) {
 		if owed.progress != nil {
-			swaps = append(owed.progress.Swaps, swaps...)
+			progress.Swaps = append(owed.progress.Swaps, swaps...)
 		}
-		owed.progress = &wire.Progress{Mark: mark, Swaps: swaps}
+		owed.progress = progress
 	})
+}
+
+// admit takes in a decision that was made with this incarnation of the node in mind.
+func (n *node) admit(d *wire.Decision) {
+	n.unread.Store(d.Roster.Unread)
+	switch {
+	case d.CatchUp != nil && d.CatchUp.Mark.Rollback > n.lastReset:
+		n.reset(d.CatchUp.Mark, d.From)
+	case d.CatchUp == nil && n.from == 0 && n.incomplete.Load():
+		n.fail(n.setWhole(true)) // the cluster is new
+	}
+	n.from = max(n.from, d.From)
+	n.heard.Store(new(time.Now()))
 }
 
 // undo swaps in the snapshot without u's writes, and tells those who read them

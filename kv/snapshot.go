@@ -94,16 +94,19 @@ type Verification struct {
 	Examples []string
 }
 
-// Verify reads all of the snapshot from every node, and compares each key's replicas. An
+// Verify reads all of the snapshot from every node that has it, and compares each key's replicas. An
 // error means that a node is silent, or that its files are damaged.
 func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
 	ring, n := s.archive.ring, s.archive.session.N()
-	err = s.merge(ctx, ring.Everyone(), "", func(key string, held []Versions) bool {
+	if _, err := s.archive.span(ctx, true); err != nil {
+		return v, err
+	}
+	err = s.merge(ctx, s.nodes, "", func(key string, held []Versions) bool {
 		all := quorum.Union(held)
 		if !all.Newest().Deleted() {
 			v.Keys++
 		}
-		for node := range ring.Replicas(key, n).All() {
+		for node := range (ring.Replicas(key, n) & s.nodes).All() {
 			if !held[node].Same(all) || !slices.EqualFunc(held[node], all, sameValue) {
 				if v.Differing++; len(v.Examples) < 10 {
 					v.Examples = append(v.Examples, key)

@@ -74,6 +74,8 @@ type subscriber struct {
 	heard        time.Time
 }
 
+func init() { hook.New = newTap }
+
 func newTap(host hook.Host) hook.Hook {
 	t := &tap{host: host, detector: detector{node: host.ID}, subscribers: map[transport.Addr]*subscriber{}, closed: make(chan struct{})}
 	t.resetClock()

@@ -52,7 +52,6 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 		return nil, fmt.Errorf("%w: a watch needs OnViolation, 1 to %d monitors, and no negative epsilon", kv.ErrConfig, maxMonitors)
 	}
 	fabric, _ := store.Internals()
-	fabric.Install(newTap)
 
 	w := &Watch{closed: make(chan struct{})}
 	w.close = sync.OnceFunc(func() {

@@ -192,3 +192,15 @@ func (l *Log) Close() error {
 	defer l.disk.Unlock()
 	return l.segments.Close()
 }
+
+// Forget starts the window afresh, for a log whose entries no longer tell the whole story.
+func (l *Log) Forget() {
+	l.mu.Lock()
+	end, start := l.window.end, l.window.start
+	l.mu.Unlock()
+	l.Append(Entry{At: end.at, Event: &trimmed{start.join(Bound{Position{end.newest.Stamp, end.at}, end.written, end.tentative})}})
+}
+
+// Mended reports whether Open cut a damaged tail. That is how a crash leaves a log, but damage to
+// the last entries that were synced looks the same.
+func (l *Log) Mended() bool { return l.segments.Mended() > 0 }

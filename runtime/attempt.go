@@ -13,6 +13,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/codec"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -135,7 +136,7 @@ func (c *client) conclude(tx *Tx, a *attempt) {
 		a.err, tx.effects = nil, []func(){func() { r.OnError(failure) }}
 	}
 	a.effects = tx.effects
-	if a.err != nil || r.Name == "" || r.Repeat > 0 {
+	if a.err != nil || !r.keepsProgress() {
 		return
 	}
 	tx.writes = append(tx.writes, retrolog.Change{Key: r.doneKey(a.task.id)})
@@ -211,12 +212,19 @@ func (c *client) giveUp(t *task, tx *Tx) {
 func (c *client) replicate(ctx context.Context, a *attempt) {
 	for {
 		_, err := a.call.Wait(ctx)
-		if err == nil || ctx.Err() != nil {
+		switch {
+		case err == nil, ctx.Err() != nil, errors.Is(err, quorum.ErrStale):
 			return
+		case errors.Is(err, quorum.ErrUnavailable):
+			continue
 		}
-		if !errors.Is(err, quorum.ErrUnavailable) {
+		// The attempt has been reported, so only the end of the epoch can take it back.
+		c.mu.Lock()
+		c.seat.untidy = c.seat.untidy || c.seat.origin == a.stamp.Origin
+		c.mu.Unlock()
+		if errors.Is(err, kv.ErrInvalid) {
 			c.run.fail(fmt.Errorf("the writes of task %d were refused: %w", a.task.id, err))
-			return
 		}
+		return
 	}
 }

@@ -30,6 +30,7 @@ type client struct {
 	mu      sync.Mutex
 	seat    seat
 	marks   watermarks
+	roster  wire.Roster // as of its last welcome
 	backlog backlog
 	running *Tx
 	// attempting: the worker has taken a task. stopping: it will take no more.
@@ -141,6 +142,7 @@ func (c *client) onVerdict(v *verdict) {
 	s.reports.Ack(v.Attempts, time.Now())
 	s.tips.Ack(v.Tips, time.Now())
 	s.observe(v.Now)
+	c.session.SetRoster(wire.EpochOf(s.origin), v.Roster)
 	notices, whole := v.Notices.News(s.notices)
 	if !whole {
 		return

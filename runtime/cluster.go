@@ -2,12 +2,14 @@ package runtime
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"sync"
 
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -23,43 +25,85 @@ type Config struct {
 // A Cluster is a store and its coordinator. It runs any number of jobs, one after
 // another or at once.
 type Cluster struct {
-	store       *kv.Cluster
-	coordinator *coordinatorProcess
-	readOnly    bool
-	claiming    chan struct{} // full while a job takes its name
-	close       func() error
+	store    *kv.Cluster
+	cfg      Config
+	readOnly bool
+	// alive ends, with the reason, when no job can go on.
+	alive context.Context
+	end   context.CancelCauseFunc
+	close func() error
+
+	coordinator *coordinatorProcess // nil if it is in another process
 }
 
-// Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that
-// was cut short, everything that it had not committed is undone; with cfg.Store.ReadOnly,
-// in memory only.
+var errClosed = errors.New("the cluster was closed")
+
+// Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that was cut short,
+// everything that it had not committed is undone; with cfg.Store.ReadOnly, in memory only.
 func Start(cfg Config) (*Cluster, error) {
 	store, err := kv.Open(cfg.Store)
 	if err != nil {
 		return nil, err
 	}
-	fabric, dir := store.Internals()
-	journal, err := openJournal(dir.Journal(), journalOptions{
-		window:   cmp.Or(cfg.Store.Window, retrolog.DefaultWindow),
-		noSync:   cfg.Store.NoSync,
-		readOnly: cfg.Store.ReadOnly,
-	})
+	c := newCluster(store, cfg)
+	fabric, _ := store.Internals()
+	fabric.Lab.StartCoordinator = c.startCoordinator
+	fabric.Lab.KillCoordinator = func() error {
+		p := c.coordinator
+		c.coordinator = nil
+		return p.halt().close()
+	}
+	if err = c.startCoordinator(); err == nil {
+		err = c.coordinator.awaitRecovery(c.alive)
+	}
 	if err != nil {
-		return nil, errors.Join(err, store.Close())
-	}
-	if cfg.TracerProvider == nil {
-		cfg.TracerProvider = noop.NewTracerProvider()
-	}
-	coordinator, err := startCoordinator(fabric, journal, cfg.TracerProvider.Tracer(instrumentation))
-	if err != nil {
-		return nil, errors.Join(err, journal.close(), store.Close())
-	}
-	c := &Cluster{readOnly: cfg.Store.ReadOnly, store: store, coordinator: coordinator, claiming: make(chan struct{}, 1)}
-	c.close = sync.OnceValue(func() error { return errors.Join(c.coordinator.close(), store.Close()) })
-	if err := coordinator.awaitRecovery(); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
+}
+
+func newCluster(store *kv.Cluster, cfg Config) *Cluster {
+	if cfg.TracerProvider == nil {
+		cfg.TracerProvider = noop.NewTracerProvider()
+	}
+	c := &Cluster{store: store, cfg: cfg, readOnly: cfg.Store.ReadOnly}
+	c.alive, c.end = context.WithCancelCause(context.Background())
+	c.close = sync.OnceValue(func() (err error) {
+		if c.end(errClosed); c.coordinator != nil {
+			err = c.coordinator.close()
+		}
+		return errors.Join(err, store.Close())
+	})
+	return c
+}
+
+func (c *Cluster) startCoordinator() error {
+	fabric, dir := c.store.Internals()
+	journal, err := openJournal(dir.Journal(), journalOptions{
+		window:   cmp.Or(c.cfg.Store.Window, retrolog.DefaultWindow),
+		noSync:   c.cfg.Store.NoSync,
+		readOnly: c.readOnly,
+	})
+	if err != nil {
+		return err
+	}
+	if c.coordinator, err = startCoordinator(fabric, journal, c.cfg.TracerProvider.Tracer(instrumentation), c.end); err != nil {
+		return errors.Join(err, journal.close())
+	}
+	return nil
+}
+
+// Reader returns a client that sees all that has been committed, with the smallest read quorum that
+// does: one, unless a node is away.
+func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
+	fabric, _ := c.store.Internals()
+	session := fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	r := c.store.Replicas()/2 + 1
+	if standing, err := session.Coordinator(ctx); err == nil {
+		r = 1 + quorum.Set(standing.Roster.Unread).Len()
+	}
+	return c.store.Client(kv.ClientConfig{R: r})
 }
 
 // Store returns the cluster's store, to load a job's input and read its result.

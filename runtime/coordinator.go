@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -14,24 +15,29 @@ import (
 
 // The coordinator decides the fate of every attempt. It is a step function:
 // messages and ticks go in, effects come out, and coordinatorProcess supplies the
-// disk, the network and the time.
+// disk, the network and the time. That time is steady; see wall for the time of day.
 type coordinator struct {
 	replicas int
 	patience time.Duration // before sending anything again
 	lease    time.Duration // before a silent client is given up
 
-	state   state // what the journal must know
-	marks   watermarks
-	latest  hlc.Time // the highest bound heard
-	serial  *monitor.Serial
-	nodes   []replica
-	seats   uint32 // given out in this epoch
-	members []*member
-	byAddr  map[transport.Addr]*member
-	left    map[transport.Addr]time.Time // clients that have left lately
-	dockets map[string]*docket           // by join.Run
-	quiet   hlc.Stamp                    // the highest bound when there were last no members
-	turn    *member                      // whose starved task runs alone
+	state       state // what the journal must know
+	marks       watermarks
+	latest      hlc.Time // the highest bound heard
+	serial      *monitor.Serial
+	nodes       []replica
+	absent      quorum.Set       // among state.Away
+	rosters     uint64           // counts the changes of either
+	skew        time.Duration    // see setSkew
+	crews       map[string]*crew // by job
+	generations uint32
+	seats       uint32 // given out in this epoch
+	members     []*member
+	byAddr      map[transport.Addr]*member
+	left        map[transport.Addr]time.Time // clients that have left lately
+	dockets     map[string]*docket           // by join.Run
+	quiet       hlc.Stamp                    // the highest bound when there were last no members
+	turn        *member                      // whose starved task runs alone
 
 	// barrier is the rollback that ended the last epoch. Nobody is seated until
 	// every node has it, since the monitor has forgotten what it undid.
@@ -49,15 +55,6 @@ type coordinator struct {
 	out       effects
 }
 
-// A replica is the coordinator's view of one node.
-type replica struct {
-	undos    stream.Sender[wire.Rollback] // numbered as the rollbacks are
-	horizon  hlc.Stamp                    // as acknowledged
-	told     watermarks
-	toldKept *snapshot.Kept
-	lastTold time.Time
-}
-
 // effects are what a step asks for. No message may be sent before the state and
 // the decided rollbacks are on disk.
 type effects struct {
@@ -65,6 +62,7 @@ type effects struct {
 	decided  []Rollback
 	finished []Rollback
 	messages []addressed
+	fatal    error // the coordinator must stop
 }
 
 type addressed struct {
@@ -89,9 +87,12 @@ func newCoordinator(nodes, replicas int, network transport.Profile, from state, 
 		dockets:   map[string]*docket{},
 		waiting:   map[transport.Addr]waiting{},
 		fruitless: map[string]int{},
+		absent:    from.Away,
+		crews:     map[string]*crew{},
 		barrier:   from.Rollbacks,
 	}
 	for i := range c.nodes {
+		c.nodes[i].heard = now
 		c.nodes[i].undos = stream.From[wire.Rollback](from.Rollbacks - uint64(len(unfinished)))
 	}
 	for _, r := range unfinished {
@@ -118,7 +119,9 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 	case *report:
 		c.onReport(from, m, now)
 	case *wire.Status:
-		c.send(from, &wire.Reply{ID: m.ID, Standing: &wire.Standing{Restores: c.state.Restores}})
+		c.send(from, &wire.Reply{ID: m.ID, Standing: c.standing()})
+	case *enlistment:
+		c.onEnlistment(from, m, now)
 	case *wire.Progress:
 		c.onProgress(int(from.ID), m, now)
 	}
@@ -127,6 +130,8 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 // tick decides all that can be decided.
 func (c *coordinator) tick(now time.Time) effects {
 	c.expire(now)
+	c.evict(now)
+	c.state.Founded = c.state.Founded || c.ready()
 	c.seatWaiting(now)
 	if c.halt == nil {
 		c.decide(now)
@@ -162,8 +167,8 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 		horizon = hlc.Min(horizon, m.holds())
 	}
 	settled := hlc.Max(c.marks.Horizon, horizon)
-	for i := range c.nodes {
-		settled = hlc.Min(settled, c.nodes[i].horizon)
+	for n := range c.present {
+		settled = hlc.Min(settled, n.horizon)
 	}
 	c.marks = c.marks.max(watermarks{Horizon: horizon, Settled: settled})
 
@@ -180,37 +185,8 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 	}
 }
 
-func (c *coordinator) tellNode(id int, now time.Time) {
-	n := &c.nodes[id]
-	behind := len(n.undos.Unacked()) > 0 || n.horizon.Before(c.marks.Horizon)
-	undos := n.undos.Next(now, c.patience)
-	news := len(undos.Items) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
-	if !news && (!behind || now.Sub(n.lastTold) < c.patience) {
-		return
-	}
-	n.told, n.toldKept, n.lastTold = c.marks, c.kept, now
-	c.send(transport.Node(id), &wire.Decision{
-		Undos:   undos.Items,
-		Mark:    retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon},
-		Decided: c.marks.Decided,
-		Keep:    c.kept,
-	})
-}
-
-func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
-	n := &c.nodes[id]
-	n.undos.Ack(p.Mark.Rollback, now)
-	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
-	for _, swap := range p.Swaps {
-		c.noteSwap(id, swap)
-	}
-}
-
-// swapped returns the last rollback that every node has on disk.
-func (c *coordinator) swapped() uint64 {
-	last := c.state.Rollbacks
-	for i := range c.nodes {
-		last = min(last, c.nodes[i].undos.Acked())
-	}
-	return last
+func (c *coordinator) standing() *wire.Standing {
+	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready()}
+	s.Mark = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}
+	return s
 }

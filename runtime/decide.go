@@ -24,14 +24,15 @@ type doom struct {
 
 // decide walks, in stamp order, the attempts that no other can now come before.
 func (c *coordinator) decide(now time.Time) {
+	wall := c.wall(now)
 	dooms := map[string][]doom{} // by job
 	var jobs []string
 	ripe := c.ripe()
 	for i, a := range ripe {
-		violation, known := c.judge(a, now)
+		violation, known := c.judge(a, wall)
 		strategy := a.member.docket.strategy
 		if violation != nil && strategy != Off && strategy != Selective {
-			c.halt = &halt{doom{a, violation, known}, now, ripe[i+1:]}
+			c.halt = &halt{doom{a, violation, known}, wall, ripe[i+1:]}
 			break
 		}
 		c.marks.Decided = hlc.Max(c.marks.Decided, a.Stamp)
@@ -49,7 +50,7 @@ func (c *coordinator) decide(now time.Time) {
 		dooms[a.member.Run] = append(dooms[a.member.Run], doom{a, violation, known})
 	}
 	for _, job := range jobs {
-		c.rollBack(dooms[job], now)
+		c.rollBack(dooms[job], wall)
 	}
 }
 
@@ -132,8 +133,8 @@ func (c *coordinator) begin(r Rollback, paused map[*member]uint64) uint64 {
 }
 
 func (c *coordinator) dispatch(r Rollback, paused map[*member]uint64) {
-	for i := range c.nodes {
-		c.nodes[i].undos.Push(r.order)
+	for n := range c.present {
+		n.undos.Push(r.order)
 	}
 	c.ongoing = append(c.ongoing, &ongoing{Rollback: r, paused: paused})
 }
@@ -144,7 +145,7 @@ func (c *coordinator) written(now time.Time) {
 		if !o.journaledAt.IsZero() {
 			break
 		}
-		o.journaledAt = now
+		o.journaledAt = c.wall(now)
 	}
 }
 
@@ -161,7 +162,7 @@ func (c *coordinator) noteSwap(node int, s wire.Swap) {
 // finish notes the phases that have ended, and retires the rollbacks that have no
 // more. They retire in order, so that one number tells the journal which have.
 func (c *coordinator) finish(now time.Time) {
-	swapped := c.swapped()
+	swapped, now := c.swapped(), c.wall(now)
 	reach := func(at *time.Time, reached bool) {
 		if reached && at.IsZero() {
 			*at = now

@@ -29,14 +29,14 @@ const (
 )
 
 func (c *coordinator) fail(cause string, now time.Time) {
-	c.endEpoch(Rollback{Predicate: cause, TViolate: c.marks.Horizon, Strategy: Global, Detected: now}, dismissal{}, nil)
+	c.endEpoch(Rollback{Predicate: cause, TViolate: c.marks.Horizon, Strategy: Global, Detected: c.wall(now)}, dismissal{}, nil)
 }
 
 // endEpoch carries out r. The member to blame, if any, also gets the news.
 func (c *coordinator) endEpoch(r Rollback, news dismissal, blamed *member) {
 	ended := cut{c.state.Epoch, c.marks.Horizon, c.state.Rollbacks + 1}
 	for _, m := range c.members {
-		if m.Client != sentinelID {
+		if m.Client < MaxClients {
 			r.AffectedClients = append(r.AffectedClients, m.Client)
 		}
 		m.dropNotices()
@@ -91,8 +91,8 @@ func (c *coordinator) checkpoint(now time.Time) {
 	for _, d := range c.dockets {
 		if d.holdsBack() && d.commitPoint == c.marks.Horizon && (c.kept == nil || c.kept.Horizon != d.commitPoint) {
 			c.kept = &snapshot.Kept{
-				Name:     "auto-" + now.UTC().Format("20060102T150405.000000Z"),
-				Moment:   snapshot.Moment{At: hlc.Max(d.commitPoint, hlc.EndOf(hlc.FromWall(now))), Horizon: d.commitPoint},
+				Name:     "auto-" + c.wall(now).UTC().Format("20060102T150405.000000Z"),
+				Moment:   snapshot.Moment{At: hlc.Max(d.commitPoint, hlc.EndOf(hlc.FromWall(c.wall(now)))), Horizon: d.commitPoint},
 				Periodic: true,
 			}
 		}

@@ -60,7 +60,8 @@ type Options struct {
 	// is one second.
 	CheckpointEvery time.Duration
 	// Resume carries on with the job of this name, if the store has one, and runs only the
-	// tasks that it has not committed.
+	// tasks that it has not committed. If the job is still running elsewhere, the processes
+	// share those tasks, and take over from any of them that dies.
 	Resume bool
 	// Clients is how many tasks run at once. The default is two for each node.
 	Clients int

@@ -16,6 +16,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/lsm"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -29,6 +30,10 @@ type state struct {
 	// Rollbacks counts those decided, and Finished those that every node has.
 	Rollbacks uint64 `json:"rollbacks"`
 	Finished  uint64 `json:"finished"`
+	// Founded says that the nodes have started once, so an empty one has lost its disk. Away
+	// has those that are absent or catching up.
+	Founded bool       `json:"founded"`
+	Away    quorum.Set `json:"away"`
 	// Restores counts the beginnings and the ends of restores.
 	Restores uint64 `json:"restores"`
 	// Cuts are the latest epochs that were cut short, oldest first.
@@ -44,7 +49,8 @@ type cut struct {
 
 // same need not compare the cuts, which change only with the epoch.
 func (s *state) same(t state) bool {
-	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores
+	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores &&
+		s.Founded == t.Founded && s.Away == t.Away
 }
 
 func (s *state) endEpoch(at cut) {

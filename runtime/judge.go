@@ -9,11 +9,12 @@ import (
 
 // A docket is what the coordinator knows of one job that has members.
 type docket struct {
-	members  map[int]*member // by client
-	missing  int             // seats yet to be taken; the job starts when there are none
-	done     bool
-	strategy Strategy
-	admitted int // attempts
+	members    map[int]*member // by client
+	generation uint64          // of its crew
+	missing    int             // seats yet to be taken; the job starts when there are none
+	done       bool
+	strategy   Strategy
+	admitted   int // attempts
 	// If the strategy holds commits back, they go no further than commitPoint, which was
 	// set at pointSet, after committable attempts. A checkpoint sets it every period.
 	commitPoint hlc.Stamp
@@ -29,7 +30,7 @@ type docket struct {
 
 func (c *coordinator) newDocket(j *join, now time.Time) *docket {
 	d := &docket{
-		strategy: j.Strategy, members: map[int]*member{}, missing: j.Seats, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		strategy: j.Strategy, members: map[int]*member{}, missing: j.Seats, generation: j.Generation, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 		accused: map[hlc.Stamp]*monitor.Violation{},
 	}
 	// Under locks only a predicate or an undeclared key can cause a violation, and what sees

@@ -79,7 +79,7 @@ func (r *run) survey() map[string]usage {
 }
 
 func (c *client) locksFor(keys Keys) (locks []lock) {
-	if c.run.Clients == 1 {
+	if c.run.plan.Clients == 1 {
 		return nil
 	} else if c.run.Keys == nil {
 		return wholeJob

@@ -71,7 +71,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		return // a stray copy; nobody would hold the seat
 	}
 	// A join that seems behind may only have been slow, and a slow clock does no harm.
-	if offset := j.Now.Sub(hlc.FromWall(now)); offset > hlc.DefaultMaxOffset {
+	if offset := j.Now.Sub(hlc.FromWall(c.wall(now))); offset > hlc.DefaultMaxOffset {
 		c.send(from, &welcome{Refusal: fmt.Sprintf("its clock is %v ahead of the coordinator's, and the limit is %v",
 			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
 		return
@@ -80,7 +80,11 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		c.send(from, &welcome{Restored: true})
 		return
 	}
-	if !c.recovered() {
+	if !c.current(j) {
+		c.send(from, &welcome{Replan: j.Generation})
+		return
+	}
+	if !c.ready() {
 		c.waiting[from] = waiting{j, now}
 		return
 	}
@@ -91,7 +95,10 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 	if len(c.members) == 0 {
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
-	if c.dockets[j.Run] == nil {
+	if d := c.dockets[j.Run]; d != nil && d.generation != j.Generation {
+		c.fail(causeCrew, now) // the last of an earlier crew are still seated
+		return
+	} else if d == nil {
 		c.dockets[j.Run] = c.newDocket(j, now)
 	}
 	m := &member{
@@ -106,7 +113,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 	}
 	m.docket.members[j.Client] = m
 	m.docket.missing--
-	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Turn: c.turnOf(m), Sequential: m.docket.strategy != j.Strategy}
+	m.welcome = &welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.docket.strategy != j.Strategy}
 	c.members, c.byAddr[from] = append(c.members, m), m
 	c.send(from, m.welcome)
 }
@@ -117,7 +124,7 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 		c.send(from, &dismissal{Origin: r.Origin, Cut: c.state.cutOf(wire.EpochOf(r.Origin))})
 		return
 	}
-	if r.Bound.Time > hlc.FromWall(now).Add(hlc.DefaultMaxOffset) {
+	if r.Bound.Time > hlc.FromWall(c.wall(now)).Add(hlc.DefaultMaxOffset) || r.Untidy && !r.Leaving {
 		c.fail(causeClock, now)
 		return
 	}
@@ -178,7 +185,7 @@ type waiting struct {
 }
 
 func (c *coordinator) seatWaiting(now time.Time) {
-	if !c.recovered() {
+	if !c.ready() {
 		return
 	}
 	for from, w := range c.waiting {
@@ -198,6 +205,9 @@ func (c *coordinator) expire(now time.Time) {
 	}
 	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.lease }) {
 		c.fail(causeLease, now)
+	}
+	for job := range c.crews {
+		c.dismissHands(job, true, now, func(h hand) bool { return now.Sub(h.heard) > c.lease })
 	}
 }
 
@@ -229,10 +239,10 @@ func (c *coordinator) turnOf(m *member) turn {
 }
 
 func (c *coordinator) tellMember(m *member, now time.Time) {
-	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m), Done: m.docket.done}
+	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m), Done: m.docket.done, Roster: c.roster()}
 	notices := m.notices.Next(now, c.patience)
 	lagging := c.latest.Sub(m.bound.Time) > c.patience/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Done != m.told.Done || v.Turn != m.told.Turn
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Done != m.told.Done || v.Roster != m.told.Roster || v.Turn != m.told.Turn
 	if news || lagging || now.Sub(m.lastTold) >= c.patience/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices

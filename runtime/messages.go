@@ -25,6 +25,8 @@ type join struct {
 	// stamp gone back to, if the job is a restore.
 	Restores  uint64
 	Restoring *hlc.Stamp
+	// Generation is that of the plan that the client works to, or zero if the job has no crew.
+	Generation uint64
 	// Guarded jobs wait until their sentinel has primed a guard.
 	Guarded bool
 	Now     hlc.Time
@@ -36,14 +38,16 @@ type welcome struct {
 	Marks  watermarks
 	// Every stamp of the client's must be after Marks.Decided and Quiet. Before Quiet,
 	// no client that is still seated has written.
-	Quiet hlc.Stamp
-	Turn  turn
+	Quiet  hlc.Stamp
+	Turn   turn
+	Roster wire.Roster
 	// Sequential says that the job has fallen back on locks.
 	Sequential bool
 
-	// If either of these is set, there is no seat.
+	// If any of these is set, there is no seat. Replan is the generation that no longer holds.
 	Refusal  string
 	Restored bool
+	Replan   uint64
 }
 
 // watermarks tell how far the cluster has come. Settled ≤ Horizon ≤ Decided.
@@ -77,8 +81,8 @@ type report struct {
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
 	Rivals  []hlc.Origin
-	// Leaving gives up the seat. If that leaves work open, or the client is Untidy and
-	// may have left a lock behind, the epoch ends.
+	// Leaving gives up the seat. If that leaves work open, the epoch ends. So it does if
+	// the client is Untidy: it has writes that it cannot see through.
 	Leaving, Untidy bool
 }
 
@@ -113,6 +117,8 @@ type verdict struct {
 	// the slowest holds up every decision.
 	Now  hlc.Time
 	Turn turn
+	// Roster comes with the Marks that rest on it.
+	Roster wire.Roster
 	// Done says that the job has no work left, and every replica shows its result.
 	Done bool
 }

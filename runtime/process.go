@@ -23,16 +23,13 @@ type coordinatorProcess struct {
 	mu   sync.Mutex
 	core *coordinator
 
-	// alive ends when the process does, with the reason.
-	alive   context.Context
-	stop    context.CancelCauseFunc
-	wake    chan struct{}
-	running sync.WaitGroup
+	failed     func(error) // called if it cannot go on
+	failure    error       // the loop's own, until it has ended
+	wake, stop chan struct{}
+	running    sync.WaitGroup
 }
 
-var errClosed = errors.New("the cluster was closed")
-
-func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Tracer) (*coordinatorProcess, error) {
+func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Tracer, failed func(error)) (*coordinatorProcess, error) {
 	from, unfinished, err := journal.load()
 	if err != nil {
 		return nil, err
@@ -42,18 +39,26 @@ func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Trac
 		network: fabric.Net.Profile(),
 		journal: journal,
 		tracer:  tracer,
+		failed:  failed,
 		wake:    make(chan struct{}, 1),
+		stop:    make(chan struct{}),
 	}
-	p.alive, p.stop = context.WithCancelCause(context.Background())
-	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, p.network, from, unfinished, p.link.Now())
+	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, p.network, from, unfinished, time.Now())
 	p.link.Serve(func(from transport.Addr, m transport.Message) {
 		p.mu.Lock()
-		p.core.receive(from, m, p.link.Now())
+		p.core.receive(from, m, p.now())
 		p.mu.Unlock()
 		signal(p.wake)
 	})
 	p.running.Go(p.loop)
 	return p, nil
+}
+
+// now returns the steady time, and keeps the core's time of day right. The caller holds p.mu.
+func (p *coordinatorProcess) now() time.Time {
+	now := time.Now()
+	p.core.setSkew(p.link.Now().Round(0).Sub(now.Round(0)))
+	return now
 }
 
 // loop ticks when there is news, but no more often than the pace, so that
@@ -65,13 +70,14 @@ func (p *coordinatorProcess) loop() {
 		began := time.Now()
 		members, err := p.step()
 		if err != nil {
-			p.stop(fmt.Errorf("the coordinator cannot write its journal: %w", err))
+			p.failure = fmt.Errorf("the coordinator has stopped: %w", err)
+			p.failed(p.failure)
 			return
 		}
 		time.Sleep(p.network.Pace(members) - time.Since(began))
 		timer.Reset(p.network.Patience() / 4)
 		select {
-		case <-p.alive.Done():
+		case <-p.stop:
 			return
 		case <-p.wake:
 		case <-timer.C:
@@ -81,10 +87,13 @@ func (p *coordinatorProcess) loop() {
 
 func (p *coordinatorProcess) step() (members int, err error) {
 	p.mu.Lock()
-	out := p.core.tick(p.link.Now())
+	out := p.core.tick(p.now())
 	members = len(p.core.members)
 	p.mu.Unlock()
 
+	if out.fatal != nil {
+		return 0, out.fatal
+	}
 	for i := range out.finished {
 		traceRollback(p.tracer, &out.finished[i])
 	}
@@ -94,7 +103,7 @@ func (p *coordinatorProcess) step() (members int, err error) {
 		}
 	}
 	p.mu.Lock()
-	p.core.written(p.link.Now())
+	p.core.written(p.now())
 	p.mu.Unlock()
 	for _, m := range out.messages {
 		p.link.Send(m.to, m.msg)
@@ -103,12 +112,12 @@ func (p *coordinatorProcess) step() (members int, err error) {
 }
 
 // awaitRecovery returns once the store shows only what is committed.
-func (p *coordinatorProcess) awaitRecovery() error {
-	ctx, cancel := context.WithTimeoutCause(p.alive, time.Minute, errors.New("the nodes have not undone what was left open"))
+func (p *coordinatorProcess) awaitRecovery(ctx context.Context) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, time.Minute, errors.New("the nodes have not undone what was left open"))
 	defer cancel()
 	for ctx.Err() == nil {
 		p.mu.Lock()
-		recovered := p.core.recovered()
+		recovered := p.core.ready()
 		p.mu.Unlock()
 		if recovered {
 			return nil
@@ -118,15 +127,19 @@ func (p *coordinatorProcess) awaitRecovery() error {
 	return context.Cause(ctx)
 }
 
-func (p *coordinatorProcess) close() error {
-	p.stop(errClosed)
+// halt stops the process where it is, and leaves its journal open.
+func (p *coordinatorProcess) halt() *journal {
+	close(p.stop)
 	p.running.Wait()
 	p.link.Close()
-	if cause := context.Cause(p.alive); !errors.Is(cause, errClosed) {
-		return errors.Join(cause, p.journal.close())
+	return p.journal
+}
+
+func (p *coordinatorProcess) close() error {
+	if p.halt(); p.failure == nil {
+		_, p.failure = p.step() // the last clients may have left since the last tick
 	}
-	_, err := p.step()
-	return errors.Join(err, p.journal.close())
+	return errors.Join(p.failure, p.journal.close())
 }
 
 // signal wakes whoever waits on c, now or next.

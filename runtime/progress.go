@@ -3,7 +3,6 @@ package runtime
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -32,9 +31,9 @@ type jobRecord struct {
 
 var (
 	// ErrJobExists is wrapped by the error for a job whose name is taken.
-	ErrJobExists = errors.New("the store already holds this job")
+	ErrJobExists = wire.ErrJobExists
 	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
-	ErrOtherJob = errors.New("the job in the store has other input")
+	ErrOtherJob = wire.ErrOtherJob
 )
 
 func (r *run) jobKey() string { return jobPrefix + r.Name + "\x00" }
@@ -44,7 +43,7 @@ func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.I
 func (r *run) wantKey(task int) string { return r.jobKey() + "want/" + strconv.Itoa(task) }
 
 // claimName records the job in the store, or finds how far it had got.
-func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
+func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool) error {
 	majority := session.N()/2 + 1
 	found, err := session.Read(ctx, []string{r.jobKey()}, majority, 0)
 	if err != nil {
@@ -60,28 +59,34 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session) error {
 		r.input = stamp.Time
 		_, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx)
 		return err
-	case !r.Resume:
+	case !r.Resume && !ours:
 		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
 	case string(old.Value) != string(record):
 		return fmt.Errorf("%w: %q has %s, and this one %s", ErrOtherJob, r.Name, old.Value, record)
 	}
-	return r.loadProgress(ctx, session)
+	done, err := r.loadProgress(ctx, session)
+	if !ours {
+		r.tally.summary.Earlier = done
+	}
+	return err
 }
 
-// loadProgress finds the tasks that are due. Nothing of the job may be tentative.
-func (r *run) loadProgress(ctx context.Context, session *quorum.Session) error {
+// loadProgress finds the tasks that are due, and counts those done. Nothing of the job is tentative
+// now, so any node that serves has it all.
+func (r *run) loadProgress(ctx context.Context, session *quorum.Session) (count int, err error) {
 	prefix, done := r.jobKey(), make([]hlc.Stamp, r.Tasks)
-	return session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
+	err = session.Scan(ctx, prefix, prefix, 1, func(key string, versions retrolog.Versions) bool {
 		kind, number, _ := strings.Cut(key[len(prefix):], "/")
 		task, err := strconv.Atoi(number)
 		switch mark := codec.NewReader(versions.Newest().Value).Stamp(); {
 		case err != nil || task >= r.Tasks || mark.IsZero():
 		case kind == "done": // which sorts first
 			done[task], r.due[task] = mark, false
-			r.tally.summary.Earlier++
+			count++
 		case !mark.Before(done[task]):
 			r.due[task] = true
 		}
 		return true
 	})
+	return count, err
 }

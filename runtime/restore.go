@@ -41,9 +41,14 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (done Restor
 	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r := c.newRun(Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}}, fail)
-	r.restoring = new(target.At())
-	if err := c.prepare(ctx, r); err != nil {
+	r, err := c.newRun(Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
+	if err != nil {
+		return done, err
+	}
+	r.restoring, r.fail = new(target.At()), fail
+	agent := c.newAgent(r)
+	defer agent.close(true)
+	if err := agent.plan(ctx, r); err != nil {
 		return done, err
 	}
 	archive := c.store.Archive()
@@ -95,7 +100,7 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 		return 0, errEpochEnded
 	}
 	stamp, origin := c.seat.stamp(), c.seat.origin
-	c.seat.frozen, c.seat.untidy = true, true
+	c.seat.frozen = true
 	c.mu.Unlock()
 
 	var piece []retrolog.Change
@@ -131,7 +136,7 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 	a := &attempt{task: &task{}, stamp: hlc.Stamp{Time: stamp.Time, Origin: origin + wire.MaxClients - 1}, began: time.Now(), stamped: time.Now()}
 	c.mu.Lock()
 	if c.seat.origin == origin {
-		c.seat.frozen, c.seat.untidy = false, false
+		c.seat.frozen = false
 		c.seat.reports.Push(attemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}})
 		c.open, c.lastStamp = append(c.open, a), a.stamp
 	}
@@ -169,7 +174,7 @@ func (c *coordinator) admits(from transport.Addr, j *join, now time.Time) bool {
 	case j.Restoring != nil:
 		c.state.Restores++
 		c.restorer, c.restorerHeard = from, now
-		c.endEpoch(Rollback{Predicate: causeRestore, TViolate: *j.Restoring, Strategy: Global, Detected: now}, dismissal{}, nil)
+		c.endEpoch(Rollback{Predicate: causeRestore, TViolate: *j.Restoring, Strategy: Global, Detected: c.wall(now)}, dismissal{}, nil)
 	}
 	return true
 }

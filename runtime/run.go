@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -25,6 +28,10 @@ type run struct {
 	usages    func() map[string]usage
 	facts     *monitor.Guard // only evaluates literals
 	tally     tally
+	begun     atomic.Bool // a client has had a seat
+
+	// The rest changes with each plan, while no client is running.
+	plan wire.Plan
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input     hlc.Time
@@ -47,41 +54,66 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	if err := job.complete(c.store); err != nil {
 		return Summary{}, err
 	}
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	r := c.newRun(job, fail)
-	if err := r.place(); err != nil {
-		return Summary{}, err
-	}
-	if err := c.prepare(ctx, r); err != nil {
-		return Summary{}, err
-	}
-	defer context.AfterFunc(c.coordinator.alive, func() { fail(context.Cause(c.coordinator.alive)) })()
-	stopWatching, err := r.watch(ctx, c.store)
+	r, err := c.newRun(job)
 	if err != nil {
 		return Summary{}, err
 	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	defer context.AfterFunc(c.alive, func() { stop(context.Cause(c.alive)) })()
+	agent := c.newAgent(r)
+	for err = errReplan; errors.Is(err, errReplan); {
+		if err = agent.plan(ctx, r); err == nil {
+			err = r.follow(ctx, c.store)
+		} else if ctx.Err() != nil {
+			err = context.Cause(ctx)
+		}
+	}
+	agent.close(err == nil)
+	return r.tally.total(), err
+}
 
+// follow runs this process's clients until its plan is carried out, or no longer holds.
+func (r *run) follow(ctx context.Context, store *kv.Cluster) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var failure atomic.Pointer[error] // which a change of plan must not hide
+	r.fail = func(err error) {
+		if cancel(err); !errors.Is(err, errReplan) {
+			failure.CompareAndSwap(nil, &err)
+		}
+	}
+	if r.usages = sync.OnceValue(r.survey); r.Keys != nil && (r.Mode == Locked || r.Mode == Sequential) {
+		r.usages() // now, rather than on the first task's time
+	}
 	working, finish := context.WithCancel(ctx)
 	defer finish()
 	r.finish = finish
+	stopWatching, err := r.watch(ctx, store)
+	if err != nil {
+		return err
+	}
+
 	var clients sync.WaitGroup
-	regions := min(kv.Regions, c.store.Nodes())
-	for id, share := range r.shares() {
-		clients.Go(func() { r.newClient(id, id*regions/job.Clients, share).work(working) })
+	regions := min(kv.Regions, store.Nodes())
+	for i, share := range r.shares() {
+		clients.Go(func() { r.newClient(r.plan.FirstClient+i, i*regions/r.Clients, share).work(working) })
 	}
 	clients.Wait()
 	stopWatching()
-	return r.tally.total(), context.Cause(ctx)
+	if err := failure.Load(); err != nil {
+		return *err
+	}
+	return context.Cause(ctx)
 }
 
 // place gives each task its client, and notes which are due at the start.
 func (r *run) place() error {
 	r.owners, r.due = make([]uint16, r.Tasks), make([]bool, r.Tasks)
 	for task := range r.Tasks {
-		client := r.Place(task, r.Clients)
-		if client < 0 || client >= r.Clients {
-			return fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, r.Clients)
+		client := r.Place(task, r.plan.Clients)
+		if client < 0 || client >= r.plan.Clients {
+			return fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, r.plan.Clients)
 		}
 		r.owners[task], r.due[task] = uint16(client), r.First == nil
 	}
@@ -91,56 +123,34 @@ func (r *run) place() error {
 	return nil
 }
 
-// shares returns the tasks that are due, by client.
+// shares returns the tasks that are due, for each of this process's clients.
 func (r *run) shares() [][]int {
 	shares := make([][]int, r.Clients)
 	for task, client := range r.owners {
-		if r.due[task] {
-			shares[client] = append(shares[client], task)
+		if i := int(client) - r.plan.FirstClient; r.due[task] && i >= 0 && i < r.Clients {
+			shares[i] = append(shares[i], task)
 		}
 	}
 	return shares
 }
 
-func (r *run) seats() int {
+// ownSeats counts this process's clients, with its sentinel.
+func (r *run) ownSeats() int {
 	if r.monitored {
 		return r.Clients + 1
 	}
 	return r.Clients
 }
 
-func (c *Cluster) newRun(job Job, fail context.CancelCauseFunc) *run {
-	r := &run{Job: job, nonce: rand.Text()[:12], fail: fail, finish: func() {}}
-	r.usages = sync.OnceValue(r.survey)
-	r.id = cmp.Or(job.Name, r.nonce)
-	r.fabric, _ = c.store.Internals()
-	return r
-}
-
-func (c *Cluster) prepare(ctx context.Context, r *run) (err error) {
+func (c *Cluster) newRun(job Job) (r *run, err error) {
 	if c.readOnly {
-		return snapshot.ErrReadOnly
+		return nil, snapshot.ErrReadOnly
 	}
-	if r.facts, err = monitor.NewGuard(r.Predicates); err != nil {
-		return err
-	}
-	if r.Keys != nil && (r.Mode == Locked || r.Mode == Sequential) {
-		r.usages() // now, rather than on the first task's time
-	}
-	session := r.fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
-	coordinator, err := session.Coordinator(ctx)
-	if err != nil {
-		return err
-	}
-	r.restores = coordinator.Restores
-	newest, err := session.Newest(ctx)
-	if r.input = newest.Time; err != nil || r.Name == "" {
-		return err
-	}
-	c.claiming <- struct{}{}
-	defer func() { <-c.claiming }()
-	return r.claimName(ctx, session)
+	r = &run{Job: job, nonce: rand.Text()[:12], finish: func() {}}
+	r.id, r.monitored = cmp.Or(job.Name, r.nonce), len(r.watched()) > 0
+	r.fabric, _ = c.store.Internals()
+	r.facts, err = monitor.NewGuard(r.Predicates)
+	return r, err
 }
 
 func (r *run) emit(e Event) {

@@ -9,6 +9,7 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 )
 
 // A seat is a client's standing with the coordinator. It lasts until the client
@@ -67,7 +68,7 @@ func (c *client) beat(now time.Time) {
 		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &join{
-				Job: c.run.Name, Run: c.run.id, Client: c.id, Seats: c.run.seats(), Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
+				Job: c.run.Name, Run: c.run.id, Client: c.id, Seats: c.run.plan.Seats, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
 				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
 			})
 		}
@@ -119,7 +120,11 @@ func (c *client) onWelcome(w *welcome) {
 		c.run.fail(ErrRestored)
 		s.leaving = true
 		return
-	case w.Refusal != "" && s.retired == 0: // in mid-job, it keeps asking until its clock is mended
+	case w.Replan != 0:
+		c.run.fail(errReplan)
+		s.leaving = true
+		return
+	case w.Refusal != "" && !c.run.begun.Load(): // in mid-job, it keeps asking until its clock is mended
 		c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
 		s.leaving = true
 		return
@@ -129,7 +134,10 @@ func (c *client) onWelcome(w *welcome) {
 		c.temper = temper{strict: true, pinned: true}
 		c.run.tally.fellBack()
 	}
+	c.run.begun.Store(true)
 	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
+	c.roster = w.Roster
+	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)
 	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
 	c.advance(w.Marks)
@@ -150,8 +158,11 @@ func (c *client) onDismissal(d *dismissal) {
 		ended = *d.Cut
 		c.commit(ended.Horizon)
 		c.pause()
+	} else if len(c.open) > 0 && c.run.keepsProgress() {
+		c.run.fail(errReplan) // the store knows what became of them
+		c.open = nil
 	} else if len(c.open) > 0 {
-		c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten; resume the job", c.id))
+		c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten", c.id))
 		c.open = nil
 	}
 	for _, a := range c.open {
@@ -168,6 +179,7 @@ func (c *client) onDismissal(d *dismissal) {
 		c.running.cancel(errEpochEnded)
 	}
 	c.open, c.decided, c.synced = nil, 0, 0
+	c.session.SetRoster(0, c.roster)
 	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
 	for _, t := range c.backlog.parked {
 		t.decided = hlc.Stamp{} // what it waits for may never be decided now

@@ -51,9 +51,6 @@ func (r *run) violation(v monitor.Violation) {
 	}
 }
 
-// sentinelID is the client number of a job's sentinel.
-const sentinelID = wire.MaxClients - 1
-
 // watch starts the job's monitors of cuts, and returns what stops them.
 //
 // They speak to the coordinator through a sentinel: a client that has no tasks. Its
@@ -64,8 +61,7 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 	if len(predicates) == 0 {
 		return func() {}, nil
 	}
-	r.monitored = true
-	sentinel := r.newClient(sentinelID, 0, nil)
+	sentinel := r.newClient(MaxClients+r.plan.Rank, 0, nil)
 	w, err := monitor.Start(ctx, store, monitor.Config{Predicates: predicates, OnGap: r.tally.gap, OnViolation: func(v monitor.Violation) {
 		for i := range v.Witness.Cut {
 			h := &v.Witness.Cut[i]
@@ -123,7 +119,8 @@ func (c *client) stand(ctx context.Context, store *kv.Cluster) {
 		return fresh
 	}) {
 		state, err := c.run.loadGuard(ctx, store)
-		for errors.Is(err, kv.ErrUnavailable) {
+		for errors.Is(err, kv.ErrUnavailable) || errors.Is(err, wire.ErrBehind) {
+			time.Sleep(c.network.Patience() / 4)
 			state, err = c.run.loadGuard(ctx, store)
 		}
 		if err == nil {
@@ -135,7 +132,7 @@ func (c *client) stand(ctx context.Context, store *kv.Cluster) {
 }
 
 func (r *run) loadGuard(ctx context.Context, store *kv.Cluster) ([]monitor.Attempt, error) {
-	reader, err := store.Client(kv.ClientConfig{R: 1})
+	reader, err := store.Client(kv.ClientConfig{}) // a majority has a node that serves
 	if err != nil {
 		return nil, err
 	}

@@ -63,7 +63,7 @@ func (c *client) seated(do func()) {
 		untidy = c.session.Drain(context.Background()) != nil
 	}
 	grace(func() bool {
-		c.seat.leaving, c.seat.untidy = true, c.seat.untidy || untidy
+		c.seat.leaving, c.seat.untidy = true, c.seat.untidy || c.seat.frozen || untidy
 		return c.seat.origin == 0
 	})
 }
@@ -95,7 +95,7 @@ func (c *client) idle() bool {
 func (c *client) next() *task {
 	s := &c.seat
 	switch {
-	case s.origin == 0, s.leaving, c.paused, s.turn == turnWait:
+	case s.origin == 0, s.leaving, s.untidy, c.paused, s.turn == turnWait:
 		return nil
 	case c.unsettled() >= maxOpen, float64(len(c.open)-c.decided) >= c.reach, c.outrunsMonitors():
 		return nil

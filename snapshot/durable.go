@@ -246,3 +246,24 @@ func (s *Store) release() error {
 	clear(s.cache.slots)
 	return errors.Join(err, s.log.Close())
 }
+
+// Abandon closes the store without syncing it, as a crash would.
+func (s *Store) Abandon() error {
+	s.disk.Lock()
+	defer s.disk.Unlock()
+	return s.release()
+}
+
+// ForgetHistory starts the window afresh, after writes were copied in without their history.
+func (s *Store) ForgetHistory() error {
+	s.disk.Lock()
+	defer s.disk.Unlock()
+	if err := s.flush(); err != nil {
+		return err
+	}
+	s.log.Forget()
+	return s.log.Sync()
+}
+
+// Mended is [retrolog.Log.Mended].
+func (s *Store) Mended() bool { return s.log.Mended() }

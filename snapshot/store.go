@@ -289,3 +289,10 @@ func (s *Store) Mark() retrolog.Mark {
 
 // Extent returns what the store's retrolog holds.
 func (s *Store) Extent() retrolog.Extent { return s.log.Extent() }
+
+// Settled reports whether the store holds no write that could still be undone.
+func (s *Store) Settled() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.open) == 0
+}

@@ -227,8 +227,7 @@ func interrupted(ctx context.Context, err error) error {
 }
 
 func readResult(ctx context.Context, cluster *runtime.Cluster, w workload) (outcome, error) {
-	// When Run returns every replica has the result, so the nearest will do.
-	store, err := cluster.Store().Client(kv.ClientConfig{R: 1})
+	store, err := cluster.Reader(ctx)
 	if err != nil {
 		return outcome{}, err
 	}

@@ -44,6 +44,8 @@ type manifest struct {
 type Dir struct {
 	Path string
 	Shape
+	// Created says that Open made it.
+	Created bool
 
 	lock      *flock.Flock
 	temporary bool
@@ -127,7 +129,7 @@ func (d *Dir) create(want Shape) error {
 			return fmt.Errorf("%s is neither empty nor a Mulligan data directory (it holds %q); name a new directory", d.Path, e.Name())
 		}
 	}
-	d.Nodes = cmp.Or(want.Nodes, DefaultNodes)
+	d.Created, d.Nodes = true, cmp.Or(want.Nodes, DefaultNodes)
 	d.Replicas = cmp.Or(want.Replicas, min(d.Nodes, DefaultNodes))
 	if d.Replicas > d.Nodes {
 		return fmt.Errorf("N=%d replicas do not fit on %d nodes", d.Replicas, d.Nodes) //nolint:staticcheck // N is a name

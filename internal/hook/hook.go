@@ -34,3 +34,7 @@ type Hook interface {
 
 // A Factory makes a node's hook.
 type Factory func(Host) Hook
+
+// New is set, as a program starts, by the package that has a hook. A node calls it on the first
+// message that it does not know.
+var New Factory

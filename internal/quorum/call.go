@@ -21,6 +21,7 @@ type Call struct {
 	onDisk  bool  // only a Synced counts as an answer
 
 	asked, applied, synced Set
+	unread                 Set // their answers do not count
 	refused                Set
 	sent                   time.Time // when its writes last went out
 	timed                  bool      // it has counted towards Session.majority
@@ -46,6 +47,10 @@ type Result struct {
 	// Undecided is the newest version of another's that may yet be undone, or zero.
 	Undecided hlc.Stamp
 
+	// Diverged says that the nodes which answered did not all hold the same.
+	Diverged bool
+
+	read  []bool  // by key, whether any node has answered; nil if each answers for all
 	node  int     // the first to answer
 	nodes []uint8 // by key, once a second node has answered
 }
@@ -86,6 +91,7 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 		}
 	}
 	c.result.Values = make([]retrolog.Versions, len(request.Reads))
+	c.result.read = make([]bool, len(request.Reads))
 	c.result.nodes = make([]uint8, len(request.Reads))
 }
 
@@ -96,7 +102,7 @@ func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Reader: whole.Reader, Clock: whole.Clock}})
+			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Reader: whole.Reader, Clock: whole.Clock}})
 		}
 		add(c.part(node))
 	}
@@ -116,7 +122,7 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 		return
 	}
 	if reply.Refusal != nil {
-		if c.refused |= Only(node); !c.reached(^c.refused, c.need) {
+		if c.refused |= Only(node); !c.reached(^c.refused&^c.unread, c.need) {
 			c.finish(fmt.Errorf("node %d: %w", node, reply.Refusal))
 		}
 		return
@@ -125,7 +131,7 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 	if len(reply.Values) != len(p.request.Reads) {
 		return
 	}
-	if !c.over {
+	if !c.over && !c.unread.Has(node) {
 		c.result.add(p, reply)
 	}
 	c.applied |= Only(node)
@@ -141,7 +147,7 @@ func (c *Call) check() {
 	if c.onDisk {
 		answered = c.synced
 	}
-	if c.reached(answered, c.need) {
+	if c.reached(answered&^c.unread, c.need) {
 		c.finish(nil)
 	}
 }
@@ -172,14 +178,20 @@ func (r *Result) add(p *part, reply *wire.Reply) {
 			r.nodes[i] = uint8(p.node)
 		}
 		if !versions.Same(r.Values[i]) {
+			r.Diverged = r.Diverged || r.read == nil || r.read[i]
 			r.Values[i] = r.Values[i].Merge(versions)
+		}
+		if r.read != nil {
+			r.read[i] = true
 		}
 	}
 }
 
-// Synced reports whether every replica has the call's writes on disk.
+// Synced reports whether every replica but the absent has the call's writes on disk.
 func (c *Call) Synced() bool {
 	c.session.mu.Lock()
 	defer c.session.mu.Unlock()
-	return c.synced == c.asked
+	return c.everywhere()
 }
+
+func (c *Call) everywhere() bool { return c.asked&^c.synced&^c.session.absent == 0 }

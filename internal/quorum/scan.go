@@ -26,13 +26,18 @@ type cursor struct {
 // it returns false. Each key is read from at least r of its replicas. A node that does not
 // answer is replaced by others, and the scan goes on where it was.
 func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit func(string, retrolog.Versions) bool) error {
-	usable := s.ring.Everyone()
+	s.mu.Lock()
+	usable := s.ring.Everyone() &^ s.unread
+	s.mu.Unlock()
 	for {
 		// Any this many nodes include r replicas of every key.
 		need := s.ring.nodes - s.n + r
 		s.mu.Lock()
 		nodes := s.pick(usable, need)
 		s.mu.Unlock()
+		if nodes.Len() < need {
+			return ErrUnavailable
+		}
 		failed, err := s.Merge(ctx, nodes, wire.Scan{Prefix: prefix, Start: start}, func(key string, held []retrolog.Versions) bool {
 			start = key + "\x00"
 			return visit(key, Union(held))
@@ -120,7 +125,13 @@ func (s *Session) Coordinator(ctx context.Context) (*wire.Standing, error) {
 // Newest returns a stamp at or after that of every write that all its replicas have.
 func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
 	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
+	s.mu.Lock()
+	unread := s.unread
+	s.mu.Unlock()
 	for _, node := range s.nearest {
+		if unread.Has(node) {
+			continue
+		}
 		var reply *wire.Reply
 		if reply, err = s.Ask(ctx, transport.Node(node), status); err != nil {
 			continue

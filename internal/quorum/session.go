@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/hook"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
@@ -18,6 +18,8 @@ import (
 var (
 	// ErrUnavailable reports that too few replicas answered in two rounds.
 	ErrUnavailable = errors.New("too few replicas answered")
+	// ErrStale ends the calls of an epoch that is over.
+	ErrStale = errors.New("the epoch has ended")
 	// ErrClosed reports the use of a closed client.
 	ErrClosed = errors.New("the client is closed")
 )
@@ -28,8 +30,15 @@ type Fabric struct {
 	Ring *Ring
 	// Replicas is the cluster's default N.
 	Replicas int
-	// Install gives a hook to each node that has none.
-	Install func(hook.Factory)
+	// Lab is set in an embedded cluster.
+	Lab *Lab
+}
+
+// A Lab lets a test kill the processes of an embedded cluster, and start them again. A killed one
+// loses all that it had not synced.
+type Lab struct {
+	KillNode, StartNode               func(id int) error
+	KillCoordinator, StartCoordinator func() error
 }
 
 // Check returns an error unless the cluster can serve quorums r and w of n.
@@ -71,15 +80,18 @@ type Session struct {
 	closed      chan struct{}
 	resends     sync.WaitGroup
 
-	mu        sync.Mutex
-	lastID    uint64
-	vector    hlc.Vector       // all that the nodes' replies have told
-	reads     map[uint64]*Call // unanswered
-	writes    map[uint64]*Call // not yet on every replica's disk
-	questions map[uint64]chan<- *wire.Reply
-	drained   chan struct{} // if not nil, closed when writes becomes empty
-	majority  time.Duration // the recent time for a majority to apply a write
-	silent    Set           // nodes that let a round pass, and have not spoken since
+	mu             sync.Mutex
+	epoch          wire.Epoch
+	rosters        uint64 // the version of the next two
+	absent, unread Set
+	lastID         uint64
+	vector         hlc.Vector       // all that the nodes' replies have told
+	reads          map[uint64]*Call // unanswered
+	writes         map[uint64]*Call // not yet on every replica's disk
+	questions      map[uint64]chan<- *wire.Reply
+	drained        chan struct{} // if not nil, closed when writes becomes empty
+	majority       time.Duration // the recent time for a majority to apply a write
+	silent         Set           // nodes that let a round pass, and have not spoken since
 }
 
 // Connect opens a session. Messages that are not the session's own business go to
@@ -123,8 +135,33 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 // N returns the number of replicas of each key.
 func (s *Session) N() int { return s.n }
 
+// SetRoster has the session's requests say that they belong to epoch, and do without some nodes. An
+// older roster of the same epoch is ignored.
+func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if epoch != 0 && epoch == s.epoch && r.Version <= s.rosters {
+		return
+	}
+	for _, c := range s.writes {
+		// An earlier epoch's writes are either on every node that serves, or undone.
+		if epoch != s.epoch {
+			c.finish(ErrStale)
+			c.synced = c.asked
+		}
+	}
+	s.epoch, s.rosters, s.absent, s.unread = epoch, r.Version, Set(r.Absent), Set(r.Unread)
+	for _, c := range s.writes {
+		s.retire(c)
+	}
+}
+
 func (s *Session) handle(from transport.Addr, m transport.Message) {
-	if !s.receive(int(from.ID), m) && s.other != nil {
+	node := int(from.ID)
+	if from.Role != transport.RoleNode || node >= s.ring.nodes {
+		node = MaxNodes // in no set
+	}
+	if !s.receive(node, m) && s.other != nil {
 		s.other(from, m)
 	}
 }
@@ -132,8 +169,12 @@ func (s *Session) handle(from transport.Addr, m transport.Message) {
 func (s *Session) receive(node int, m transport.Message) (handled bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.silent &^= Only(node)
 	switch m := m.(type) {
 	case *wire.Reply:
+		if m.Refusal != nil {
+			s.silent |= Only(node)
+		}
 		s.vector = s.vector.Merge(m.Clock)
 		if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
@@ -155,7 +196,6 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 	default:
 		return false
 	}
-	s.silent &^= Only(node)
 	return true
 }
 
@@ -165,7 +205,7 @@ func (s *Session) retire(c *Call) {
 		return
 	}
 	delete(s.reads, c.id)
-	if c.synced == c.asked || c.err != nil {
+	if c.everywhere() || c.err != nil {
 		delete(s.writes, c.id)
 		if len(s.writes) == 0 && s.drained != nil {
 			close(s.drained)
@@ -179,9 +219,9 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.lastID++
-	request.ID, request.Clock = s.lastID, s.vector
-	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, done: make(chan struct{})}
-	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n)) })
+	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
+	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, done: make(chan struct{})}
+	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
 	if request.Writes() {
 		s.writes[c.id], c.sent = c, time.Now()
 	} else {
@@ -199,7 +239,7 @@ func everyReplica(replicas Set) Set { return replicas }
 
 // pick returns the n nearest of replicas, avoiding the silent if it can.
 func (s *Session) pick(replicas Set, n int) (picked Set) {
-	for _, pool := range [...]Set{replicas &^ s.silent, replicas & s.silent} {
+	for _, pool := range [...]Set{replicas &^ s.unread &^ s.silent, replicas &^ s.unread & s.silent} {
 		for _, node := range s.nearest {
 			if pool.Has(node) && picked.Len() < n {
 				picked |= Only(node)
@@ -237,7 +277,7 @@ func (c *Call) Wait(ctx context.Context) (*Result, error) {
 	result, err := c.await(ctx, round)
 	if errors.Is(err, ErrUnavailable) {
 		s.mu.Lock()
-		s.resend(c)
+		s.resend(c, c.asked)
 		s.mu.Unlock()
 		result, err = c.await(ctx, round)
 	}
@@ -269,15 +309,17 @@ func (c *Call) await(ctx context.Context, timeout time.Duration) (_ *Result, err
 	return nil, err
 }
 
-func (s *Session) resend(c *Call) {
-	c.sent = time.Now()
-	for _, p := range c.parts {
-		if !(c.synced & c.applied).Has(p.node) {
-			s.Link.Send(transport.Node(p.node), p.request)
-		}
+// resend repeats c to those among nodes that have not finished with it, and says which they were.
+func (s *Session) resend(c *Call, nodes Set) (asked Set) {
+	asked = nodes & c.asked &^ (c.synced & c.applied) &^ s.absent
+	for node := range asked.All() {
+		c.sent = time.Now()
+		s.Link.Send(transport.Node(node), c.part(node).request)
 	}
+	return asked
 }
 
+// resendLoop hands writes to the replicas that missed them, as soon as those are back.
 func (s *Session) resendLoop() {
 	ticker := time.NewTicker(max(s.timeout/2, time.Millisecond))
 	defer ticker.Stop()
@@ -288,11 +330,14 @@ func (s *Session) resendLoop() {
 		case <-ticker.C:
 		}
 		s.mu.Lock()
+		var overdue, probed Set
 		for _, c := range s.writes {
 			if time.Since(c.sent) >= s.timeout {
-				s.resend(c)
+				asked := s.resend(c, ^probed)
+				overdue, probed = overdue|asked, probed|asked&s.silent // one is enough to find out
 			}
 		}
+		s.silent |= overdue
 		s.mu.Unlock()
 	}
 }
@@ -309,6 +354,14 @@ func (s *Session) Backlog() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.writes)
+}
+
+// Shed stops resending the writes that have been acknowledged. A replica that lacks them gets them
+// by repair instead.
+func (s *Session) Shed() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.writes, func(_ uint64, c *Call) bool { return c.over })
 }
 
 // Drain waits, for two rounds at most, until the backlog is empty.

@@ -13,6 +13,7 @@ type Memory struct {
 	seed    uint64
 	clients atomic.Uint64
 	fault   atomic.Pointer[Fault]
+	wrong   atomic.Pointer[func(Addr) time.Duration]
 
 	mu    sync.RWMutex
 	boxes map[Addr]*mailbox
@@ -29,6 +30,9 @@ func NewMemory(profile Profile, seed uint64) *Memory {
 
 // SetFault puts every later message through f.
 func (n *Memory) SetFault(f Fault) { n.fault.Store(&f) }
+
+// SetClocks adds what wrong returns to each reading of a process's clock, for tests.
+func (n *Memory) SetClocks(wrong func(Addr) time.Duration) { n.wrong.Store(&wrong) }
 
 // Profile implements Net.
 func (n *Memory) Profile() Profile { return n.profile }
@@ -69,7 +73,12 @@ func (l *memoryLink) upTo(limit time.Duration) time.Duration {
 
 func (l *memoryLink) Serve(h Handler) { l.box.serve(h) }
 
-func (l *memoryLink) Now() time.Time { return time.Now().Add(l.skew) }
+func (l *memoryLink) Now() time.Time {
+	if wrong := l.net.wrong.Load(); wrong != nil {
+		return time.Now().Add(l.skew + (*wrong)(l.addr))
+	}
+	return time.Now().Add(l.skew)
+}
 
 func (l *memoryLink) Send(to Addr, m Message) {
 	n := l.net

@@ -64,3 +64,22 @@ func CheckSize(reads []string, writes []retrolog.Change) error {
 	}
 	return nil
 }
+
+// Check holds a request from anywhere to the limits, with room for what Mulligan adds to a user's:
+// its own keys, and the writes that go along with a lock.
+func (r *Request) Check() error {
+	const maxKey = MaxKeyBytes + 512
+	for _, changes := range [...][]retrolog.Change{r.Tentative, r.Final} {
+		for i := range changes {
+			if c := &changes[i]; c.Key == "" || len(c.Key) > maxKey || len(c.Version.Value) > MaxValueBytes {
+				return fmt.Errorf("%w: a key of %d bytes with a value of %d", ErrInvalid, len(c.Key), len(c.Version.Value))
+			}
+		}
+	}
+	for _, key := range r.Reads {
+		if len(key) > maxKey {
+			return fmt.Errorf("%w: a key of %d bytes", ErrInvalid, len(key))
+		}
+	}
+	return nil
+}

@@ -31,12 +31,15 @@ const (
 	KindDismissal
 	KindSubscription
 	KindBatch
+	KindEnlistment
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
 // Repeating it is harmless.
 type Request struct {
-	ID        uint64
+	ID uint64
+	// Epoch is that of a job's client, and zero for any other.
+	Epoch     Epoch
 	Tentative []retrolog.Change // can be undone
 	Final     []retrolog.Change
 	Reads     []string
@@ -79,6 +82,26 @@ type Standing struct {
 	Kept   []snapshot.Kept
 	// Restores is the coordinator's count of the beginnings and ends of restores.
 	Restores uint64
+	Roster   Roster
+	Plan     Plan
+	// Behind says that a node's data is not to be relied on just now.
+	Behind bool
+}
+
+// A Roster tells a job's clients which nodes to do without. Each is a set, a bit for a node.
+type Roster struct {
+	Version uint64
+	// Absent nodes are sent nothing. Unread nodes, the absent among them, count towards no quorum.
+	Absent, Unread uint64
+}
+
+// A Plan is one process's part in a job.
+type Plan struct {
+	Generation uint64
+	// Rank is the process's number, and FirstClient that of its first client.
+	Rank, FirstClient int
+	// Clients and Seats count those of all the processes.
+	Clients, Seats int
 }
 
 // A Status asks for as much of a Standing as takes no disk.
@@ -113,6 +136,16 @@ type Undone struct{ Stamps []hlc.Stamp }
 
 // A Decision brings a node up to date with the coordinator.
 type Decision struct {
+	// Epoch is the coordinator's. A node ignores one that has been succeeded.
+	Epoch Epoch
+	// Now is the highest time that the coordinator has accepted.
+	Now hlc.Time
+	// If Incarnation is the node's, it may serve jobs from the epoch From on.
+	Incarnation uint64
+	From        Epoch
+	CatchUp     *CatchUp
+	Roster      Roster
+
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
 	Undos []Rollback
@@ -122,6 +155,9 @@ type Decision struct {
 	// Keep is the latest periodic snapshot.
 	Keep *snapshot.Kept
 }
+
+// A CatchUp has a node that lacks something carry on from Mark, and copy the rest from its peers.
+type CatchUp struct{ Mark retrolog.Mark }
 
 // A Rollback is what a node does to carry one out.
 type Rollback struct {
@@ -134,6 +170,15 @@ type Rollback struct {
 
 // Progress answers a Decision, once its effect is on disk.
 type Progress struct {
+	// Incarnation is new each time that the node starts. Epoch and From are as it last heard.
+	Incarnation uint64
+	Epoch, From Epoch
+	Now         time.Time
+	// Incomplete: its disk is new, or was being caught up. Doubtful: its log's tail was damaged.
+	Incomplete, Doubtful bool
+	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
+	CaughtUp uint64
+
 	Mark  retrolog.Mark
 	Swaps []Swap
 }
@@ -156,8 +201,15 @@ type Refusal struct {
 // A Cause lets errors.Is see through a Refusal.
 type Cause uint8
 
+// Errors that must keep their identity across the network, and have no other home below it.
+var (
+	ErrBehind    = errors.New("the node is catching up, or is out of touch with the coordinator")
+	ErrJobExists = errors.New("the store already holds this job")
+	ErrOtherJob  = errors.New("the job in the store has other input")
+)
+
 // causes are indexed by Cause.
-var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly}
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {

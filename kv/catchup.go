@@ -1,0 +1,109 @@
+package kv
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node's directory has a file of this name while its store has all that the node ever
+// acknowledged. A new disk lacks it, and so does one that is being caught up. Without it the node
+// takes writes but serves no reads.
+const wholeFile = "whole"
+
+func (n *node) isWhole() bool {
+	_, err := os.Stat(filepath.Join(n.dir, wholeFile))
+	return err == nil
+}
+
+func (n *node) setWhole(whole bool) (err error) {
+	if path := filepath.Join(n.dir, wholeFile); whole {
+		err = datadir.WriteFile(path, nil)
+	} else if err = os.Remove(path); err == nil || errors.Is(err, fs.ErrNotExist) {
+		err = datadir.SyncDir(n.dir)
+	}
+	n.incomplete.Store(!whole || err != nil)
+	return err
+}
+
+// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
+// of its tentative writes survived, so it drops them all. The survivors come back with the copy.
+func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
+	n.stopCopying()
+	if n.lastReset = to.Rollback; n.fail(n.setWhole(false)) {
+		return
+	}
+	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
+	n.store.Advance(to)
+
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	n.stopCopying = func() { cancel(); <-done }
+	go func() {
+		defer close(done)
+		patience := n.fabric.Net.Profile().Patience()
+		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
+		if backoff.Retry(func() error { return n.copyFromPeers(ctx) }, backoff.WithContext(waits, ctx)) != nil {
+			return
+		}
+		// The copy brings each key's latest versions, and not how they came about.
+		if !n.fail(n.store.ForgetHistory()) && !n.fail(n.setWhole(true)) {
+			n.caughtUp.Store(to.Rollback)
+		}
+	}()
+}
+
+// copyFromPeers takes in what is final on the nodes that serve. Since nothing tentative is copied,
+// no undone write can come back this way. Later writes reach the node from their clients.
+func (n *node) copyFromPeers(ctx context.Context) error {
+	session := n.fabric.Connect(quorum.Config{Region: n.id % Regions}, nil)
+	defer session.Close()
+	var piece []retrolog.Change
+	var failed error
+	send := func() bool {
+		// Through the handler, as any write, so that the node's hook hears of it.
+		_, failed = session.Ask(ctx, transport.Node(n.id), func(id uint64) transport.Message { return &wire.Request{ID: id, Final: piece} })
+		piece = nil
+		return failed == nil
+	}
+	size, peers := 0, n.fabric.Ring.Everyone()&^quorum.Set(n.unread.Load())&^quorum.Only(n.id)
+	view := &wire.View{Moment: snapshot.Moment{At: hlc.EndOf(math.MaxInt64), Horizon: n.store.Mark().Horizon}}
+	_, err := session.Merge(ctx, peers, wire.Scan{View: view}, func(key string, held []Versions) bool {
+		if !n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id) {
+			return true
+		}
+		for _, v := range quorum.Union(held) {
+			piece, size = append(piece, retrolog.Change{Key: key, Version: v}), size+len(key)+len(v.Value)+64
+		}
+		if size < 256<<10 {
+			return true
+		}
+		size = 0
+		return send()
+	})
+	if err == nil && failed == nil {
+		send()
+	}
+	return errors.Join(err, failed)
+}
+
+// inTouch reports whether the node would have heard of any undo that the cluster has gone on from.
+// The coordinator waits twice as long before it does without a node.
+func (n *node) inTouch() bool {
+	heard := n.heard.Load()
+	return heard != nil && time.Since(*heard) < n.fabric.Net.Profile().Lease()/4
+}

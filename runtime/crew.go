@@ -1,0 +1,116 @@
+package runtime
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+)
+
+// A crew is the processes that work on one named job. Whenever it changes, the epoch ends and
+// each process plans anew: it reads the job's progress from the store, and takes its share of
+// what is left. That is how the tasks of a process that died are taken over, and why none is
+// done twice. Nothing of a crew is journaled; a new coordinator has everyone plan anew.
+type crew struct {
+	terms      string
+	generation uint64
+	hands      []hand
+}
+
+// A hand is one process of a crew.
+type hand struct {
+	nonce          string
+	clients, seats int
+	heard          time.Time
+}
+
+// An enlistment asks for a process's plan, and keeps its place in the crew until the next.
+type enlistment struct {
+	ID         uint64
+	Job, Nonce string
+	// Terms are the settings that all of a crew must share.
+	Terms          string
+	Clients, Seats int
+	Resume         bool
+	// Leaving gives the place up. Finished says that the job is done.
+	Leaving, Finished bool
+}
+
+func (*enlistment) Kind() transport.Kind { return wire.KindEnlistment }
+
+const causeCrew = "processes-changed"
+
+func (c *coordinator) onEnlistment(from transport.Addr, e *enlistment, now time.Time) {
+	reply := &wire.Reply{ID: e.ID}
+	if _, left := c.left[from]; e.Leaving || left {
+		c.left[from] = now
+		c.dismissHands(e.Job, !e.Finished, now, func(h hand) bool { return h.nonce == e.Nonce })
+	} else if err := c.enlist(e, now); err != nil {
+		reply.Refusal = wire.Refuse(err)
+	} else if reply.Pending = !c.ready(); !reply.Pending { // until then, progress may be undone yet
+		reply.Standing = c.standing()
+		reply.Standing.Plan = c.crews[e.Job].plan(e.Nonce)
+	}
+	c.send(from, reply)
+}
+
+func (c *coordinator) enlist(e *enlistment, now time.Time) error {
+	if w := c.crews[e.Job]; w != nil {
+		if i := slices.IndexFunc(w.hands, func(h hand) bool { return h.nonce == e.Nonce }); i >= 0 {
+			w.hands[i].heard = now
+			return nil
+		}
+	}
+	// A process that comes to resume need not wait out the lease of the one that was killed.
+	c.dismissHands(e.Job, true, now, func(h hand) bool { return e.Resume && now.Sub(h.heard) > 2*c.patience })
+	w := c.crews[e.Job]
+	switch {
+	case w == nil:
+		w = &crew{terms: e.Terms}
+	case !e.Resume:
+		return fmt.Errorf("%w: %q is running", ErrJobExists, e.Job)
+	case e.Terms != w.terms:
+		return fmt.Errorf("%w: %q is running with %s, not %s", ErrOtherJob, e.Job, w.terms, e.Terms)
+	case w.plan("").Clients+e.Clients > MaxClients:
+		return fmt.Errorf("%w: job %q would have more than %d clients", wire.ErrInvalid, e.Job, MaxClients)
+	}
+	c.crews[e.Job], w.hands = w, append(w.hands, hand{e.Nonce, e.Clients, e.Seats, now})
+	c.regroup(e.Job, true, now)
+	return nil
+}
+
+func (c *coordinator) dismissHands(job string, interrupt bool, now time.Time, gone func(hand) bool) {
+	if w := c.crews[job]; w != nil && slices.ContainsFunc(w.hands, gone) {
+		w.hands = slices.DeleteFunc(w.hands, gone)
+		if c.regroup(job, interrupt, now); len(w.hands) == 0 {
+			delete(c.crews, job)
+		}
+	}
+}
+
+// regroup voids the crew's plan. With interrupt, it stops those who are working to it.
+func (c *coordinator) regroup(job string, interrupt bool, now time.Time) {
+	c.generations++
+	c.crews[job].generation = uint64(c.state.Epoch)<<32 | uint64(c.generations)
+	if interrupt && c.dockets[job] != nil {
+		c.fail(causeCrew, now)
+	}
+}
+
+func (w *crew) plan(nonce string) (p wire.Plan) {
+	p.Generation = w.generation
+	for rank, h := range w.hands {
+		if h.nonce == nonce {
+			p.Rank, p.FirstClient = rank, p.Clients
+		}
+		p.Clients, p.Seats = p.Clients+h.clients, p.Seats+h.seats
+	}
+	return p
+}
+
+// current reports whether j comes from a process whose plan still holds.
+func (c *coordinator) current(j *join) bool {
+	return j.Generation == 0 || c.crews[j.Run] != nil && c.crews[j.Run].generation == j.Generation
+}

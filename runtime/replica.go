@@ -1,0 +1,190 @@
+package runtime
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/stream"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node is in one of three states:
+//
+//	serving      it has every write below the horizon, and the horizon waits for it
+//	absent       it fell silent; clients leave it out, and the horizon does not wait
+//	catching up  the horizon waits for it again, but it is not read until it has copied
+//	             what it missed
+//
+// At most a minority of each key's replicas is ever absent. So a committed write is on a
+// majority, and on every node that a task can read.
+
+// A replica is the coordinator's view of one node.
+type replica struct {
+	incarnation uint64 // zero until it has been heard
+	// from is the first epoch that this incarnation may serve, and admitted says that it knows.
+	from     wire.Epoch
+	admitted bool
+	catchUp  *wire.CatchUp
+	heard    time.Time
+	offset   time.Duration // of its clock from ours
+
+	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
+	horizon hlc.Stamp                    // as acknowledged
+
+	told     watermarks
+	toldKept *snapshot.Kept
+	lastTold time.Time
+}
+
+const causeNode = "node-returned"
+
+func (c *coordinator) roster() wire.Roster {
+	return wire.Roster{Version: c.rosters, Absent: uint64(c.absent), Unread: uint64(c.state.Away)}
+}
+
+// spare returns how many nodes may be absent.
+func (c *coordinator) spare() int { return (c.replicas - 1) / 2 }
+
+// present yields the nodes that the horizon waits for.
+func (c *coordinator) present(yield func(*replica) bool) {
+	for id := range c.nodes {
+		if !c.absent.Has(id) && !yield(&c.nodes[id]) {
+			return
+		}
+	}
+}
+
+// evict stops waiting for the nodes that have fallen silent while the others have not.
+func (c *coordinator) evict(now time.Time) {
+	silence, lively := c.lease/2, 0
+	for id := range c.nodes {
+		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 {
+			lively++
+		}
+	}
+	for id := range c.nodes {
+		n := &c.nodes[id]
+		if now.Sub(n.heard) > silence && !c.absent.Has(id) && c.absent.Len() < c.spare() && lively >= len(c.nodes)-c.spare() {
+			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
+			c.rosters++
+			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
+		}
+	}
+}
+
+var errJournalBehind = errors.New("the journal is older than the nodes' data, so it has been lost or replaced")
+
+func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
+	if id >= len(c.nodes) || p.Epoch > c.state.Epoch {
+		return // this coordinator is deposed, and will find out when it next writes
+	}
+	if p.Mark.Rollback > c.state.Rollbacks || p.Mark.Horizon.After(c.marks.Horizon) {
+		c.out.fatal = fmt.Errorf("node %d: %w", id, errJournalBehind)
+		return
+	}
+	n := &c.nodes[id]
+	n.heard, n.offset = now, p.Now.Sub(now.Add(c.skew))
+	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
+		return
+	}
+	n.admitted = n.admitted || p.From == n.from
+	if n.catchUp != nil && p.CaughtUp == n.catchUp.Mark.Rollback {
+		n.catchUp, c.state.Away = nil, c.state.Away&^quorum.Only(id)
+		c.rosters++
+	}
+	n.undos.Ack(p.Mark.Rollback, now)
+	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
+	for _, swap := range p.Swaps {
+		c.noteSwap(id, swap)
+	}
+}
+
+// welcomeBack deals with a node that has restarted or was absent. It is false if the node has
+// lost data that there is nowhere to get from.
+func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool {
+	n, me := &c.nodes[id], quorum.Only(id)
+	lacks := c.state.Away.Has(id) || p.Incomplete && c.state.Founded
+	copies := (c.state.Away | me).Len() < c.replicas
+	if lacks && !copies {
+		return false
+	}
+	// What it acknowledged and had not synced is gone, locks among it. And if it was absent,
+	// the clients at work are not writing to it.
+	refill := lacks || p.Doubtful && copies
+	if refill || len(c.members) > 0 {
+		c.fail(causeNode, now)
+	}
+	n.incarnation, n.from, n.admitted, n.lastTold = p.Incarnation, c.state.Epoch, false, time.Time{}
+	if refill {
+		n.catchUp = &wire.CatchUp{Mark: retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}}
+		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
+		c.absent, c.state.Away = c.absent&^me, c.state.Away|me
+		c.rosters++
+	}
+	return true
+}
+
+func (c *coordinator) tellNode(id int, now time.Time) {
+	n := &c.nodes[id]
+	due := now.Sub(n.lastTold) >= c.patience/4
+	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
+	if !c.absent.Has(id) {
+		d.Undos = n.undos.Next(now, c.patience).Items
+		d.Mark, d.Decided, d.Keep = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}, c.marks.Decided, c.kept
+		d.Incarnation, d.From, d.CatchUp, d.Roster = n.incarnation, n.from, n.catchUp, c.roster()
+		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
+	}
+	if due {
+		n.told, n.toldKept, n.lastTold = c.marks, c.kept, now
+		c.send(transport.Node(id), d)
+	}
+}
+
+// swapped returns the last rollback that every node present has on disk.
+func (c *coordinator) swapped() uint64 {
+	last := c.state.Rollbacks
+	for n := range c.present {
+		last = min(last, n.undos.Acked())
+	}
+	return last
+}
+
+// ready reports whether clients may be seated.
+func (c *coordinator) ready() bool {
+	for n := range c.present {
+		if !n.admitted {
+			return false
+		}
+	}
+	return c.recovered() && c.absent.Len() <= c.spare()
+}
+
+// wall returns the time of day: the median of the nodes' clocks and the coordinator's own, so
+// that no one wrong clock can have the right ones refused.
+func (c *coordinator) wall(now time.Time) time.Time {
+	offsets := append(make([]time.Duration, 0, 8), 0)
+	for n := range c.present {
+		offsets = append(offsets, n.offset)
+	}
+	slices.Sort(offsets)
+	median := offsets[len(offsets)/2]
+	if median.Abs() < hlc.DefaultMaxOffset/2 { // an offset includes the message's delay
+		median = 0
+	}
+	return now.Add(c.skew + median)
+}
+
+// setSkew tells the coordinator how its time of day stands to the steady time that it is given.
+func (c *coordinator) setSkew(skew time.Duration) {
+	for id := range c.nodes {
+		c.nodes[id].offset -= skew - c.skew
+	}
+	c.skew = skew
+}
