@@ -190,7 +190,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 		a.call = c.session.Send(request, tx.w, false)
 	}
 	s.reports.Push(report)
-	c.open, c.lastStamp = append(c.open, a), a.stamp
+	c.open, c.lastStamp, c.moved = append(c.open, a), a.stamp, a.stamped
 	c.emit(Stamped, a, 0)
 	return true
 }

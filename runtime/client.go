@@ -41,6 +41,7 @@ type client struct {
 	decided, synced int
 	parents         []*parent // those above the horizon
 	effects         []func()  // of committed tasks, for the worker to call
+	moved           time.Time // when it last stamped, or heard that a watermark had moved
 	lastStamp       hlc.Stamp
 
 	// undone has the writes found undone since the running attempt began.
@@ -103,7 +104,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 		reach:   maxOpen,
 	}
 	c.decision = c.network.Farthest() + 2*c.network.Pace(r.Clients)
-	c.quickest = time.Hour
+	c.quickest, c.moved = time.Hour, time.Now()
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
 	c.session = r.fabric.Connect(quorum.Config{Region: region}, c.handle)
@@ -254,8 +255,10 @@ func (c *client) readUndone(reads []monitor.Read) bool {
 
 // advance draws the consequences of new watermarks.
 func (c *client) advance(marks watermarks) {
-	c.marks = c.marks.max(marks)
 	now := time.Now()
+	if marks = c.marks.max(marks); marks != c.marks {
+		c.marks, c.moved = marks, now
+	}
 	for ; c.decided < len(c.open) && !c.open[c.decided].stamp.After(c.marks.Decided); c.decided++ {
 		a := c.open[c.decided]
 		a.reads = nil

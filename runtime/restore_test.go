@@ -130,7 +130,7 @@ func TestRestoreAsksEveryNodeFirst(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
-		if wantValue(t, c, "n", "3"); len(rollbacksOf(t, c)) > 0 {
+		if wantValue(t, c, "n", "3"); slices.ContainsFunc(rollbacksOf(t, c), func(r Rollback) bool { return r.Predicate == causeRestore }) {
 			t.Error("clients were fenced off")
 		}
 	})

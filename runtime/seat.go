@@ -45,11 +45,19 @@ var errEpochEnded = errors.New("the epoch ended")
 
 // heartbeat keeps in touch with the coordinator until stop is closed.
 func (c *client) heartbeat(stop <-chan struct{}) {
-	ticker := time.NewTicker(c.network.Pace(c.run.Clients))
+	pace, resting := c.network.Pace(c.run.plan.Clients), false
+	ticker := time.NewTicker(pace)
 	defer ticker.Stop()
 	for {
 		c.mu.Lock()
 		c.beat(time.Now())
+		// While nothing moves, as in an outage, a slower pulse will do.
+		if still := time.Since(c.moved) > c.network.Patience(); still != resting {
+			resting = still
+			if ticker.Reset(pace); resting {
+				ticker.Reset(max(pace, c.network.Patience()/8))
+			}
+		}
 		c.mu.Unlock()
 		select {
 		case <-stop:
@@ -135,6 +143,7 @@ func (c *client) onWelcome(w *welcome) {
 		c.run.tally.fellBack()
 	}
 	c.run.begun.Store(true)
+	c.moved = time.Now()
 	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
 	c.roster = w.Roster
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)

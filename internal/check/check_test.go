@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -29,6 +30,8 @@ func sound() *History {
 			return nil
 		},
 		Snapshots: map[hlc.Stamp][]State{at(2): {{"x": "a"}, {"x": "a"}}},
+		Done:      map[int]hlc.Stamp{0: at(1), 1: at(4), 2: at(3)},
+		Ended:     time.Unix(1, 0),
 		Holds:     func(int, string) bool { return true },
 	}
 }
@@ -46,6 +49,8 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
 		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 at"},
 		{Snapshot, func(h *History) { h.Snapshots[hlc.Stamp{Time: 2}][1]["y"] = "b" }, `node 1 holds y as "b", but`},
+		{Final, func(h *History) { delete(h.Done, 2) }, "task 2 committed at"},
+		{Clocks, func(h *History) { h.Attempts[3].Stamp.Time += hlc.Time(time.Hour) }, "in the future"},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 committed after reading y"},
 		{Selective, func(h *History) { h.Paused[2] = true }, "client 2 had no part in any violation, yet was paused"},

@@ -7,6 +7,7 @@ package check
 
 import (
 	"slices"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -53,8 +54,13 @@ type History struct {
 	Forbidden func(State) error `json:"-"`
 	// Replicas is what each node holds at the end.
 	Replicas []State
-	// Snapshots is what each node gives for some committed times.
+	// Snapshots is what each node gives for some committed times, or nil where its window does
+	// not reach.
 	Snapshots map[hlc.Stamp][]State
+	// Done has, for each task, the attempt that the store says did it.
+	Done map[int]hlc.Stamp
+	// Ended is the true time at the end.
+	Ended time.Time
 	// Holds tells which keys a node should have.
 	Holds func(node int, key string) bool `json:"-"`
 }

@@ -3,6 +3,7 @@ package check
 import (
 	"fmt"
 	"slices"
+	"time"
 )
 
 // Serial checks that the committed tasks give the result of running them one at a
@@ -29,7 +30,7 @@ func (h *History) agree(replicas []State, want State) error {
 	for node, replica := range replicas {
 		for _, keys := range []State{want, replica} {
 			for key := range keys {
-				if h.Holds(node, key) && replica[key] != want[key] {
+				if replica != nil && h.Holds(node, key) && replica[key] != want[key] {
 					return fmt.Errorf("node %d holds %s as %q, but a serial run leaves %q", node, key, replica[key], want[key])
 				}
 			}
@@ -63,6 +64,27 @@ func Guarded(h *History) error {
 		state.apply(a)
 		if err := h.Forbidden(state); err != nil {
 			return fmt.Errorf("after task %d at %v: %w", a.Task, a.Stamp, err)
+		}
+	}
+	return nil
+}
+
+// Final checks that each attempt that was reported as committed is still the one that did its task.
+func Final(h *History) error {
+	for _, a := range h.inOrder(FateCommitted) {
+		if h.Done[a.Task] != a.Stamp {
+			return fmt.Errorf("task %d committed at %v, but the store has it done at %v", a.Task, a.Stamp, h.Done[a.Task])
+		}
+	}
+	return nil
+}
+
+// Clocks checks that no wrong clock has carried the serial order off with it, where right clocks
+// could not follow. That it broke no other promise is for the other checkers to say.
+func Clocks(h *History) error {
+	for _, a := range h.inOrder(FateCommitted) {
+		if ahead := a.Stamp.Time.Wall().Sub(h.Ended); ahead > time.Minute {
+			return fmt.Errorf("task %d committed with a stamp %v in the future", a.Task, ahead)
 		}
 	}
 	return nil

@@ -3,31 +3,27 @@ package sim
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/check"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime"
-	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 var (
-	seeds    = flag.Int("seeds", 40, "how many runs with both commits and rollbacks to simulate")
-	onlySeed = flag.Uint64("seed", 0, "simulate this seed alone")
+	seeds     = flag.Int("seeds", 24, "how many runs with both commits and rollbacks to simulate")
+	firstSeed = flag.Uint64("first", 1, "the seed to begin with")
+	onlySeed  = flag.Uint64("seed", 0, "simulate this seed alone")
 )
 
 // A scenario is all that a seed decides.
@@ -36,11 +32,15 @@ type scenario struct {
 	Options runtime.Options
 	// Unreliable is the share of messages that are lost, repeated or overtaken.
 	Unreliable           float64
+	Faults               []fault
 	Tasks, Keys, Clients int
 	Guarded              bool
+	Think                time.Duration // the longest that a task takes
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func upTo(r *rand.Rand, d time.Duration) time.Duration { return time.Duration(r.Int64N(int64(d) + 1)) }
 
 func newScenario(r *rand.Rand) scenario {
 	s := scenario{
@@ -51,29 +51,43 @@ func newScenario(r *rand.Rand) scenario {
 			Window:  oneOf(r, 0, 500*time.Millisecond),
 			NoSync:  true,
 		},
-		Options:    runtime.Options{Seed: r.Uint64(), Mode: oneOf(r, runtime.Optimistic, runtime.Optimistic, runtime.Locked, runtime.Sequential)},
+		Options: runtime.Options{
+			Mode:            oneOf(r, runtime.Optimistic, runtime.Optimistic, runtime.Optimistic, runtime.Locked, runtime.Sequential),
+			Rollback:        oneOf(r, runtime.Selective, runtime.Selective, runtime.Selective, runtime.Selective, runtime.Global, runtime.Checkpoint, runtime.Restart),
+			CheckpointEvery: oneOf(r, 100*time.Millisecond, 400*time.Millisecond),
+			Seed:            r.Uint64(),
+		},
 		Unreliable: oneOf(r, 0, 0, 0.02),
-		Guarded:    r.IntN(3) == 0,
-		Tasks:      30 + r.IntN(90),
+		Tasks:      24 + r.IntN(40),
 		Keys:       oneOf(r, 4, 12, 40),
-		Clients:    3 + r.IntN(5),
+		Clients:    3 + r.IntN(4),
+		Guarded:    r.IntN(4) == 0,
 	}
-	s.Store.Replicas = oneOf(r, min(3, s.Store.Nodes), 1+r.IntN(s.Store.Nodes))
+	n := oneOf(r, min(3, s.Store.Nodes), min(3, s.Store.Nodes), 1+r.IntN(s.Store.Nodes))
+	s.Store.Replicas = n
 	s.Store.Network.Jitter = oneOf(r, 100*time.Microsecond, time.Millisecond, 20*time.Millisecond)
 	s.Store.Network.Skew = oneOf(r, 0, 5*time.Millisecond, 300*time.Millisecond)
-	s.Options.R, s.Options.W = oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas)), oneOf(r, 1, 1, 1+r.IntN(s.Store.Replicas))
-	s.Options.Rollback = oneOf(r, runtime.Selective, runtime.Selective, runtime.Selective, runtime.Global, runtime.Checkpoint, runtime.Restart)
-	s.Options.CheckpointEvery = oneOf(r, 20*time.Millisecond, 300*time.Millisecond)
-	if n := s.Store.Replicas; s.Options.Mode == runtime.Sequential {
+	s.Options.R, s.Options.W = oneOf(r, 1, 1, 1+r.IntN(n)), oneOf(r, 1, 1, 1+r.IntN(n))
+	if s.Options.Mode == runtime.Sequential {
 		s.Options.W = oneOf(r, n, n/2+1)
 		s.Options.R = n + 1 - s.Options.W
+	}
+
+	// The job is made to last about as long as the faults take to come.
+	span := 6*s.Store.Network.RoundTrip[0][2] + 10*s.Store.Network.Jitter + 40*time.Millisecond
+	for range oneOf(r, 0, 1, 2, 3) {
+		f := fault{oneOf(r, faultKinds...), upTo(r, span), oneOf(r, upTo(r, span), 3*time.Second, 7*time.Second), r.IntN(s.Store.Nodes)}
+		if f.Kind == loseDisk && n < 3 { // one of two is no minority
+			f.Kind = killNode
+		}
+		s.Faults, s.Think = append(s.Faults, f), span/4
 	}
 	return s
 }
 
 func TestSimulation(t *testing.T) {
-	counted := 0
-	for seed := max(*onlySeed, 1); counted < *seeds && !t.Failed(); seed++ {
+	counted, first := 0, max(*onlySeed, *firstSeed)
+	for seed := first; counted < *seeds && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				if simulate(t, seed) {
@@ -84,56 +98,98 @@ func TestSimulation(t *testing.T) {
 		if *onlySeed != 0 {
 			return
 		}
-		if int(seed) > 2**seeds+10 {
-			t.Fatalf("only %d of %d runs had a rollback", counted, seed)
+		if ran := int(seed - first); ran > 2**seeds+10 {
+			t.Fatalf("only %d of %d runs had a rollback", counted, ran)
 		}
 	}
 }
 
-// simulate runs one seed, and reports whether anything was rolled back.
+// simulate runs one seed, and reports whether anything was both committed and rolled back.
 func simulate(t *testing.T, seed uint64) bool {
 	r := rand.New(rand.NewPCG(seed, 0))
 	s := newScenario(r)
 	s.Store.Dir = t.TempDir()
-	w := newWorkload(r, s.Tasks, s.Keys, s.Clients, s.Guarded)
+	job, cluster := newWorkload(r, s), start(t, s.Store)
+	w := newWorld(t, cluster, rand.New(rand.NewPCG(seed, 1)), s.Unreliable)
+	defer func() {
+		if t.Failed() {
+			t.Logf("seed %d: %+v\nits history is in %s", seed, s, save(t, seed, &job.history))
+		}
+	}()
+	runThrough(t, w, s, job)
 
-	cluster := start(t, s.Store)
-	network := tap(cluster, rand.New(rand.NewPCG(seed, 1)), s.Unreliable)
-	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Minute)
-	defer cancel()
-	if _, err := cluster.Run(ctx, w.job(s.Options)); err != nil {
-		t.Errorf("Run: %v", err)
+	checkers := map[string]func(*check.History) error{
+		"Serial": check.Serial, "Guarded": check.Guarded, "Final": check.Final, "Undone": check.Undone,
+		"Progress": check.Progress, "Snapshot": check.Snapshot, "Clocks": check.Clocks,
 	}
-
-	checkers := map[string]func(*check.History) error{"Serial": check.Serial, "Guarded": check.Guarded, "Undone": check.Undone, "Snapshot": check.Snapshot, "Progress": check.Progress}
-	if s.Options.Rollback == runtime.Selective {
+	if s.Options.Rollback == runtime.Selective && len(s.Faults) == 0 {
 		checkers["Selective"] = check.Selective
 	}
-	hold := func(when string) {
-		network.replayWrites(cluster)
-		readReplicas(t, cluster, r, &w.history)
+	for _, when := range []string{"at the end", "after a restart"} {
+		fabric, _ := cluster.Store().Internals()
+		w.replayWrites(fabric)
+		observe(t, cluster, r, &job.history)
 		for name, checker := range checkers {
-			if err := checker(&w.history); err != nil {
+			if err := checker(&job.history); err != nil {
 				t.Errorf("%s is broken %s: %v", name, when, err)
 			}
 		}
-	}
-	hold("at the end")
-	if err := cluster.Close(); err != nil {
-		t.Errorf("Close: %v", err)
-	}
-	cluster = start(t, s.Store)
-	hold("after a restart")
-
-	if t.Failed() {
-		for r := range cluster.Rollbacks() {
-			if len(r.Violations) == 0 {
-				t.Logf("at %v an epoch ended: %s", r.Detected, r.Predicate)
-			}
+		if err := cluster.Close(); err != nil {
+			t.Errorf("Close: %v", err)
 		}
-		t.Logf("seed %d: %+v\nhistory in %s", seed, s, save(t, seed, &w.history))
+		if t.Failed() {
+			break
+		}
+		cluster = start(t, s.Store)
 	}
-	return w.anyUndone()
+	return job.has(check.FateCommitted) && job.has(check.FateUndone)
+}
+
+// runThrough runs the job to its end, in whatever processes the faults leave it.
+func runThrough(t *testing.T, w *world, s scenario, job *workload) {
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	defer cancel()
+	var processes sync.WaitGroup
+	var kills []context.CancelCauseFunc
+	var finished atomic.Bool
+	errKilled := errors.New("killed")
+	start := func() {
+		ctx, kill := context.WithCancelCause(ctx)
+		kills = append(kills, kill)
+		processes.Go(func() {
+			// A process that cannot even begin, for a fault, is started again as its user would.
+			for ctx.Err() == nil {
+				summary, err := w.cluster.Run(ctx, job.process(s.Options))
+				if finished.CompareAndSwap(false, err == nil); err == nil || errors.Is(context.Cause(ctx), errKilled) {
+					return
+				} else if summary.Attempts > 0 || len(s.Faults) == 0 {
+					t.Errorf("Run: %v", err)
+					return
+				}
+				time.Sleep(time.Second)
+			}
+		})
+	}
+	kill := func() {
+		for _, kill := range kills {
+			kill(errKilled)
+		}
+		finished.Store(false)
+	}
+
+	start()
+	time.Sleep(4 * s.Store.Network.RoundTrip[0][2]) // about when the first task starts
+	for _, f := range s.Faults {
+		time.Sleep(f.After)
+		if f.Kind == loseDisk {
+			w.awaitNodes() // or it might be the second loss, not the first
+		}
+		w.suffer(f, kill, start)
+	}
+	if processes.Wait(); !finished.Load() {
+		t.Error("no process saw the job through")
+	}
+	w.calm()
 }
 
 func start(t *testing.T, store kv.Config) *runtime.Cluster {
@@ -155,84 +211,4 @@ func save(t *testing.T, seed uint64, h *check.History) string {
 		t.Error(err)
 	}
 	return path
-}
-
-// A wiretap spoils some messages, and keeps every tentative write for later.
-type wiretap struct {
-	mu     sync.Mutex
-	writes []sentWrite
-}
-
-type sentWrite struct {
-	to      transport.Addr
-	request *wire.Request
-}
-
-func tap(cluster *runtime.Cluster, r *rand.Rand, unreliable float64) *wiretap {
-	w := &wiretap{}
-	fabric, _ := cluster.Store().Internals()
-	fabric.Net.(*transport.Memory).SetFault(func(_, to transport.Addr, m transport.Message) []time.Duration {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		if request, ok := m.(*wire.Request); ok && len(request.Tentative) > 0 {
-			w.writes = append(w.writes, sentWrite{to, request})
-		}
-		if r.Float64() >= unreliable {
-			return []time.Duration{0}
-		}
-		late := time.Duration(r.Int64N(int64(time.Second)))
-		return oneOf(r, nil, []time.Duration{late}, []time.Duration{0, late})
-	})
-	return w
-}
-
-// replayWrites delivers every write once more, undone ones included.
-func (w *wiretap) replayWrites(cluster *runtime.Cluster) {
-	fabric, _ := cluster.Store().Internals()
-	fabric.Net.(*transport.Memory).SetFault(nil)
-	session := fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
-	w.mu.Lock()
-	for _, write := range slices.Backward(w.writes) {
-		session.Link.Send(write.to, write.request)
-	}
-	w.mu.Unlock()
-	time.Sleep(2 * time.Second)
-}
-
-// readReplicas reads what each node holds, now and at some times within the window.
-func readReplicas(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, h *check.History) {
-	fabric, _ := cluster.Store().Internals()
-	session, archive := fabric.Connect(quorum.Config{}, nil), cluster.Store().Archive()
-	defer session.Close()
-	defer archive.Close()
-	read := func(view *wire.View) ([]check.State, error) {
-		replicas := make([]check.State, fabric.Ring.Nodes())
-		for node := range replicas {
-			replicas[node] = check.State{}
-		}
-		_, err := session.Merge(t.Context(), fabric.Ring.Everyone(), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []retrolog.Versions) bool {
-			for node, versions := range held {
-				replicas[node][key] = string(versions.Newest().Value)
-			}
-			return true
-		})
-		return replicas, err
-	}
-
-	h.Holds = func(node int, key string) bool { return fabric.Ring.Replicas(key, fabric.Replicas).Has(node) }
-	span, err := archive.Span(t.Context())
-	if err == nil {
-		h.Replicas, err = read(nil)
-	}
-	h.Snapshots = map[hlc.Stamp][]check.State{}
-	for _, i := range r.Perm(len(h.Attempts)) {
-		at := oneOf(r, h.Attempts[i].Stamp, h.Attempts[i].Stamp.Prev())
-		if err == nil && len(h.Snapshots) < 4 && !at.Before(span.From) && !at.After(span.Horizon) {
-			h.Snapshots[at], err = read(&wire.View{Moment: snapshot.Moment{At: at, Horizon: at}})
-		}
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
 }

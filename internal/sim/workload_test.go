@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/check"
@@ -20,25 +21,25 @@ import (
 // Keys come in pairs, and a value may be raised. The predicate, if there is one, is that
 // the two keys of a pair are never both raised.
 type workload struct {
+	scenario
 	tasks   []script
 	first   []int
-	clients int
-	guarded bool
-	locked  bool
 	declare bool // tasks tell their keys beforehand
 
 	mu      sync.Mutex
 	history check.History
-	running map[int]*check.Attempt // by client
-	stamped map[hlc.Stamp]int      // index into history.Attempts
+	stamped map[hlc.Stamp]int // index into history.Attempts
 	writes  int
 }
+
+const jobName = "random"
 
 // A script is what one task does.
 type script struct {
 	client  int
 	keys    runtime.Keys
 	deletes bool
+	think   time.Duration
 	// raises has the first attempt raise a value without a look at its partner.
 	raises bool
 	// Each task is scheduled by one other at most, so that it is still to commit only once.
@@ -46,17 +47,16 @@ type script struct {
 	scheduled bool
 }
 
-func newWorkload(r *rand.Rand, tasks, keys, clients int, guarded bool) *workload {
+func newWorkload(r *rand.Rand, s scenario) *workload {
 	w := &workload{
-		clients: clients,
-		guarded: guarded,
-		declare: r.IntN(3) > 0,
-		history: check.History{Tasks: tasks, Paused: map[int]bool{}, Forbidden: bothRaised},
-		running: map[int]*check.Attempt{},
-		stamped: map[hlc.Stamp]int{},
+		scenario: s,
+		declare:  r.IntN(3) > 0,
+		history:  check.History{Tasks: s.Tasks, Paused: map[int]bool{}, Forbidden: bothRaised},
+		stamped:  map[hlc.Stamp]int{},
 	}
+	tasks, keys, clients, guarded := s.Tasks, s.Keys, s.Clients, s.Guarded
 	for range tasks {
-		s := script{client: r.IntN(clients), deletes: r.IntN(8) == 0}
+		s := script{client: r.IntN(clients), deletes: r.IntN(8) == 0, think: upTo(r, w.Think)}
 		family := "shared"
 		if s.client == clients-1 {
 			family = "private"
@@ -91,17 +91,19 @@ func bothRaised(state check.State) error {
 	return nil
 }
 
-func (w *workload) job(opts runtime.Options) runtime.Job {
-	opts.Clients, opts.OnEvent, w.locked = w.clients, w.observe, opts.Mode == runtime.Locked
+// process returns the job as one process runs it.
+func (w *workload) process(opts runtime.Options) runtime.Job {
+	running := map[int]*check.Attempt{} // by task, under w.mu
+	opts.Clients, opts.Resume, opts.OnEvent = w.Clients, true, func(e runtime.Event) { w.observe(running, e) }
 	job := runtime.Job{
-		Name:    "random",
+		Name:    jobName,
 		Tasks:   len(w.tasks),
 		First:   w.first,
-		Run:     w.run,
-		Place:   func(task, _ int) int { return w.tasks[task].client },
+		Run:     func(tx *runtime.Tx, task int) error { return w.run(running, tx, task) },
+		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Clients) % clients },
 		Options: opts,
 	}
-	if w.guarded {
+	if w.Guarded {
 		job.Predicates = []monitor.Predicate{monitor.Never("both raised",
 			monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
 	}
@@ -111,12 +113,12 @@ func (w *workload) job(opts runtime.Options) runtime.Job {
 	return job
 }
 
-func (w *workload) run(tx *runtime.Tx, task int) error {
+func (w *workload) run(running map[int]*check.Attempt, tx *runtime.Tx, task int) error {
 	w.mu.Lock()
 	s := w.tasks[task]
 	w.tasks[task].raises = false
-	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || s.scheduled || w.locked && (s.client != w.clients-1 || !w.declare)}
-	w.running[s.client] = a
+	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (s.client != w.Clients-1 || !w.declare)}
+	running[task] = a
 	w.writes++
 	serial := w.writes
 	w.mu.Unlock()
@@ -131,6 +133,7 @@ func (w *workload) run(tx *runtime.Tx, task int) error {
 		}
 		a.Reads = append(a.Reads, check.Access{Key: key, Value: string(value)})
 	}
+	time.Sleep(s.think)
 	for i, key := range s.keys.Writes {
 		value := fmt.Sprintf("%d.%d", serial, i)
 		if s.raises {
@@ -147,13 +150,13 @@ func (w *workload) run(tx *runtime.Tx, task int) error {
 	return nil
 }
 
-func (w *workload) observe(e runtime.Event) {
+func (w *workload) observe(running map[int]*check.Attempt, e runtime.Event) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	h := &w.history
 	switch e.Kind {
 	case runtime.Stamped, runtime.Abandoned:
-		a := *w.running[e.Client]
+		a := *running[e.Task]
 		if a.Stamp, a.Fate = e.Stamp, check.FateAbandoned; e.Kind == runtime.Stamped {
 			a.Fate, w.stamped[e.Stamp] = check.FateOpen, len(h.Attempts)
 		}
@@ -167,6 +170,6 @@ func (w *workload) observe(e runtime.Event) {
 	}
 }
 
-func (w *workload) anyUndone() bool {
-	return slices.ContainsFunc(w.history.Attempts, func(a check.Attempt) bool { return a.Fate == check.FateUndone })
+func (w *workload) has(fate check.Fate) bool {
+	return slices.ContainsFunc(w.history.Attempts, func(a check.Attempt) bool { return a.Fate == fate })
 }
