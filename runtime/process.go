@@ -79,6 +79,10 @@ func (p *coordinatorProcess) loop() {
 		select {
 		case <-p.stop:
 			return
+		case <-p.journal.deposed():
+			p.failure = fmt.Errorf("the coordinator has stopped: %w", errDeposed)
+			p.failed(p.failure)
+			return
 		case <-p.wake:
 		case <-timer.C:
 		}

@@ -24,8 +24,8 @@ type Rollback struct {
 
 	Detected   time.Time           `json:"detected"`
 	Violations []monitor.Violation `json:"violations,omitempty"`
-	// Undone lists every attempt for a selective rollback. For the others it has only some
-	// that followed the violation.
+	// Undone lists the attempts of a selective rollback. For the others it has only those that
+	// followed the violation. Both lists stop at 1,000.
 	Undone []UndoneAttempt `json:"undone,omitempty"`
 
 	// Snapshot names the periodic snapshot that the store went back to, if it did.

@@ -60,7 +60,7 @@ func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, er
 	opts.EnsureDefaults()
 	db, err := pebble.Open(dir, opts)
 	if err != nil {
-		return nil, fmt.Errorf("open %s: %w", dir, err)
+		return nil, fmt.Errorf("open %s: %w", dir, named(err))
 	}
 	return &database{DB: db, dir: dir, opts: opts, interrupt: interrupt}, nil
 }
@@ -82,7 +82,7 @@ func get(db pebble.Reader, key string) (retrolog.Versions, error) {
 	if errors.Is(err, pebble.ErrNotFound) {
 		return nil, nil
 	} else if err != nil {
-		return nil, err
+		return nil, named(err)
 	}
 	defer closer.Close()
 	return decode(key, value)
@@ -93,7 +93,7 @@ func appliedIndex(db pebble.Reader) (uint64, error) {
 	if errors.Is(err, pebble.ErrNotFound) {
 		return 0, nil
 	} else if err != nil {
-		return 0, err
+		return 0, named(err)
 	}
 	defer closer.Close()
 	index, _ := binary.Uvarint(value)
@@ -112,7 +112,15 @@ func scan(db pebble.Reader, start string, visit func(string, retrolog.Versions) 
 			return errors.Join(err, iter.Close())
 		}
 	}
-	return iter.Close()
+	return named(iter.Close())
+}
+
+// named lets a caller tell damage to Pebble's files from other errors.
+func named(err error) error {
+	if pebble.IsCorruptionError(err) {
+		return fmt.Errorf("%w: %w", retrolog.ErrCorrupt, err)
+	}
+	return err
 }
 
 // update stores table by ingesting a file and batch by committing a batch, and

@@ -19,7 +19,9 @@ func Options(noSync bool) *pebble.Options {
 		// change the files by itself.
 		FormatMajorVersion: pebble.FormatValueSeparation,
 		Logger:             logger{},
-		FS:                 vfs.Default,
+		// By default damage is fatal. The read that meets it fails anyway.
+		EventListener: &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}},
+		FS:            vfs.Default,
 	}
 	if noSync {
 		opts.FS = unsyncedFS{vfs.Default}
@@ -78,7 +80,21 @@ type logger struct{}
 func (logger) Infof(string, ...any)  {}
 func (logger) Errorf(string, ...any) {}
 func (logger) Fatalf(format string, args ...any) {
-	panic(fmt.Errorf("pebble: "+format, args...))
+	panic(fatal{fmt.Errorf("pebble: "+format, args...)})
+}
+
+type fatal struct{ error }
+
+// Recover, when deferred, turns a failure that Pebble takes to be fatal into an error. The database
+// must not be written again.
+func Recover(err *error) {
+	switch p := recover().(type) {
+	case nil:
+	case fatal:
+		*err = p.error
+	default:
+		panic(p)
+	}
 }
 
 type unsyncedFS struct{ vfs.FS }

@@ -21,6 +21,8 @@ type fault struct {
 	After, Lasts time.Duration
 	// Victim is a node or a region. For a wrong clock, it picks the process.
 	Victim int
+	// cue, in a scenario's first fault, picks the message that After counts from.
+	cue func(transport.Message) bool
 }
 
 type faultKind string
@@ -58,6 +60,9 @@ type world struct {
 	mu         sync.Mutex
 	rand       *rand.Rand
 	unreliable float64
+	tamper     func(from, to transport.Addr, m transport.Message) ([]time.Duration, bool)
+	cue        func(transport.Message) bool
+	cued       chan struct{}
 	current    *fault
 	healsAt    time.Time
 	deadBelow  uint64 // client addresses below this belong to processes that were killed
@@ -69,9 +74,12 @@ type sentWrite struct {
 	request *wire.Request
 }
 
-func newWorld(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, unreliable float64) *world {
+func newWorld(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, s scenario) *world {
 	fabric, dir := cluster.Store().Internals()
-	w := &world{t: t, cluster: cluster, fabric: fabric, network: fabric.Net.(*transport.Memory), dir: dir.Node, rand: r, unreliable: unreliable}
+	w := &world{t: t, cluster: cluster, fabric: fabric, network: fabric.Net.(*transport.Memory), dir: dir.Node, rand: r, unreliable: s.Unreliable}
+	if w.tamper = s.tamper; len(s.Faults) > 0 {
+		w.cue, w.cued = s.Faults[0].cue, make(chan struct{})
+	}
 	w.network.SetFault(w.deliver)
 	w.network.SetClocks(w.clockError)
 	return w
@@ -88,6 +96,15 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	dead := func(a transport.Addr) bool { return a.Role == transport.RoleClient && a.ID < w.deadBelow }
 	if dead(from) || dead(to) {
 		return nil
+	}
+	if w.cue != nil && w.cue(m) {
+		w.cue = nil
+		close(w.cued)
+	}
+	if w.tamper != nil {
+		if fate, tampered := w.tamper(from, to, m); tampered {
+			return fate
+		}
 	}
 	if f := w.current; f != nil {
 		leaves, enters := int(from.Region) == f.Victim%3 && to.Region != from.Region, int(to.Region) == f.Victim%3 && to.Region != from.Region
@@ -193,7 +210,7 @@ func (w *world) tear(node int) {
 // calm ends the faults, and waits until every node serves.
 func (w *world) calm() {
 	w.mu.Lock()
-	w.unreliable = 0
+	w.unreliable, w.tamper = 0, nil
 	w.mu.Unlock()
 	w.awaitNodes()
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/check"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -36,6 +37,8 @@ type scenario struct {
 	Tasks, Keys, Clients int
 	Guarded              bool
 	Think                time.Duration // the longest that a task takes
+	// tamper, if it returns true, decides a message's fate.
+	tamper func(from, to transport.Addr, m transport.Message) ([]time.Duration, bool)
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -76,7 +79,7 @@ func newScenario(r *rand.Rand) scenario {
 	// The job is made to last about as long as the faults take to come.
 	span := 6*s.Store.Network.RoundTrip[0][2] + 10*s.Store.Network.Jitter + 40*time.Millisecond
 	for range oneOf(r, 0, 1, 2, 3) {
-		f := fault{oneOf(r, faultKinds...), upTo(r, span), oneOf(r, upTo(r, span), 3*time.Second, 7*time.Second), r.IntN(s.Store.Nodes)}
+		f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, span), Lasts: oneOf(r, upTo(r, span), 3*time.Second, 7*time.Second), Victim: r.IntN(s.Store.Nodes)}
 		if f.Kind == loseDisk && n < 3 { // one of two is no minority
 			f.Kind = killNode
 		}
@@ -90,7 +93,7 @@ func TestSimulation(t *testing.T) {
 	for seed := first; counted < *seeds && !t.Failed(); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				if simulate(t, seed) {
+				if simulate(t, seed, newScenario(rand.New(rand.NewPCG(seed, 2)))) {
 					counted++
 				}
 			})
@@ -105,12 +108,11 @@ func TestSimulation(t *testing.T) {
 }
 
 // simulate runs one seed, and reports whether anything was both committed and rolled back.
-func simulate(t *testing.T, seed uint64) bool {
+func simulate(t *testing.T, seed uint64, s scenario) bool {
 	r := rand.New(rand.NewPCG(seed, 0))
-	s := newScenario(r)
 	s.Store.Dir = t.TempDir()
 	job, cluster := newWorkload(r, s), start(t, s.Store)
-	w := newWorld(t, cluster, rand.New(rand.NewPCG(seed, 1)), s.Unreliable)
+	w := newWorld(t, cluster, rand.New(rand.NewPCG(seed, 1)), s)
 	defer func() {
 		if t.Failed() {
 			t.Logf("seed %d: %+v\nits history is in %s", seed, s, save(t, seed, &job.history))
@@ -178,8 +180,12 @@ func runThrough(t *testing.T, w *world, s scenario, job *workload) {
 	}
 
 	start()
-	time.Sleep(4 * s.Store.Network.RoundTrip[0][2]) // about when the first task starts
-	for _, f := range s.Faults {
+	for i, f := range s.Faults {
+		if f.cue != nil {
+			<-w.cued
+		} else if i == 0 {
+			time.Sleep(3 * s.Store.Network.RoundTrip[0][2]) // about when the first task starts
+		}
 		time.Sleep(f.After)
 		if f.Kind == loseDisk {
 			w.awaitNodes() // or it might be the second loss, not the first

@@ -1,0 +1,62 @@
+package sim
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+var mutate = flag.Bool("mutants", false, "build the simulation with each planted bug, and require that it fails")
+
+// Each mutant replaces some text in one source file.
+var mutants = []struct{ bug, file, text, with string }{
+	{"skip the dependency closure", "monitor/fresh.go",
+		"if _, undone := m.doomed[r.Version]; undone {", "if _, undone := m.doomed[r.Version]; undone && false {"},
+	{"commit before the replicas have synced", "runtime/member.go",
+		"held := m.synced", "held := m.bound"},
+	{"forget an undo that overtakes its write", "snapshot/store.go",
+		"if w.Tentative && s.ledger.refuses(c.Version.Stamp) {", "if false {"},
+	{"leave open work standing after a crash", "runtime/coordinator.go",
+		"if from.Busy {", "if false {"},
+	{"let a node that was away serve without copying", "kv/catchup.go",
+		"return n.copyFromPeers(ctx) }", "return nil }"},
+	{"take a lock that a younger task holds", "runtime/locks.go",
+		"case len(rivals) == 0:", "case !slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):"},
+	{"take a read of nothing on trust", "monitor/fresh.go",
+		"if r.Version == last {", "if r.Version == last || r.Version.IsZero() {"},
+}
+
+// Without -mutants this checks only that each still applies.
+func TestSimulationCatchesPlantedBugs(t *testing.T) {
+	for _, m := range mutants {
+		t.Run(m.bug, func(t *testing.T) {
+			original, _ := filepath.Abs(filepath.Join("..", "..", m.file))
+			source, err := os.ReadFile(original)
+			if err != nil || strings.Count(string(source), m.text) != 1 {
+				t.Fatalf("%s does not have %q once (%v)", m.file, m.text, err)
+			}
+			if !*mutate {
+				return
+			}
+			mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+			replace, _ := json.Marshal(map[string]map[string]string{"Replace": {original: mutant}})
+			for path, data := range map[string][]byte{mutant: []byte(strings.Replace(string(source), m.text, m.with, 1)), overlay: replace} {
+				if err := os.WriteFile(path, data, 0o644); err != nil {
+					t.Fatal(err)
+				}
+			}
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "^TestSimulation$", ".", "-seeds", "300").CombinedOutput()
+			caught := regexp.MustCompile(`(?s)seed=\d+.*?\b[A-Z]\w+ is broken`).Find(output)
+			if caught == nil {
+				t.Fatalf("no checker caught it:\n%s", output)
+			}
+			words := strings.Fields(string(caught))
+			t.Logf("%s, by %s", words[0], words[len(words)-3])
+		})
+	}
+}

@@ -1,0 +1,76 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// shared returns a slow job that any number of processes may work on.
+func shared() Job {
+	return Job{Name: "shared", Tasks: 90, Options: Options{Resume: true, Clients: 3}, Run: func(tx *Tx, task int) error {
+		if time.Sleep(200 * time.Millisecond); task%9 == 0 {
+			return increment(tx)
+		}
+		return nil
+	}}
+}
+
+type ending struct {
+	Summary
+	err error
+}
+
+func launch(ctx context.Context, c *Cluster, job Job) <-chan ending {
+	ended := make(chan ending, 1)
+	go func() {
+		summary, err := c.Run(ctx, job)
+		ended <- ending{summary, err}
+	}()
+	return ended
+}
+
+func TestProcessesShareAJob(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		first := launch(t.Context(), c, shared())
+		time.Sleep(2 * time.Second)
+		other := shared()
+		other.Mode = Sequential
+		if _, err := c.Run(t.Context(), other); !errors.Is(err, ErrOtherJob) {
+			t.Errorf("joining in another mode: got %v", err)
+		}
+		second, began := mustRun(t, c, shared()), <-first
+		if began.err != nil || second.Tasks == 0 || began.Tasks+second.Tasks != 90 {
+			t.Errorf("the first did %+v, and the second %+v", began, second)
+		}
+		wantValue(t, c, "n", "10")
+	})
+}
+
+func TestTasksOfADeadProcessAreTakenOver(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		fabric, _ := c.Store().Internals()
+		ctx, kill := context.WithCancel(t.Context())
+		// Only the doomed process has clients in region 2.
+		survivor := shared()
+		survivor.Clients = 1
+		doomed := launch(ctx, c, shared())
+		time.Sleep(time.Second)
+		agents := fabric.Net.NewClient(0).ID
+		survived := launch(t.Context(), c, survivor)
+		time.Sleep(2 * time.Second)
+		drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+			return from.Role == transport.RoleClient && (from.Region == 2 || from.ID < agents)
+		})
+		kill()
+		if s := <-survived; s.err != nil || s.Tasks < 45 {
+			t.Errorf("the survivor did %+v", s)
+		}
+		<-doomed
+		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
+		wantValue(t, c, "n", "10")
+	})
+}
