@@ -192,3 +192,17 @@ func TestClientThatStallsAcrossARestoreChangesNothing(t *testing.T) {
 		wantValue(t, c, "n", "3")
 	})
 }
+
+func TestQuorumOfAllWaitsOutACatchUp(t *testing.T) {
+	for _, mode := range []Mode{Optimistic, Sequential} {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			fabric, _ := c.Store().Internals()
+			mustDo(t, fabric.Lab.KillNode(1))
+			time.AfterFunc(5*time.Second, func() { mustDo(t, fabric.Lab.StartNode(1)) })
+			job := declared(counter(6))
+			job.Mode, job.R, job.W = mode, 1, 3
+			mustRun(t, c, job)
+			wantValue(t, c, "n", "6")
+		})
+	}
+}

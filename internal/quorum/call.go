@@ -18,7 +18,8 @@ type Call struct {
 	parts   []part
 	sets    []Set // the distinct sets of nodes that its keys were sent to
 	need    int   // answers wanted from each set
-	onDisk  bool  // only a Synced counts as an answer
+	reads   bool
+	onDisk  bool // only a Synced counts as an answer
 
 	asked, applied, synced Set
 	unread                 Set // their answers do not count

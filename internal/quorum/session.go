@@ -152,6 +152,10 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 	}
 	s.epoch, s.rosters, s.absent, s.unread = epoch, r.Version, Set(r.Absent), Set(r.Unread)
 	for _, c := range s.writes {
+		if !c.reads { // a node that has caught up has what it acknowledged meanwhile
+			c.unread &= s.unread
+			c.check()
+		}
 		s.retire(c)
 	}
 }
@@ -220,7 +224,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	defer s.mu.Unlock()
 	s.lastID++
 	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
-	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, done: make(chan struct{})}
+	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
 	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
 	if request.Writes() {
 		s.writes[c.id], c.sent = c, time.Now()
@@ -280,6 +284,12 @@ func (c *Call) Wait(ctx context.Context) (*Result, error) {
 		s.resend(c, c.asked)
 		s.mu.Unlock()
 		result, err = c.await(ctx, round)
+	}
+	if errors.Is(err, ErrUnavailable) && c.reads { // whoever still wants the answer asks afresh
+		s.mu.Lock()
+		c.finish(err)
+		s.retire(c)
+		s.mu.Unlock()
 	}
 	return result, err
 }
