@@ -4,7 +4,8 @@
 // Nodes know nothing of each other's keys: the [Client] does the replication. It
 // sends a write to the key's N replicas and waits until W have it on disk, and it
 // reads from R. With R+W > N a read sees every write that was acknowledged before
-// it began. With less it may not, but the replicas converge.
+// it began, and if R and W both exceed N/2 each key is linearizable under the
+// default resolver. With less a read may be stale, but the replicas converge.
 //
 // A key's value is a list of [Versions]. Writes that did not see each other are
 // all kept, and a read returns them all, with one picked by a [Resolver].
