@@ -83,6 +83,9 @@ func (g *Guard) Load(ctx context.Context, store *kv.Client) (state []Attempt, er
 func (g *Guard) after(a *Attempt) (changed map[instanceID][]Holding) {
 	for _, w := range a.Writes {
 		for _, f := range w.Facts {
+			if !g.set.allows(w.Key, f) {
+				continue
+			}
 			id := instanceID{f.Predicate, f.Instance}
 			holds, touched := changed[id]
 			if !touched {
@@ -106,7 +109,7 @@ func (g *Guard) Check(a *Attempt) *Violation {
 	changed := g.after(a)
 	for _, w := range a.Writes {
 		for _, f := range w.Facts {
-			if !f.Holds {
+			if !f.Holds || !g.set.allows(w.Key, f) {
 				continue
 			}
 			r := g.set.rules[f.Predicate]
@@ -123,7 +126,11 @@ func (g *Guard) Check(a *Attempt) *Violation {
 // brokenBy returns the holdings that, with the one of this key and literal, violate r.
 func (r *rule) brokenBy(holds []Holding, key string, literal int) (cut []Holding) {
 	if r.form == TwoHolders {
-		own := holds[slices.IndexFunc(holds, func(h Holding) bool { return h.Key == key })]
+		at := slices.IndexFunc(holds, func(h Holding) bool { return h.Key == key })
+		if at < 0 {
+			return nil // a later fact of the same attempt took it back
+		}
+		own := holds[at]
 		if i := slices.IndexFunc(holds, func(h Holding) bool { return r.excludes(&own, &h) }); i >= 0 {
 			return []Holding{holds[i], own}
 		}

@@ -51,7 +51,7 @@ type Literal struct {
 	Value string
 	// Func is the condition of OpFunc. It must depend on the value alone, leave it
 	// unchanged, and be safe for concurrent use.
-	Func func(value []byte) bool
+	Func func(value []byte) bool `cbor:"-"`
 }
 
 // An Op is a kind of condition.

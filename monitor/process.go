@@ -85,6 +85,8 @@ func (p *process) receive(node int, b *batch) (found []finding, through hlc.Time
 	case b.Round != s.round:
 	case b.Refusal != "":
 		p.lose(node, b.Refusal)
+	case slices.ContainsFunc(b.Candidates.Items, func(c candidate) bool { return c.Interval.Process != node || !p.cuts.set.has(c.Rule, c.Literal) }):
+		p.lose(node, "it sent a candidate that was not asked for")
 	case b.Clock.At(node) > hlc.FromWall(p.link.Now()).Add(hlc.DefaultMaxOffset):
 		p.lose(node, "its clock is too far ahead")
 	default:

@@ -75,4 +75,9 @@ type NodeSwap struct {
 }
 
 // Rollbacks yields the rollbacks within the window, oldest first.
-func (c *Cluster) Rollbacks() iter.Seq2[Rollback, error] { return c.coordinator.journal.rollbacks(0) }
+func (c *Cluster) Rollbacks() iter.Seq2[Rollback, error] {
+	if c.coordinator == nil {
+		return c.recallAll
+	}
+	return c.coordinator.journal.rollbacks(0)
+}

@@ -162,14 +162,15 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 	const silentRounds = 8
 	round := time.NewTicker(max(s.timeout, time.Millisecond))
 	defer round.Stop()
-	s.Link.Send(to, question(id))
+	asked := question(id)
+	s.Link.Send(to, asked)
 	for silent := 0; silent < silentRounds; {
 		select {
 		case reply := <-replies:
 			if silent = 0; reply.Refusal != nil {
 				return nil, reply.Refusal
 			} else if !reply.Pending {
-				return reply, nil
+				return reply, reply.Answers(asked)
 			}
 		case <-round.C:
 			silent++

@@ -30,6 +30,8 @@ type Fabric struct {
 	Ring *Ring
 	// Replicas is the cluster's default N.
 	Replicas int
+	// R and W are its default quorums. Zero means a majority.
+	R, W int
 	// Lab is set in an embedded cluster.
 	Lab *Lab
 }

@@ -32,6 +32,7 @@ const (
 	KindSubscription
 	KindBatch
 	KindEnlistment
+	KindRecall
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -119,6 +120,8 @@ type Reply struct {
 	More      bool     // the scan has another page
 	Standing  *Standing
 	History   []snapshot.Revision
+	// Rollbacks is a page of the coordinator's records, each in CBOR.
+	Rollbacks [][]byte
 	// Pending says only that the answer is being worked on.
 	Pending bool
 	Refusal *Refusal
