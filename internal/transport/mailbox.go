@@ -13,6 +13,7 @@ type letter struct {
 	msg  Message
 	// stray letters neither wait for others nor hold them up.
 	stray bool
+	size  int // in bytes, if it came over a wire
 }
 
 // A mailbox holds letters until they are due, then hands them to its handler.
@@ -20,6 +21,8 @@ type mailbox struct {
 	mu      sync.Mutex
 	letters []letter // by due time, then by order of posting
 	closed  bool
+	held    int           // the letters' sizes together
+	room    chan struct{} // if not nil, closed when held next falls
 
 	wake    chan struct{} // the first letter or closed has changed
 	serving sync.WaitGroup
@@ -42,6 +45,7 @@ func (b *mailbox) post(l letter) {
 		}
 	}
 	b.letters = slices.Insert(b.letters, i, l)
+	b.held += l.size
 	if i == 0 {
 		b.signal()
 	}
@@ -70,6 +74,7 @@ func (b *mailbox) collect(batch []letter) (_ []letter, wait time.Duration, open 
 	if n == 0 && len(b.letters) > 0 {
 		wait = b.letters[0].due.Sub(now)
 	}
+	b.release(b.letters[:n])
 	batch = append(batch, b.letters[:n]...)
 	b.letters = slices.Delete(b.letters, 0, n)
 	return batch, wait, !b.closed
@@ -106,6 +111,7 @@ func (b *mailbox) serve(h Handler) {
 
 func (b *mailbox) close() {
 	b.mu.Lock()
+	b.release(b.letters)
 	b.closed, b.letters = true, nil
 	b.signal()
 	b.mu.Unlock()

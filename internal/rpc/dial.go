@@ -1,0 +1,196 @@
+package rpc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+)
+
+const (
+	firstRetry, slowestRetry = 20 * time.Millisecond, 250 * time.Millisecond
+	helloTimeout             = 3 * time.Second
+	// A client starts without a server that is this much slower to answer than the first.
+	stragglerTimeout = 500 * time.Millisecond
+	flushTimeout     = 500 * time.Millisecond
+)
+
+// Dial connects a process of clients. It fails if no server answers, and otherwise keeps trying the rest.
+func Dial(ctx context.Context, cfg Config) (*Net, error) {
+	cfg.Self = Client
+	n, servers := newNet(cfg), cfg.Servers()
+	tried := make(chan int, len(servers))
+	errs := make([]error, len(servers))
+	for i, server := range servers {
+		var first sync.Once
+		n.dialers.Go(func() {
+			n.keepDialing(server, func(err error) { first.Do(func() { errs[i] = err; tried <- i }) })
+		})
+	}
+	var enough <-chan time.Time // nil until one has answered
+	for range servers {
+		select {
+		case i := <-tried:
+			if errs[i] == nil && enough == nil {
+				enough = time.After(stragglerTimeout)
+			}
+		case <-enough:
+			return n, nil
+		case <-ctx.Done():
+			n.Close()
+			return nil, context.Cause(ctx)
+		}
+	}
+	if enough == nil {
+		n.Close()
+		return nil, fmt.Errorf("no server of cluster %q answers; %v at %w", cfg.Name, servers[0], errs[0])
+	}
+	return n, nil
+}
+
+// keepDialing keeps a stream open to server, and tells how each try went.
+func (n *Net) keepDialing(server Peer, tried func(error)) {
+	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
+	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
+		c, err := n.cfg.call(n.closing, server)
+		if err == nil {
+			s := newStream(c, server)
+			n.attach(s)
+			tried(nil)
+			log.Info("connected")
+			err, complaint, wait = n.converse(c, s), "", firstRetry
+			n.detach(s)
+		}
+		if tried(err); err.Error() != complaint && n.closing.Err() == nil {
+			complaint = err.Error()
+			log.Warn("not connected", "error", complaint)
+		}
+		select {
+		case <-n.closing.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+// converse runs a stream until it fails, and says why. When the net closes, the server is given
+// a moment to read to the end, so that a client's last words are not lost.
+func (n *Net) converse(c *call, s *stream) error {
+	ctx, stop := context.WithCancel(n.closing)
+	var writing sync.WaitGroup
+	writing.Go(func() {
+		if s.write(ctx) == nil {
+			_ = c.CloseSend() // it never fails
+		}
+	})
+	spare := context.AfterFunc(n.closing, func() { time.AfterFunc(flushTimeout, c.hangUp) })
+	err := n.read(s)
+	spare()
+	stop()
+	c.hangUp()
+	writing.Wait()
+	return plain(n.cfg.Address(s.peer), err)
+}
+
+// A call is a stream on a connection of its own, so that gRPC's pace of reconnecting plays no part.
+type call struct {
+	grpc.ClientStream
+	conn   *grpc.ClientConn
+	answer hello
+}
+
+func (c *call) hangUp() { _ = c.conn.Close() } // it fails only if repeated
+
+// greet opens a stream and exchanges hellos, which is all that ctx limits.
+func greet(ctx context.Context, address string, tls *Credentials, h hello) (*call, error) {
+	conn, err := grpc.NewClient("passthrough:///"+address,
+		grpc.WithTransportCredentials(tls.transport()), grpc.WithNoProxy(), grpc.WithDisableRetry(),
+		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: pingTimeout}))
+	if err != nil {
+		return nil, plain(address, err)
+	}
+	c := &call{conn: conn}
+	ctx, cancel := context.WithTimeoutCause(ctx, helloTimeout, fmt.Errorf("no answer in %v", helloTimeout))
+	defer cancel()
+	spare := context.AfterFunc(ctx, c.hangUp)
+	c.ClientStream, err = conn.NewStream(context.Background(), &grpc.StreamDesc{ServerStreams: true, ClientStreams: true}, "/"+service+"/"+method,
+		grpc.CallContentSubtype(frameCodec{}.Name()), grpc.MaxCallRecvMsgSize(maxFrame))
+	if err == nil {
+		if err = h.send(c); err == nil || errors.Is(err, io.EOF) { // the reason comes with the answer
+			c.answer, err = receiveHello(c)
+		}
+	}
+	if !spare() {
+		err = context.Cause(ctx)
+	}
+	if err != nil {
+		c.hangUp()
+		return nil, plain(address, err)
+	}
+	return c, nil
+}
+
+// call opens a stream to server, and makes sure of who answers.
+func (cfg *Config) call(ctx context.Context, server Peer) (*call, error) {
+	address := cfg.Address(server)
+	c, err := greet(ctx, address, cfg.TLS, hello{version, cfg.Self, &cfg.Layout})
+	if err != nil {
+		return nil, err
+	}
+	if c.answer.From != server {
+		err = fmt.Errorf("it is %v, not %v", c.answer.From, server)
+	}
+	if err := cmp.Or(c.answer.agrees(&cfg.Layout), err); err != nil {
+		c.hangUp()
+		return nil, plain(address, err)
+	}
+	return c, nil
+}
+
+// Learn asks the server at address for the layout of its cluster. The caller must check it.
+func Learn(ctx context.Context, address string, tls *Credentials) (Layout, error) {
+	c, err := greet(ctx, address, tls, hello{Version: version, From: Client})
+	if err != nil {
+		return Layout{}, err
+	}
+	c.hangUp()
+	return *cmp.Or(c.answer.Layout, &Layout{}), nil
+}
+
+// Probe asks a server's health service whether it serves. A standby does not, nor one that is starting.
+func Probe(ctx context.Context, cfg Config, server Peer) (serving bool, _ error) {
+	cfg.Self = Client
+	c, err := cfg.call(ctx, server)
+	if err != nil {
+		return false, err
+	}
+	defer c.hangUp()
+	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
+	defer cancel()
+	answer, err := healthpb.NewHealthClient(c.conn).Check(ctx, &healthpb.HealthCheckRequest{})
+	if err != nil {
+		return false, plain(cfg.Address(server), err)
+	}
+	return answer.GetStatus() == healthpb.HealthCheckResponse_SERVING, nil
+}
+
+// plain names the address, and leaves out the layers that gRPC wraps a cause in.
+func plain(address string, err error) error {
+	cause := status.Convert(err).Message()
+	if inner := wrapping.FindStringSubmatch(cause); inner != nil {
+		cause = inner[1]
+	}
+	return fmt.Errorf("%s: %s", address, cause)
+}
+
+var wrapping = regexp.MustCompile(`^connection error: desc = "(?:transport: )?(?:Error while dialing: )?(?:dial tcp \S+ )?(?:connect: )?(.*)"$`)

@@ -1,0 +1,56 @@
+package rpc
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+)
+
+// version changes whenever a frame or a message does.
+const version = 1
+
+// A hello opens a stream, from each end. It is JSON, so that any two versions can tell each other apart.
+type hello struct {
+	Version int
+	From    Peer
+	// Layout is nil from a client that has come to learn it.
+	Layout *Layout
+}
+
+func (h hello) send(p pipe) error {
+	data, err := json.Marshal(h)
+	if err != nil {
+		return err
+	}
+	return p.SendMsg((*frame)(&data))
+}
+
+func receiveHello(p pipe) (h hello, _ error) {
+	var f frame
+	if err := p.RecvMsg(&f); err != nil {
+		return h, err
+	}
+	err := json.Unmarshal(f, &h)
+	switch {
+	case h.Version != 0 && h.Version != version:
+		return h, fmt.Errorf("protocol version %d cannot talk to version %d; run the same Mulligan everywhere", h.Version, version)
+	case err != nil || h.Version == 0:
+		return h, errors.New("the stream did not begin with a hello")
+	}
+	return h, nil
+}
+
+// agrees returns an error unless h comes from a process of the cluster l, which places keys alike.
+func (h hello) agrees(l *Layout) error {
+	switch theirs := h.Layout; {
+	case theirs == nil:
+		return errors.New("the peer names no cluster")
+	case theirs.Name != l.Name || theirs.ID != l.ID:
+		return fmt.Errorf("cluster %.80q (id %.40q) is not cluster %q (id %q); use the same cluster file everywhere", theirs.Name, theirs.ID, l.Name, l.ID)
+	case len(theirs.Nodes) != len(l.Nodes) || theirs.Replicas != l.Replicas:
+		return fmt.Errorf("%d nodes with N=%d are not %d with N=%d; use the same cluster file everywhere", len(theirs.Nodes), theirs.Replicas, len(l.Nodes), l.Replicas)
+	case h.From != Client && !l.Has(h.From):
+		return fmt.Errorf("the cluster has no %v", h.From)
+	}
+	return nil
+}

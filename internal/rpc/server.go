@@ -1,0 +1,98 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+const (
+	service = "mulligan.Transport"
+	method  = "Exchange"
+
+	// A fixed window also turns off gRPC's probing of the bandwidth, which costs a ping for each frame.
+	window = 16 << 20
+	// An idle connection is pinged this often, which is the most that gRPC lets a client.
+	pingEvery   = 10 * time.Second
+	pingTimeout = 5 * time.Second
+)
+
+// Serve listens as the server cfg.Self, and keeps in touch with the others.
+func Serve(cfg Config) (*Net, error) {
+	listener, err := net.Listen("tcp", cfg.Address(cfg.Self))
+	if err != nil {
+		return nil, fmt.Errorf("%v: %w", cfg.Self, err)
+	}
+	n := newNet(cfg)
+	n.server, n.health = grpc.NewServer(
+		grpc.Creds(cfg.TLS.transport()), grpc.MaxRecvMsgSize(maxFrame), grpc.MaxConcurrentStreams(16), grpc.WaitForHandlers(true),
+		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window), grpc.ConnectionTimeout(pingTimeout),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingEvery, Timeout: pingTimeout}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingEvery / 2}),
+	), health.NewServer()
+	n.setServing(false)
+	healthpb.RegisterHealthServer(n.server, n.health)
+	n.server.RegisterService(&grpc.ServiceDesc{ServiceName: service, Streams: []grpc.StreamDesc{
+		{StreamName: method, Handler: n.accept, ServerStreams: true, ClientStreams: true},
+	}}, nil)
+	go func() {
+		if err := n.server.Serve(listener); err != nil && n.closing.Err() == nil {
+			n.cfg.Logger.Error("no longer listening", "error", err)
+		}
+	}()
+	for _, server := range cfg.Servers() {
+		if cfg.Self.Role == transport.RoleNode && (server.Role != transport.RoleNode || server.ID < cfg.Self.ID) {
+			n.dialers.Go(func() { n.keepDialing(server, func(error) {}) })
+		}
+	}
+	return n, nil
+}
+
+func (n *Net) setServing(serving bool) {
+	state := healthpb.HealthCheckResponse_NOT_SERVING
+	if serving {
+		state = healthpb.HealthCheckResponse_SERVING
+	}
+	n.health.SetServingStatus("", state)
+}
+
+// accept serves one stream that another process has opened.
+func (n *Net) accept(_ any, p grpc.ServerStream) error {
+	h, err := receiveHello(p)
+	learning := h.Layout == nil && h.From == Client
+	if err == nil && !learning {
+		err = h.agrees(&n.cfg.Layout)
+	}
+	if err == nil && h.From != Client && n.cfg.TLS != nil && !certifiedServer(p.Context()) {
+		err = fmt.Errorf("%v needs a server's certificate", h.From)
+	}
+	if err != nil {
+		return status.Error(codes.FailedPrecondition, err.Error())
+	}
+	if err := (hello{version, n.cfg.Self, &n.cfg.Layout}).send(p); err != nil || learning {
+		return err
+	}
+	s := newStream(p, h.From)
+	n.attach(s)
+	defer n.detach(s)
+	// The writer is not waited for: it may be stuck in a send, which only our return ends.
+	ctx, stop := context.WithCancel(p.Context())
+	defer stop()
+	go func() { _ = s.write(ctx) }() // if the pipe fails, the reader hears of it too
+	if err := n.read(s); !errors.Is(err, io.EOF) {
+		return err
+	}
+	return nil
+}
