@@ -65,7 +65,8 @@ type Write struct {
 type ClientConfig struct {
 	Region int
 	// N is the number of replicas, R how many a read waits for, and W how many a
-	// write waits for. N defaults to the cluster's, R and W to a majority of N.
+	// write waits for. N defaults to the cluster's, R and W to those in the
+	// cluster's file, or else to a majority of N.
 	N, R, W int
 	// Timeout is the length of each of a request's two rounds. The default is
 	// twice the longest round trip and 200 ms, and 2 s more for a write.
@@ -85,6 +86,9 @@ type Client struct {
 // Client returns a new client of the cluster.
 func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	n := cmp.Or(cfg.N, c.Replicas())
+	if n == c.Replicas() {
+		cfg.R, cfg.W = cmp.Or(cfg.R, c.fabric.R), cmp.Or(cfg.W, c.fabric.W)
+	}
 	r, w := cmp.Or(cfg.R, n/2+1), cmp.Or(cfg.W, n/2+1)
 	if err := c.fabric.Check(n, r, w); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)

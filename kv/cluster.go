@@ -65,6 +65,7 @@ func (c Config) openDir() (*datadir.Dir, error) {
 
 // A Cluster is a set of store nodes embedded in this process. Each has its own
 // Pebble directory and retrolog, and hears of the world only through messages.
+// One from [Dial] stands for nodes that run elsewhere.
 type Cluster struct {
 	dir    *datadir.Dir
 	fabric *quorum.Fabric

@@ -132,7 +132,7 @@ func (c *client) stand(ctx context.Context, store *kv.Cluster) {
 }
 
 func (r *run) loadGuard(ctx context.Context, store *kv.Cluster) ([]monitor.Attempt, error) {
-	reader, err := store.Client(kv.ClientConfig{}) // a majority has a node that serves
+	reader, err := store.Client(kv.ClientConfig{R: store.Replicas()/2 + 1}) // a majority has a node that serves
 	if err != nil {
 		return nil, err
 	}

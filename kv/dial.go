@@ -1,0 +1,95 @@
+package kv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/mulligan-kv/mulligan/internal/clusterfile"
+	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// DialConfig names a running cluster, by either File or Address.
+type DialConfig struct {
+	// File is the path of its cluster.toml.
+	File string
+	// Address is the host and port of any one server, which tells of the rest.
+	Address string
+	// TLSDir holds ca.pem, client.pem and client-key.pem. If set, it turns TLS on and
+	// replaces the directory that File names.
+	TLSDir string
+	// Insecure allows plain text beyond loopback, with Address.
+	Insecure bool
+	// Network delays the links of this process's clients.
+	Network Network
+}
+
+// Dial connects to a cluster that runs in other processes. It fails with [ErrUnavailable] if no
+// server answers, and otherwise keeps trying the rest. Closing the result leaves them running.
+func Dial(ctx context.Context, cfg DialConfig) (*Cluster, error) {
+	if err := cfg.Network.validate(); err != nil {
+		return nil, err
+	}
+	reach, err := cfg.locate(ctx)
+	if err != nil {
+		return nil, err
+	}
+	reach.ClientNetwork = transport.Profile(cfg.Network)
+	if lease := reach.Network.Lease(); reach.ClientNetwork.Patience() > lease/2 {
+		return nil, fmt.Errorf("%w: the clients' network is too slow for the cluster's lease of %v; name it in the cluster file too", ErrConfig, lease)
+	}
+	net, err := rpc.Dial(ctx, reach)
+	if err != nil {
+		return nil, unreachable{err}
+	}
+	return &Cluster{fabric: net.Fabric(), close: sync.OnceValue(func() error { net.Close(); return nil })}, nil
+}
+
+// unreachable is ErrUnavailable without its words, which are about quorums.
+type unreachable struct{ error }
+
+func (u unreachable) Unwrap() []error { return []error{u.error, ErrUnavailable} }
+
+func (cfg DialConfig) locate(ctx context.Context) (reach rpc.Config, err error) {
+	switch {
+	case (cfg.File == "") == (cfg.Address == ""):
+		err = errors.New("name either a cluster file or a server's address")
+	case cfg.File != "":
+		reach, err = cfg.readFile()
+	default:
+		remote := cfg.TLSDir != "" || cfg.Insecure
+		if err = rpc.CheckAddress(cfg.Address, remote); err == nil && cfg.TLSDir != "" {
+			reach.TLS, err = rpc.LoadCredentials(cfg.TLSDir, rpc.Client)
+		}
+		if err != nil {
+			break
+		}
+		if reach.Layout, err = rpc.Learn(ctx, cfg.Address, reach.TLS); err != nil {
+			return reach, unreachable{err}
+		}
+		err = errors.Join(reach.Check(remote), Network(reach.Network).validate())
+	}
+	if err != nil && !errors.Is(err, ErrConfig) {
+		err = fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	return reach, err
+}
+
+func (cfg DialConfig) readFile() (rpc.Config, error) {
+	file, err := clusterfile.Load(cfg.File)
+	if err != nil {
+		return rpc.Config{}, err
+	}
+	if cfg.TLSDir != "" {
+		file.TLS, file.TLSDir = true, cfg.TLSDir
+	}
+	reach, err := file.Config(rpc.Client)
+	if err != nil {
+		return reach, err
+	}
+	network, err := LoadNetwork(file.Network)
+	reach.Network = transport.Profile(network)
+	return reach, err
+}

@@ -1,0 +1,119 @@
+package runtime
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"go.opentelemetry.io/otel/trace"
+	"go.opentelemetry.io/otel/trace/noop"
+
+	"github.com/mulligan-kv/mulligan/internal/clusterfile"
+	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
+func Dial(ctx context.Context, cfg kv.DialConfig) (*Cluster, error) {
+	store, err := kv.Dial(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	return newCluster(store, Config{}), nil
+}
+
+// ServeOptions are the optional settings of a server.
+type ServeOptions struct {
+	Logger *slog.Logger
+	// TracerProvider gets a coordinator's trace of each rollback.
+	TracerProvider trace.TracerProvider
+}
+
+// ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
+// the cause if the node's disk fails.
+func ServeNode(ctx context.Context, file string, id int, opts ServeOptions) error {
+	s, err := openServer(file, rpc.Peer{Role: transport.RoleNode, ID: id}, opts)
+	if err != nil {
+		return err
+	}
+	return s.close(kv.InternalServe(ctx, s.net.Fabric(), id, s.dir, s.file.Window.Duration))
+}
+
+// ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx
+// has ended, or the cause if its journal fails.
+func ServeCoordinator(ctx context.Context, file string, id int, opts ServeOptions) error {
+	s, err := openServer(file, rpc.Peer{Role: transport.RoleCoordinator, ID: id}, opts)
+	if err != nil {
+		return err
+	}
+	provider := cmp.Or[trace.TracerProvider](opts.TracerProvider, noop.NewTracerProvider())
+	return s.close(s.coordinate(ctx, provider.Tracer(instrumentation)))
+}
+
+// A server is what a node and a coordinator both need: a directory, and a place on the net.
+type server struct {
+	self rpc.Peer
+	file *clusterfile.File
+	dir  *datadir.Dir
+	net  *rpc.Net
+	log  *slog.Logger
+}
+
+func openServer(path string, self rpc.Peer, opts ServeOptions) (_ *server, err error) {
+	s := &server{self: self, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+	var cfg rpc.Config
+	if s.file, err = clusterfile.Load(path); err == nil {
+		cfg, err = s.file.Config(self)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", kv.ErrConfig, err)
+	}
+	network, err := kv.LoadNetwork(s.file.Network)
+	if err != nil {
+		return nil, err
+	}
+	if s.dir, err = s.file.OpenDir(self); err != nil {
+		return nil, fmt.Errorf("%w: %w", kv.ErrConfig, err)
+	}
+	cfg.Network, cfg.Logger = transport.Profile(network), s.log
+	if s.net, err = rpc.Serve(cfg); err != nil {
+		return nil, errors.Join(err, s.dir.Close())
+	}
+	s.log.Info("listening", "as", self.String(), "address", cfg.Address(self), "tls", s.file.TLS, "data", s.dir.Path)
+	return s, nil
+}
+
+// coordinate is a standby until it has the journal, and then leads.
+func (s *server) coordinate(ctx context.Context, tracer trace.Tracer) error {
+	journal, err := openServerJournal(ctx, s.file, s.self.ID)
+	if err != nil && ctx.Err() != nil {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	fabric := s.net.Fabric()
+	fabric.Net = recallNet{s.net, journal}
+	leading, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	p, err := startCoordinator(fabric, journal, tracer, fail)
+	if err != nil {
+		return errors.Join(err, journal.close())
+	}
+	s.log.Info("leading")
+	<-leading.Done()
+	return p.close()
+}
+
+// close returns why the server stopped, with whatever else goes wrong.
+func (s *server) close(cause error) error {
+	s.net.Close()
+	if err := errors.Join(cause, s.dir.Close()); err != nil {
+		return fmt.Errorf("%v: %w", s.self, err)
+	}
+	s.log.Info("stopped")
+	return nil
+}
