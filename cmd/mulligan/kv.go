@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -149,6 +148,9 @@ func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Contex
 			return err
 		}
 		err = do(ctx, client, in.out)
-		return cmp.Or(err, client.Close())
+		if lag := client.Close(); err == nil && lag != nil { // the quorum has it, so it is done
+			cmd.PrintErrln("warning: a replica has not acknowledged the write; it will get it when it catches up")
+		}
+		return err
 	})
 }

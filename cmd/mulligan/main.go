@@ -51,7 +51,8 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newRunCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand())
+	root.AddCommand(newRunCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand(),
+		newClusterCommand(), newNodeCommand(), newCoordinatorCommand())
 	return root
 }
 

@@ -21,6 +21,7 @@ type runFlags struct {
 	options    runtime.Options
 	graph      graphFlags
 	network    string
+	cluster    string
 	adaptive   bool
 	predicates []string
 	timeout    time.Duration
@@ -50,6 +51,7 @@ func newRunCommand() *cobra.Command {
 			"Without one, weather runs on " + apps["weather"].defaultGraph + "; conjunctive takes none.",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
   mulligan run coloring powerlaw:5000 --data run1 --resume
+  mulligan run coloring powerlaw:5000 --cluster demo/cluster.toml
   mulligan run sssp roads.gr --source 1 --directed --out distances.csv
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off`,
@@ -78,7 +80,8 @@ func newRunCommand() *cobra.Command {
 	flags.Float64Var(&f.putRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
 	flags.Float64Var(&f.beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
-	flags.BoolVar(&f.options.Resume, "resume", false, "carry on the interrupted or restored job in --data")
+	flags.StringVar(&f.cluster, "cluster", "", clusterHelp+" (default an embedded one)")
+	flags.BoolVar(&f.options.Resume, "resume", false, "carry on the interrupted or restored job in --data or --cluster")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
 	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
@@ -96,13 +99,16 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 			return usagef("--%s must be at least 1, not %d", name, n)
 		}
 	}
+	if err := f.checkCluster(cmd); err != nil {
+		return err
+	}
 	switch {
 	case !slices.Contains([]graph.Method{graph.ByStructure, graph.ByRange, graph.ByHash}, f.partition):
 		return usagef("there is no --partition %q; choose from structure, range, hash", f.partition)
 	case f.timeout < 0:
 		return usagef("--timeout cannot be negative")
-	case f.options.Resume && f.store.Dir == "":
-		return usagef("--resume needs the job's data directory; name it with --data")
+	case f.options.Resume && !f.lasting():
+		return usagef("--resume needs the job's data directory; name it with --data, or its cluster with --cluster")
 	case f.options.CheckpointEvery <= 0:
 		return usagef("--checkpoint-every must be positive, not %v", f.options.CheckpointEvery)
 	case cmd.Flags().Changed("checkpoint-every") && f.options.Rollback != runtime.Checkpoint:
@@ -138,7 +144,7 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, tracing.finish(isUsage(err))) }()
-	cluster, err := runtime.Start(runtime.Config{Store: f.store, TracerProvider: tracing.provider})
+	cluster, err := f.open(ctx, tracing.provider)
 	if err != nil {
 		return err
 	}
@@ -195,6 +201,10 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.Summary, err error) error {
 	_, broken := errors.AsType[*runtime.PredicateError](err)
 	switch {
+	case errors.Is(err, runtime.ErrJobExists) && f.cluster != "":
+		return usagef("the cluster already holds a %s job; carry it on, or join it, with --resume", job.Name)
+	case errors.Is(err, runtime.ErrOtherJob) && f.cluster != "":
+		return fmt.Errorf("%w; resume with the same graph and flags, or use another cluster", err)
 	case errors.Is(err, runtime.ErrJobExists):
 		return usagef("%s already holds a %s job; carry it on with --resume, or name a new directory with --data", f.store.Dir, job.Name)
 	case errors.Is(err, runtime.ErrOtherJob) && f.source != "":
@@ -212,7 +222,7 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 		got = fmt.Sprintf("%d tasks are committed, in %v of the %v planned", totals.Tasks, brief(totals.Elapsed), job.Repeat)
 	}
 	// A task that failed would only fail again.
-	if _, failed := errors.AsType[*runtime.TaskError](err); f.store.Dir != "" && !failed {
+	if _, failed := errors.AsType[*runtime.TaskError](err); f.lasting() && !failed {
 		got += "; carry on by repeating the command with --resume"
 	}
 	return fmt.Errorf("%w; %s", interrupted(ctx, err), got)

@@ -19,8 +19,8 @@ import (
 // A source is the flags that every inspecting command has. It alone knows where the
 // cluster comes from.
 type source struct {
-	dir  string
-	json bool
+	dir, cluster string
+	json         bool
 }
 
 // An access is what a command may do to its cluster.
@@ -39,13 +39,19 @@ const keepAll = 50 * 365 * 24 * time.Hour
 // bind gives cmd the flags, and returns it.
 func (s *source) bind(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().StringVar(&s.dir, "data", "", "the data `DIR` of a stopped cluster")
+	cmd.Flags().StringVar(&s.cluster, "cluster", "", clusterHelp)
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON")
 	return cmd
 }
 
-func (s *source) open(a access) (*runtime.Cluster, error) {
-	if s.dir == "" {
-		return nil, usagef("name the data directory with --data")
+func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
+	switch {
+	case s.dir != "" && s.cluster != "":
+		return nil, usagef("give either --data or --cluster")
+	case s.cluster != "":
+		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster})
+	case s.dir == "":
+		return nil, usagef("name the data directory with --data, or a running cluster with --cluster")
 	}
 	if a == change { // opening for writing would make a store of a mistyped path
 		dir, err := datadir.OpenReadOnly(s.dir)
@@ -60,7 +66,12 @@ func (s *source) open(a access) (*runtime.Cluster, error) {
 }
 
 // flags returns what names the same cluster in another command.
-func (s *source) flags() string { return "--data " + shellWord(s.dir) }
+func (s *source) flags() string {
+	if s.cluster != "" {
+		return "--cluster " + shellWord(s.cluster)
+	}
+	return "--data " + shellWord(s.dir)
+}
 
 var plainWord = regexp.MustCompile(`^[\w./:@+,=-]+$`)
 
@@ -80,7 +91,7 @@ type inspection struct {
 
 // inspect opens the cluster for the length of do.
 func (s *source) inspect(cmd *cobra.Command, a access, do func(context.Context, inspection) error) error {
-	cluster, err := s.open(a)
+	cluster, err := s.open(cmd.Context(), a)
 	if err != nil {
 		return err
 	}
