@@ -120,8 +120,10 @@ func TestProcessesSurviveKill(t *testing.T) {
 	awaitColours := func(want int) {
 		c.await("progress", func() bool {
 			n := 0
-			for range client.Scan(t.Context(), "color/") {
-				n++
+			for _, err := range client.Scan(t.Context(), "color/") {
+				if err == nil { // a node may be catching up
+					n++
+				}
 			}
 			return n >= want
 		})
