@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
+	"github.com/cenkalti/backoff/v4"
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
@@ -15,6 +17,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
@@ -87,14 +90,40 @@ func openServer(path string, self rpc.Peer, opts ServeOptions) (_ *server, err e
 	return s, nil
 }
 
-// coordinate is a standby until it has the journal, and then leads.
+// coordinate leads whenever it can. With etcd, whatever ends its lead makes it a standby again.
 func (s *server) coordinate(ctx context.Context, tracer trace.Tracer) error {
-	journal, err := openServerJournal(ctx, s.file, s.self.ID)
-	if err != nil && ctx.Err() != nil {
-		return nil
-	} else if err != nil {
-		return err
+	window := cmp.Or(s.file.Window.Duration, retrolog.DefaultWindow)
+	if len(s.file.Etcd) == 0 {
+		journal, err := openJournal(s.dir.Journal(), journalOptions{window: window})
+		if err != nil {
+			return err
+		}
+		return s.lead(ctx, journal, tracer)
 	}
+	secure, err := s.file.EtcdTLS()
+	if err != nil {
+		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
+	}
+	etcd := etcdOptions{s.file.Etcd, secure, s.file.Name + "-" + s.file.ID, s.self.String(), window}
+	err = backoff.RetryNotify(func() error {
+		journal, err := openEtcdJournal(ctx, etcd)
+		if err == nil {
+			err = s.lead(ctx, journal, tracer)
+		}
+		if errors.Is(err, errJournalBehind) || errors.Is(err, retrolog.ErrCorrupt) {
+			return backoff.Permanent(err)
+		}
+		return err
+	}, backoff.WithContext(backoff.NewConstantBackOff(250*time.Millisecond), ctx), func(err error, _ time.Duration) {
+		s.log.Warn("standing by", "cause", err)
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+func (s *server) lead(ctx context.Context, journal *journal, tracer trace.Tracer) error {
 	fabric := s.net.Fabric()
 	fabric.Net = recallNet{s.net, journal}
 	leading, fail := context.WithCancelCause(ctx)

@@ -26,10 +26,10 @@ type liveCluster struct {
 	port int
 }
 
-func newLiveCluster(t *testing.T) liveCluster {
+func newLiveCluster(t *testing.T, flags ...string) liveCluster {
 	dir := t.TempDir()
-	c := liveCluster{t, filepath.Join(dir, "cluster.toml"), freePorts(4)}
-	c.check(exec.Command("mulligan", "cluster", "init", dir, "--nodes", "3", "--base-port", fmt.Sprint(c.port)).Run())
+	c := liveCluster{t, filepath.Join(dir, "cluster.toml"), freePorts(5)}
+	c.check(exec.Command("mulligan", append([]string{"cluster", "init", dir, "--nodes", "3", "--base-port", fmt.Sprint(c.port)}, flags...)...).Run())
 	return c
 }
 

@@ -3,10 +3,13 @@ package clusterfile
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
+
+	etcdtransport "go.etcd.io/etcd/client/pkg/v3/transport"
 
 	"github.com/mulligan-kv/mulligan/internal/conf"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
@@ -28,6 +31,7 @@ type File struct {
 	TLSDir       string        `toml:"tls_dir"`
 	Insecure     bool          `toml:"insecure"`
 	Etcd         []string      `toml:"etcd"`
+	EtcdTLSDir   string        `toml:"etcd_tls_dir"`
 	Nodes        []Server      `toml:"node"`
 	Coordinators []Server      `toml:"coordinator"`
 }
@@ -56,6 +60,9 @@ func Load(path string) (*File, error) {
 	if resolve(&f.TLSDir); !slices.Contains([]string{"none", "regional", "global"}, f.Network) {
 		resolve(&f.Network)
 	}
+	if f.EtcdTLSDir != "" {
+		resolve(&f.EtcdTLSDir)
+	}
 	for _, servers := range [][]Server{f.Nodes, f.Coordinators} {
 		for i := range servers {
 			resolve(&servers[i].Data)
@@ -83,8 +90,8 @@ func (f *File) check() error {
 		}
 	}
 	for _, address := range f.Etcd {
-		if err := rpc.CheckAddress(address, f.TLS || f.Insecure); err != nil {
-			return fmt.Errorf("etcd: %w", err)
+		if err := rpc.CheckAddress(address, f.EtcdTLSDir != "" || f.Insecure); err != nil {
+			return fmt.Errorf("etcd, whose TLS is set by etcd_tls_dir: %w", err)
 		}
 	}
 	return nil
@@ -118,6 +125,16 @@ func (f *File) Config(self rpc.Peer) (cfg rpc.Config, err error) {
 		cfg.TLS, err = rpc.LoadCredentials(f.TLSDir, self)
 	}
 	return cfg, err
+}
+
+// EtcdTLS returns how to reach etcd, or nil for plain text. etcd has certificates of its own, since
+// it is checked by its host's name.
+func (f *File) EtcdTLS() (*tls.Config, error) {
+	if f.EtcdTLSDir == "" {
+		return nil, nil
+	}
+	in := func(name string) string { return filepath.Join(f.EtcdTLSDir, name) }
+	return etcdtransport.TLSInfo{TrustedCAFile: in("ca.pem"), CertFile: in("client.pem"), KeyFile: in("client-key.pem")}.ClientConfig()
 }
 
 // OpenDir locks the data directory of a server, and makes it if need be.
