@@ -204,11 +204,27 @@ func (t *tap) sendBatches() (more bool) {
 		if now.Sub(s.heard) > network.Lease() || len(s.out.Unacked()) > maxUnacked {
 			t.dismiss(monitor)
 		} else {
-			t.host.Link.Send(monitor, &batch{Round: s.round, Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
+			t.sendInPieces(monitor, batch{Round: s.round, Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
 		}
 	}
 	t.beating = len(t.subscribers) > 0
 	return t.beating
+}
+
+// sendInPieces keeps a backlog within what a network carries at once. Only the last piece may say
+// how far the node has come.
+func (t *tap) sendInPieces(monitor transport.Addr, rest batch) {
+	const mostBytes, overhead = 1 << 20, 128
+	for size, n := 0, 0; n < len(rest.Candidates.Items); n++ {
+		items := rest.Candidates.Items
+		if size >= mostBytes {
+			t.host.Link.Send(monitor, &batch{Round: rest.Round, Candidates: stream.Stretch[candidate]{After: rest.Candidates.After, Items: items[:n]}})
+			items, size = items[n:], 0
+			rest.Candidates, n = stream.Stretch[candidate]{After: rest.Candidates.After + uint64(n), Items: items}, 0
+		}
+		size += overhead + 2*len(items[n].Key) + len(items[n].Value)
+	}
+	t.host.Link.Send(monitor, &rest)
 }
 
 func (t *tap) Close() {

@@ -152,3 +152,14 @@ func TestWatchSurvivesLossAndOutages(t *testing.T) {
 		}
 	})
 }
+
+func TestWatchStartsOnAStoreTooLargeForOneBatch(t *testing.T) {
+	onRig(t, 3, func(r *rig) {
+		for _, file := range []string{"a", "b", "c", "d", "e", "f", "g", "h"} {
+			r.write("open/"+file+"/ann", make([]byte, 900_000))
+		}
+		r.write("open/h/bob", []byte("w"))
+		r.start()
+		r.want("h")
+	})
+}

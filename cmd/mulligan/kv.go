@@ -149,7 +149,7 @@ func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Contex
 		}
 		err = do(ctx, client, in.out)
 		if lag := client.Close(); err == nil && lag != nil { // the quorum has it, so it is done
-			cmd.PrintErrln("warning: a replica has not acknowledged the write; it will get it when it catches up")
+			cmd.PrintErrln("warning: a replica has not acknowledged the write; it gets it when it is next read with others, or has to catch up")
 		}
 		return err
 	})
