@@ -81,6 +81,9 @@ func (n *node) copyFromPeers(ctx context.Context) error {
 		return failed == nil
 	}
 	size, peers := 0, n.fabric.Ring.Everyone()&^quorum.Set(n.unread.Load())&^quorum.Only(n.id)
+	if n.fabric.Ring.Nodes()-peers.Len() >= n.fabric.Replicas {
+		return ErrUnavailable // some key may be on none of them
+	}
 	view := &wire.View{Moment: snapshot.Moment{At: hlc.EndOf(math.MaxInt64), Horizon: n.store.Mark().Horizon}}
 	_, err := session.Merge(ctx, peers, wire.Scan{View: view}, func(key string, held []Versions) bool {
 		if !n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id) {

@@ -66,6 +66,8 @@ func (n *node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply,
 func (in *inspector) admin(a *wire.Admin, behind bool) (reply *wire.Reply, err error) {
 	reply = &wire.Reply{}
 	switch {
+	case a.Keep != nil && behind:
+		err = wire.ErrBehind
 	case a.Keep != nil:
 		err = in.store.Keep(*a.Keep)
 	case a.Drop != "":

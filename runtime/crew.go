@@ -94,7 +94,7 @@ func (c *coordinator) dismissHands(job string, interrupt bool, now time.Time, go
 func (c *coordinator) regroup(job string, interrupt bool, now time.Time) {
 	c.generations++
 	c.crews[job].generation = uint64(c.state.Epoch)<<32 | uint64(c.generations)
-	if interrupt && c.dockets[job] != nil {
+	if d := c.dockets[job]; d != nil && (interrupt || d.missing > 0) { // or they wait for seats that nobody will take
 		c.fail(causeCrew, now)
 	}
 }

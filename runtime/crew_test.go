@@ -74,3 +74,18 @@ func TestTasksOfADeadProcessAreTakenOver(t *testing.T) {
 		wantValue(t, c, "n", "10")
 	})
 }
+
+func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
+	now := time.Now()
+	c, _ := stepped(now)
+	process := func(id uint64) transport.Addr { return transport.Addr{Role: transport.RoleClient, ID: id} }
+	for id, nonce := range []string{"a", "b"} {
+		c.receive(process(uint64(id)), &enlistment{Job: "j", Nonce: nonce, Clients: 1, Seats: 1, Resume: true}, now)
+	}
+	c.receive(process(7), &join{Run: "j", Client: 1, Seats: 2, Generation: c.crews["j"].generation}, now)
+	seated := len(c.members)
+	c.receive(process(0), &enlistment{Job: "j", Nonce: "a", Leaving: true, Finished: true}, now)
+	if seated != 1 || len(c.members) != 0 {
+		t.Errorf("%d clients were seated, and %d still wait", seated, len(c.members))
+	}
+}

@@ -71,7 +71,9 @@ func (c *coordinator) evict(now time.Time) {
 	}
 	for id := range c.nodes {
 		n := &c.nodes[id]
-		if now.Sub(n.heard) > silence && !c.absent.Has(id) && c.absent.Len() < c.spare() && lively >= len(c.nodes)-c.spare() {
+		// Those that are catching up must be left a node to copy from.
+		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
+		if room && now.Sub(n.heard) > silence && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.rosters++
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}

@@ -206,3 +206,48 @@ func TestQuorumOfAllWaitsOutACatchUp(t *testing.T) {
 		})
 	}
 }
+
+// stepped returns a coordinator whose three nodes serve, and a way for them to speak.
+func stepped(now time.Time) (*coordinator, func(node int, p wire.Progress, now time.Time)) {
+	c := newCoordinator(3, 3, transport.Profile{}, state{Founded: true}, nil, now)
+	speak := func(node int, p wire.Progress, now time.Time) {
+		p.From, p.Now, p.Mark.Rollback = c.state.Epoch, now, c.state.Rollbacks
+		c.receive(transport.Node(node), &p, now)
+	}
+	for node := range 3 {
+		speak(node, wire.Progress{Incarnation: 1}, now)
+	}
+	return c, speak
+}
+
+func TestLastWholeReplicaIsNeverEvicted(t *testing.T) {
+	now := time.Now()
+	c, speak := stepped(now)
+	for range 10 {
+		now = now.Add(time.Second)
+		speak(0, wire.Progress{Incarnation: 2, Incomplete: true}, now)
+		speak(1, wire.Progress{Incarnation: 2, Incomplete: true}, now)
+		c.tick(now)
+	}
+	if c.state.Away != 0b011 || c.absent != 0 {
+		t.Errorf("away %03b, absent %03b", c.state.Away, c.absent)
+	}
+}
+
+func TestNodeThatIsCatchingUpKeepsNoSnapshot(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		fabric, dir := c.Store().Internals()
+		mustRun(t, c, counter(2))
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindScan }) // so it cannot copy
+		mustDo(t, errors.Join(fabric.Lab.KillNode(1), os.RemoveAll(dir.Node(1)), fabric.Lab.StartNode(1)))
+		time.Sleep(time.Second)
+		job := one(set("x", 1))
+		job.Rollback = Restart
+		mustRun(t, c, job)
+		for node, want := range []bool{true, false} {
+			if kept := must(filepath.Glob(filepath.Join(dir.Node(node), "snapshots", "*"))); len(kept) > 0 != want {
+				t.Errorf("node %d keeps %v", node, kept)
+			}
+		}
+	})
+}

@@ -167,12 +167,12 @@ func (c *client) onDismissal(d *dismissal) {
 		ended = *d.Cut
 		c.commit(ended.Horizon)
 		c.pause()
-	} else if len(c.open) > 0 && c.run.keepsProgress() {
-		c.run.fail(errReplan) // the store knows what became of them
-		c.open = nil
-	} else if len(c.open) > 0 {
-		c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten", c.id))
-		c.open = nil
+	} else if len(c.open)+len(c.parents) > 0 && !s.leaving {
+		if c.open = nil; c.run.keepsProgress() {
+			c.run.fail(errReplan) // the store knows what became of them
+		} else {
+			c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten", c.id))
+		}
 	}
 	for _, a := range c.open {
 		if !a.doomed {
