@@ -47,7 +47,8 @@ type client struct {
 	// undone has the writes found undone since the running attempt began.
 	undone map[hlc.Stamp]struct{}
 	// paused clients start nothing while an attempt of theirs is undecided.
-	paused bool
+	paused   bool
+	detected []time.Time // for each rollback in this pause, when it was decided on
 	// reach is how many undecided attempts the client allows itself. It shrinks
 	// with each loss, and grows with each survivor.
 	reach    float64
@@ -160,7 +161,9 @@ func (c *client) onVerdict(v *verdict) {
 			c.run.violation(n.Violation)
 		}
 		if n.Rollback != 0 {
-			c.lose(n)
+			if c.lose(n); len(doomed) == 0 {
+				c.detected = append(c.detected, n.Stamp.Time.Wall().Add(n.Violation.Detection))
+			}
 			doomed = append(doomed, n.Stamp)
 		}
 	}
@@ -275,6 +278,10 @@ func (c *client) advance(marks watermarks) {
 	if c.paused && c.decided == len(c.open) && c.seat.origin != 0 {
 		c.paused = false
 		c.emit(Resumed, nil, 0)
+		for _, at := range c.detected {
+			c.run.tally.recovered(c.session.Link.Now().Sub(at))
+		}
+		c.detected = c.detected[:0]
 	}
 	if !c.paused {
 		c.seat.resumed = c.seat.notices

@@ -57,6 +57,8 @@ type Summary struct {
 	// Detection runs from the write that completed a violation until a monitor
 	// found it.
 	Detection Latency
+	// Recovery runs from there until a client that was paused for it was at work again.
+	Recovery Latency
 }
 
 // Latency summarises durations, to three significant figures.
@@ -86,11 +88,11 @@ func (h *histogram) latency() Latency {
 
 // A tally gathers a Summary from all of a job's clients.
 type tally struct {
-	mu          sync.Mutex
-	summary     Summary
-	first, last time.Time
-	rollbacks   map[uint64]struct{}
-	detection   histogram
+	mu                  sync.Mutex
+	summary             Summary
+	first, last         time.Time
+	rollbacks           map[uint64]struct{}
+	detection, recovery histogram
 }
 
 func (t *tally) event(e Event) {
@@ -122,6 +124,12 @@ func (t *tally) violation(detection time.Duration) {
 	t.detection.add(detection)
 }
 
+func (t *tally) recovered(took time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.recovery.add(took)
+}
+
 func (t *tally) fellBack() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -138,7 +146,7 @@ func (t *tally) total() Summary {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.summary
-	s.Rollbacks, s.Detection = len(t.rollbacks), t.detection.latency()
+	s.Rollbacks, s.Detection, s.Recovery = len(t.rollbacks), t.detection.latency(), t.recovery.latency()
 	if s.Tasks > 0 {
 		s.Elapsed = t.last.Sub(t.first)
 	}

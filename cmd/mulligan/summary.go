@@ -35,6 +35,7 @@ type summaryJSON struct {
 	Gaps            int            `json:"gaps"`
 	ElapsedSeconds  float64        `json:"elapsed_seconds"`
 	DetectionMS     latencyJSON    `json:"detection_ms"`
+	RecoveryMS      latencyJSON    `json:"recovery_ms"`
 	EdgesCut        *float64       `json:"edges_cut,omitempty"`
 	EdgesCutRegions *float64       `json:"edges_cut_regions,omitempty"`
 }
@@ -83,7 +84,7 @@ func printSummary(w io.Writer, asJSON bool, app string, s jobSummary, result out
 			App: app, Verified: result.fault == nil, Result: result.headline,
 			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
 			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
-			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection),
+			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection), RecoveryMS: latencyMS(s.Recovery),
 		}
 		if s.cut != nil {
 			summary.EdgesCut, summary.EdgesCutRegions = &s.cut.Clients, &s.cut.Regions

@@ -84,6 +84,8 @@ func (b *mailbox) serve(h Handler) {
 	b.serving.Go(func() {
 		timer := time.NewTimer(time.Hour)
 		defer timer.Stop()
+		var alarm alarm
+		defer alarm.close()
 		var spare []letter
 		for {
 			batch, wait, open := b.collect(spare[:0])
@@ -99,7 +101,9 @@ func (b *mailbox) serve(h Handler) {
 			case wait == 0:
 				<-b.wake
 			default:
-				timer.Reset(wait)
+				if timer.Reset(wait); wait < 2*time.Millisecond {
+					alarm.set(wait)
+				}
 				select {
 				case <-b.wake:
 				case <-timer.C:
