@@ -50,10 +50,10 @@ type node struct {
 	owed debts
 
 	// sound ends, with the cause, when the disk fails. The node then refuses everything.
-	sound      context.Context
-	breakDown  context.CancelCauseFunc
-	wake, stop chan struct{}
-	syncing    sync.WaitGroup
+	sound             context.Context
+	breakDown         context.CancelCauseFunc
+	wake, hurry, stop chan struct{}
+	syncing           sync.WaitGroup
 }
 
 // debts are the messages to send after the next sync.
@@ -71,6 +71,7 @@ func startNode(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options,
 		stopCopying: func() {},
 		readers:     map[hlc.Stamp][]transport.Addr{},
 		wake:        make(chan struct{}, 1),
+		hurry:       make(chan struct{}, 1),
 		stop:        make(chan struct{}),
 	}
 	n.sound, n.breakDown = context.WithCancelCause(context.Background())
@@ -135,6 +136,9 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 		}
 		n.reply(from, m.ID, reply, err)
 		if err == nil && m.Writes() {
+			if m.Epoch == 0 {
+				signal(n.hurry)
+			}
 			n.owe(func(d *debts) {
 				if d.synced == nil {
 					d.synced = map[transport.Addr][]uint64{}
@@ -212,8 +216,12 @@ func (n *node) owe(change func(*debts)) {
 	n.mu.Lock()
 	change(&n.owed)
 	n.mu.Unlock()
+	signal(n.wake)
+}
+
+func signal(c chan<- struct{}) {
 	select {
-	case n.wake <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
@@ -221,6 +229,7 @@ func (n *node) owe(change func(*debts)) {
 func (n *node) syncLoop() {
 	trim := time.NewTicker(time.Second)
 	defer trim.Stop()
+	var began time.Time
 	for {
 		var err error
 		select {
@@ -229,9 +238,21 @@ func (n *node) syncLoop() {
 		case <-trim.C:
 			err = errors.Join(n.store.Trim(), n.inspector.sweep())
 		case <-n.wake:
+			n.linger(began)
+			began = time.Now()
 			err = n.settle()
 		}
 		n.fail(err)
+	}
+}
+
+// linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
+// gone on to their next tasks, and one fsync for many leaves them the processor.
+func (n *node) linger(last time.Time) {
+	const spacing = 4 * time.Millisecond
+	select {
+	case <-time.After(spacing - time.Since(last)):
+	case <-n.hurry:
 	}
 }
 

@@ -55,7 +55,7 @@ func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, er
 		opts.L0StopWritesThreshold = math.MaxInt32 // nothing would ever lift the stop
 	}
 	opts.CacheSize = 32 << 20
-	opts.MemTableSize = 8 << 20
+	opts.MemTableSize = 16 << 20
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // most first reads find nothing
 	opts.EnsureDefaults()
 	db, err := pebble.Open(dir, opts)

@@ -29,7 +29,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		dir:    dir,
 		views:  map[*View]struct{}{},
 		opts:   opts,
-		cache:  cache{slots: map[string]*slot{}, limit: cmp.Or(opts.CacheBytes, 64<<20)},
+		cache:  newCache(cmp.Or(opts.CacheBytes, 128<<20)),
 		ledger: ledger{undone: map[hlc.Stamp]struct{}{}},
 	}
 	data, err := finishSwap(dir, opts.Log.ReadOnly)
@@ -62,7 +62,8 @@ func (s *Store) recover(dir string) (err error) {
 	s.clock = hlc.New(hlc.Config{Source: s.opts.Now, Floor: extent.End.At})
 	// A slot built from the first entries may lack a write that was trimmed.
 	// Trim sees to it that no such slot is open or ahead of Pebble.
-	s.cache.shrink(0, s.applied)
+	s.cache.forget(s.applied)
+	s.fillFilter()
 	return nil
 }
 
@@ -244,6 +245,8 @@ func (s *Store) release() error {
 		err, s.db = errors.Join(err, s.db.Close()), nil
 	}
 	clear(s.cache.slots)
+	s.cache.forget(0)
+	s.cache.filter = nil
 	return errors.Join(err, s.log.Close())
 }
 

@@ -16,7 +16,7 @@ type Options struct {
 	Log retrolog.Options
 	// Now is the node's source of physical time. Nil means time.Now.
 	Now func() time.Time
-	// CacheBytes bounds the cache of hot keys. The default is 64 MiB.
+	// CacheBytes bounds the cache of hot keys. The default is 128 MiB.
 	CacheBytes int
 	// IngestKeys is the size from which a rollback's snapshot enters Pebble as
 	// an sstable rather than a batch. The default is 4096: a key costs a batch
@@ -83,10 +83,15 @@ func (s *Store) writable() error {
 func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.cache.evict(s.applied)
-	sl, err := s.load(key)
-	if err != nil {
-		return nil, false, err
+	sl := s.cache.slots[key]
+	if sl == nil {
+		if versions, found := s.cache.find(key); found {
+			return versions, false, nil
+		}
+		s.cache.evict(s.applied)
+		if sl, err = s.load(key); err != nil {
+			return nil, false, err
+		}
 	}
 	n := len(sl.open)
 	return sl.visible, n > 0 && sl.open[n-1].Stamp == sl.visible[0].Stamp, nil
@@ -99,10 +104,14 @@ func (s *Store) load(key string) (*slot, error) {
 	if s.db == nil {
 		return nil, ErrClosed
 	}
-	versions, err := get(s.db, key)
-	if err != nil {
-		return nil, err
+	versions, found := s.cache.find(key)
+	if !found {
+		var err error
+		if versions, err = get(s.db, key); err != nil {
+			return nil, err
+		}
 	}
+	s.cache.filter.add(key)
 	return s.cache.put(key, versions), nil
 }
 

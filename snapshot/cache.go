@@ -1,0 +1,149 @@
+package snapshot
+
+import (
+	"github.com/VictoriaMetrics/fastcache"
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A read from Pebble costs about 10 µs, even of a key that is absent, and a task makes dozens. So
+// a key is looked for in three cheaper places first:
+//
+//	slots   what Pebble lacks, and a few hot keys, ready for use
+//	filter  which keys are surely absent
+//	packed  many more keys, encoded, where the garbage collector does not have to walk them
+type cache struct {
+	slots map[string]*slot
+	bytes int
+	limit int // on bytes, apart from the slots that cannot go
+	next  int // size at which to evict again, if above limit
+
+	filter       filter
+	packed       *fastcache.Cache // made at the first eviction; stale only where there is a slot
+	packedBytes  int
+	key, encoded []byte // scratch
+}
+
+func newCache(bytes int) cache {
+	return cache{slots: map[string]*slot{}, limit: bytes / 32, packedBytes: bytes}
+}
+
+// count brings the cache's size up to date with s.
+func (c *cache) count(s *slot) {
+	const slotOverhead, versionOverhead = 160, 96
+	size := slotOverhead + len(s.key)
+	for _, v := range s.visible {
+		size += versionOverhead + len(v.Value)
+	}
+	c.bytes += size - s.size
+	s.size = size
+}
+
+func (c *cache) put(key string, versions retrolog.Versions) *slot {
+	s := &slot{key: key, base: versions, visible: versions}
+	c.slots[key] = s
+	c.count(s)
+	return s
+}
+
+// find looks for a key that has no slot.
+func (c *cache) find(key string) (versions retrolog.Versions, found bool) {
+	if !c.filter.mayHave(key) {
+		return nil, true
+	} else if c.packed == nil {
+		return nil, false
+	}
+	c.key = append(c.key[:0], key...)
+	c.encoded, found = c.packed.HasGet(c.encoded[:0], c.key)
+	found = found && versions.UnmarshalBinary(c.encoded) == nil
+	return versions, found
+}
+
+// evict packs slots away if there are too many. It takes them in the map's random order, which
+// spares every read the bookkeeping of an LRU list.
+func (c *cache) evict(applied uint64) {
+	if c.bytes <= max(c.limit, c.next) {
+		return
+	}
+	if c.packed == nil {
+		c.packed = fastcache.New(c.packedBytes)
+	}
+	for key, s := range c.slots {
+		if c.bytes <= c.limit/2 {
+			break
+		}
+		if s.spare(applied) {
+			c.key = append(c.key[:0], key...)
+			c.encoded, _ = s.visible.AppendBinary(c.encoded[:0])
+			if len(c.key)+len(c.encoded) < 32<<10 {
+				c.packed.Set(c.key, c.encoded)
+			} else {
+				c.packed.Del(c.key)
+			}
+			c.drop(s)
+		}
+	}
+	c.next = c.bytes + c.bytes/2
+}
+
+// spare reports whether Pebble has all that s does.
+func (s *slot) spare(applied uint64) bool { return len(s.open) == 0 && s.changed <= applied }
+
+func (c *cache) drop(s *slot) {
+	delete(c.slots, s.key)
+	c.bytes -= s.size
+}
+
+// forget leaves only the slots that cannot be spared.
+func (c *cache) forget(applied uint64) {
+	for _, s := range c.slots {
+		if s.spare(applied) {
+			c.drop(s)
+		}
+	}
+	if c.packed != nil {
+		c.packed.Reset()
+		c.packed = nil
+	}
+}
+
+// A filter is a Bloom filter with all of a key's bits in one word. Nil may have any key.
+type filter []uint64
+
+func (f filter) bits(key string) (word *uint64, mask uint64) {
+	h := xxhash.Sum64String(key)
+	return &f[(h>>32)*uint64(len(f))>>32], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63) | 1<<(h>>18&63)
+}
+
+func (f filter) add(key string) {
+	if f != nil {
+		word, mask := f.bits(key)
+		*word |= mask
+	}
+}
+
+func (f filter) mayHave(key string) bool {
+	if f == nil {
+		return true
+	}
+	word, mask := f.bits(key)
+	return *word&mask == mask
+}
+
+// fillFilter gives the store a filter, unless it has so many keys that opening it would be slow.
+func (s *Store) fillFilter() {
+	const most = 100_000
+	f, keys := make(filter, max(1, s.cache.packedBytes/32/8)), 0
+	err := scan(s.db, "", func(key string, _ retrolog.Versions) bool {
+		f.add(key)
+		keys++
+		return keys < most
+	})
+	for key := range s.cache.slots {
+		f.add(key)
+	}
+	if err == nil && keys < most { // damage is for the read that meets it to report
+		s.cache.filter = f
+	}
+}
