@@ -46,11 +46,12 @@ type client struct {
 
 	// undone has the writes found undone since the running attempt began.
 	undone map[hlc.Stamp]struct{}
-	// paused clients start nothing while an attempt of theirs is undecided.
+	// A paused client starts nothing before resumeAt, unless all its attempts are decided.
+	resumeAt time.Time
 	paused   bool
 	detected []time.Time // for each rollback in this pause, when it was decided on
 	// reach is how many undecided attempts the client allows itself. It shrinks
-	// with each loss, and grows with each survivor.
+	// with each verdict that brings a loss, and grows with each survivor.
 	reach    float64
 	decision time.Duration // the recent time from a stamp to its verdict
 	quickest time.Duration // the least that decision has been
@@ -62,7 +63,7 @@ type client struct {
 // The bounds of a client's speculation. When the horizon stalls, it stops at
 // maxOpen, and so nobody's memory grows.
 const (
-	minReach = 1
+	minReach = 4
 	maxOpen  = 4096
 )
 
@@ -167,6 +168,9 @@ func (c *client) onVerdict(v *verdict) {
 			doomed = append(doomed, n.Stamp)
 		}
 	}
+	if len(doomed) > 0 {
+		c.reach = max(minReach, min(c.reach, float64(c.undecided()))*0.8)
+	}
 	c.cascade(doomed)
 	c.advance(v.Marks)
 	if v.Done {
@@ -182,7 +186,6 @@ func (c *client) lose(n notice) {
 	a.disown()
 	c.emit(Undone, a, n.Rollback)
 	c.pause()
-	c.reach = max(minReach, min(c.reach, float64(len(c.open)-c.decided))*0.75)
 
 	t := a.task
 	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
@@ -209,7 +212,13 @@ func (c *client) retry(t *task) {
 	}
 }
 
+func (c *client) undecided() int { return len(c.open) - c.decided }
+
+// pause gives the client's region time to undo the doomed writes and their readers', so that the next
+// attempt does not read them. To wait for every verdict instead would save a few attempts in a hundred,
+// and cost a round trip to the coordinator.
 func (c *client) pause() {
+	c.resumeAt = time.Now().Add(2*c.network.RoundTrip[0][0] + c.network.Jitter)
 	if !c.paused {
 		c.paused = true
 		c.emit(Paused, nil, 0)
@@ -269,13 +278,18 @@ func (c *client) advance(marks watermarks) {
 		c.decision += (now.Sub(a.stamped) - c.decision) / 8
 		c.quickest = min(c.quickest, c.decision)
 		if !a.doomed {
-			c.reach = min(c.reach+1, maxOpen)
+			c.reach = min(c.reach+4, maxOpen)
 			c.survived(a)
 		}
 	}
 	c.commit(c.marks.Horizon)
+	c.resume(now)
+}
+
+// resume lets go whatever was waiting for now, or for the watermarks.
+func (c *client) resume(now time.Time) {
 	c.backlog.release(now, c.marks.Decided)
-	if c.paused && c.decided == len(c.open) && c.seat.origin != 0 {
+	if n := c.undecided(); c.paused && c.seat.origin != 0 && (n == 0 || now.After(c.resumeAt) && float64(n) < c.reach) {
 		c.paused = false
 		c.emit(Resumed, nil, 0)
 		for _, at := range c.detected {

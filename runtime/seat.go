@@ -69,7 +69,8 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 
 func (c *client) beat(now time.Time) {
 	s, link := &c.seat, c.session.Link
-	if c.backlog.release(now, c.marks.Decided); len(c.backlog.ready) > 0 {
+	paused := c.paused
+	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused {
 		signal(c.wake)
 	}
 	if s.origin == 0 {

@@ -34,7 +34,7 @@ const (
 	Abandoned
 	Committed
 	Undone
-	// Paused: the client starts nothing until its open attempts are decided.
+	// Paused: the client starts nothing until its region has undone what was doomed.
 	Paused
 	Resumed
 )

@@ -97,7 +97,7 @@ func (c *client) next() *task {
 	switch {
 	case s.origin == 0, s.leaving, s.untidy, c.paused, s.turn == turnWait:
 		return nil
-	case c.unsettled() >= maxOpen, float64(len(c.open)-c.decided) >= c.reach, c.outrunsMonitors():
+	case c.unsettled() >= maxOpen, float64(c.undecided()) >= c.reach, c.outrunsMonitors():
 		return nil
 	case s.turn == turnYours && c.starved != nil:
 		if c.backlog.take(c.starved) {

@@ -48,7 +48,7 @@ func (u *undoBench) round(b *testing.B) {
 		}
 	}
 	u.now++
-	u.cache.shrink(0, u.applied)
+	u.cache.forget(u.applied)
 	must(b, u.Write(task(u.now, "doomed", written...)))
 	must(b, u.Sync())
 

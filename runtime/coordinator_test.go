@@ -1,0 +1,69 @@
+package runtime
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/stream"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// BenchmarkCoordinator drives the step function alone, on one core, with no network or journal: 48
+// clients whose tasks each read ten of a million keys and write one, and a horizon 100 ticks behind.
+func BenchmarkCoordinator(b *testing.B) {
+	const clients, keyCount, reads, perTick, lag = 48, 1_000_000, 10, 10, 100
+	keys, last := make([]string, keyCount), make([]hlc.Stamp, keyCount)
+	for i := range keys {
+		keys[i] = fmt.Sprint("color/", i)
+	}
+	now, r := time.Now(), rand.New(rand.NewPCG(1, 1))
+	c := newCoordinator(1, 1, transport.Profile{}, state{}, nil, now)
+	progress := func(horizon hlc.Stamp) {
+		c.receive(transport.Node(0), &wire.Progress{Incarnation: 1, From: 1, Now: now, Mark: retrolog.Mark{Horizon: horizon}}, now)
+	}
+	progress(hlc.Stamp{})
+	addr := func(client int) transport.Addr { return transport.Addr{Role: transport.RoleClient, ID: uint64(client)} }
+	for client := range clients {
+		c.receive(addr(client), &join{Run: "bench", Client: client, Seats: clients, Strategy: Selective}, now)
+	}
+
+	clock, horizons := hlc.FromWall(now), make([]hlc.Stamp, lag)
+	var busy time.Duration
+	for tick := 0; b.Loop(); tick++ {
+		reports := make([]*report, clients)
+		for client, m := range c.members {
+			reports[client] = &report{Origin: m.origin, Floor: c.marks.Settled, Attempts: stream.Stretch[attemptReport]{After: m.received}}
+			for range perTick {
+				clock++
+				a := monitor.Attempt{Stamp: hlc.Stamp{Time: clock, Origin: m.origin}}
+				for range reads {
+					key := r.IntN(keyCount)
+					a.Reads = append(a.Reads, monitor.Read{Key: keys[key], Version: last[key]})
+				}
+				key := r.IntN(keyCount)
+				a.Writes, last[key] = []monitor.Write{{Key: keys[key]}}, a.Stamp
+				reports[client].Attempts.Items = append(reports[client].Attempts.Items, attemptReport{Attempt: a, Floor: c.marks.Settled})
+			}
+		}
+		began := time.Now()
+		for client, report := range reports {
+			report.Bound, report.Synced = hlc.EndOf(clock), hlc.EndOf(clock)
+			c.receive(addr(client), report, now)
+		}
+		progress(horizons[tick%lag])
+		c.tick(now)
+		busy += time.Since(began)
+		horizons[tick%lag] = c.marks.Horizon
+	}
+	decided := c.dockets["bench"].admitted
+	if decided != b.N*clients*perTick {
+		b.Fatalf("%d of %d attempts survived", decided, b.N*clients*perTick)
+	}
+	b.ReportMetric(float64(decided)/busy.Seconds(), "tasks/s")
+}
