@@ -161,15 +161,16 @@ func (c *client) onVerdict(v *verdict) {
 		if !n.Known {
 			c.run.violation(n.Violation)
 		}
-		if n.Rollback != 0 {
-			if c.lose(n); len(doomed) == 0 {
+		// One that was withdrawn has had its pause, and its readers have gone with it.
+		if n.Rollback != 0 && !c.lose(n).withdrawn {
+			if c.pause(); len(doomed) == 0 {
 				c.detected = append(c.detected, n.Stamp.Time.Wall().Add(n.Violation.Detection))
 			}
 			doomed = append(doomed, n.Stamp)
 		}
 	}
 	if len(doomed) > 0 {
-		c.reach = max(minReach, min(c.reach, float64(c.undecided()))*0.8)
+		c.reach = max(minReach, min(c.reach, float64(c.undecided()))*0.5)
 	}
 	c.cascade(doomed)
 	c.advance(v.Marks)
@@ -179,13 +180,12 @@ func (c *client) onVerdict(v *verdict) {
 }
 
 // lose puts a doomed attempt's task back in the backlog.
-func (c *client) lose(n notice) {
+func (c *client) lose(n notice) *attempt {
 	i, _ := slices.BinarySearchFunc(c.open, n.Stamp, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
 	a := c.open[i] // the horizon waits for a notice, so its attempt is still open
 	a.doomed = true
 	a.disown()
 	c.emit(Undone, a, n.Rollback)
-	c.pause()
 
 	t := a.task
 	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
@@ -203,6 +203,7 @@ func (c *client) lose(n notice) {
 		c.strike(a, n.Violation)
 	}
 	c.retry(t)
+	return a
 }
 
 func (c *client) retry(t *task) {
@@ -278,7 +279,7 @@ func (c *client) advance(marks watermarks) {
 		c.decision += (now.Sub(a.stamped) - c.decision) / 8
 		c.quickest = min(c.quickest, c.decision)
 		if !a.doomed {
-			c.reach = min(c.reach+4, maxOpen)
+			c.reach = min(c.reach+8, maxOpen)
 			c.survived(a)
 		}
 	}
