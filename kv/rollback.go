@@ -47,7 +47,7 @@ func (n *node) obey(d *wire.Decision) {
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
 	progress := &wire.Progress{
-		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps,
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: n.store.Extent().Bytes,
 		Incomplete: n.incomplete.Load(), Doubtful: n.from == 0 && n.store.Mended(), CaughtUp: n.caughtUp.Load(),
 	}
 	n.owe(func(owed *debts) {

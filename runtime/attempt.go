@@ -28,7 +28,9 @@ func (stepAside) Error() string { return "the attempt steps aside until what it 
 
 // attempt runs t once, and sends its writes if it gets that far.
 func (c *client) attempt(ctx context.Context, t *task) {
-	a := &attempt{task: t, began: time.Now()}
+	ctx, span := c.traceAttempt(ctx, t)
+	defer span.End()
+	a := &attempt{task: t, began: time.Now(), span: sampled(span)}
 	tx := c.begin(ctx, a)
 	defer tx.cancel(nil)
 
@@ -63,6 +65,9 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	c.mu.Unlock()
 	if stamped && len(tx.writes) > 0 {
 		c.replicate(ctx, a)
+		c.mu.Lock()
+		a.ended = time.Now()
+		c.mu.Unlock()
 	}
 	if tx.locking {
 		c.unlock(tx)
@@ -164,7 +169,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	a.stamp, a.stamped = s.stamp(), time.Now()
 	report := attemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
-		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone,
+		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone, Span: a.span,
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {

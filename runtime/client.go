@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -47,7 +48,7 @@ type client struct {
 	// undone has the writes found undone since the running attempt began.
 	undone map[hlc.Stamp]struct{}
 	// A paused client starts nothing before resumeAt, unless all its attempts are decided.
-	resumeAt time.Time
+	pausedAt, resumeAt time.Time
 	paused   bool
 	detected []time.Time // for each rollback in this pause, when it was decided on
 	// reach is how many undecided attempts the client allows itself. It shrinks
@@ -73,10 +74,12 @@ type attempt struct {
 	stamp   hlc.Stamp
 	began   time.Time
 	stamped time.Time
+	ended   time.Time // when W replicas had its writes
 	reads   []monitor.Read
 	call    *quorum.Call // nil if it wrote nothing
 	err     error        // the task's own
 
+	span spanID
 	alone bool // it ran in the client's turn
 	// lockedWrites are its writes, if its locks were released with them.
 	lockedWrites []retrolog.Change
@@ -130,9 +133,9 @@ func (c *client) handle(_ transport.Addr, m transport.Message) {
 }
 
 func (c *client) emit(kind EventKind, a *attempt, rollback uint64) {
-	e := Event{Kind: kind, Client: c.id, At: time.Now(), Rollback: rollback}
+	e := Event{Kind: kind, Client: c.id, At: time.Now(), Rollback: rollback, Began: c.pausedAt}
 	if a != nil {
-		e.Task, e.Stamp, e.Began = a.task.id, a.stamp, a.began
+		e.Task, e.Stamp, e.Began, e.Ended = a.task.id, a.stamp, a.began, cmp.Or(a.ended, a.stamped, e.At)
 	}
 	c.run.emit(e)
 }
@@ -221,7 +224,7 @@ func (c *client) undecided() int { return len(c.open) - c.decided }
 func (c *client) pause() {
 	c.resumeAt = time.Now().Add(2*c.network.RoundTrip[0][0] + c.network.Jitter)
 	if !c.paused {
-		c.paused = true
+		c.paused, c.pausedAt = true, time.Now()
 		c.emit(Paused, nil, 0)
 	}
 }

@@ -62,6 +62,7 @@ type effects struct {
 	decided  []Rollback
 	finished []Rollback
 	messages []addressed
+	nodeChanges []nodeChange
 	fatal    error // the coordinator must stop
 }
 

@@ -107,7 +107,9 @@ func (r *Rollback) list(attempts []candidate) {
 		for _, w := range a.Writes {
 			undone.Keys, keys[w.Key] = append(undone.Keys, w.Key), struct{}{}
 		}
-		r.Undone = append(r.Undone, undone)
+		if r.Undone = append(r.Undone, undone); a.Span != (spanID{}) {
+			r.links = append(r.links, a.Span.link())
+		}
 	}
 	r.Keys = len(keys)
 }

@@ -11,6 +11,7 @@ import (
 type docket struct {
 	members    map[int]*member // by client
 	generation uint64          // of its crew
+	since hlc.Time // when its first client joined
 	missing    int             // seats yet to be taken; the job starts when there are none
 	done       bool
 	strategy   Strategy
@@ -30,7 +31,7 @@ type docket struct {
 
 func (c *coordinator) newDocket(j *join, now time.Time) *docket {
 	d := &docket{
-		strategy: j.Strategy, members: map[int]*member{}, missing: j.Seats, generation: j.Generation, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		strategy: j.Strategy, members: map[int]*member{}, since: j.Now, missing: j.Seats, generation: j.Generation, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 		accused: map[hlc.Stamp]*monitor.Violation{},
 	}
 	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
@@ -122,6 +123,9 @@ func (c *coordinator) stands(v *monitor.Violation) bool {
 func (c *coordinator) admit(a candidate) {
 	c.serial.Admit(&a.Attempt)
 	a.member.docket.admitted++
+	for id := range c.absent.All() {
+		c.nodes[id].missed++
+	}
 	if len(a.Scheduled) > 0 {
 		c.deliver(a)
 	}

@@ -38,9 +38,22 @@ type replica struct {
 	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon hlc.Stamp                    // as acknowledged
 
+	windowBytes, missed int64 // for its gauges
+
 	told     watermarks
 	toldKept *snapshot.Kept
 	lastTold time.Time
+}
+
+type nodeChange struct {
+	node  int
+	state string
+}
+
+// shift notes that a node's state has changed, and with it the roster.
+func (c *coordinator) shift(node int, state string) {
+	c.rosters++
+	c.out.nodeChanges = append(c.out.nodeChanges, nodeChange{node, state})
 }
 
 const causeNode = "node-returned"
@@ -75,7 +88,7 @@ func (c *coordinator) evict(now time.Time) {
 		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
 		if room && now.Sub(n.heard) > silence && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
-			c.rosters++
+			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
 		}
 	}
@@ -92,14 +105,15 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n := &c.nodes[id]
-	n.heard, n.offset = now, p.Now.Sub(now.Add(c.skew))
+	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
 		return
 	}
 	n.admitted = n.admitted || p.From == n.from
 	if n.catchUp != nil && p.CaughtUp == n.catchUp.Mark.Rollback {
 		n.catchUp, c.state.Away = nil, c.state.Away&^quorum.Only(id)
-		c.rosters++
+		n.missed = 0
+		c.shift(id, "serving")
 	}
 	n.undos.Ack(p.Mark.Rollback, now)
 	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
@@ -128,7 +142,7 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 		n.catchUp = &wire.CatchUp{Mark: retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}}
 		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
 		c.absent, c.state.Away = c.absent&^me, c.state.Away|me
-		c.rosters++
+		c.shift(id, "catching up")
 	}
 	return true
 }

@@ -36,6 +36,7 @@ type Rollback struct {
 	Swaps   []NodeSwap `json:"swaps,omitempty"`
 	TraceID string     `json:"trace_id,omitempty"`
 
+	links []trace.Link // to the undone attempts that were sampled
 	order wire.Rollback // what the nodes are to do
 }
 

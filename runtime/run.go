@@ -23,6 +23,7 @@ type run struct {
 	Job
 	id        string // its name, or else its nonce
 	nonce     string // unique to this call of Run
+	instruments *instruments
 	fabric    *quorum.Fabric
 	monitored bool // it has monitors of cuts
 	usages    func() map[string]usage
@@ -146,7 +147,7 @@ func (c *Cluster) newRun(job Job) (r *run, err error) {
 	if c.readOnly {
 		return nil, snapshot.ErrReadOnly
 	}
-	r = &run{Job: job, nonce: rand.Text()[:12], finish: func() {}}
+	r = &run{Job: job, instruments: c.instruments, nonce: rand.Text()[:12], finish: func() {}}
 	r.id, r.monitored = cmp.Or(job.Name, r.nonce), len(r.watched()) > 0
 	r.fabric, _ = c.store.Internals()
 	r.facts, err = monitor.NewGuard(r.Predicates)
@@ -155,6 +156,7 @@ func (c *Cluster) newRun(job Job) (r *run, err error) {
 
 func (r *run) emit(e Event) {
 	r.tally.event(e)
+	r.instruments.event(e)
 	if r.OnEvent != nil {
 		r.OnEvent(e)
 	}

@@ -46,6 +46,7 @@ func (r *run) guarded() bool { return r.undoes() && len(r.Predicates) > 0 }
 
 func (r *run) violation(v monitor.Violation) {
 	r.tally.violation(v.Detection)
+	r.instruments.violation(v.Predicate, v.Detection)
 	if r.OnViolation != nil {
 		r.OnViolation(v)
 	}

@@ -15,10 +15,11 @@ type Event struct {
 	Client int
 	At     time.Time
 
-	// Task, Stamp and Began describe the attempt, if the event concerns one.
-	Task  int
-	Stamp hlc.Stamp
-	Began time.Time
+	// These describe the attempt, if the event concerns one. It ran from Began until Ended.
+	// Otherwise Began is when the pause did.
+	Task         int
+	Stamp        hlc.Stamp
+	Began, Ended time.Time
 	// Rollback is the rollback that undid the attempt, if one did.
 	Rollback uint64
 }

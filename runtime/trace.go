@@ -8,7 +8,35 @@ import (
 	"go.opentelemetry.io/otel/trace"
 )
 
-const instrumentation = "github.com/mulligan-kv/mulligan"
+// A spanID names a sampled span in another process. It is zero if there is none.
+type spanID struct {
+	Trace trace.TraceID
+	Span  trace.SpanID
+}
+
+// traceAttempt starts an attempt's span, under which the task may start its own.
+func (c *client) traceAttempt(ctx context.Context, t *task) (context.Context, trace.Span) {
+	if !c.run.instruments.traced {
+		return ctx, trace.SpanFromContext(context.Background())
+	}
+	ctx, span := c.run.instruments.tracer.Start(ctx, "mulligan.attempt")
+	if span.IsRecording() {
+		span.SetAttributes(attribute.String("mulligan.job", c.run.Name), attribute.Int("mulligan.task", t.id),
+			attribute.Int("mulligan.client", c.id), attribute.Int("mulligan.losses", t.losses))
+	}
+	return ctx, span
+}
+
+func sampled(span trace.Span) spanID {
+	if s := span.SpanContext(); s.IsSampled() {
+		return spanID{s.TraceID(), s.SpanID()}
+	}
+	return spanID{}
+}
+
+func (id spanID) link() trace.Link {
+	return trace.Link{SpanContext: trace.NewSpanContext(trace.SpanContextConfig{TraceID: id.Trace, SpanID: id.Span, TraceFlags: trace.FlagsSampled, Remote: true})}
+}
 
 // traceRollback emits the trace of a finished rollback, and notes its id in r.
 // Making the spans afterwards, from recorded times, keeps the tracer off the path
@@ -21,7 +49,7 @@ func traceRollback(tracer trace.Tracer, r *Rollback) {
 	}
 	p := r.Phases
 	began, journaled := r.Detected.Add(-p.Detect), r.Detected.Add(p.Decide)
-	root := span(context.Background(), "mulligan.rollback", began, p.Detect+p.Decide+max(p.Swap, p.Pause+p.Resume),
+	root, whole := tracer.Start(context.Background(), "mulligan.rollback", trace.WithTimestamp(began), trace.WithLinks(r.links...), trace.WithAttributes(
 		attribute.Int64("mulligan.rollback.id", int64(r.ID)),
 		attribute.String("mulligan.job", r.Job),
 		attribute.String("mulligan.predicate", r.Predicate),
@@ -29,7 +57,8 @@ func traceRollback(tracer trace.Tracer, r *Rollback) {
 		attribute.String("mulligan.strategy", string(r.Strategy)),
 		attribute.IntSlice("mulligan.affected_clients", r.AffectedClients),
 		attribute.Int("mulligan.keys", r.Keys),
-		attribute.Int("mulligan.attempts", len(r.Undone)))
+		attribute.Int("mulligan.attempts", len(r.Undone))))
+	defer whole.End(trace.WithTimestamp(journaled.Add(max(p.Swap, p.Pause+p.Resume))))
 	id := trace.SpanContextFromContext(root)
 	if !id.IsSampled() {
 		return

@@ -181,6 +181,7 @@ type Progress struct {
 	Incomplete, Doubtful bool
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
 	CaughtUp uint64
+	WindowBytes int64
 
 	Mark  retrolog.Mark
 	Swaps []Swap
