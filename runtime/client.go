@@ -49,8 +49,8 @@ type client struct {
 	undone map[hlc.Stamp]struct{}
 	// A paused client starts nothing before resumeAt, unless all its attempts are decided.
 	pausedAt, resumeAt time.Time
-	paused   bool
-	detected []time.Time // for each rollback in this pause, when it was decided on
+	paused             bool
+	detected           []time.Time // for each rollback in this pause, when it was decided on
 	// reach is how many undecided attempts the client allows itself. It shrinks
 	// with each verdict that brings a loss, and grows with each survivor.
 	reach    float64
@@ -79,7 +79,7 @@ type attempt struct {
 	call    *quorum.Call // nil if it wrote nothing
 	err     error        // the task's own
 
-	span spanID
+	span  spanID
 	alone bool // it ran in the client's turn
 	// lockedWrites are its writes, if its locks were released with them.
 	lockedWrites []retrolog.Change

@@ -6,9 +6,6 @@ import (
 	"errors"
 	"sync"
 
-	"go.opentelemetry.io/otel/trace"
-	"go.opentelemetry.io/otel/trace/noop"
-
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -17,17 +14,17 @@ import (
 // Config describes an embedded cluster. The zero value is three nodes with no
 // delay between them, in a temporary folder.
 type Config struct {
-	Store kv.Config
-	// TracerProvider, if not nil, gets a trace of each rollback.
-	TracerProvider trace.TracerProvider
+	Store     kv.Config
+	Telemetry Telemetry
 }
 
 // A Cluster is a store and its coordinator. It runs any number of jobs, one after
 // another or at once.
 type Cluster struct {
-	store    *kv.Cluster
-	cfg      Config
-	readOnly bool
+	store       *kv.Cluster
+	cfg         Config
+	readOnly    bool
+	instruments *instruments
 	// alive ends, with the reason, when no job can go on.
 	alive context.Context
 	end   context.CancelCauseFunc
@@ -45,7 +42,10 @@ func Start(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := newCluster(store, cfg)
+	c, err := newCluster(store, cfg)
+	if err != nil {
+		return nil, err
+	}
 	fabric, _ := store.Internals()
 	fabric.Lab.StartCoordinator = c.startCoordinator
 	fabric.Lab.KillCoordinator = func() error {
@@ -62,11 +62,12 @@ func Start(cfg Config) (*Cluster, error) {
 	return c, nil
 }
 
-func newCluster(store *kv.Cluster, cfg Config) *Cluster {
-	if cfg.TracerProvider == nil {
-		cfg.TracerProvider = noop.NewTracerProvider()
+func newCluster(store *kv.Cluster, cfg Config) (*Cluster, error) {
+	instruments, err := cfg.Telemetry.instruments()
+	if err != nil {
+		return nil, errors.Join(err, store.Close())
 	}
-	c := &Cluster{store: store, cfg: cfg, readOnly: cfg.Store.ReadOnly}
+	c := &Cluster{instruments: instruments, store: store, cfg: cfg, readOnly: cfg.Store.ReadOnly}
 	c.alive, c.end = context.WithCancelCause(context.Background())
 	c.close = sync.OnceValue(func() (err error) {
 		if c.end(errClosed); c.coordinator != nil {
@@ -74,7 +75,7 @@ func newCluster(store *kv.Cluster, cfg Config) *Cluster {
 		}
 		return errors.Join(err, store.Close())
 	})
-	return c
+	return c, nil
 }
 
 func (c *Cluster) startCoordinator() error {
@@ -87,7 +88,7 @@ func (c *Cluster) startCoordinator() error {
 	if err != nil {
 		return err
 	}
-	if c.coordinator, err = startCoordinator(fabric, journal, c.cfg.TracerProvider.Tracer(instrumentation), c.end); err != nil {
+	if c.coordinator, err = startCoordinator(fabric, journal, c.instruments, c.end); err != nil {
 		return errors.Join(err, journal.close())
 	}
 	return nil

@@ -58,12 +58,12 @@ type coordinator struct {
 // effects are what a step asks for. No message may be sent before the state and
 // the decided rollbacks are on disk.
 type effects struct {
-	state    *state
-	decided  []Rollback
-	finished []Rollback
-	messages []addressed
+	state       *state
+	decided     []Rollback
+	finished    []Rollback
+	messages    []addressed
 	nodeChanges []nodeChange
-	fatal    error // the coordinator must stop
+	fatal       error // the coordinator must stop
 }
 
 type addressed struct {

@@ -72,6 +72,9 @@ func appendAttempt(b []byte, a attemptReport) []byte {
 	})
 	b = appendEach(codec.AppendInt(b, a.Task), codec.AppendStamp, a.Floor, a.Held)
 	b = codec.AppendList(b, a.Scheduled, func(b []byte, h handOver) []byte { return codec.AppendInt(codec.AppendInt(b, h.Client), h.Task) })
+	if b = codec.AppendBool(b, a.Span != spanID{}); a.Span != (spanID{}) {
+		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
+	}
 	return codec.AppendBool(b, a.Alone)
 }
 
@@ -85,6 +88,10 @@ func readAttempt(r *codec.Reader) (a attemptReport) {
 	})
 	a.Task, a.Floor, a.Held = r.Int(), r.Stamp(), r.Stamp()
 	a.Scheduled = codec.List(r, func(r *codec.Reader) handOver { return handOver{r.Int(), r.Int()} })
+	if r.Bool() {
+		copy(a.Span.Trace[:], r.Bytes())
+		copy(a.Span.Span[:], r.Bytes())
+	}
 	a.Alone = r.Bool()
 	return a
 }

@@ -42,3 +42,14 @@ func Example() {
 	fmt.Println(string(sum.Value), err)
 	// Output: 4950 <nil>
 }
+
+// Given one server's address, a program joins a cluster that runs elsewhere.
+func ExampleDial() {
+	ctx := context.Background()
+	cluster, err := runtime.Dial(ctx, kv.DialConfig{Address: "127.0.0.1:7400"}, runtime.Telemetry{}) // or File: "demo/cluster.toml"
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer cluster.Close()
+	fmt.Println(cluster.Store().Nodes(), "nodes")
+}

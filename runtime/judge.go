@@ -11,7 +11,7 @@ import (
 type docket struct {
 	members    map[int]*member // by client
 	generation uint64          // of its crew
-	since hlc.Time // when its first client joined
+	since      hlc.Time        // when its first client joined
 	missing    int             // seats yet to be taken; the job starts when there are none
 	done       bool
 	strategy   Strategy

@@ -94,7 +94,7 @@ type attemptReport struct {
 	// Held is the stamp with which it announced its locks, if it did.
 	Held      hlc.Stamp
 	Scheduled []handOver
-	Span spanID
+	Span      spanID
 	// Alone says that it ran in its client's turn.
 	Alone bool
 }

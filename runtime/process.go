@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"go.opentelemetry.io/otel/trace"
+	"go.opentelemetry.io/otel/metric"
 
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -15,10 +15,11 @@ import (
 
 // A coordinatorProcess is the shell around a coordinator.
 type coordinatorProcess struct {
-	link    transport.Link
-	network transport.Profile
-	journal *journal
-	tracer  trace.Tracer
+	link        transport.Link
+	network     transport.Profile
+	journal     *journal
+	instruments *instruments
+	gauges      metric.Registration
 
 	mu   sync.Mutex
 	core *coordinator
@@ -29,21 +30,25 @@ type coordinatorProcess struct {
 	running    sync.WaitGroup
 }
 
-func startCoordinator(fabric *quorum.Fabric, journal *journal, tracer trace.Tracer, failed func(error)) (*coordinatorProcess, error) {
+func startCoordinator(fabric *quorum.Fabric, journal *journal, instruments *instruments, failed func(error)) (*coordinatorProcess, error) {
 	from, unfinished, err := journal.load()
 	if err != nil {
 		return nil, err
 	}
 	p := &coordinatorProcess{
-		link:    fabric.Net.Listen(transport.Coordinator),
-		network: fabric.Net.Profile(),
-		journal: journal,
-		tracer:  tracer,
-		failed:  failed,
-		wake:    make(chan struct{}, 1),
-		stop:    make(chan struct{}),
+		link:        fabric.Net.Listen(transport.Coordinator),
+		network:     fabric.Net.Profile(),
+		journal:     journal,
+		instruments: instruments,
+		failed:      failed,
+		wake:        make(chan struct{}, 1),
+		stop:        make(chan struct{}),
 	}
 	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, p.network, from, unfinished, time.Now())
+	if p.gauges, err = p.gauge(); err != nil {
+		p.link.Close()
+		return nil, err
+	}
 	p.link.Serve(func(from transport.Addr, m transport.Message) {
 		p.mu.Lock()
 		p.core.receive(from, m, p.now())
@@ -98,9 +103,7 @@ func (p *coordinatorProcess) step() (members int, err error) {
 	if out.fatal != nil {
 		return 0, out.fatal
 	}
-	for i := range out.finished {
-		traceRollback(p.tracer, &out.finished[i])
-	}
+	p.instruments.tell(&out)
 	if out.state != nil {
 		if err := p.journal.write(*out.state, append(out.decided, out.finished...)); err != nil {
 			return 0, err
@@ -136,6 +139,7 @@ func (p *coordinatorProcess) halt() *journal {
 	close(p.stop)
 	p.running.Wait()
 	p.link.Close()
+	_ = p.gauges.Unregister() // at worst the last readings stay
 	return p.journal
 }
 

@@ -4,6 +4,8 @@ import (
 	"iter"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -36,7 +38,7 @@ type Rollback struct {
 	Swaps   []NodeSwap `json:"swaps,omitempty"`
 	TraceID string     `json:"trace_id,omitempty"`
 
-	links []trace.Link // to the undone attempts that were sampled
+	links []trace.Link  // to the undone attempts that were sampled
 	order wire.Rollback // what the nodes are to do
 }
 

@@ -73,11 +73,11 @@ func TestRollbackIsOneTrace(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		recorder := tracetest.NewSpanRecorder()
 		provider := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(recorder))
-		c := start(t, Config{Store: kv.Config{Network: kv.Global()}, TracerProvider: provider})
+		c := start(t, Config{Store: kv.Config{Network: kv.Global()}, Telemetry: Telemetry{TracerProvider: provider}})
 		mustRun(t, c, lostUpdate(0))
 		r := rollbacksOf(t, c)[0]
 
-		spans := recorder.Ended()
+		spans := slices.DeleteFunc(recorder.Ended(), func(s sdktrace.ReadOnlySpan) bool { return s.Name() == "mulligan.attempt" })
 		root := spans[slices.IndexFunc(spans, func(s sdktrace.ReadOnlySpan) bool { return s.Name() == "mulligan.rollback" })]
 		var children []string
 		for _, s := range spans {

@@ -21,15 +21,15 @@ import (
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
-	id        string // its name, or else its nonce
-	nonce     string // unique to this call of Run
+	id          string // its name, or else its nonce
+	nonce       string // unique to this call of Run
 	instruments *instruments
-	fabric    *quorum.Fabric
-	monitored bool // it has monitors of cuts
-	usages    func() map[string]usage
-	facts     *monitor.Guard // only evaluates literals
-	tally     tally
-	begun     atomic.Bool // a client has had a seat
+	fabric      *quorum.Fabric
+	monitored   bool // it has monitors of cuts
+	usages      func() map[string]usage
+	facts       *monitor.Guard // only evaluates literals
+	tally       tally
+	begun       atomic.Bool // a client has had a seat
 
 	// The rest changes with each plan, while no client is running.
 	plan wire.Plan

@@ -5,12 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
-	"go.opentelemetry.io/otel/trace"
-	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
@@ -21,25 +18,18 @@ import (
 )
 
 // Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
-func Dial(ctx context.Context, cfg kv.DialConfig) (*Cluster, error) {
+func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster, error) {
 	store, err := kv.Dial(ctx, cfg)
 	if err != nil {
 		return nil, err
 	}
-	return newCluster(store, Config{}), nil
-}
-
-// ServeOptions are the optional settings of a server.
-type ServeOptions struct {
-	Logger *slog.Logger
-	// TracerProvider gets a coordinator's trace of each rollback.
-	TracerProvider trace.TracerProvider
+	return newCluster(store, Config{Telemetry: telemetry})
 }
 
 // ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
 // the cause if the node's disk fails.
-func ServeNode(ctx context.Context, file string, id int, opts ServeOptions) error {
-	s, err := openServer(file, rpc.Peer{Role: transport.RoleNode, ID: id}, opts)
+func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) error {
+	s, err := openServer(file, rpc.Peer{Role: transport.RoleNode, ID: id}, telemetry)
 	if err != nil {
 		return err
 	}
@@ -48,13 +38,12 @@ func ServeNode(ctx context.Context, file string, id int, opts ServeOptions) erro
 
 // ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx
 // has ended, or the cause if its journal fails.
-func ServeCoordinator(ctx context.Context, file string, id int, opts ServeOptions) error {
-	s, err := openServer(file, rpc.Peer{Role: transport.RoleCoordinator, ID: id}, opts)
+func ServeCoordinator(ctx context.Context, file string, id int, telemetry Telemetry) error {
+	s, err := openServer(file, rpc.Peer{Role: transport.RoleCoordinator, ID: id}, telemetry)
 	if err != nil {
 		return err
 	}
-	provider := cmp.Or[trace.TracerProvider](opts.TracerProvider, noop.NewTracerProvider())
-	return s.close(s.coordinate(ctx, provider.Tracer(instrumentation)))
+	return s.close(s.coordinate(ctx))
 }
 
 // A server is what a node and a coordinator both need: a directory, and a place on the net.
@@ -63,11 +52,14 @@ type server struct {
 	file *clusterfile.File
 	dir  *datadir.Dir
 	net  *rpc.Net
-	log  *slog.Logger
+	*instruments
 }
 
-func openServer(path string, self rpc.Peer, opts ServeOptions) (_ *server, err error) {
-	s := &server{self: self, log: cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))}
+func openServer(path string, self rpc.Peer, telemetry Telemetry) (_ *server, err error) {
+	s := &server{self: self}
+	if s.instruments, err = telemetry.instruments(); err != nil {
+		return nil, err
+	}
 	var cfg rpc.Config
 	if s.file, err = clusterfile.Load(path); err == nil {
 		cfg, err = s.file.Config(self)
@@ -91,14 +83,14 @@ func openServer(path string, self rpc.Peer, opts ServeOptions) (_ *server, err e
 }
 
 // coordinate leads whenever it can. With etcd, whatever ends its lead makes it a standby again.
-func (s *server) coordinate(ctx context.Context, tracer trace.Tracer) error {
+func (s *server) coordinate(ctx context.Context) error {
 	window := cmp.Or(s.file.Window.Duration, retrolog.DefaultWindow)
 	if len(s.file.Etcd) == 0 {
 		journal, err := openJournal(s.dir.Journal(), journalOptions{window: window})
 		if err != nil {
 			return err
 		}
-		return s.lead(ctx, journal, tracer)
+		return s.lead(ctx, journal)
 	}
 	secure, err := s.file.EtcdTLS()
 	if err != nil {
@@ -108,7 +100,7 @@ func (s *server) coordinate(ctx context.Context, tracer trace.Tracer) error {
 	err = backoff.RetryNotify(func() error {
 		journal, err := openEtcdJournal(ctx, etcd)
 		if err == nil {
-			err = s.lead(ctx, journal, tracer)
+			err = s.lead(ctx, journal)
 		}
 		if errors.Is(err, errJournalBehind) || errors.Is(err, retrolog.ErrCorrupt) {
 			return backoff.Permanent(err)
@@ -123,12 +115,12 @@ func (s *server) coordinate(ctx context.Context, tracer trace.Tracer) error {
 	return err
 }
 
-func (s *server) lead(ctx context.Context, journal *journal, tracer trace.Tracer) error {
+func (s *server) lead(ctx context.Context, journal *journal) error {
 	fabric := s.net.Fabric()
 	fabric.Net = recallNet{s.net, journal}
 	leading, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	p, err := startCoordinator(fabric, journal, tracer, fail)
+	p, err := startCoordinator(fabric, journal, s.instruments, fail)
 	if err != nil {
 		return errors.Join(err, journal.close())
 	}

@@ -7,7 +7,6 @@ import (
 	"log/slog"
 
 	"github.com/spf13/cobra"
-	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
@@ -89,7 +88,7 @@ func newNodeCommand() *cobra.Command {
 			if !cmd.Flags().Changed("id") {
 				return usagef("say which node to run with --id; they count from 0")
 			}
-			return runtime.ServeNode(cmd.Context(), file, id, runtime.ServeOptions{Logger: serverLog(cmd)})
+			return runtime.ServeNode(cmd.Context(), file, id, runtime.Telemetry{Logger: serverLog(cmd)})
 		},
 	}
 	cmd.Flags().IntVar(&id, "id", 0, "which node, counted from 0")
@@ -97,33 +96,35 @@ func newNodeCommand() *cobra.Command {
 }
 
 func newCoordinatorCommand() *cobra.Command {
-	var file, spans string
+	var file string
+	var telemetry telemetryFlags
 	var id int
 	cmd := &cobra.Command{
 		Use:     "coordinator",
 		Short:   "Run one coordinator, in the foreground",
 		Example: "  mulligan coordinator --cluster demo/cluster.toml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			tracing, err := startTracing(spans)
-			if err != nil {
-				return err
-			}
-			err = runtime.ServeCoordinator(cmd.Context(), file, id, runtime.ServeOptions{Logger: serverLog(cmd), TracerProvider: tracing.provider})
-			return errors.Join(err, tracing.finish(isUsage(err)))
+			return telemetry.with(cmd, func(t runtime.Telemetry) error {
+				t.Logger = serverLog(cmd)
+				return runtime.ServeCoordinator(cmd.Context(), file, id, t)
+			})
 		},
 	}
 	cmd.Flags().IntVar(&id, "id", 0, "which coordinator, counted from 0")
-	cmd.Flags().StringVar(&spans, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
+	telemetry.bind(cmd)
 	return requireCluster(cmd, &file)
 }
 
 // checkCluster refuses the flags of run that only an embedded cluster can obey.
 func (f *runFlags) checkCluster(cmd *cobra.Command) error {
 	const inFile = "the cluster's file sets it"
-	for _, flag := range [][2]string{{"data", "give one of them"}, {"nodes", inFile}, {"replicas", inFile}, {"window", inFile}, {"trace", "give it to `mulligan coordinator`"}} {
+	for _, flag := range [][2]string{{"data", "give one of them"}, {"nodes", inFile}, {"replicas", inFile}, {"window", inFile}} {
 		if f.cluster != "" && cmd.Flags().Changed(flag[0]) {
 			return usagef("--%s does not go with --cluster; %s", flag[0], flag[1])
 		}
+	}
+	if f.cluster != "" && f.telemetry.trace != "" {
+		cmd.PrintErrln("warning: with --cluster, --trace gets only attempts; rollbacks are traced by `mulligan coordinator`")
 	}
 	return nil
 }
@@ -131,9 +132,9 @@ func (f *runFlags) checkCluster(cmd *cobra.Command) error {
 // lasting reports whether the job's store outlives this process.
 func (f *runFlags) lasting() bool { return f.store.Dir != "" || f.cluster != "" }
 
-func (f *runFlags) open(ctx context.Context, tracer trace.TracerProvider) (*runtime.Cluster, error) {
+func (f *runFlags) open(ctx context.Context, telemetry runtime.Telemetry) (*runtime.Cluster, error) {
 	if f.cluster != "" {
-		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Network: f.store.Network})
+		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Network: f.store.Network}, telemetry)
 	}
-	return runtime.Start(runtime.Config{Store: f.store, TracerProvider: tracer})
+	return runtime.Start(runtime.Config{Store: f.store, Telemetry: telemetry})
 }

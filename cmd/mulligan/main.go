@@ -52,7 +52,7 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newRunCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand(),
-		newClusterCommand(), newNodeCommand(), newCoordinatorCommand())
+		newClusterCommand(), newNodeCommand(), newCoordinatorCommand(), newVersionCommand())
 	return root
 }
 
@@ -63,6 +63,7 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	root.SetIn(stdin)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
+	addCompletion(root)
 
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {

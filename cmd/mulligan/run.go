@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/internal/report"
+	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -35,8 +38,9 @@ type runFlags struct {
 	duration       time.Duration
 	putRatio, beta float64
 
-	out, trace string
-	json       bool
+	telemetry   telemetryFlags
+	out, report string
+	json        bool
 }
 
 func appNames() []string { return slices.Sorted(maps.Keys(apps)) }
@@ -84,11 +88,18 @@ func newRunCommand() *cobra.Command {
 	flags.BoolVar(&f.options.Resume, "resume", false, "carry on the interrupted or restored job in --data or --cluster")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
-	flags.StringVar(&f.trace, "trace", "", "write the spans of each rollback to this `FILE`, as JSON lines")
+	flags.StringVar(&f.report, "report", "", "write the run's timeline to this `FILE`, as one HTML page")
+	f.telemetry.bind(cmd)
 	flags.Uint64Var(&f.options.Seed, "seed", 1, "seed of generated graphs, random draws, jitter and backoff")
 	flags.DurationVar(&f.timeout, "timeout", 0, "stop the job after this long")
 	f.graph.bind(cmd)
 	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
+	offer(cmd, map[string][]string{
+		"mode":      {"optimistic", "locked", "sequential", "unchecked"},
+		"rollback":  {"selective", "global", "checkpoint", "restart", "off"},
+		"network":   {"none", "regional", "global"},
+		"partition": {"structure", "range", "hash"},
+	})
 	return cmd
 }
 
@@ -135,28 +146,41 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 		}
 		defer out.discard()
 	}
+	page, err := newReporter(f.report)
+	if err != nil {
+		return err
+	}
+	defer page.discard()
 	w, err := f.load(cmd, args)
 	if err != nil {
 		return interrupted(ctx, err)
 	}
-	tracing, err := startTracing(f.trace)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, tracing.finish(isUsage(err))) }()
-	cluster, err := f.open(ctx, tracing.provider)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, cluster.Close()) }()
 
-	summary, err := f.runJob(cmd, cluster, w.job)
+	var summary jobSummary
+	var result outcome
+	err = f.telemetry.with(cmd, func(telemetry runtime.Telemetry) error {
+		cluster, err := f.open(ctx, telemetry)
+		if err != nil {
+			return err
+		}
+		if summary, err = f.runJob(cmd, cluster, w.job, page); err == nil {
+			if result, err = readResult(ctx, cluster, w); err != nil {
+				err = interrupted(ctx, err)
+			}
+		}
+		ending := result.headline + ", verified"
+		if failure := cmp.Or(err, result.fault); failure != nil {
+			ending = text.Printable(failure.Error())
+		}
+		pageErr := page.finish(report.Run{
+			Title:   strings.Join(args, " "),
+			Outcome: fmt.Sprintf("Mode %s, rollback %s, network %s: %s.", f.options.Mode, f.options.Rollback, f.network, ending),
+			Summary: summary.Summary, Rollbacks: cluster.Rollbacks(),
+		})
+		return errors.Join(err, pageErr, cluster.Close())
+	})
 	if err != nil {
 		return err
-	}
-	result, err := readResult(ctx, cluster, w)
-	if err != nil {
-		return interrupted(ctx, err)
 	}
 	if out != nil {
 		if err := errors.Join(writeRows(out, result.rows), out.keep()); err != nil {
@@ -172,7 +196,7 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	return nil
 }
 
-func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runtime.Job) (jobSummary, error) {
+func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runtime.Job, page *reporter) (jobSummary, error) {
 	ctx := cmd.Context()
 	if f.timeout > 0 {
 		var cancel context.CancelFunc
@@ -184,7 +208,7 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 	if job.Rollback == runtime.Off { // there will be no rollback to look them up in
 		violations.tell = bar.println
 	}
-	job.OnEvent, job.OnViolation = bar.observe, violations.observe
+	job.OnEvent, job.OnViolation = page.follow(bar.observe), violations.observe
 	totals, err := cluster.Run(ctx, job)
 	bar.stop()
 

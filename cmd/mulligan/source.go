@@ -49,7 +49,7 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 	case s.dir != "" && s.cluster != "":
 		return nil, usagef("give either --data or --cluster")
 	case s.cluster != "":
-		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster})
+		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster}, runtime.Telemetry{})
 	case s.dir == "":
 		return nil, usagef("name the data directory with --data, or a running cluster with --cluster")
 	}

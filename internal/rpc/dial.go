@@ -143,7 +143,7 @@ func greet(ctx context.Context, address string, tls *Credentials, h hello) (*cal
 // call opens a stream to server, and makes sure of who answers.
 func (cfg *Config) call(ctx context.Context, server Peer) (*call, error) {
 	address := cfg.Address(server)
-	c, err := greet(ctx, address, cfg.TLS, hello{version, cfg.Self, &cfg.Layout})
+	c, err := greet(ctx, address, cfg.TLS, hello{Version, cfg.Self, &cfg.Layout})
 	if err != nil {
 		return nil, err
 	}
@@ -159,7 +159,7 @@ func (cfg *Config) call(ctx context.Context, server Peer) (*call, error) {
 
 // Learn asks the server at address for the layout of its cluster. The caller must check it.
 func Learn(ctx context.Context, address string, tls *Credentials) (Layout, error) {
-	c, err := greet(ctx, address, tls, hello{Version: version, From: Client})
+	c, err := greet(ctx, address, tls, hello{Version: Version, From: Client})
 	if err != nil {
 		return Layout{}, err
 	}

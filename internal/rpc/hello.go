@@ -6,8 +6,8 @@ import (
 	"fmt"
 )
 
-// version changes whenever a frame or a message does.
-const version = 1
+// Version changes whenever a frame or a message does.
+const Version = 1
 
 // A hello opens a stream, from each end. It is JSON, so that any two versions can tell each other apart.
 type hello struct {
@@ -32,8 +32,8 @@ func receiveHello(p pipe) (h hello, _ error) {
 	}
 	err := json.Unmarshal(f, &h)
 	switch {
-	case h.Version != 0 && h.Version != version:
-		return h, fmt.Errorf("protocol version %d cannot talk to version %d; run the same Mulligan everywhere", h.Version, version)
+	case h.Version != 0 && h.Version != Version:
+		return h, fmt.Errorf("protocol version %d cannot talk to version %d; run the same Mulligan everywhere", h.Version, Version)
 	case err != nil || h.Version == 0:
 		return h, errors.New("the stream did not begin with a hello")
 	}
