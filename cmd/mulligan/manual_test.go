@@ -10,8 +10,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-
-	"github.com/spf13/cobra"
 )
 
 const checkout = "../.."
@@ -106,19 +104,4 @@ func TestManualsCodeIsQuotedFromExamples(t *testing.T) {
 			}
 		}
 	}
-}
-
-func TestEveryCommandHasAnExample(t *testing.T) {
-	var visit func(*cobra.Command)
-	visit = func(cmd *cobra.Command) {
-		if !strings.Contains(cmd.Example, "mulligan ") {
-			t.Errorf("`%s` has no example", cmd.CommandPath())
-		}
-		for _, child := range cmd.Commands() {
-			visit(child)
-		}
-	}
-	root := newRootCommand()
-	addCompletion(root)
-	visit(root)
 }

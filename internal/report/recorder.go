@@ -31,12 +31,12 @@ type slice struct {
 
 // A Recorder gathers a job's events. It is safe for concurrent use.
 type Recorder struct {
-	mu       sync.Mutex
-	began    time.Time
-	width    time.Duration // of a slice
-	perLane  int           // clients
-	clients  int
-	slices   []slice
+	mu      sync.Mutex
+	began   time.Time
+	width   time.Duration // of a slice
+	perLane int           // clients
+	clients int
+	slices  []slice
 }
 
 // NewRecorder returns a recorder for a job that is about to start.

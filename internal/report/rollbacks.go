@@ -96,22 +96,20 @@ func (d *digest) count(v monitor.Violation) {
 	}
 }
 
+// hottest ranks by the violations that a key caused, before those that it only passed on.
 func (d *digest) hottest() []*conflict {
 	all := slices.SortedFunc(maps.Values(d.conflicts), func(a, b *conflict) int {
-		return cmp.Or(b.Total()-a.Total(), strings.Compare(a.Key, b.Key))
+		return cmp.Or(b.Stale+b.Cut-a.Stale-a.Cut, b.Undone-a.Undone, strings.Compare(a.Key, b.Key))
 	})
 	return all[:min(len(all), hotKeys)]
 }
 
-// Total counts the key's violations.
-func (c *conflict) Total() int { return c.Stale + c.Undone + c.Cut }
-
 // Advice says what to try about the key.
 func (c *conflict) Advice() string {
 	switch {
-	case c.Cut > c.Stale+c.Undone:
+	case c.Cut > c.Stale:
 		return "It breaks a predicate. Have its writers read the predicate's other keys first."
-	case c.Undone > c.Stale:
+	case c.Stale == 0:
 		return "Its readers fall with its writer. Mend the conflict that undoes the writer."
 	case len(c.clients) > 2:
 		return "Several clients race on it. Split it into a key for each, or use fewer clients."
