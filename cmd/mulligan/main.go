@@ -52,7 +52,7 @@ func newRootCommand() *cobra.Command {
 		SilenceUsage:  true,
 	}
 	root.AddCommand(newRunCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand(),
-		newClusterCommand(), newNodeCommand(), newCoordinatorCommand(), newVersionCommand())
+		newClusterCommand(), newNodeCommand(), newCoordinatorCommand(), newBenchCommand(), newVersionCommand())
 	return root
 }
 

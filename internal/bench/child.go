@@ -1,0 +1,85 @@
+package bench
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+const peersPackage = "github.com/mulligan-kv/mulligan/internal/bench/peers"
+
+// Command is [exec.CommandContext] with time for the child to stop its own servers and
+// remove its files.
+func Command(ctx context.Context, name string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
+	cmd.WaitDelay = 15 * time.Second
+	return cmd
+}
+
+// output runs cmd. If it fails, the error has what it said.
+func output(cmd *exec.Cmd) ([]byte, error) {
+	var stderr bytes.Buffer
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s", err, bytes.TrimSpace(stderr.Bytes()))
+	}
+	return out, nil
+}
+
+func sampleFrom(cmd *exec.Cmd) (s Sample, err error) {
+	out, err := output(cmd)
+	if err == nil {
+		err = json.Unmarshal(out, &s)
+	}
+	return s, err
+}
+
+// launch takes one run of t, outside this process.
+func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
+	if t.System == Processes {
+		return measureProcesses(ctx, c.Mulligan, t)
+	}
+	request, err := json.Marshal(t)
+	if err != nil {
+		return Sample{}, err
+	}
+	cmd := Command(ctx, c.Mulligan, "bench", "--measure")
+	if t.System.isPeer() {
+		cmd = Command(ctx, c.Peers)
+	}
+	cmd.Stdin = bytes.NewReader(request)
+	return sampleFrom(cmd)
+}
+
+// findPeers returns the program that measures etcd and Redis, built in dir if none was named.
+func (c Config) findPeers(ctx context.Context, dir string) (string, error) {
+	if _, err := exec.LookPath("redis-server"); err != nil {
+		return "", fmt.Errorf("%w: %w; install the package redis-server", kv.ErrConfig, err)
+	}
+	if c.Peers != "" {
+		path, err := filepath.Abs(c.Peers)
+		if err == nil {
+			_, err = exec.LookPath(path)
+		}
+		if err != nil {
+			return "", fmt.Errorf("%w: --peers: %w", kv.ErrConfig, err)
+		}
+		return path, nil
+	}
+	fmt.Fprintln(c.Progress, "building the drivers for etcd and Redis")
+	path := filepath.Join(dir, "peers")
+	if _, err := output(Command(ctx, "go", "build", "-o", path, peersPackage)); err != nil {
+		return "", fmt.Errorf("%w: the drivers for etcd and Redis cannot be built here (%w); "+
+			"run `go build -o peers ./internal/bench/peers` in a checkout, and name the result with --peers", kv.ErrConfig, err)
+	}
+	return path, nil
+}
