@@ -68,6 +68,18 @@ func TestRestoreTakesBackDataAndProgress(t *testing.T) {
 	})
 }
 
+func TestRestoreToThePresentChangesNothing(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, counter(3))
+		archive := c.Store().Archive()
+		defer archive.Close()
+		if done, err := c.Restore(t.Context(), must(archive.Latest(t.Context()))); err != nil || done.Keys != 0 {
+			t.Errorf("got %+v, %v", done, err)
+		}
+		wantValue(t, c, "n", "3")
+	})
+}
+
 func TestRestoreKeepsConcurrentVersions(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		write := func(value string) {
@@ -85,8 +97,8 @@ func TestRestoreKeepsConcurrentVersions(t *testing.T) {
 		must(c.Restore(t.Context(), before))
 
 		var values []string
-		for item := range must(archive.Latest(t.Context())).Scan(t.Context(), "") {
-			for _, v := range item.Versions {
+		for item, err := range must(archive.Latest(t.Context())).Scan(t.Context(), "") {
+			for _, v := range must(item, err).Versions {
 				values = append(values, string(v.Value))
 			}
 		}

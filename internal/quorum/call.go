@@ -73,6 +73,9 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 		for node := range c.asked.All() {
 			c.parts = append(c.parts, part{node: node, request: request})
 		}
+		if !request.Writes() {
+			c.synced = c.asked // they have nothing to sync, and will not say so
+		}
 		return
 	}
 	for _, change := range request.Tentative {
@@ -88,7 +91,7 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 	}
 	for _, p := range c.parts {
 		if !p.request.Writes() {
-			c.synced |= Only(p.node) // it has nothing to sync, and will not say so
+			c.synced |= Only(p.node)
 		}
 	}
 	c.result.Values = make([]retrolog.Versions, len(request.Reads))
