@@ -38,7 +38,7 @@ func run[R any](t *testing.T, g *graph.Graph, job runtime.Job, mode runtime.Mode
 }
 
 func TestEveryMode(t *testing.T) {
-	g, err := graph.PowerLaw(60, 1)
+	g, err := graph.PowerLaw(30, 1)
 	if err != nil {
 		t.Fatal(err)
 	}

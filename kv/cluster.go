@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -67,12 +68,15 @@ func (c Config) openDir() (*datadir.Dir, error) {
 // Pebble directory and retrolog, and hears of the world only through messages.
 // One from [Dial] stands for nodes that run elsewhere.
 type Cluster struct {
+	door
 	dir    *datadir.Dir
 	fabric *quorum.Fabric
 	nodes  []*node
 	opts   snapshot.Options
 	close  func() error
 }
+
+type door = backstage.Door
 
 // Open starts an embedded cluster, on the data in cfg.Dir if there is any.
 func Open(cfg Config) (*Cluster, error) {
@@ -88,9 +92,14 @@ func Open(cfg Config) (*Cluster, error) {
 		Ring:     quorum.NewRing(dir.Nodes),
 		Replicas: dir.Replicas,
 	}}
+	c.door = backstage.NewDoor(c.fabric, dir)
 	c.fabric.Lab = &quorum.Lab{KillNode: c.killNode, StartNode: func(id int) error { return c.startNode(id, false) }}
 	c.close = sync.OnceValue(c.shutDown)
-	c.nodes, c.opts = make([]*node, dir.Nodes), snapshot.Options{Log: retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}, KeepPeriodic: cfg.KeepPeriodic}
+	c.nodes = make([]*node, dir.Nodes)
+	c.opts = snapshot.Options{
+		Log:          retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly},
+		KeepPeriodic: cfg.KeepPeriodic,
+	}
 	for id := range dir.Nodes {
 		if err := c.startNode(id, dir.Created); err != nil {
 			return nil, errors.Join(err, c.Close())
@@ -117,10 +126,6 @@ func (c *Cluster) Nodes() int { return c.fabric.Ring.Nodes() }
 
 // Replicas returns the N of a client that names none.
 func (c *Cluster) Replicas() int { return c.fabric.Replicas }
-
-// Internals is for the other packages of this module. Its results have internal
-// types, and are no part of the public API.
-func (c *Cluster) Internals() (*quorum.Fabric, *datadir.Dir) { return c.fabric, c.dir }
 
 // Close stops the nodes. Close the clients first.
 func (c *Cluster) Close() error { return c.close() }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -44,7 +45,8 @@ func Dial(ctx context.Context, cfg DialConfig) (*Cluster, error) {
 	if err != nil {
 		return nil, unreachable{err}
 	}
-	return &Cluster{fabric: net.Fabric(), close: sync.OnceValue(func() error { net.Close(); return nil })}, nil
+	fabric := net.Fabric()
+	return &Cluster{door: backstage.NewDoor(fabric, nil), fabric: fabric, close: sync.OnceValue(func() error { net.Close(); return nil })}, nil
 }
 
 // unreachable is ErrUnavailable without its words, which are about quorums.

@@ -52,7 +52,7 @@ func (n *node) obey(d *wire.Decision) {
 	}
 	n.owe(func(owed *debts) {
 		if owed.progress != nil {
-			progress.Swaps = append(owed.progress.Swaps, swaps...)
+			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
 		}
 		owed.progress = progress
 	})

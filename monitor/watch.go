@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -51,7 +52,7 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 	if cfg.OnViolation == nil || cfg.Epsilon < 0 || cfg.Monitors < 1 || cfg.Monitors > maxMonitors {
 		return nil, fmt.Errorf("%w: a watch needs OnViolation, 1 to %d monitors, and no negative epsilon", kv.ErrConfig, maxMonitors)
 	}
-	fabric, _ := store.Internals()
+	fabric := backstage.Fabric(store)
 
 	w := &Watch{closed: make(chan struct{})}
 	w.close = sync.OnceFunc(func() {

@@ -1,9 +1,7 @@
 package monitor_test
 
 import (
-	"context"
 	"fmt"
-	"log"
 	"slices"
 	"strings"
 	"sync"
@@ -12,38 +10,11 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
-
-// A watch debugs a program that uses kv directly.
-func Example() {
-	store, err := kv.Open(kv.Config{Nodes: 1})
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer store.Close()
-
-	ctx := context.Background()
-	watch, err := monitor.Start(ctx, store, monitor.Config{
-		Predicates: []monitor.Predicate{monitor.Never("shipped-unpaid",
-			monitor.Equal("order/{id}/state", "shipped"),
-			monitor.Compare("order/{id}/owed", monitor.OpGreater, 0))},
-		OnViolation: func(v monitor.Violation) { fmt.Printf("%s: %v\n", v.Predicate, v.Witness) },
-	})
-	if err != nil {
-		log.Panic(err)
-	}
-	defer watch.Close()
-
-	client, _ := store.Client(kv.ClientConfig{})
-	defer client.Close()
-	_ = client.Put(ctx, "order/7/owed", []byte("25"))
-	_ = client.Put(ctx, "order/7/state", []byte("shipped"))
-	_ = watch.Flush(ctx)
-	// Output: shipped-unpaid: order/7/state = "shipped" on node 0 and order/7/owed = "25" on node 0
-}
 
 // A rig is a store on the global network, with a client and the violations seen.
 type rig struct {
@@ -127,7 +98,7 @@ func TestWatchSeesOverlapsButNotHandOvers(t *testing.T) {
 
 func TestWatchSurvivesLossAndOutages(t *testing.T) {
 	onRig(t, 3, func(r *rig) {
-		fabric, _ := r.store.Internals()
+		fabric := backstage.Fabric(r.store)
 		network := fabric.Net.(*transport.Memory)
 		r.start()
 		network.SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {

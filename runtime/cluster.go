@@ -6,6 +6,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -46,7 +47,7 @@ func Start(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	fabric, _ := store.Internals()
+	fabric := backstage.Fabric(store)
 	fabric.Lab.StartCoordinator = c.startCoordinator
 	fabric.Lab.KillCoordinator = func() error {
 		p := c.coordinator
@@ -79,7 +80,7 @@ func newCluster(store *kv.Cluster, cfg Config) (*Cluster, error) {
 }
 
 func (c *Cluster) startCoordinator() error {
-	fabric, dir := c.store.Internals()
+	fabric, dir := backstage.Fabric(c.store), backstage.Dir(c.store)
 	journal, err := openJournal(dir.Journal(), journalOptions{
 		window:   cmp.Or(c.cfg.Store.Window, retrolog.DefaultWindow),
 		noSync:   c.cfg.Store.NoSync,
@@ -97,7 +98,7 @@ func (c *Cluster) startCoordinator() error {
 // Reader returns a client that sees all that has been committed, with the smallest read quorum that
 // does: one, unless a node is away.
 func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
-	fabric, _ := c.store.Internals()
+	fabric := backstage.Fabric(c.store)
 	session := fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
 	r := c.store.Replicas()/2 + 1

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -52,7 +53,7 @@ func TestProcessesShareAJob(t *testing.T) {
 
 func TestTasksOfADeadProcessAreTakenOver(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		fabric, _ := c.Store().Internals()
+		fabric := backstage.Fabric(c.Store())
 		ctx, kill := context.WithCancel(t.Context())
 		// Only the doomed process has clients in region 2.
 		survivor := shared()

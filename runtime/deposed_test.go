@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
@@ -12,7 +13,7 @@ import (
 // arrives again, long after.
 func TestWordsOfAnEarlierCoordinatorChangeNothing(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		fabric, _ := c.Store().Internals()
+		fabric := backstage.Fabric(c.Store())
 		deposed := time.Now().Add(1500 * time.Millisecond)
 		fabric.Net.(*transport.Memory).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
 			if from == transport.Coordinator && m.Kind() != wire.KindReply && time.Now().Before(deposed) {

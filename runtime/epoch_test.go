@@ -94,7 +94,7 @@ func TestRestartOutgrowsTheLimitOnOpenAttempts(t *testing.T) {
 func TestEachStrategyGivesUpOnAPredicateThatCannotBeKept(t *testing.T) {
 	for _, strategy := range []Strategy{Global, Checkpoint, Restart} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
-			job := race(set("x", 1), set("y", 1))
+			job := race(raise("x"), raise("y"))
 			job.Predicates, job.Rollback = notBoth, strategy
 			if _, err := c.Run(t.Context(), job); !errors.As(err, new(*PredicateError)) {
 				t.Errorf("%s: got %v", strategy, err)
@@ -128,7 +128,8 @@ func BenchmarkGlobalRollbackInAMillionKeys(b *testing.B) {
 		longest = max(longest, pauseOfGlobalRollback(b, c, keys))
 	}
 	var last Rollback
-	for last = range c.Rollbacks() {
+	for r, err := range c.Rollbacks() {
+		last = must(r, err)
 	}
 	b.ReportMetric(float64(last.Keys), "keys-undone")
 	if b.ReportMetric(longest.Seconds(), "s-paused"); longest >= time.Second || last.Keys < 1000 {
@@ -171,9 +172,10 @@ func pauseOfGlobalRollback(b *testing.B, c *Cluster, keys int) (longest time.Dur
 		Options: Options{Clients: 12, Rollback: Global, OnEvent: func(e Event) {
 			mu.Lock()
 			defer mu.Unlock()
-			if e.Kind == Paused {
+			switch e.Kind {
+			case Paused:
 				paused[e.Client] = e.At
-			} else if e.Kind == Resumed {
+			case Resumed:
 				longest = max(longest, e.At.Sub(paused[e.Client]))
 			}
 		}},

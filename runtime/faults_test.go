@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -63,7 +64,7 @@ func TestStrayJoinsDoNoHarm(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c := start(t, Config{})
-				fabric, _ := c.Store().Internals()
+				fabric := backstage.Fabric(c.Store())
 				fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
 					if m.Kind() == wire.KindJoin {
 						return delays
@@ -103,9 +104,7 @@ func TestOnlyOneOfTwoJobsGetsAName(t *testing.T) {
 // The end of an epoch must leave a client waiting for nothing that it decided.
 func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &run{Job: counter(2)}
-		r.fabric, _ = start(t, Config{}).Store().Internals()
-		c := r.newClient(0, 0, nil)
+		c := must(start(t, Config{}).newRun(counter(2))).newClient(0, 0, nil)
 		defer c.session.Close()
 		c.handle(transport.Coordinator, &welcome{Origin: 7})
 

@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -76,7 +77,7 @@ func rollbacksOf(t *testing.T, c *Cluster) (all []Rollback) {
 
 // drop loses every message for which lost is true.
 func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bool) {
-	fabric, _ := c.Store().Internals()
+	fabric := backstage.Fabric(c.Store())
 	fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 		if lost(from, to, m) {
 			return nil

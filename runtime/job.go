@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
@@ -155,7 +156,7 @@ func (j *Job) complete(store *kv.Cluster) error {
 	case j.Clients < 1 || j.Clients > MaxClients:
 		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, MaxClients, j.Clients)
 	}
-	fabric, _ := store.Internals()
+	fabric := backstage.Fabric(store)
 	if err := fabric.Check(n, j.R, j.W); err != nil {
 		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
 	}

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -42,7 +44,7 @@ func TestSequentialNeedsNoRollback(t *testing.T) {
 
 func TestSequentialRefusesWhatItCannotKeepSafe(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		job := declared(one(set("other", 1)))
+		job := declared(one(raise("other")))
 		job.Mode = Sequential
 		if _, err := c.Run(t.Context(), job); err == nil || !strings.Contains(err.Error(), `writes "other", which Job.Keys does not declare`) {
 			t.Errorf("got %v", err)
@@ -89,12 +91,10 @@ func TestLocksAreFreedHoweverAnAttemptEnds(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
 				// While this job is seated, no flag is old enough to be ignored.
 				stay, leave := context.WithCancel(t.Context())
-				stayed := make(chan error)
-				go func() {
-					_, err := c.Run(stay, one(func(tx *Tx) error { <-tx.Context().Done(); return nil }))
-					stayed <- err
-				}()
-				defer func() { leave(); <-stayed }()
+				var staying sync.WaitGroup
+				staying.Go(func() { _, _ = c.Run(stay, one(func(tx *Tx) error { <-tx.Context().Done(); return nil })) })
+				defer staying.Wait()
+				defer leave()
 
 				ctx, cancel := context.WithCancel(t.Context())
 				defer cancel()
@@ -133,7 +133,7 @@ func TestClientTakesLocksUnderContentionAndThenStops(t *testing.T) {
 				if time.Sleep(5 * time.Millisecond); task%220 == 200 {
 					flagsLate.Store(flags.Load())
 				}
-				return set(keys(task).Writes[0], 1)(tx)
+				return raise(keys(task).Writes[0])(tx)
 			}})
 			wantValue(t, c, "n", "120")
 			if (flags.Load() == 0) != noAdapt || flags.Load() != flagsLate.Load() {
@@ -172,7 +172,7 @@ func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
 func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
-		fabric, _ := c.Store().Internals()
+		fabric := backstage.Fabric(c.Store())
 		began := time.Now()
 		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 			switch r, ok := m.(*wire.Request); {

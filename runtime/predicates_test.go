@@ -13,8 +13,8 @@ import (
 
 var notBoth = []monitor.Predicate{monitor.Never("not-both", monitor.Equal("x", "1"), monitor.Equal("y", "1"))}
 
-func set(key string, n int) func(*Tx) error {
-	return func(tx *Tx) error { putInt(tx, key, n); return nil }
+func raise(key string) func(*Tx) error {
+	return func(tx *Tx) error { putInt(tx, key, 1); return nil }
 }
 
 // secondThoughts sets y to 1 on its first attempt only. It reads nothing, so nothing
@@ -26,7 +26,7 @@ func secondThoughts() func(*Tx) error {
 
 func TestViolatedPredicateIsRolledBack(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		mustRun(t, c, one(set("x", 1)))
+		mustRun(t, c, one(raise("x")))
 		job := one(secondThoughts())
 		job.Predicates = notBoth
 		if summary := mustRun(t, c, job); summary.Rollbacks != 1 {
@@ -44,7 +44,7 @@ func TestPredicateIsOnlyReportedWithRollbackOff(t *testing.T) {
 	for _, mode := range []Mode{Optimistic, Sequential} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			var seen atomic.Int64
-			job := race(set("x", 1), set("y", 1))
+			job := race(raise("x"), raise("y"))
 			job.Predicates, job.Mode, job.Rollback = notBoth, mode, Off
 			job.OnViolation = func(monitor.Violation) { seen.Add(1) }
 			if summary := mustRun(t, c, job); summary.Attempts != 2 || seen.Load() == 0 || summary.Violations != int(seen.Load()) {
@@ -61,7 +61,7 @@ func TestPredicateThatNoSerialRunKeepsFailsTheJob(t *testing.T) {
 			began := time.Now()
 			_, err := c.Run(t.Context(), Job{
 				Tasks:      2000,
-				Run:        func(tx *Tx, task int) error { return set([]string{"x", "y"}[task%2], 1)(tx) },
+				Run:        func(tx *Tx, task int) error { return raise([]string{"x", "y"}[task%2])(tx) },
 				Keys:       func(task int) Keys { return Keys{Writes: []string{"x", "y"}[task%2:][:1]} },
 				Predicates: notBoth,
 				Options:    Options{Mode: mode},
@@ -78,7 +78,7 @@ func TestPredicateThatNoSerialRunKeepsFailsTheJob(t *testing.T) {
 
 func TestPredicateBrokenFromTheStartFailsTheJob(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		mustRun(t, c, race(set("x", 1), set("y", 1)))
+		mustRun(t, c, race(raise("x"), raise("y")))
 		job := counter(5)
 		job.Predicates = notBoth
 		summary, err := c.Run(t.Context(), job)

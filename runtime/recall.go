@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -17,7 +18,7 @@ func (*recall) Kind() transport.Kind { return wire.KindRecall }
 
 // recallAll yields the rollbacks of a coordinator in another process.
 func (c *Cluster) recallAll(yield func(Rollback, error) bool) {
-	fabric, _ := c.store.Internals()
+	fabric := backstage.Fabric(c.store)
 	session := fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
 	for from, more := uint64(0), true; more; {

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -31,7 +32,7 @@ func TestJobsCommitWithoutANodeAndItCatchesUp(t *testing.T) {
 	for name, harm := range map[string]func(dir string) error{"intact": func(string) error { return nil }, "disk lost": os.RemoveAll} {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
-				fabric, dir := c.Store().Internals()
+				fabric, dir := backstage.Fabric(c.Store()), backstage.Dir(c.Store())
 				mustRun(t, c, counter(5))
 				mustDo(t, errors.Join(fabric.Lab.KillNode(1), harm(dir.Node(1))))
 				if summary := mustRun(t, c, counter(10)); summary.Rollbacks == 0 {
@@ -83,7 +84,7 @@ func bulky(tasks int) Job {
 
 func TestNodeWhoseWritesFailIsDoneWithout(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		fabric, dir := c.Store().Internals()
+		fabric, dir := backstage.Fabric(c.Store()), backstage.Dir(c.Store())
 		mustDo(t, os.RemoveAll(filepath.Join(dir.Node(1), "log"))) // so that no new segment can be made
 		mustRun(t, c, bulky(30))
 		reader := must(c.Store().Client(kv.ClientConfig{R: 3}))
@@ -133,7 +134,7 @@ func TestClockThatLeapsAheadLeavesOtherWindowsAlone(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		var stamps []hlc.Stamp
 		mustRun(t, c, tallied(3, &stamps))
-		fabric, _ := c.Store().Internals()
+		fabric := backstage.Fabric(c.Store())
 		began := time.Now()
 		fabric.Net.(*transport.Memory).SetClocks(func(a transport.Addr) time.Duration {
 			if since := time.Since(began); a.Region == 1 && since > time.Second && since < 4*time.Second {
@@ -176,7 +177,7 @@ func TestClientThatStallsAcrossARestoreChangesNothing(t *testing.T) {
 			ended <- err
 		}()
 		time.Sleep(time.Second)
-		fabric, _ := c.Store().Internals()
+		fabric := backstage.Fabric(c.Store())
 		wakes, last := time.Now().Add(time.Minute), fabric.Net.NewClient(0).ID
 		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
 			if from.Role == transport.RoleClient && from.Region == 2 && from.ID < last || to.Role == transport.RoleClient && to.Region == 2 && to.ID < last {
@@ -196,7 +197,7 @@ func TestClientThatStallsAcrossARestoreChangesNothing(t *testing.T) {
 func TestQuorumOfAllWaitsOutACatchUp(t *testing.T) {
 	for _, mode := range []Mode{Optimistic, Sequential} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
-			fabric, _ := c.Store().Internals()
+			fabric := backstage.Fabric(c.Store())
 			mustDo(t, fabric.Lab.KillNode(1))
 			time.AfterFunc(5*time.Second, func() { mustDo(t, fabric.Lab.StartNode(1)) })
 			job := declared(counter(6))
@@ -236,12 +237,12 @@ func TestLastWholeReplicaIsNeverEvicted(t *testing.T) {
 
 func TestNodeThatIsCatchingUpKeepsNoSnapshot(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		fabric, dir := c.Store().Internals()
+		fabric, dir := backstage.Fabric(c.Store()), backstage.Dir(c.Store())
 		mustRun(t, c, counter(2))
 		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindScan }) // so it cannot copy
 		mustDo(t, errors.Join(fabric.Lab.KillNode(1), os.RemoveAll(dir.Node(1)), fabric.Lab.StartNode(1)))
 		time.Sleep(time.Second)
-		job := one(set("x", 1))
+		job := one(raise("x"))
 		job.Rollback = Restart
 		mustRun(t, c, job)
 		for node, want := range []bool{true, false} {

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -149,7 +150,7 @@ func (c *Cluster) newRun(job Job) (r *run, err error) {
 	}
 	r = &run{Job: job, instruments: c.instruments, nonce: rand.Text()[:12], finish: func() {}}
 	r.id, r.monitored = cmp.Or(job.Name, r.nonce), len(r.watched()) > 0
-	r.fabric, _ = c.store.Internals()
+	r.fabric = backstage.Fabric(c.store)
 	r.facts, err = monitor.NewGuard(r.Predicates)
 	return r, err
 }

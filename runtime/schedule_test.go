@@ -22,7 +22,7 @@ func TestTasksOfAnUndoneAttemptVanish(t *testing.T) {
 			job.Place = func(task, _ int) int { return []int{0, 1, childClient, childClient}[task] }
 			job.Run = func(tx *Tx, task int) error {
 				if task >= phantom {
-					return set(fmt.Sprint("ran", task), 1)(tx)
+					return raise(fmt.Sprint("ran", task))(tx)
 				}
 				if n, _ := getInt(tx); task == 1 {
 					tx.Schedule([]int{phantom, child}[n]) // misled, it finds 0

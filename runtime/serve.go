@@ -9,6 +9,7 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
@@ -33,7 +34,7 @@ func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) er
 	if err != nil {
 		return err
 	}
-	return s.close(kv.InternalServe(ctx, s.net.Fabric(), id, s.dir, s.file.Window.Duration))
+	return s.close(backstage.ServeNode(ctx, s.net.Fabric(), id, s.dir, s.file.Window.Duration))
 }
 
 // ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx

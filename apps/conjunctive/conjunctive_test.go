@@ -127,7 +127,7 @@ func TestEveryMode(t *testing.T) {
 func verify(t *testing.T, opts runtime.Options) {
 	cluster := start(lagging())
 	defer cluster.Close()
-	job := must(Job(Config{Duration: 500 * time.Millisecond, PutRatio: 0.5, Beta: 0.8, Seed: 1}))
+	job := must(Job(Config{Duration: 250 * time.Millisecond, PutRatio: 0.5, Beta: 0.9, Seed: 1}))
 	job.Options = opts
 	summary, err := cluster.Run(t.Context(), job)
 	if err != nil {

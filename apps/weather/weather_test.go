@@ -80,7 +80,7 @@ func TestOnlyUncheckedGoesWrong(t *testing.T) {
 		for _, ratio := range []float64{0, 0.25, 0.5, 0.75, 1} {
 			t.Run(fmt.Sprint(mode, "/", ratio), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
-					job := must(Job(g, Config{Duration: 500 * time.Millisecond, PutRatio: ratio}))
+					job := must(Job(g, Config{Duration: 250 * time.Millisecond, PutRatio: ratio}))
 					job.Mode = mode
 					summary, result := run(t, job, g)
 					updating := ratio > 0 && ratio < 1

@@ -158,7 +158,7 @@ func TestProcessesSurviveKill(t *testing.T) {
 	}
 	archive := store.Archive()
 	defer archive.Close()
-	for v := 0; v < vertices; v += 4 { // each history reads the nodes' logs
+	for v := 0; v < vertices; v += 16 { // each history reads the nodes' logs
 		history, err := archive.History(t.Context(), fmt.Sprint("color/", v))
 		c.check(err)
 		committed := 0

@@ -17,7 +17,10 @@ import (
 	"github.com/spf13/cobra"
 )
 
-func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"mulligan": main}) }
+func TestMain(m *testing.M) {
+	os.Setenv("GORACE", "atexit_sleep_ms=10") // or each child sleeps for a second as it exits
+	testscript.Main(m, map[string]func(){"mulligan": main})
+}
 
 // The transcripts in testdata run the real program, as a user would.
 func TestTranscripts(t *testing.T) {

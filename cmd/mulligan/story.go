@@ -28,6 +28,8 @@ var failures = map[string]string{
 	"lease-expired":         "A client was silent for longer than its lease",
 	"clock-refused":         "A client's clock was too far ahead",
 	"client-left":           "A client left with work undecided",
+	"node-returned":         "A node came back after a restart or an absence",
+	"processes-changed":     "A process joined or left the job",
 	"seats-used-up":         "The epoch had no seat left for another client",
 }
 

@@ -10,7 +10,6 @@ package datadir
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -36,7 +35,7 @@ type Shape struct {
 }
 
 type manifest struct {
-	Format int `json:"format"`
+	versioned
 	Shape
 }
 
@@ -103,42 +102,24 @@ func (d *Dir) acquire(try func(*flock.Flock) (bool, error)) error {
 }
 
 func (d *Dir) read() error {
-	path := filepath.Join(d.Path, manifestName)
-	data, err := os.ReadFile(path)
-	if err != nil {
+	var m manifest
+	if err := d.readLabel(manifestName, &m); err != nil {
 		return err
 	}
-	var m manifest
-	switch err := json.Unmarshal(data, &m); {
-	case m.Format > Format:
-		return fmt.Errorf("%s has format version %d, and this Mulligan reads up to %d; upgrade it", d.Path, m.Format, Format)
-	case err != nil || m.Format < 1 || m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64:
-		return fmt.Errorf("%s is damaged; restore it from a backup", path)
+	if m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64 {
+		return d.damaged(manifestName)
 	}
 	d.Shape = m.Shape
 	return nil
 }
 
 func (d *Dir) create(want Shape) error {
-	entries, err := os.ReadDir(d.Path)
-	if err != nil {
-		return err
-	}
-	for _, e := range entries {
-		if e.Name() != manifestName+partial && e.Name() != "lost+found" {
-			return fmt.Errorf("%s is neither empty nor a Mulligan data directory (it holds %q); name a new directory", d.Path, e.Name())
-		}
-	}
-	d.Created, d.Nodes = true, cmp.Or(want.Nodes, DefaultNodes)
+	d.Nodes = cmp.Or(want.Nodes, DefaultNodes)
 	d.Replicas = cmp.Or(want.Replicas, min(d.Nodes, DefaultNodes))
 	if d.Replicas > d.Nodes {
 		return fmt.Errorf("N=%d replicas do not fit on %d nodes", d.Replicas, d.Nodes) //nolint:staticcheck // N is a name
 	}
-	data, err := json.Marshal(manifest{Format, d.Shape})
-	if err != nil {
-		return err
-	}
-	return WriteFile(filepath.Join(d.Path, manifestName), append(data, '\n'))
+	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{versioned{Format}, d.Shape})
 }
 
 // Node returns the directory of node id.
@@ -154,32 +135,4 @@ func (d *Dir) Close() error {
 		err = errors.Join(err, os.RemoveAll(d.Path))
 	}
 	return err
-}
-
-// partial ends the name of a file that is still being written.
-const partial = ".partial"
-
-// WriteFile replaces the file at path, whole or not at all, and durably.
-func WriteFile(path string, data []byte) error {
-	f, err := os.Create(path + partial)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(path+partial, path); err != nil {
-		return err
-	}
-	return SyncDir(filepath.Dir(path))
-}
-
-// SyncDir makes the names in a directory durable.
-func SyncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }

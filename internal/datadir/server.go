@@ -1,12 +1,10 @@
 package datadir
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 
 	"github.com/gofrs/flock"
 )
@@ -28,7 +26,7 @@ func (o Owner) String() string {
 }
 
 type deed struct {
-	Format int `json:"format"`
+	versioned
 	Owner
 }
 
@@ -41,45 +39,15 @@ func OpenServer(path string, owner Owner) (*Dir, error) {
 	if err := d.acquire((*flock.Flock).TryLock); err != nil {
 		return nil, err
 	}
-	data, err := os.ReadFile(filepath.Join(path, ownerName))
+	var found deed
+	err := d.readLabel(ownerName, &found)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = d.claim(owner)
-	} else if err == nil {
-		err = d.checkDeed(data, owner)
+		err = d.writeLabel(ownerName, "a server's data directory", deed{versioned{Format}, owner})
+	} else if err == nil && found.Owner != owner {
+		err = fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", path, found.Owner, owner)
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
-}
-
-func (d *Dir) checkDeed(data []byte, owner Owner) error {
-	var found deed
-	switch err := json.Unmarshal(data, &found); {
-	case found.Format > Format:
-		return fmt.Errorf("%s has format version %d, and this Mulligan reads up to %d; upgrade it", d.Path, found.Format, Format)
-	case err != nil || found.Format < 1:
-		return fmt.Errorf("%s is damaged; restore it from a backup", filepath.Join(d.Path, ownerName))
-	case found.Owner != owner:
-		return fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", d.Path, found.Owner, owner)
-	}
-	return nil
-}
-
-func (d *Dir) claim(owner Owner) error {
-	entries, err := os.ReadDir(d.Path)
-	if err != nil {
-		return err
-	}
-	for _, e := range entries {
-		if e.Name() != ownerName+partial && e.Name() != "lost+found" {
-			return fmt.Errorf("%s is neither empty nor a server's data directory (it holds %q); name a new directory", d.Path, e.Name())
-		}
-	}
-	data, err := json.Marshal(deed{Format, owner})
-	if err != nil {
-		return err
-	}
-	d.Created = true
-	return errors.Join(WriteFile(filepath.Join(d.Path, ownerName), append(data, '\n')), SyncDir(filepath.Dir(d.Path)))
 }

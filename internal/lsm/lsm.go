@@ -85,7 +85,7 @@ func (logger) Fatalf(format string, args ...any) {
 
 type fatal struct{ error }
 
-// Recover, when deferred, turns a failure that Pebble takes to be fatal into an error. The database
+// Recover is deferred, and turns a failure that Pebble takes to be fatal into an error. The database
 // must not be written again.
 func Recover(err *error) {
 	switch p := recover().(type) {

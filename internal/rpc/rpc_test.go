@@ -92,10 +92,10 @@ func TestABadFrameEndsOnlyItsStream(t *testing.T) {
 func TestStrangersAreRefused(t *testing.T) {
 	cfg := serveEcho(t, nil)
 	for want, h := range map[string]hello{
-		"protocol Version 2": {version + 1, Client, &cfg.Layout},
-		"is not cluster":     {version, Client, &Layout{Name: "test", ID: "2"}},
-		"has no node 5":      {version, Peer{transport.RoleNode, 5}, &cfg.Layout},
-		"names no cluster":   {version, node0, nil},
+		"protocol version 2": {Version + 1, Client, &cfg.Layout},
+		"is not cluster":     {Version, Client, &Layout{Name: "test", ID: "2"}},
+		"has no node 5":      {Version, Peer{transport.RoleNode, 5}, &cfg.Layout},
+		"names no cluster":   {Version, node0, nil},
 	} {
 		if _, err := greet(t.Context(), cfg.Nodes[0], nil, h); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -75,7 +76,7 @@ type sentWrite struct {
 }
 
 func newWorld(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, s scenario) *world {
-	fabric, dir := cluster.Store().Internals()
+	fabric, dir := backstage.Fabric(cluster.Store()), backstage.Dir(cluster.Store())
 	w := &world{t: t, cluster: cluster, fabric: fabric, network: fabric.Net.(*transport.Memory), dir: dir.Node, rand: r, unreliable: s.Unreliable}
 	if w.tamper = s.tamper; len(s.Faults) > 0 {
 		w.cue, w.cued = s.Faults[0].cue, make(chan struct{})

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/check"
 	"github.com/mulligan-kv/mulligan/internal/codec"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
@@ -20,7 +21,7 @@ import (
 
 // observe fills in what each node holds, now and at some times within its window.
 func observe(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, h *check.History) {
-	fabric, _ := cluster.Store().Internals()
+	fabric := backstage.Fabric(cluster.Store())
 	session, archive := fabric.Connect(quorum.Config{}, nil), cluster.Store().Archive()
 	defer session.Close()
 	defer archive.Close()

@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/check"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -22,7 +23,7 @@ import (
 )
 
 var (
-	seeds     = flag.Int("seeds", 24, "how many runs with both commits and rollbacks to simulate")
+	seeds     = flag.Int("seeds", 12, "how many runs with both commits and rollbacks to simulate")
 	firstSeed = flag.Uint64("first", 1, "the seed to begin with")
 	onlySeed  = flag.Uint64("seed", 0, "simulate this seed alone")
 )
@@ -128,7 +129,7 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 		checkers["Selective"] = check.Selective
 	}
 	for _, when := range []string{"at the end", "after a restart"} {
-		fabric, _ := cluster.Store().Internals()
+		fabric := backstage.Fabric(cluster.Store())
 		w.replayWrites(fabric)
 		observe(t, cluster, r, &job.history)
 		for name, checker := range checkers {

@@ -1,0 +1,81 @@
+package quorum
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// The backlog is the writes that some replica has yet to sync. It is the store's hinted handoff.
+
+// resend repeats c to those among nodes that have not finished with it, and says which they were.
+func (s *Session) resend(c *Call, nodes Set) (asked Set) {
+	asked = nodes & c.asked &^ (c.synced & c.applied) &^ s.absent
+	for node := range asked.All() {
+		c.sent = time.Now()
+		s.Link.Send(transport.Node(node), c.part(node).request)
+	}
+	return asked
+}
+
+// resendLoop hands writes to the replicas that missed them, as soon as those are back.
+func (s *Session) resendLoop() {
+	ticker := time.NewTicker(max(s.timeout/2, time.Millisecond))
+	defer ticker.Stop()
+	for {
+		select {
+		case <-s.closed:
+			return
+		case <-ticker.C:
+		}
+		s.mu.Lock()
+		var overdue, probed Set
+		for _, c := range s.writes {
+			if time.Since(c.sent) >= s.timeout {
+				asked := s.resend(c, ^probed)
+				overdue, probed = overdue|asked, probed|asked&s.silent // one is enough to find out
+			}
+		}
+		s.silent |= overdue
+		s.mu.Unlock()
+	}
+}
+
+// Backlog returns the number of writes that some replica has yet to sync.
+func (s *Session) Backlog() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.writes)
+}
+
+// Shed stops resending the writes that have been acknowledged. A replica that lacks them gets them
+// by repair instead.
+func (s *Session) Shed() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	maps.DeleteFunc(s.writes, func(_ uint64, c *Call) bool { return c.over })
+}
+
+// Drain waits, for two rounds at most, until the backlog is empty.
+func (s *Session) Drain(ctx context.Context) error {
+	s.mu.Lock()
+	if len(s.writes) > 0 && s.drained == nil {
+		s.drained = make(chan struct{})
+	}
+	drained := s.drained
+	s.mu.Unlock()
+	if drained == nil {
+		return nil
+	}
+	select {
+	case <-drained:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(2 * s.timeout):
+		return fmt.Errorf("%w: %d writes have not reached every replica", ErrUnavailable, s.Backlog())
+	}
+}
