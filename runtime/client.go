@@ -156,6 +156,7 @@ func (c *client) onVerdict(v *verdict) {
 	s.notices += uint64(len(notices))
 	s.turn = v.Turn
 	var doomed []hlc.Stamp
+	surprised := false
 	for _, n := range notices {
 		if n.Scheduled != nil {
 			c.adopt(n.Stamp, n.Scheduled)
@@ -164,15 +165,17 @@ func (c *client) onVerdict(v *verdict) {
 		if !n.Known {
 			c.run.violation(n.Violation)
 		}
-		// One that was withdrawn has had its pause, and its readers have gone with it.
-		if n.Rollback != 0 && !c.lose(n).withdrawn {
-			if c.pause(); len(doomed) == 0 {
-				c.detected = append(c.detected, n.Stamp.Time.Wall().Add(n.Violation.Detection))
-			}
-			doomed = append(doomed, n.Stamp)
+		if n.Rollback == 0 {
+			continue
+		}
+		doomed = append(doomed, n.Stamp)
+		if !c.lose(n).withdrawn && !surprised { // one that was withdrawn has had its pause
+			surprised = true
+			c.pause()
+			c.detected = append(c.detected, n.Stamp.Time.Wall().Add(n.Violation.Detection))
 		}
 	}
-	if len(doomed) > 0 {
+	if surprised {
 		c.reach = max(minReach, min(c.reach, float64(c.undecided()))*0.5)
 	}
 	c.cascade(doomed)

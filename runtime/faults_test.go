@@ -15,6 +15,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 func TestBlindWriteReplacesInputFromAFastClock(t *testing.T) {
@@ -136,5 +137,23 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 			t.Error("the gap in monitoring went unreported")
 		}
 		wantValue(t, c, "n", "30")
+	})
+}
+
+// If a withdrawal is slow to reach a node, a later attempt may read what it withdraws.
+func TestVerdictWithdrawsLateReaders(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := must(start(t, Config{}).newRun(counter(2))).newClient(0, 0, nil)
+		defer c.session.Close()
+		c.handle(transport.Coordinator, &welcome{Origin: 7})
+		first := &attempt{task: &task{}, stamp: c.seat.stamp(), withdrawn: true}
+		reader := &attempt{task: &task{id: 1}, stamp: c.seat.stamp(), reads: []monitor.Read{{Key: "n", Version: first.stamp}}}
+		c.open = []*attempt{first, reader}
+
+		v := &verdict{Origin: 7}
+		v.Notices.Items = []notice{{Rollback: 1, Stamp: first.stamp}}
+		if c.handle(transport.Coordinator, v); !first.doomed || !reader.withdrawn {
+			t.Errorf("the first is doomed: %v; its reader is withdrawn: %v", first.doomed, reader.withdrawn)
+		}
 	})
 }

@@ -102,6 +102,11 @@ func (c *cache) forget(applied uint64) {
 			c.drop(s)
 		}
 	}
+	c.unpack()
+}
+
+// unpack empties packed, whose memory the garbage collector would never free.
+func (c *cache) unpack() {
 	if c.packed != nil {
 		c.packed.Reset()
 		c.packed = nil

@@ -29,7 +29,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		dir:    dir,
 		views:  map[*View]struct{}{},
 		opts:   opts,
-		cache:  newCache(cmp.Or(opts.CacheBytes, 128<<20)),
+		cache:  newCache(max(1, cmp.Or(opts.CacheBytes, 128<<20))),
 		ledger: ledger{undone: map[hlc.Stamp]struct{}{}},
 	}
 	data, err := finishSwap(dir, opts.Log.ReadOnly)
@@ -40,6 +40,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		return nil, err
 	}
 	if err := s.recover(filepath.Join(dir, logDir)); err != nil {
+		s.cache.unpack()
 		return nil, errors.Join(err, s.db.Close())
 	}
 	return s, nil

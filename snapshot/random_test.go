@@ -35,7 +35,7 @@ func TestStoreMatchesItsModel(t *testing.T) {
 			r := &trial{T: t, rng: rand.New(rand.NewPCG(seed, 0)), dir: t.TempDir()}
 			r.opts = Options{
 				Now:        func() time.Time { return r.now.Wall() },
-				CacheBytes: []int{1, 1 << 20}[seed%2],
+				CacheBytes: []int{1, 1 << 20, -1}[seed%3],
 				IngestKeys: []int{2, 1000}[seed/2%2],
 				Log:        retrolog.Options{Window: []time.Duration{time.Second, 20 * time.Second, time.Hour}[seed%3]},
 			}

@@ -16,7 +16,7 @@ type Options struct {
 	Log retrolog.Options
 	// Now is the node's source of physical time. Nil means time.Now.
 	Now func() time.Time
-	// CacheBytes bounds the cache of hot keys. The default is 128 MiB.
+	// CacheBytes bounds the cache of hot keys, which may always grow to 32 MiB. The default is 128 MiB.
 	CacheBytes int
 	// IngestKeys is the size from which a rollback's snapshot enters Pebble as
 	// an sstable rather than a batch. The default is 4096: a key costs a batch
