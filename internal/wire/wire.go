@@ -180,7 +180,7 @@ type Progress struct {
 	// Incomplete: its disk is new, or was being caught up. Doubtful: its log's tail was damaged.
 	Incomplete, Doubtful bool
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
-	CaughtUp uint64
+	CaughtUp    uint64
 	WindowBytes int64
 
 	Mark  retrolog.Mark
