@@ -69,7 +69,7 @@ type ClientConfig struct {
 	// cluster's file, or else to a majority of N.
 	N, R, W int
 	// Timeout is the length of each of a request's two rounds. The default is
-	// twice the longest round trip and 200 ms, and 2 s more for a write.
+	// twice the longest round trip and 200 ms, and 2 s more for a write or a second round.
 	Timeout  time.Duration
 	Resolver Resolver
 }
@@ -97,7 +97,7 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, Regions-1)
 	}
 	client := &Client{
-		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout}, nil),
+		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),
 		r:       r,
 		w:       w,
 		resolve: cfg.Resolver,

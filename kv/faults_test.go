@@ -103,3 +103,21 @@ func TestATimeoutWithoutAUnitIsJustTooShort(t *testing.T) {
 		}
 	})
 }
+
+// A busy machine can hold up every node at once, for longer than two rounds on a fast network.
+func TestByDefaultAClientOutlastsAStall(t *testing.T) {
+	const stall = time.Second
+	withCluster(t, kv.Config{}, func(t *testing.T, c *kv.Cluster) {
+		u := connect(t, c, kv.ClientConfig{W: 1})
+		setFault(c, func(from, _ transport.Addr, _ transport.Message) []time.Duration {
+			if from == transport.Node(2) {
+				return []time.Duration{2 * stall}
+			}
+			return []time.Duration{stall / 2}
+		})
+		u.put("k", "v")
+		u.expect("k", "v")
+		u.put("k", "w")
+		must(t, u.Close()) // waits for node 2
+	})
+}

@@ -75,7 +75,7 @@ func (s *Session) Drain(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
-	case <-time.After(2 * s.timeout):
+	case <-time.After(s.timeout + s.lastRound):
 		return fmt.Errorf("%w: %d writes have not reached every replica", ErrUnavailable, s.Backlog())
 	}
 }

@@ -53,7 +53,7 @@ func (s *Session) Read(ctx context.Context, keys []string, r int, reader hlc.Ori
 	request := wire.Request{Reads: keys, Reader: reader}
 	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).await(ctx, s.timeout)
 	if err != nil && ctx.Err() == nil {
-		result, err = s.start(request, r, false, everyReplica).await(ctx, s.timeout)
+		result, err = s.start(request, r, false, everyReplica).await(ctx, s.lastRound)
 	}
 	return result, err
 }
@@ -77,7 +77,7 @@ func (c *Call) Wait(ctx context.Context) (*Result, error) {
 		s.mu.Lock()
 		s.resend(c, c.asked)
 		s.mu.Unlock()
-		result, err = c.await(ctx, round)
+		result, err = c.await(ctx, max(round, s.lastRound))
 	}
 	if errors.Is(err, ErrUnavailable) && c.reads { // whoever still wants the answer asks afresh
 		s.mu.Lock()

@@ -28,7 +28,13 @@ type Config struct {
 	N int
 	// Timeout is the length of one round. Zero suits the network.
 	Timeout time.Duration
+	// Patient is for callers that will not try again. With the default timeout, it makes
+	// every second round long enough to outlast a stall.
+	Patient bool
 }
+
+// stall is how long a busy disk or machine may hold up a node that is well.
+const stall = 2 * time.Second
 
 // A Session is one client's connection to the store. It is safe for concurrent
 // use. It sends each write again until every replica has it on disk.
@@ -40,8 +46,9 @@ type Session struct {
 	ring    *Ring
 	n       int
 	timeout time.Duration
-	// diskTimeout is for calls that wait for an fsync.
+	// diskTimeout is for calls that wait for an fsync, and lastRound for any other second round.
 	diskTimeout time.Duration
+	lastRound   time.Duration
 	nearest     []int // all nodes, nearest first
 	other       transport.Handler
 	closed      chan struct{}
@@ -78,7 +85,10 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 		writes:    map[uint64]*Call{},
 		questions: map[uint64]chan<- *wire.Reply{},
 	}
-	s.diskTimeout = cmp.Or(cfg.Timeout, s.timeout+2*time.Second)
+	s.diskTimeout = cmp.Or(cfg.Timeout, s.timeout+stall)
+	if s.lastRound = s.timeout; cfg.Patient {
+		s.lastRound = s.diskTimeout
+	}
 	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	// Where the delays are equal, a client still prefers its own region, and
 	// different clients prefer different nodes.
