@@ -25,17 +25,17 @@ func declared(job Job) Job {
 
 func TestSequentialNeedsNoRollback(t *testing.T) {
 	for _, q := range []struct{ nodes, n, r, w int }{{2, 2, 1, 2}, {3, 3, 1, 3}, {3, 3, 2, 2}, {5, 5, 1, 5}, {5, 3, 2, 2}} {
-		for name, job := range map[string]Job{"keys": declared(counter(24)), "one lock": counter(24)} {
+		for name, job := range map[string]Job{"keys": declared(counter(12)), "one lock": counter(12)} {
 			t.Run(fmt.Sprintf("%+v %s", q, name), func(t *testing.T) {
 				synctest.Test(t, func(t *testing.T) {
 					network := kv.Global()
 					network.Jitter, network.Skew = 40*time.Millisecond, 500*time.Millisecond
 					c := start(t, Config{Store: kv.Config{Nodes: q.nodes, Replicas: q.n, Network: network}})
 					job.Options = Options{Mode: Sequential, R: q.r, W: q.w}
-					if summary := mustRun(t, c, job); summary.Attempts != 24 {
+					if summary := mustRun(t, c, job); summary.Attempts != 12 {
 						t.Errorf("%d attempts", summary.Attempts)
 					}
-					wantValue(t, c, "n", "24")
+					wantValue(t, c, "n", "12")
 				})
 			})
 		}

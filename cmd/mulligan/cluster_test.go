@@ -5,8 +5,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -31,22 +29,6 @@ func newLiveCluster(t *testing.T, flags ...string) liveCluster {
 	c := liveCluster{t, filepath.Join(dir, "cluster.toml"), freePorts(5)}
 	c.check(exec.Command("mulligan", append([]string{"cluster", "init", dir, "--nodes", "3", "--base-port", fmt.Sprint(c.port)}, flags...)...).Run())
 	return c
-}
-
-// freePorts returns the first of n, below those that the system hands out by itself.
-func freePorts(n int) int {
-	for {
-		first, free := 20000+rand.N(10000), 0
-		for i := range n {
-			if l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", first+i)); err == nil {
-				l.Close()
-				free++
-			}
-		}
-		if free == n {
-			return first
-		}
-	}
 }
 
 func (c liveCluster) check(err error) {

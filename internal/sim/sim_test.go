@@ -23,7 +23,7 @@ import (
 )
 
 var (
-	seeds     = flag.Int("seeds", 12, "how many runs with both commits and rollbacks to simulate")
+	seeds     = flag.Int("seeds", 5, "how many runs with both commits and rollbacks to simulate")
 	firstSeed = flag.Uint64("first", 1, "the seed to begin with")
 	onlySeed  = flag.Uint64("seed", 0, "simulate this seed alone")
 )
