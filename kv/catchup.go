@@ -47,6 +47,8 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 	if n.lastReset = to.Rollback; n.fail(n.setWhole(false)) {
 		return
 	}
+	// Their readers must not hear that they were undone, or they would withdraw attempts that have committed.
+	clear(n.readers)
 	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
 	n.store.Advance(to)
 

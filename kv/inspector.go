@@ -63,7 +63,8 @@ func (n *node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply,
 	})
 }
 
-func (in *inspector) admin(a *wire.Admin, behind bool) (reply *wire.Reply, err error) {
+func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err error) {
+	in, behind := &n.inspector, n.incomplete.Load()
 	reply = &wire.Reply{}
 	switch {
 	case a.Keep != nil && behind:

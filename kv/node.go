@@ -154,7 +154,7 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			return n.inspector.page(m)
 		})
 	case *wire.Admin:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.inspector.admin(m, n.incomplete.Load()) })
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
 	case *wire.Status:
 		n.reply(from, m.ID, &wire.Reply{Standing: &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}}, n.failure())
 	case *wire.Withdraw:

@@ -68,14 +68,6 @@ type View struct {
 	Moment snapshot.Moment
 }
 
-// An Admin asks for one of: a snapshot to be kept, one to be dropped, a key's history. If
-// none is set it asks for the node's Standing.
-type Admin struct {
-	ID            uint64
-	Keep          *snapshot.Kept
-	Drop, History string
-}
-
 // A Standing tells how a node or the coordinator stands.
 type Standing struct {
 	Extent retrolog.Extent
