@@ -138,7 +138,8 @@ func (c *Client) Get(ctx context.Context, key string) (Item, error) {
 	return items[0], nil
 }
 
-// GetMany reads keys, with one message to each node involved.
+// GetMany reads keys, with one message to each node involved, or more if their values exceed
+// [MaxRequestBytes].
 func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	for _, key := range keys {
 		if err := wire.CheckKey(key); err != nil {
@@ -148,7 +149,7 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	if err := wire.CheckSize(keys, nil); err != nil {
 		return nil, err
 	}
-	result, err := c.session.Read(ctx, slices.Clone(keys), c.r, 0)
+	result, err := c.session.Read(ctx, wire.Request{Reads: slices.Clone(keys)}, c.r)
 	if err != nil {
 		return nil, err
 	}
@@ -171,7 +172,7 @@ func (c *Client) repair(ctx context.Context, keys []string, values []Versions) e
 	var changes []retrolog.Change
 	for i, key := range keys {
 		for _, v := range values[i] {
-			if _, byTask := wire.ClientOf(v.Stamp.Origin); !byTask {
+			if wire.Plain(v.Stamp) {
 				changes = append(changes, retrolog.Change{Key: key, Version: v})
 			}
 		}

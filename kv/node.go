@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -172,43 +171,6 @@ func (n *node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error)
 	}
 	reply.ID = id
 	n.link.Send(to, reply)
-}
-
-func (n *node) serve(from transport.Addr, r *wire.Request) (*wire.Reply, error) {
-	if err := cmp.Or(n.failure(), r.Check()); err != nil {
-		return nil, err
-	}
-	for _, w := range [...]retrolog.Write{{Tentative: true, Changes: r.Tentative}, {Changes: r.Final}} {
-		if len(w.Changes) > 0 {
-			if err := n.store.Write(w); err != nil {
-				return nil, err
-			}
-		}
-	}
-	reply := &wire.Reply{}
-	if len(r.Reads) > 0 {
-		if r.Epoch == 0 && n.incomplete.Load() { // a job's clients know from their roster
-			return nil, wire.ErrBehind
-		}
-		reply.Values = make([]retrolog.Versions, len(r.Reads))
-	}
-	for i, key := range r.Reads {
-		versions, tentative, err := n.store.Get(key)
-		if err != nil {
-			return nil, err
-		}
-		if tentative && r.Epoch == 0 && !n.inTouch() {
-			return nil, wire.ErrBehind // it may have been undone long since
-		}
-		reply.Values[i] = versions
-		if stamp := versions.Newest().Stamp; tentative && r.Reader != 0 && stamp.Origin != r.Reader && stamp.After(n.decided) {
-			reply.Undecided = hlc.Max(reply.Undecided, stamp)
-			if !slices.Contains(n.readers[stamp], from) {
-				n.readers[stamp] = append(n.readers[stamp], from)
-			}
-		}
-	}
-	return reply, nil
 }
 
 // owe changes what is due after the next sync, and asks for one.

@@ -46,8 +46,9 @@ func (n *node) obey(d *wire.Decision) {
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
+	extent := n.store.Extent()
 	progress := &wire.Progress{
-		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: n.store.Extent().Bytes,
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
 		Incomplete: n.incomplete.Load(), Doubtful: n.from == 0 && n.store.Mended(), CaughtUp: n.caughtUp.Load(),
 	}
 	n.owe(func(owed *debts) {

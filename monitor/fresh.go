@@ -91,6 +91,9 @@ func (m *Serial) Doom(a *Attempt) {
 	m.walked = append(m.walked, walked{stamp: a.Stamp})
 }
 
+// Last returns the stamp of the last attempt admitted that wrote key, or zero if that is forgotten.
+func (m *Serial) Last(key string) hlc.Stamp { return m.last[key] }
+
 // Doomed reports whether the attempt with this stamp was doomed, and is not forgotten.
 func (m *Serial) Doomed(stamp hlc.Stamp) bool {
 	_, doomed := m.doomed[stamp]

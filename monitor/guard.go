@@ -3,6 +3,7 @@ package monitor
 import (
 	"context"
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -66,8 +67,13 @@ func (g *Guard) Facts(key string, value []byte) (facts []Fact) {
 // Load reads the store, and returns attempts that would leave its literals as they
 // stand. A guard that admits them starts from the store's state.
 func (g *Guard) Load(ctx context.Context, store *kv.Client) (state []Attempt, err error) {
+	return g.LoadFrom(func(prefix string) iter.Seq2[kv.Item, error] { return store.Scan(ctx, prefix) })
+}
+
+// LoadFrom is [Guard.Load] for any state that can be scanned, such as a snapshot.
+func (g *Guard) LoadFrom(scan func(prefix string) iter.Seq2[kv.Item, error]) (state []Attempt, err error) {
 	for _, prefix := range g.set.prefixes() {
-		for item, err := range store.Scan(ctx, prefix) {
+		for item, err := range scan(prefix) {
 			if err != nil {
 				return nil, fmt.Errorf("read the keys that the predicates depend on: %w", err)
 			}

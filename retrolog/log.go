@@ -144,6 +144,9 @@ type Extent struct {
 	First hlc.Stamp
 	// End has the highest stamp written and the time of the last entry.
 	End Position
+	// Tentative is the highest stamp written tentatively, even if it was undone. The log cannot be
+	// trimmed past that write until the horizon has passed its stamp.
+	Tentative hlc.Stamp
 	// Last is the index of the last entry.
 	Last  uint64
 	Bytes int64
@@ -154,7 +157,7 @@ func (l *Log) Extent() Extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w := &l.window
-	return Extent{w.start.Position, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.index, w.end.bytes - w.cut.bytes}
+	return Extent{w.start.Position, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.tentative, w.end.index, w.end.bytes - w.cut.bytes}
 }
 
 // Trim drops the entries that have left the window, and costs next to nothing
@@ -193,12 +196,17 @@ func (l *Log) Close() error {
 	return l.segments.Close()
 }
 
-// Forget starts the window afresh, for a log whose entries no longer tell the whole story.
-func (l *Log) Forget() {
+// Forget starts the window afresh, for a log whose entries no longer tell the whole story. No state
+// can then be rebuilt until the horizon has passed every tentative write so far; see [Log.Restart].
+func (l *Log) Forget() { l.Restart(l.Extent().Tentative) }
+
+// Restart is [Log.Forget] for a caller who goes on to append, once more, the surviving writes above
+// horizon. States can be rebuilt from that horizon on.
+func (l *Log) Restart(horizon hlc.Stamp) {
 	l.mu.Lock()
 	end, start := l.window.end, l.window.start
 	l.mu.Unlock()
-	l.Append(Entry{At: end.at, Event: &trimmed{start.join(Bound{Position{end.newest.Stamp, end.at}, end.written, end.tentative})}})
+	l.Append(Entry{At: end.at, Event: &trimmed{start.join(Bound{Position{end.newest.Stamp, end.at}, end.written, hlc.Min(horizon, end.newest.Stamp)})}})
 }
 
 // Mended reports whether Open cut a damaged tail. That is how a crash leaves a log, but damage to

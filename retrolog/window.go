@@ -61,13 +61,15 @@ func (w *window) add(index uint64, size int, e Entry) {
 		end.horizon = hlc.Max(end.horizon, event.Horizon)
 	case *trimmed:
 		w.start, w.first = event.start, hlc.Stamp{}
-		end.newest = end.newest.max(event.start.Position)
+		end.newest, end.tentative = end.newest.max(event.start.Position), hlc.Max(end.tentative, event.start.Horizon)
 	}
 	last := w.cut
 	if len(w.points) > 0 {
 		last = w.points[len(w.points)-1]
 	}
-	if end.bytes-last.bytes >= min(w.maxBytes/pointsPerWindow, maxStride) || end.newest.At.Sub(last.newest.At) >= w.length/pointsPerWindow {
+	// A log may fall idle just as the horizon catches up, and needs a summary of that to be trimmed.
+	caughtUp := last.horizon.Before(last.tentative) && !end.horizon.Before(end.tentative)
+	if caughtUp || end.bytes-last.bytes >= min(w.maxBytes/pointsPerWindow, maxStride) || end.newest.At.Sub(last.newest.At) >= w.length/pointsPerWindow {
 		w.points = append(w.points, *end)
 	}
 }

@@ -78,7 +78,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 // begin decides how carefully a is to run.
 func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	t := a.task
-	tx := &Tx{client: c, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx := &Tx{client: c, task: t, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
 	tx.locking = c.run.Mode == Locked || c.run.Mode == Sequential
 	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
 	c.mu.Lock()
@@ -98,6 +98,7 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	} else if t.losses >= cleanAfter && !c.temper.strict {
 		tx.wary = func(hlc.Stamp) bool { return true }
 	}
+	tx.yields = t.overwrote >= yieldAfter
 	tx.origin, tx.floor, c.running = c.seat.origin, c.marks.Settled, tx
 	clear(c.undone)
 	return tx
@@ -124,6 +125,9 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	}
 	if err != nil {
 		return &TaskError{Task: t.id, Err: err}
+	}
+	if tx.yields {
+		tx.yield()
 	}
 	tx.reported = make([]monitor.Write, len(tx.writes))
 	for i, w := range tx.writes {
@@ -155,6 +159,7 @@ func (c *client) conclude(tx *Tx, a *attempt) {
 func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	s := &c.seat
 	reads, newest := tx.reads()
+	a.conditional = c.run.undoes() && tx.condition(reads)
 	lineage, wanted := c.lineage(a.task)
 	if lineage != nil {
 		reads = append(reads, *lineage)
@@ -169,7 +174,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	a.stamp, a.stamped = s.stamp(), time.Now()
 	report := attemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
-		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone, Span: a.span,
+		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {

@@ -30,6 +30,8 @@ type task struct {
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
 	rivals   []hlc.Origin // whose writes it lost to
+	// Of its attempts, so many overwrote a plain write unseen, and so many were given up for missing one.
+	overwrote, outdated int
 
 	dropped bool      // its job's time ran out, or its parents were undone
 	ticket  hlc.Stamp // its age, once it has asked for a lock

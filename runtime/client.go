@@ -87,6 +87,8 @@ type attempt struct {
 	parent  *parent // set if it scheduled tasks on this client
 	effects []func()
 
+	conditional bool // it wrote a key that it had read, and no replica has objected yet; see vet
+
 	withdrawn bool // it read an undone write, so its doom is only a matter of time
 	doomed    bool
 }
@@ -112,7 +114,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	c.quickest, c.moved = time.Hour, time.Now()
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
-	c.session = r.fabric.Connect(quorum.Config{Region: region}, c.handle)
+	c.session = r.fabric.Connect(quorum.Config{Region: region, Persistent: true}, c.handle)
 	return c
 }
 
@@ -185,9 +187,13 @@ func (c *client) onVerdict(v *verdict) {
 	}
 }
 
+func (c *client) findOpen(stamp hlc.Stamp) (int, bool) {
+	return slices.BinarySearchFunc(c.open, stamp, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
+}
+
 // lose puts a doomed attempt's task back in the backlog.
 func (c *client) lose(n notice) *attempt {
-	i, _ := slices.BinarySearchFunc(c.open, n.Stamp, func(a *attempt, s hlc.Stamp) int { return a.stamp.Compare(s) })
+	i, _ := c.findOpen(n.Stamp)
 	a := c.open[i] // the horizon waits for a notice, so its attempt is still open
 	a.doomed = true
 	a.disown()
@@ -195,21 +201,23 @@ func (c *client) lose(n notice) *attempt {
 
 	t := a.task
 	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
-	lostTo := func(write hlc.Stamp) {
-		if write.Origin != c.seat.origin && !slices.Contains(t.rivals, write.Origin) {
-			t.rivals = append(t.rivals, write.Origin)
-		}
-	}
 	for _, h := range n.Violation.Witness.Cut {
-		lostTo(h.Stamp)
+		c.lostTo(t, h.Stamp)
 	}
 	if stale := n.Violation.Witness.Stale; stale != nil {
-		lostTo(hlc.Max(stale.Missed, stale.Version))
+		c.lostTo(t, hlc.Max(stale.Missed, stale.Version))
 	} else if a.alone {
 		c.strike(a, n.Violation)
 	}
 	c.retry(t)
 	return a
+}
+
+// lostTo makes a rival of the client that made write.
+func (c *client) lostTo(t *task, write hlc.Stamp) {
+	if write.Origin != c.seat.origin && !wire.Plain(write) && !slices.Contains(t.rivals, write.Origin) {
+		t.rivals = append(t.rivals, write.Origin)
+	}
 }
 
 func (c *client) retry(t *task) {

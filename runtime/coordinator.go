@@ -23,8 +23,10 @@ type coordinator struct {
 
 	state       state // what the journal must know
 	marks       watermarks
-	latest      hlc.Time // the highest bound heard
+	latest      hlc.Time  // the highest bound heard
+	tentative   hlc.Stamp // the highest that a node has logged, if the clocks allow it
 	serial      *monitor.Serial
+	accused     accusations
 	nodes       []replica
 	absent      quorum.Set       // among state.Away
 	rosters     uint64           // counts the changes of either
@@ -102,7 +104,7 @@ func newCoordinator(nodes, replicas int, network transport.Profile, from state, 
 	if from.Busy {
 		c.fail(causeCrash, now)
 	} else {
-		c.state.Epoch++
+		c.state.endEpoch(cut{Epoch: from.Epoch, Horizon: from.Horizon})
 		c.endRestore()
 	}
 	return c
@@ -178,8 +180,8 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 		forget = hlc.Min(forget, m.oldestFloor())
 	}
 	c.serial.Forget(forget)
+	c.accused.forget(c.marks.Decided.Time.Add(-c.lease))
 	for _, d := range c.dockets {
-		d.forget(c.marks.Decided.Time.Add(-c.lease))
 		if c.halt == nil {
 			d.close(c.marks.Settled)
 		}

@@ -34,8 +34,8 @@ type enlistment struct {
 	Terms          string
 	Clients, Seats int
 	Resume         bool
-	// Leaving gives the place up. Finished says that the job is done.
-	Leaving, Finished bool
+	// Leaving gives the place up.
+	Leaving bool
 }
 
 func (*enlistment) Kind() transport.Kind { return wire.KindEnlistment }
@@ -46,7 +46,7 @@ func (c *coordinator) onEnlistment(from transport.Addr, e *enlistment, now time.
 	reply := &wire.Reply{ID: e.ID}
 	if _, left := c.left[from]; e.Leaving || left {
 		c.left[from] = now
-		c.dismissHands(e.Job, !e.Finished, now, func(h hand) bool { return h.nonce == e.Nonce })
+		c.dismissHands(e.Job, now, func(h hand) bool { return h.nonce == e.Nonce })
 	} else if err := c.enlist(e, now); err != nil {
 		reply.Refusal = wire.Refuse(err)
 	} else if reply.Pending = !c.ready(); !reply.Pending { // until then, progress may be undone yet
@@ -64,7 +64,7 @@ func (c *coordinator) enlist(e *enlistment, now time.Time) error {
 		}
 	}
 	// A process that comes to resume need not wait out the lease of the one that was killed.
-	c.dismissHands(e.Job, true, now, func(h hand) bool { return e.Resume && now.Sub(h.heard) > 2*c.patience })
+	c.dismissHands(e.Job, now, func(h hand) bool { return e.Resume && now.Sub(h.heard) > 2*c.patience })
 	w := c.crews[e.Job]
 	switch {
 	case w == nil:
@@ -77,24 +77,24 @@ func (c *coordinator) enlist(e *enlistment, now time.Time) error {
 		return fmt.Errorf("%w: job %q would have more than %d clients", wire.ErrInvalid, e.Job, MaxClients)
 	}
 	c.crews[e.Job], w.hands = w, append(w.hands, hand{e.Nonce, e.Clients, e.Seats, now})
-	c.regroup(e.Job, true, now)
+	c.regroup(e.Job, now)
 	return nil
 }
 
-func (c *coordinator) dismissHands(job string, interrupt bool, now time.Time, gone func(hand) bool) {
+func (c *coordinator) dismissHands(job string, now time.Time, gone func(hand) bool) {
 	if w := c.crews[job]; w != nil && slices.ContainsFunc(w.hands, gone) {
 		w.hands = slices.DeleteFunc(w.hands, gone)
-		if c.regroup(job, interrupt, now); len(w.hands) == 0 {
+		if c.regroup(job, now); len(w.hands) == 0 {
 			delete(c.crews, job)
 		}
 	}
 }
 
-// regroup voids the crew's plan. With interrupt, it stops those who are working to it.
-func (c *coordinator) regroup(job string, interrupt bool, now time.Time) {
+// regroup voids the crew's plan, and stops those who are working to it.
+func (c *coordinator) regroup(job string, now time.Time) {
 	c.generations++
 	c.crews[job].generation = uint64(c.state.Epoch)<<32 | uint64(c.generations)
-	if d := c.dockets[job]; d != nil && (interrupt || d.missing > 0) { // or they wait for seats that nobody will take
+	if d := c.dockets[job]; d != nil && !d.done {
 		c.fail(causeCrew, now)
 	}
 }

@@ -85,7 +85,7 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 	}
 	c.receive(process(7), &join{Run: "j", Client: 1, Seats: 2, Generation: c.crews["j"].generation}, now)
 	seated := len(c.members)
-	c.receive(process(0), &enlistment{Job: "j", Nonce: "a", Leaving: true, Finished: true}, now)
+	c.receive(process(0), &enlistment{Job: "j", Nonce: "a", Leaving: true}, now)
 	if seated != 1 || len(c.members) != 0 {
 		t.Errorf("%d clients were seated, and %d still wait", seated, len(c.members))
 	}

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -52,17 +53,30 @@ func (c *coordinator) decide(now time.Time) {
 	for _, job := range jobs {
 		c.rollBack(dooms[job], wall)
 	}
+	if c.halt == nil {
+		c.passUndone()
+	}
+}
+
+// passUndone decides as far as the writes that an earlier epoch left, which no attempt of this one need ever
+// reach. They are undone, but a node can neither trim its log nor restart its window until the horizon is past
+// them. Every attempt below the bound must have been walked.
+func (c *coordinator) passUndone() {
+	c.marks.Decided = hlc.Max(c.marks.Decided, hlc.Min(c.bound(), c.tentative))
+}
+
+// bound returns the stamp up to which no attempt is still to come.
+func (c *coordinator) bound() hlc.Stamp {
+	bound := hlc.EndOf(math.MaxInt64)
+	for _, m := range c.members {
+		bound = hlc.Min(bound, m.bound)
+	}
+	return bound
 }
 
 // ripe takes from the members' queues the attempts that are below every bound.
 func (c *coordinator) ripe() []candidate {
-	if len(c.members) == 0 {
-		return nil
-	}
-	bound := c.members[0].bound
-	for _, m := range c.members {
-		bound = hlc.Min(bound, m.bound)
-	}
+	bound := c.bound()
 	var ripe []candidate
 	for _, m := range c.members {
 		for len(m.queue) > 0 && !m.queue[0].Stamp.After(bound) {

@@ -49,7 +49,7 @@ func appendReport(b []byte, p *report) []byte {
 	b = appendStretch(b, p.Tips, func(b []byte, t tip) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
 	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed)
-	b = appendEach(b, codec.AppendBool, p.Drained, p.Starved, p.Leaving, p.Untidy)
+	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy)
 	return codec.AppendList(b, p.Rivals, appendOrigin)
 }
 
@@ -58,7 +58,7 @@ func readReport(r *codec.Reader, p *report) {
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Tips: readStretch(r, readCBOR[tip]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
 		Notices: r.Uint(), Resumed: r.Uint(),
-		Drained: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(),
+		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(),
 		Rivals: codec.List(r, readOrigin),
 	}
 }
@@ -75,7 +75,7 @@ func appendAttempt(b []byte, a attemptReport) []byte {
 	if b = codec.AppendBool(b, a.Span != spanID{}); a.Span != (spanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
 	}
-	return codec.AppendBool(b, a.Alone)
+	return appendEach(b, codec.AppendBool, a.Alone, a.Failed)
 }
 
 func readAttempt(r *codec.Reader) (a attemptReport) {
@@ -92,7 +92,7 @@ func readAttempt(r *codec.Reader) (a attemptReport) {
 		copy(a.Span.Trace[:], r.Bytes())
 		copy(a.Span.Span[:], r.Bytes())
 	}
-	a.Alone = r.Bool()
+	a.Alone, a.Failed = r.Bool(), r.Bool()
 	return a
 }
 

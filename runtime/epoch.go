@@ -24,6 +24,7 @@ const (
 	causeLease   = "lease-expired"
 	causeClock   = "clock-refused"
 	causeLeft    = "client-left"
+	causePlain   = "plain-write-missed"
 	causeSeats   = "seats-used-up"
 	causeRestore = "restore"
 )
@@ -50,7 +51,7 @@ func (c *coordinator) endEpoch(r Rollback, news dismissal, blamed *member) {
 	r.order.Fences = []retrolog.Fence{{Last: c.state.Epoch.Origin(0, 0) - 1, After: ended.Horizon}}
 	c.barrier = c.begin(r, nil)
 
-	c.members, c.seats, c.serial, c.halt = nil, 0, monitor.NewSerial(), nil
+	c.members, c.seats, c.serial, c.accused, c.halt = nil, 0, monitor.NewSerial(), accusations{}, nil
 	clear(c.byAddr)
 	clear(c.dockets)
 	if r.Predicate != causeRestore {

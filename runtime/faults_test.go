@@ -105,7 +105,7 @@ func TestOnlyOneOfTwoJobsGetsAName(t *testing.T) {
 // The end of an epoch must leave a client waiting for nothing that it decided.
 func TestDismissalLeavesNoWaitBehind(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := must(start(t, Config{}).newRun(counter(2))).newClient(0, 0, nil)
+		c := must(start(t, Config{}).newRun(t.Context(), counter(2))).newClient(0, 0, nil)
 		defer c.session.Close()
 		c.handle(transport.Coordinator, &welcome{Origin: 7})
 
@@ -143,7 +143,7 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 // If a withdrawal is slow to reach a node, a later attempt may read what it withdraws.
 func TestVerdictWithdrawsLateReaders(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := must(start(t, Config{}).newRun(counter(2))).newClient(0, 0, nil)
+		c := must(start(t, Config{}).newRun(t.Context(), counter(2))).newClient(0, 0, nil)
 		defer c.session.Close()
 		c.handle(transport.Coordinator, &welcome{Origin: 7})
 		first := &attempt{task: &task{}, stamp: c.seat.stamp(), withdrawn: true}

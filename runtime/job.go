@@ -93,8 +93,8 @@ const (
 	// Locked is Optimistic with locks, which at R=1/W=1 do not always exclude. It also
 	// rolls back where they did not.
 	Locked Mode = "locked"
-	// Sequential takes locks at R+W > N and W > N/2, and checks no reads. The locks are
-	// the job's own: they do not keep out other jobs.
+	// Sequential takes locks at R+W > N and W > N/2, so its tasks never mislead each other.
+	// One is rolled back only for a predicate, or for another job's or a kv client's write.
 	Sequential Mode = "sequential"
 	// Unchecked runs at R=1/W=1 with no monitor. It shows the speed limit, and
 	// gives wrong results.

@@ -1,11 +1,13 @@
 package runtime
 
 import (
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
@@ -16,7 +18,8 @@ import (
 
 // The journal is the coordinator's memory. It has these keys, on a local disk or in etcd:
 //
-//	"s"       the state, as JSON
+//	"c" + N   a cut, as JSON; N is its epoch modulo cutsKept, in two bytes, big-endian
+//	"s"       the state, as JSON; any cuts in it are moved to keys of their own
 //	"r" + ID  a journalEntry, as CBOR, in which binary keys survive; ID is eight bytes, big-endian
 //
 // A finished rollback is dropped once it has left the window.
@@ -24,6 +27,7 @@ type journal struct {
 	shelf
 	window  time.Duration
 	trimmed time.Time
+	uncut   wire.Epoch // the first whose cut is yet to be written
 }
 
 // A shelf is a small ordered store that a journal can live on.
@@ -49,6 +53,10 @@ type journalEntry struct {
 
 const stateKey = "s"
 
+func cutKey(e wire.Epoch) string {
+	return string(binary.BigEndian.AppendUint16([]byte("c"), uint16(e%cutsKept)))
+}
+
 func rollbackKey(id uint64) string { return string(binary.BigEndian.AppendUint64([]byte("r"), id)) }
 
 // The options are fixed, so making the modes cannot fail.
@@ -67,6 +75,17 @@ func (j *journal) load() (s state, unfinished []Rollback, err error) {
 		damage = json.Unmarshal(value, &s)
 		return false
 	})
+	if err == nil && damage == nil && len(s.Cuts) == 0 {
+		j.uncut = s.Epoch
+		err = j.scan("c", "d", func(value []byte) bool {
+			var c cut
+			if damage = json.Unmarshal(value, &c); c.Epoch < s.Epoch { // a later one was never acted on
+				s.Cuts = append(s.Cuts, c)
+			}
+			return damage == nil
+		})
+		slices.SortFunc(s.Cuts, func(a, b cut) int { return cmp.Compare(a.Epoch, b.Epoch) })
+	}
 	if damage != nil {
 		err = fmt.Errorf("%w: the journal's state: %w", retrolog.ErrCorrupt, damage)
 	}
@@ -114,6 +133,14 @@ func (j *journal) write(s state, rollbacks []Rollback) error {
 		}
 		puts = append(puts, put{rollbackKey(r.ID), value})
 	}
+	for _, c := range s.cutsFrom(j.uncut) {
+		value, err := json.Marshal(c)
+		if err != nil {
+			return err
+		}
+		puts = append(puts, put{cutKey(c.Epoch), value})
+	}
+	s.Cuts, j.uncut = nil, s.Epoch
 	value, err := json.Marshal(s)
 	keep, trimErr := j.firstToKeep(s)
 	if err := errors.Join(err, trimErr); err != nil {

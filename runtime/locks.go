@@ -123,6 +123,9 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 		result, err := c.session.Send(request, max(tx.r, tx.w), false).Wait(tx.ctx)
 		if errors.Is(err, quorum.ErrUnavailable) {
 			continue
+		} else if data != nil && (errors.Is(err, wire.ErrTooMuch) || errors.Is(err, wire.ErrInvalid)) {
+			request.Reads, data = request.Reads[:len(locks)], nil // they are read afterwards, in pieces
+			continue
 		} else if err != nil {
 			tx.cancel(err)
 			break
@@ -135,7 +138,9 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 		}
 		switch {
 		case len(rivals) == 0:
-			c.announce(tx)
+			if c.announce(tx); data == nil {
+				return tx.fetch(keys.Reads)
+			}
 			return tx.accept(data, result, len(locks))
 		case slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):
 			tx.cancel(errLockBusy)

@@ -93,6 +93,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		return
 	}
 	if len(c.members) == 0 {
+		c.passUndone() // before a strategy can hold the horizon where it is
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
 	if d := c.dockets[j.Run]; d != nil && d.generation != j.Generation {
@@ -121,26 +122,30 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 	m := c.byAddr[from]
 	if m == nil || m.origin != r.Origin {
-		c.send(from, &dismissal{Origin: r.Origin, Cut: c.state.cutOf(wire.EpochOf(r.Origin))})
+		c.dismiss(from, r.Origin)
 		return
 	}
-	if r.Bound.Time > hlc.FromWall(c.wall(now)).Add(hlc.DefaultMaxOffset) || r.Untidy && !r.Leaving {
+	if c.tooFarAhead(r.Bound.Time, now) || r.Untidy && !r.Leaving {
 		c.fail(causeClock, now)
 		return
 	}
 	m.heard = now
 	m.notices.Ack(r.Notices, now)
 	m.resumed = max(m.resumed, r.Resumed)
-	m.synced = hlc.Max(m.synced, r.Synced)
 	attempts, wholeAttempts := r.Attempts.News(m.received)
 	tips, wholeTips := r.Tips.News(m.tips)
 	if !wholeAttempts || !wholeTips || r.Bound.Before(m.bound) {
 		return
 	}
 	for _, t := range tips {
-		m.docket.take(t)
-		m.tips++
+		if m.tips++; t.Accusation == nil {
+			m.docket.prime(t)
+		} else if !c.accuse(accusation{t.Accusation, m, t.Known}) {
+			c.fail(causePlain, now)
+			return
+		}
 	}
+	m.synced = hlc.Max(m.synced, r.Synced) // only now, as a tip may accuse what is synced
 	if len(attempts) > 0 {
 		m.queue = append(m.queue, attempts...)
 		m.received += uint64(len(attempts))
@@ -148,6 +153,7 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 	}
 	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
 	m.drained, m.drainedOf = r.Drained, r.Notices
+	m.docket.short = m.docket.short || r.Stopping
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
 		c.left[from] = now
@@ -157,7 +163,8 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 
 // release frees the seat of a member that is leaving.
 func (c *coordinator) release(m *member, untidy bool, now time.Time) {
-	if untidy || m.last.After(c.marks.Horizon) {
+	// Whoever plans next reads the job's progress from any node, so none may still show what was doomed.
+	if untidy || m.last.After(c.marks.Settled) {
 		c.fail(causeLeft, now)
 		return
 	}
@@ -169,7 +176,17 @@ func (c *coordinator) release(m *member, untidy bool, now time.Time) {
 		delete(c.fruitless, m.Run)
 		c.endRestore()
 	}
-	c.send(m.addr, &dismissal{Origin: m.origin})
+	c.dismiss(m.addr, m.origin)
+}
+
+// dismiss tells a client that has no seat how its attempts ended.
+func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin) {
+	switch epoch := wire.EpochOf(origin); {
+	case epoch == c.state.Epoch: // it left with nothing above the horizon
+		c.send(to, &dismissal{Origin: origin, Cut: &cut{Epoch: epoch, Horizon: c.marks.Horizon}})
+	case epoch < c.state.Epoch: // of a later one, only this coordinator's successor knows
+		c.send(to, &dismissal{Origin: origin, Cut: c.state.cutOf(epoch)})
+	}
 }
 
 // dropNotices stops any rollback from waiting for a member that is gone.
@@ -207,7 +224,7 @@ func (c *coordinator) expire(now time.Time) {
 		c.fail(causeLease, now)
 	}
 	for job := range c.crews {
-		c.dismissHands(job, true, now, func(h hand) bool { return now.Sub(h.heard) > c.lease })
+		c.dismissHands(job, now, func(h hand) bool { return now.Sub(h.heard) > c.lease })
 	}
 }
 

@@ -77,7 +77,8 @@ type report struct {
 	// Notices counts those received. Resumed counts those it has recovered from.
 	Notices, Resumed uint64
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
-	Drained bool
+	// Stopping: nor even then, whatever work it has left.
+	Drained, Stopping bool
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
 	Rivals  []hlc.Origin
@@ -95,13 +96,17 @@ type attemptReport struct {
 	Held      hlc.Stamp
 	Scheduled []handOver
 	Span      spanID
-	// Alone says that it ran in its client's turn.
-	Alone bool
+	// Alone says that it ran in its client's turn, and Failed that its task fails the job if it survives.
+	Alone, Failed bool
 }
 
-// A tip is news from a job's sentinel: an accusation, or else what primes its guard.
+// A tip is an accusation, or else what primes a job's guard. A sentinel accuses for a cut, and any
+// other client accuses its own attempt of overwriting a plain write.
 type tip struct {
 	Accusation *monitor.Violation
+	// Known says that the job has heard of the accusation already.
+	Known bool
+
 	Predicates []monitor.Predicate
 	State      []monitor.Attempt
 }
@@ -149,8 +154,8 @@ type notice struct {
 // A dismissal tells a client that it has no seat.
 type dismissal struct {
 	Origin hlc.Origin
-	// Cut is set if the client's epoch has ended. Its attempts up to there stand as the
-	// client last heard, and the rest are undone.
+	// The client's attempts up to Cut stand as it last heard, and the rest are undone. Cut is nil
+	// if its epoch ended too long ago.
 	Cut *cut
 	// Violation is set if the epoch ended for one of the client's, not yet reported.
 	Violation *monitor.Violation

@@ -127,12 +127,12 @@ func (a *agent) stay(ctx context.Context) {
 	})
 }
 
-func (a *agent) close(finished bool) {
+func (a *agent) close() {
 	if a.stop != nil {
 		a.stop()
 		a.staying.Wait()
 		e := a.terms
-		e.Leaving, e.Finished = true, finished
+		e.Leaving = true
 		_, _ = a.enlist(context.Background(), e) // if it is not heard, the lease runs out
 	}
 	a.session.Close()

@@ -124,7 +124,7 @@ func (p *coordinatorProcess) awaitRecovery(ctx context.Context) error {
 	defer cancel()
 	for ctx.Err() == nil {
 		p.mu.Lock()
-		recovered := p.core.ready()
+		recovered := p.core.ready() && !p.core.marks.Settled.Before(p.core.tentative)
 		p.mu.Unlock()
 		if recovered {
 			return nil

@@ -45,7 +45,7 @@ func (r *run) wantKey(task int) string { return r.jobKey() + "want/" + strconv.I
 // claimName records the job in the store, or finds how far it had got.
 func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool) error {
 	majority := session.N()/2 + 1
-	found, err := session.Read(ctx, []string{r.jobKey()}, majority, 0)
+	found, err := session.Read(ctx, wire.Request{Reads: []string{r.jobKey()}}, majority)
 	if err != nil {
 		return err
 	}
@@ -57,8 +57,10 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool)
 		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1), Origin: wire.NewPlainOrigin()}
 		version := retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: record}
 		r.input = stamp.Time
-		_, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx)
-		return err
+		// The record is a plain write, and can be lost with a disk where the job's progress is not.
+		if _, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx); err != nil {
+			return err
+		}
 	case !r.Resume && !ours:
 		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
 	case string(old.Value) != string(record):

@@ -110,6 +110,9 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n.admitted = n.admitted || p.From == n.from
+	if !c.tooFarAhead(p.Tentative.Time, now) {
+		c.tentative = hlc.Max(c.tentative, p.Tentative)
+	}
 	if n.catchUp != nil && p.CaughtUp == n.catchUp.Mark.Rollback {
 		n.catchUp, c.state.Away = nil, c.state.Away&^quorum.Only(id)
 		n.missed = 0
@@ -133,7 +136,8 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 	}
 	// What it acknowledged and had not synced is gone, locks among it. And if it was absent,
 	// the clients at work are not writing to it.
-	refill := lacks || p.Doubtful && copies
+	// To catch up, it drops writes that may have committed. For a mere doubt, a majority must be left that has them.
+	refill := lacks || p.Doubtful && copies && (c.state.Away|me).Len() <= max(1, c.spare())
 	if refill || len(c.members) > 0 {
 		c.fail(causeNode, now)
 	}
@@ -195,6 +199,10 @@ func (c *coordinator) wall(now time.Time) time.Time {
 		median = 0
 	}
 	return now.Add(c.skew + median)
+}
+
+func (c *coordinator) tooFarAhead(t hlc.Time, now time.Time) bool {
+	return t > hlc.FromWall(c.wall(now)).Add(hlc.DefaultMaxOffset)
 }
 
 // setSkew tells the coordinator how its time of day stands to the steady time that it is given.

@@ -41,13 +41,13 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (done Restor
 	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r, err := c.newRun(Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
+	r, err := c.newRun(ctx, Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
 	if err != nil {
 		return done, err
 	}
 	r.restoring, r.fail = new(target.At()), fail
 	agent := c.newAgent(r)
-	defer agent.close(true)
+	defer agent.close()
 	if err := agent.plan(ctx, r); err != nil {
 		return done, err
 	}

@@ -22,7 +22,7 @@ import (
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
-	id          string // its name, or else its nonce
+	id          string // its name if it can have a crew, or else its nonce
 	nonce       string // unique to this call of Run
 	instruments *instruments
 	fabric      *quorum.Fabric
@@ -31,6 +31,11 @@ type run struct {
 	facts       *monitor.Guard // only evaluates literals
 	tally       tally
 	begun       atomic.Bool // a client has had a seat
+	cautious    atomic.Bool // an attempt has overwritten a plain write unseen
+	// caller ends when whoever started the run will wait no longer. inDoubt counts the attempts whose
+	// fate a client had not heard by then.
+	caller  context.Context
+	inDoubt atomic.Int64
 
 	// The rest changes with each plan, while no client is running.
 	plan wire.Plan
@@ -47,22 +52,27 @@ type run struct {
 	finish func()
 }
 
+// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
+// Its last tasks may have committed, without their effects having been called.
+var ErrInDoubt = errors.New("some tasks may or may not have committed")
+
 // Run runs job, and returns once all its tasks are committed and every replica
 // shows their result.
 //
 // If a task fails or ctx ends, Run starts no more tasks, lets those that have been
 // sent commit or be undone, and returns the cause. The summary holds either way.
+// Once ctx has ended it waits only briefly to hear their fate; see [ErrInDoubt].
 func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	if err := job.complete(c.store); err != nil {
-		return Summary{}, err
-	}
-	r, err := c.newRun(job)
-	if err != nil {
 		return Summary{}, err
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	defer context.AfterFunc(c.alive, func() { stop(context.Cause(c.alive)) })()
+	r, err := c.newRun(ctx, job)
+	if err != nil {
+		return Summary{}, err
+	}
 	agent := c.newAgent(r)
 	for err = errReplan; errors.Is(err, errReplan); {
 		if err = agent.plan(ctx, r); err == nil {
@@ -71,7 +81,10 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 			err = context.Cause(ctx)
 		}
 	}
-	agent.close(err == nil)
+	agent.close()
+	if r.inDoubt.Load() > 0 {
+		err = fmt.Errorf("%w; %w", cmp.Or(err, context.Cause(ctx)), ErrInDoubt)
+	}
 	return r.tally.total(), err
 }
 
@@ -144,13 +157,15 @@ func (r *run) ownSeats() int {
 	return r.Clients
 }
 
-func (c *Cluster) newRun(job Job) (r *run, err error) {
+func (c *Cluster) newRun(ctx context.Context, job Job) (r *run, err error) {
 	if c.readOnly {
 		return nil, snapshot.ErrReadOnly
 	}
-	r = &run{Job: job, instruments: c.instruments, nonce: rand.Text()[:12], finish: func() {}}
-	r.id, r.monitored = cmp.Or(job.Name, r.nonce), len(r.watched()) > 0
-	r.fabric = backstage.Fabric(c.store)
+	r = &run{Job: job, caller: ctx, instruments: c.instruments, nonce: rand.Text()[:12], finish: func() {}}
+	if r.id, r.monitored = r.nonce, len(r.watched()) > 0; r.keepsProgress() {
+		r.id = job.Name
+	}
+	r.fabric = backstage.Fabric(c.store).For(ctx)
 	r.facts, err = monitor.NewGuard(r.Predicates)
 	return r, err
 }
@@ -163,14 +178,9 @@ func (r *run) emit(e Event) {
 	}
 }
 
-// checked reports whether the job's reads go to a monitor.
-func (r *run) checked() bool {
-	if r.Mode == Sequential {
-		// An undo takes no locks, so only the monitor can find who read what it undoes.
-		return len(r.Predicates) > 0 && r.Rollback != Off
-	}
-	return r.Mode != Unchecked
-}
+// checked reports whether the job's reads go to a monitor. Locks do not spare them that: they keep
+// out neither other jobs nor undos.
+func (r *run) checked() bool { return r.Mode != Unchecked }
 
 func (r *run) adaptive() bool { return r.Mode == Optimistic && r.undoes() && !r.NoAdapt }
 

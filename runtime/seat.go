@@ -88,11 +88,15 @@ func (c *client) beat(now time.Time) {
 	if now := s.clock.Now(); c.watch != nil {
 		s.bound = max(s.bound, c.watchBound(now))
 	} else if !s.frozen {
-		s.bound = now
+		s.bound = c.vettedBound(now)
+	}
+	for ; c.synced < len(c.open) && (c.open[c.synced].call == nil || c.open[c.synced].call.Synced()); c.synced++ {
+		c.vet(c.open[c.synced], 0) // the last word, which must go with this report
 	}
 	r := &report{
 		Tips:     s.tips.Next(now, c.network.Patience()),
 		Drained:  c.stopping || !c.attempting && c.backlog.empty(),
+		Stopping: c.stopping,
 		Untidy:   s.untidy,
 		Origin:   s.origin,
 		Attempts: s.reports.Next(now, c.network.Patience()),
@@ -102,11 +106,8 @@ func (c *client) beat(now time.Time) {
 		Resumed:  s.resumed,
 		Leaving:  s.leaving,
 	}
-	for c.synced < len(c.open) && (c.open[c.synced].call == nil || c.open[c.synced].call.Synced()) {
-		c.synced++
-	}
 	if r.Synced = r.Bound; c.synced < len(c.open) {
-		r.Synced = c.open[c.synced].stamp.Prev()
+		r.Synced = hlc.Min(r.Bound, c.open[c.synced].stamp.Prev())
 	}
 	if tx := c.running; tx != nil {
 		r.Floor = tx.floor
@@ -167,13 +168,13 @@ func (c *client) onDismissal(d *dismissal) {
 	if d.Cut != nil {
 		ended = *d.Cut
 		c.commit(ended.Horizon)
-		c.pause()
-	} else if len(c.open)+len(c.parents) > 0 && !s.leaving {
-		if c.open = nil; c.run.keepsProgress() {
-			c.run.fail(errReplan) // the store knows what became of them
-		} else {
-			c.run.fail(fmt.Errorf("client %d was away so long that the fate of its last tasks is forgotten", c.id))
+		if !s.leaving {
+			c.pause()
 		}
+	} else if len(c.open)+len(c.parents) > 0 {
+		c.doubt()
+		c.open = nil
+		c.run.fail(fmt.Errorf("client %d was away while more than %d epochs ended", c.id, cutsKept))
 	}
 	for _, a := range c.open {
 		if !a.doomed {

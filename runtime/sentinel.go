@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 	"sync"
@@ -13,6 +14,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A PredicateError says that a job breaks one of its predicates with no help from weak
@@ -68,10 +70,14 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 			h := &v.Witness.Cut[i]
 			h.Key = strings.TrimPrefix(h.Key, r.heldPrefix())
 		}
+		// Whether a cut of tasks' writes is more than a lagging replica's view, only the coordinator can tell.
+		known := !r.undoes() || v.Predicate == MutualExclusion || wire.Plain(v.Blamed[0])
 		if r.undoes() {
-			sentinel.tip(tip{Accusation: &v}, 0)
+			sentinel.tip(tip{Accusation: &v, Known: known}, 0)
 		}
-		r.violation(v)
+		if known {
+			r.violation(v)
+		}
 	}})
 	if err != nil {
 		sentinel.session.Close()
@@ -81,7 +87,7 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 	duty, dismiss := context.WithCancel(context.WithoutCancel(ctx))
 	var standing sync.WaitGroup
 	sentinel.watch = w
-	standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty, store) }) })
+	standing.Go(func() { sentinel.seated(func() { sentinel.stand(duty) }) })
 	return func() {
 		if err := w.Flush(ctx); err != nil {
 			r.fail(err)
@@ -111,38 +117,49 @@ func (c *client) watchBound(now hlc.Time) hlc.Time {
 }
 
 // stand gives the coordinator's guard the state to start from, once in each epoch.
-// The job's other clients wait for that, so the store holds still meanwhile.
-func (c *client) stand(ctx context.Context, store *kv.Cluster) {
+// The job's other clients wait for that, or for another process's sentinel to do the same.
+func (c *client) stand(ctx context.Context) {
 	var primed hlc.Origin
 	for c.await(ctx, func() bool {
 		fresh := c.run.guarded() && c.seat.origin > primed
 		primed = max(primed, c.seat.origin)
 		return fresh
 	}) {
-		state, err := c.run.loadGuard(ctx, store)
-		for errors.Is(err, kv.ErrUnavailable) || errors.Is(err, wire.ErrBehind) {
-			time.Sleep(c.network.Patience() / 4)
-			state, err = c.run.loadGuard(ctx, store)
-		}
-		if err == nil {
+		state, err := c.loadGuard(ctx)
+		_, broken := errors.AsType[*PredicateError](err)
+		switch {
+		case err == nil:
 			c.tip(tip{Predicates: monitor.Portable(c.run.Predicates), State: state}, primed)
-		} else if ctx.Err() == nil {
+		case broken || errors.Is(err, retrolog.ErrCorrupt):
 			c.run.fail(err)
+		case ctx.Err() == nil: // some node is away, or has not reached the horizon
+			time.Sleep(c.network.Patience() / 4)
+			primed--
 		}
 	}
 }
 
-func (r *run) loadGuard(ctx context.Context, store *kv.Cluster) ([]monitor.Attempt, error) {
-	reader, err := store.Client(kv.ClientConfig{R: store.Replicas()/2 + 1}) // a majority has a node that serves
+// loadGuard reads the committed state. The store as it stands would not do: tasks of other processes
+// may be at work, and a scan could see half of one.
+func (c *client) loadGuard(ctx context.Context) ([]monitor.Attempt, error) {
+	guard, err := monitor.NewGuard(c.run.Predicates)
 	if err != nil {
 		return nil, err
 	}
-	defer reader.Close()
-	guard, err := monitor.NewGuard(r.Predicates)
-	if err != nil {
-		return nil, err
-	}
-	state, err := guard.Load(ctx, reader)
+	c.mu.Lock()
+	committed := wire.Committed(c.marks.Horizon)
+	c.mu.Unlock()
+	state, err := guard.LoadFrom(func(prefix string) iter.Seq2[kv.Item, error] {
+		return func(yield func(kv.Item, error) bool) {
+			scan := wire.Scan{View: committed, Prefix: prefix, Start: max(prefix, wire.FirstUserKey)}
+			err := c.session.ScanView(ctx, scan, c.session.N()/2+1, func(key string, versions kv.Versions) bool {
+				return yield(kv.Item{Key: key, Value: versions.Newest().Value, Versions: versions}, nil)
+			})
+			if err != nil {
+				yield(kv.Item{}, err)
+			}
+		}
+	})
 	for i := range state {
 		if v := guard.Check(&state[i]); v != nil {
 			return nil, &PredicateError{Task: -1, Violation: *v}

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -23,11 +24,11 @@ type state struct {
 	Away    quorum.Set `json:"away"`
 	// Restores counts the beginnings and the ends of restores.
 	Restores uint64 `json:"restores"`
-	// Cuts are the latest epochs that were cut short, oldest first.
+	// Cuts are where the latest epochs ended, oldest first.
 	Cuts []cut `json:"cuts,omitempty"`
 }
 
-// A cut is where an epoch ended, and by which rollback.
+// A cut is where an epoch ended, and by which rollback if it needed one.
 type cut struct {
 	Epoch    wire.Epoch `json:"epoch"`
 	Horizon  hlc.Stamp  `json:"horizon"`
@@ -40,15 +41,23 @@ func (s *state) same(t state) bool {
 		s.Founded == t.Founded && s.Away == t.Away
 }
 
+// cutsKept is how many epochs may end while a client is away, and it still learn the fate of its attempts.
+const cutsKept = 4096
+
 func (s *state) endEpoch(at cut) {
-	const keep = 32
-	s.Cuts = append(slices.Clone(s.Cuts[max(0, len(s.Cuts)-keep+1):]), at)
+	s.Cuts = append(slices.Clip(s.Cuts[max(0, len(s.Cuts)-cutsKept+1):]), at)
 	s.Epoch++
 }
 
+// cutsFrom returns the cuts of epoch and of those after it.
+func (s *state) cutsFrom(epoch wire.Epoch) []cut {
+	i, _ := slices.BinarySearchFunc(s.Cuts, epoch, func(c cut, e wire.Epoch) int { return cmp.Compare(c.Epoch, e) })
+	return s.Cuts[i:]
+}
+
 func (s *state) cutOf(epoch wire.Epoch) *cut {
-	if i := slices.IndexFunc(s.Cuts, func(c cut) bool { return c.Epoch == epoch }); i >= 0 {
-		return &s.Cuts[i]
+	if cuts := s.cutsFrom(epoch); len(cuts) > 0 && cuts[0].Epoch == epoch {
+		return &cuts[0]
 	}
 	return nil
 }

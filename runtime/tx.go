@@ -23,6 +23,7 @@ import (
 // A Tx belongs to the goroutine that runs the task, until the task returns.
 type Tx struct {
 	client *client
+	task   *task
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	origin hlc.Origin // of the seat that it began on
@@ -33,7 +34,8 @@ type Tx struct {
 	locks              []lock
 	flagged, held      hlc.Stamp // with which it asked for them, and announced them
 	// wary reports whether to step aside rather than read another client's undecided version.
-	wary func(undecided hlc.Stamp) bool
+	wary   func(undecided hlc.Stamp) bool
+	yields bool // to plain writes; see yieldAfter
 
 	// fetched is written under client.mu, where the client's other goroutines read it.
 	fetched   []fetched
@@ -215,12 +217,15 @@ func (tx *Tx) fetch(keys []string) error {
 	if err := checkReads(keys); err != nil {
 		return err
 	}
-	c := tx.client
-	result, err := c.session.Read(tx.ctx, keys, tx.r, tx.reader())
-	for errors.Is(err, quorum.ErrUnavailable) { // each try takes two rounds, which is wait enough
-		result, err = c.session.Read(tx.ctx, keys, tx.r, tx.reader())
+	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
+	result, err := session.Read(tx.ctx, request, tx.r)
+	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
+		result, err = session.Read(tx.ctx, request, tx.r)
 	}
-	if err != nil {
+	if errors.Is(err, wire.ErrInvalid) {
+		tx.invalid = cmp.Or(tx.invalid, err)
+		return err
+	} else if err != nil {
 		tx.cancel(err)
 		return err
 	}

@@ -2,15 +2,20 @@ package runtime
 
 import (
 	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 // An attempt is checked only when it ends, and one that has seen an impossible
 // state may never end. So while an attempt runs long, the watchdog reads its keys
-// again. If one has moved on, the attempt could not survive, and is given up.
+// again. If another task has changed one, the attempt could not survive, and is given up.
 func (c *client) watchdog(stop <-chan struct{}) {
 	ticker := time.NewTicker(c.network.Patience())
 	defer ticker.Stop()
 	var suspect *Tx
+	var since time.Time
 	for {
 		select {
 		case <-stop:
@@ -19,29 +24,51 @@ func (c *client) watchdog(stop <-chan struct{}) {
 		}
 		c.mu.Lock()
 		tx := c.running
-		var keys []string
-		if tx != nil && tx == suspect {
-			for i := range tx.fetched {
-				keys = append(keys, tx.fetched[i].Key)
-			}
+		var reads []monitor.Read
+		if tx != suspect {
+			suspect, since = tx, time.Now()
+		} else if tx != nil {
+			reads, _ = tx.reads()
 		}
 		c.mu.Unlock()
-		if suspect = tx; len(keys) > 0 {
-			c.reread(tx, keys)
+		if len(reads) > 0 {
+			c.inspect(tx, reads, time.Since(since))
 		}
 	}
 }
 
-func (c *client) reread(tx *Tx, keys []string) {
-	result, err := c.session.Read(tx.ctx, keys, tx.r, 0)
-	if err != nil {
-		return
-	}
+func (c *client) inspect(tx *Tx, reads []monitor.Read, running time.Duration) {
+	newest := tx.reread(reads, tx.r)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i := range keys {
-		if f := &tx.fetched[i]; f.used.Load() && result.Values[i].Newest().Stamp != f.Version {
+	for i, stamp := range newest {
+		switch t := tx.task; {
+		case stamp == reads[i].Version || tx.ctx.Err() != nil:
+		case !wire.Plain(stamp) || stamp.Before(reads[i].Version):
+			c.lostTo(t, hlc.Max(stamp, reads[i].Version))
+			tx.cancel(errDoomed)
+		// A plain write is input, which dooms no reader, but it may hide a write that does. So the attempt is
+		// given up for one only after a long time, and the next gets four times as long.
+		case running > c.network.Lease()<<(2*t.outdated):
+			t.outdated++
 			tx.cancel(errDoomed)
 		}
 	}
+}
+
+// reread returns the newest stamp that r replicas now have for each of reads, or nil if they do not answer.
+func (tx *Tx) reread(reads []monitor.Read, r int) []hlc.Stamp {
+	keys := make([]string, len(reads))
+	for i := range reads {
+		keys[i] = reads[i].Key
+	}
+	result, err := tx.client.session.Read(tx.ctx, wire.Request{Reads: keys, Bare: true}, r)
+	if err != nil {
+		return nil
+	}
+	newest := make([]hlc.Stamp, len(keys))
+	for i := range newest {
+		newest[i] = result.Values[i].Newest().Stamp
+	}
+	return newest
 }

@@ -62,10 +62,25 @@ func (c *client) seated(do func()) {
 	for tries := 4; untidy && tries > 0; tries-- {
 		untidy = c.session.Drain(context.Background()) != nil
 	}
-	grace(func() bool {
+	left := func() bool {
 		c.seat.leaving, c.seat.untidy = true, c.seat.untidy || c.seat.frozen || untidy
 		return c.seat.origin == 0
-	})
+	}
+	// Only the dismissal tells which of the open attempts committed, and their effects are owed.
+	c.await(c.run.caller, func() bool { return left() || len(c.open) == 0 })
+	grace(left)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.doubt()
+}
+
+// doubt counts the attempts whose fate the client will never hear.
+func (c *client) doubt() {
+	for _, a := range c.open {
+		if !a.doomed {
+			c.run.inDoubt.Add(1)
+		}
+	}
 }
 
 // await waits until condition holds, which it tests under the lock. It is false if
@@ -88,7 +103,7 @@ func (c *client) await(ctx context.Context, condition func() bool) bool {
 
 // idle reports whether every replica shows the outcome of the client's attempts.
 func (c *client) idle() bool {
-	return len(c.open) == 0 && !c.marks.Settled.Before(c.lastStamp) && c.seat.origin != 0
+	return len(c.open)+len(c.seat.tips.Unacked()) == 0 && !c.marks.Settled.Before(c.lastStamp) && c.seat.origin != 0
 }
 
 // next returns the task to attempt now, or nil.

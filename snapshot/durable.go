@@ -265,7 +265,14 @@ func (s *Store) ForgetHistory() error {
 	if err := s.flush(); err != nil {
 		return err
 	}
-	s.log.Forget()
+	s.mu.Lock()
+	s.log.Restart(s.ledger.mark.Horizon)
+	// Pebble shows the open writes, and only an entry inside the window can take them out of a view.
+	for _, w := range s.open {
+		i, _ := w.slot.find(w.stamp)
+		s.append(&retrolog.Write{Tentative: true, Changes: []retrolog.Change{{Key: w.slot.key, Version: w.slot.open[i], Base: w.slot.base}}})
+	}
+	s.mu.Unlock()
 	return s.log.Sync()
 }
 

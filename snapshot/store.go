@@ -97,6 +97,17 @@ func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err
 	return sl.visible, n > 0 && sl.open[n-1].Stamp == sl.visible[0].Stamp, nil
 }
 
+// Final returns what the writes to key that can no longer be undone amount to.
+func (s *Store) Final(key string) (retrolog.Versions, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sl, err := s.load(key)
+	if err != nil {
+		return nil, err
+	}
+	return sl.base, nil
+}
+
 func (s *Store) load(key string) (*slot, error) {
 	if sl := s.cache.slots[key]; sl != nil {
 		return sl, nil

@@ -27,6 +27,11 @@ type Call struct {
 	sent                   time.Time // when its writes last went out
 	timed                  bool      // it has counted towards Session.majority
 
+	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
+	conditional bool
+	vouched     Set
+	unseen      []retrolog.Change
+
 	result Result
 	err    error
 	done   chan struct{} // closed when result and err are final
@@ -106,7 +111,7 @@ func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Reader: whole.Reader, Clock: whole.Clock}})
+			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, Reader: whole.Reader, Clock: whole.Clock}})
 		}
 		add(c.part(node))
 	}
@@ -138,8 +143,10 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 	if !c.over && !c.unread.Has(node) {
 		c.result.add(p, reply)
 	}
-	c.applied |= Only(node)
-	if s := c.session; !c.sent.IsZero() && !c.timed && c.reached(c.applied, s.n/2+1) {
+	if c.applied |= Only(node); c.conditional {
+		c.vet(node, reply.Unseen)
+	}
+	if s := c.session; !c.sent.IsZero() && !c.timed && p.request.Writes() && c.reached(c.applied, s.n/2+1) {
 		c.timed = true
 		s.majority += (time.Since(c.sent) - s.majority) / 8
 	}
@@ -198,4 +205,38 @@ func (c *Call) Synced() bool {
 	return c.everywhere()
 }
 
-func (c *Call) everywhere() bool { return c.asked&^c.synced&^c.session.absent == 0 }
+func (c *Call) everywhere() bool {
+	done := c.synced
+	if c.conditional {
+		done &= c.applied
+	}
+	return c.asked&^done&^c.session.absent == 0
+}
+
+// vet takes a node's word on the conditional writes. Any write that a majority had before them is on one
+// node of every other majority, so once a majority has vouched for them, the rest are not heeded.
+func (c *Call) vet(node int, unseen []retrolog.Change) {
+	if c.unseen == nil && !c.reached(c.vouched, c.session.n/2+1) {
+		c.unseen = unseen
+	}
+	c.vouched |= Only(node) &^ c.unread
+}
+
+// Unseen returns plain writes that the call's conditional writes were made in ignorance of. It is settled if
+// there are some, or n replicas of each key know of none, or no more will answer.
+func (c *Call) Unseen(n int) (unseen []retrolog.Change, settled bool) {
+	c.session.mu.Lock()
+	defer c.session.mu.Unlock()
+	return c.unseen, c.unseen != nil || c.reached(c.vouched, n) || c.everywhere()
+}
+
+// extend adds the result of reading further keys.
+func (r *Result) extend(more *Result) *Result {
+	both := &Result{Values: slices.Concat(r.Values, more.Values), Undecided: hlc.Max(r.Undecided, more.Undecided), Diverged: r.Diverged || more.Diverged}
+	for _, part := range [...]*Result{r, more} {
+		for i := range part.Values {
+			both.nodes = append(both.nodes, uint8(part.Node(i)))
+		}
+	}
+	return both
+}

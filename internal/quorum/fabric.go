@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -16,6 +17,8 @@ type Fabric struct {
 	R, W int
 	// Lab is set in an embedded cluster.
 	Lab *Lab
+
+	opened func(transport.Addr)
 }
 
 // A Lab lets a test kill the processes of an embedded cluster, and start them again. A killed one
@@ -23,6 +26,21 @@ type Fabric struct {
 type Lab struct {
 	KillNode, StartNode               func(id int) error
 	KillCoordinator, StartCoordinator func() error
+}
+
+type processKey struct{}
+
+// AsProcess lets a test treat one call as a process of its own, to cut it off or kill it: opened hears of each
+// address that is opened on behalf of the context returned.
+func AsProcess(ctx context.Context, opened func(transport.Addr)) context.Context {
+	return context.WithValue(ctx, processKey{}, opened)
+}
+
+// For returns the fabric to use on behalf of ctx. See AsProcess.
+func (f *Fabric) For(ctx context.Context) *Fabric {
+	own := *f
+	own.opened, _ = ctx.Value(processKey{}).(func(transport.Addr))
+	return &own
 }
 
 // Check returns an error unless the cluster can serve quorums r and w of n.

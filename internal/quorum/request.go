@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // start sends request, each key to the nodes that choose picks from its replicas.
@@ -19,6 +19,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	s.lastID++
 	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
 	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
+	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
 	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
 	if request.Writes() {
 		s.writes[c.id], c.sent = c, time.Now()
@@ -47,13 +48,50 @@ func (s *Session) pick(replicas Set, n int) (picked Set) {
 	return picked
 }
 
-// Read reads keys from r replicas each. It asks the nearest, and after a timeout
-// asks all. For reader, see wire.Request.
-func (s *Session) Read(ctx context.Context, keys []string, r int, reader hlc.Origin) (*Result, error) {
-	request := wire.Request{Reads: keys, Reader: reader}
-	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).await(ctx, s.timeout)
-	if err != nil && ctx.Err() == nil {
-		result, err = s.start(request, r, false, everyReplica).await(ctx, s.lastRound)
+// Read reads the request's keys from r replicas each. It asks the nearest, and after a timeout
+// asks all. Keys whose values are too much for one reply are read in several.
+func (s *Session) Read(ctx context.Context, request wire.Request, r int) (*Result, error) {
+	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).fetch(ctx, s.timeout, 1)
+	if err != nil && ctx.Err() == nil && !errors.Is(err, wire.ErrTooMuch) {
+		result, err = s.start(request, r, false, everyReplica).fetch(ctx, s.lastRound, s.rereads)
+	}
+	if errors.Is(err, wire.ErrTooMuch) && len(request.Reads) > 1 {
+		return s.readHalves(ctx, request, r)
+	}
+	return result, err
+}
+
+func (s *Session) readHalves(ctx context.Context, request wire.Request, r int) (*Result, error) {
+	half, rest := len(request.Reads)/2, request
+	request.Reads, rest.Reads = request.Reads[:half], request.Reads[half:]
+	first, err := s.Read(ctx, request, r)
+	if err != nil {
+		return nil, err
+	}
+	second, err := s.Read(ctx, rest, r)
+	if err != nil {
+		return nil, err
+	}
+	return first.extend(second), nil
+}
+
+// fetch waits for a call that only reads, and repeats it after each round but the last.
+func (c *Call) fetch(ctx context.Context, round time.Duration, rounds int) (result *Result, err error) {
+	s := c.session
+	result, err = c.await(ctx, round)
+	for ; rounds > 1 && errors.Is(err, ErrUnavailable); rounds-- {
+		s.mu.Lock()
+		if c.unread != s.unread {
+			rounds = 0 // a new call may count on more nodes
+		}
+		s.resend(c, c.asked)
+		s.mu.Unlock()
+		result, err = c.await(ctx, round)
+	}
+	if err != nil {
+		s.mu.Lock()
+		delete(s.reads, c.id)
+		s.mu.Unlock()
 	}
 	return result, err
 }
@@ -104,7 +142,6 @@ func (c *Call) await(ctx context.Context, timeout time.Duration) (_ *Result, err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.reads, c.id)
 	if err == nil {
 		missing := c.asked &^ c.applied
 		s.silent |= missing

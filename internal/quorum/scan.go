@@ -26,6 +26,11 @@ type cursor struct {
 // it returns false. Each key is read from at least r of its replicas. A node that does not
 // answer is replaced by others, and the scan goes on where it was.
 func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit func(string, retrolog.Versions) bool) error {
+	return s.ScanView(ctx, wire.Scan{Prefix: prefix, Start: start}, r, visit)
+}
+
+// ScanView is Scan for any view of the store.
+func (s *Session) ScanView(ctx context.Context, scan wire.Scan, r int, visit func(string, retrolog.Versions) bool) error {
 	s.mu.Lock()
 	usable := s.ring.Everyone() &^ s.unread
 	s.mu.Unlock()
@@ -38,8 +43,8 @@ func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit f
 		if nodes.Len() < need {
 			return ErrUnavailable
 		}
-		failed, err := s.Merge(ctx, nodes, wire.Scan{Prefix: prefix, Start: start}, func(key string, held []retrolog.Versions) bool {
-			start = key + "\x00"
+		failed, err := s.Merge(ctx, nodes, scan, func(key string, held []retrolog.Versions) bool {
+			scan.Start = key + "\x00"
 			return visit(key, Union(held))
 		})
 		if usable &^= failed; failed == 0 || usable.Len() < need {

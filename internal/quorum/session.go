@@ -31,6 +31,9 @@ type Config struct {
 	// Patient is for callers that will not try again. With the default timeout, it makes
 	// every second round long enough to outlast a stall.
 	Patient bool
+	// Persistent is for callers that would try again for ever. A read then has many second rounds, so
+	// that an answer counts however long it takes to arrive.
+	Persistent bool
 }
 
 // stall is how long a busy disk or machine may hold up a node that is well.
@@ -49,6 +52,7 @@ type Session struct {
 	// diskTimeout is for calls that wait for an fsync, and lastRound for any other second round.
 	diskTimeout time.Duration
 	lastRound   time.Duration
+	rereads     int   // the number of a read's second rounds
 	nearest     []int // all nodes, nearest first
 	other       transport.Handler
 	closed      chan struct{}
@@ -72,6 +76,9 @@ type Session struct {
 // other, which may be nil.
 func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 	addr, profile := f.Net.NewClient(cfg.Region), f.Net.Profile()
+	if f.opened != nil {
+		f.opened(addr)
+	}
 	s := &Session{
 		Link:      f.Net.Listen(addr),
 		ring:      f.Ring,
@@ -88,6 +95,9 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 	s.diskTimeout = cmp.Or(cfg.Timeout, s.timeout+stall)
 	if s.lastRound = s.timeout; cfg.Patient {
 		s.lastRound = s.diskTimeout
+	}
+	if s.rereads = 1; cfg.Persistent {
+		s.rereads = 32
 	}
 	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	// Where the delays are equal, a client still prefers its own region, and
@@ -167,7 +177,7 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 		for _, id := range m.IDs {
 			if c := s.writes[id]; c != nil && c.asked.Has(node) {
 				c.synced |= Only(node)
-				if len(c.part(node).request.Reads) == 0 {
+				if len(c.part(node).request.Reads) == 0 && !c.conditional {
 					c.applied |= Only(node) // even if the reply was lost
 				}
 				c.check()

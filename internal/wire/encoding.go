@@ -30,14 +30,14 @@ func init() {
 func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch))
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
-	b = codec.AppendList(b, q.Reads, codec.AppendBytes[string])
+	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
 	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
 }
 
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
-		Reads: codec.List(r, (*codec.Reader).Text), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
 
@@ -63,7 +63,7 @@ func readChange(r *codec.Reader) (c retrolog.Change) {
 func appendReply(b []byte, p *Reply) []byte {
 	b = codec.AppendList(codec.AppendUint(b, p.ID), p.Values, appendVersions)
 	b = appendVector(codec.AppendStamp(b, p.Undecided), p.Clock)
-	if p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && !p.Pending && p.Refusal == nil {
+	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && !p.Pending && p.Refusal == nil {
 		return b
 	}
 	rest := *p

@@ -44,6 +44,9 @@ func EpochOf(o hlc.Origin) Epoch { return Epoch(o >> (seatBits + clientBits)) }
 // a client of kv.
 func ClientOf(o hlc.Origin) (client int, ok bool) { return int(o % MaxClients), o&plainBit == 0 }
 
+// Plain reports whether a client of kv wrote the version with this stamp.
+func Plain(s hlc.Stamp) bool { return s.Origin&plainBit != 0 }
+
 // NewPlainOrigin returns an origin for a client of kv. It must differ between
 // runs with one seed, so it does not come from the seed.
 func NewPlainOrigin() hlc.Origin { return plainBit | hlc.Origin(rand.Uint64()) }

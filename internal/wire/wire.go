@@ -3,6 +3,7 @@ package wire
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -40,10 +41,14 @@ const (
 type Request struct {
 	ID uint64
 	// Epoch is that of a job's client, and zero for any other.
-	Epoch     Epoch
-	Tentative []retrolog.Change // can be undone
+	Epoch Epoch
+	// Tentative writes can be undone. One with a Base is conditional: its writer read that version of the
+	// key, and asks to hear of any plain write since. See Reply.Unseen.
+	Tentative []retrolog.Change
 	Final     []retrolog.Change
 	Reads     []string
+	// Bare asks for the versions without their values.
+	Bare bool
 	// Reader, if set, asks which undecided versions of other origins were read, and for
 	// an Undone if one of them is undone later.
 	Reader hlc.Origin
@@ -66,6 +71,12 @@ type Scan struct {
 type View struct {
 	Name   string
 	Moment snapshot.Moment
+}
+
+// Committed returns the view that has the tasks up to horizon, and every plain write so far. No two are equal,
+// so a node never answers one from what it has parked for another.
+func Committed(horizon hlc.Stamp) *View {
+	return &View{Moment: snapshot.Moment{At: hlc.Stamp{Time: math.MaxInt64, Origin: NewPlainOrigin()}, Horizon: horizon}}
 }
 
 // A Standing tells how a node or the coordinator stands.
@@ -108,10 +119,13 @@ type Reply struct {
 	// Undecided is the newest such version, which may yet be undone, or zero.
 	Undecided hlc.Stamp
 	Clock     hlc.Vector
-	Keys      []string // of a scan
-	More      bool     // the scan has another page
-	Standing  *Standing
-	History   []snapshot.Revision
+	// Unseen has plain writes that are newer than what the conditional writes' writers read: at least
+	// one, if there is any.
+	Unseen   []retrolog.Change
+	Keys     []string // of a scan
+	More     bool     // the scan has another page
+	Standing *Standing
+	History  []snapshot.Revision
 	// Rollbacks is a page of the coordinator's records, each in CBOR.
 	Rollbacks [][]byte
 	// Pending says only that the answer is being worked on.
@@ -174,6 +188,8 @@ type Progress struct {
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
 	CaughtUp    uint64
 	WindowBytes int64
+	// Tentative is as in retrolog.Extent.
+	Tentative hlc.Stamp
 
 	Mark  retrolog.Mark
 	Swaps []Swap
@@ -200,12 +216,13 @@ type Cause uint8
 // Errors that must keep their identity across the network, and have no other home below it.
 var (
 	ErrBehind    = errors.New("the node is catching up, or is out of touch with the coordinator")
+	ErrTooMuch   = errors.New("the values are too large for one reply")
 	ErrJobExists = errors.New("the store already holds this job")
 	ErrOtherJob  = errors.New("the job in the store has other input")
 )
 
 // causes are indexed by Cause.
-var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob}
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {
