@@ -4,53 +4,82 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
 )
 
-// Serial checks that the committed tasks give the result of running them one at a
+// Serial checks that the committed tasks of all jobs give the result of running them one at a
 // time in stamp order, each once: every read, and every replica's final state.
 func Serial(h *History) error {
-	state, done := State{}, map[int]bool{}
+	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
-		if done[a.Task] {
-			return fmt.Errorf("task %d committed twice", a.Task)
+		if a.Restores == nil && !m.done[a.Task].IsZero() {
+			return fmt.Errorf("%v committed twice", a.Task)
 		}
-		done[a.Task] = true
 		for _, r := range a.Reads {
-			if state[r.Key] != r.Value {
-				return fmt.Errorf("task %d at %v read %s as %q, but a serial run has %q", a.Task, a.Stamp, r.Key, r.Value, state[r.Key])
+			if _, ok := m.version(r, a.Stamp); !ok {
+				return fmt.Errorf("%v read %s as %q, but a serial run has %q", a, r.Key, r.Value, m.values[r.Key])
 			}
 		}
-		state.apply(a)
+		m.apply(a)
 	}
-	return h.agree(h.Replicas, state)
+	for node, replica := range h.Replicas {
+		if err := m.accounts(node, replica, endOfTime); err != nil {
+			return fmt.Errorf("node %d %w", node, err)
+		}
+	}
+	return nil
 }
 
-// agree checks that each replica has its share of want, and nothing else.
-func (h *History) agree(replicas []State, want State) error {
-	for node, replica := range replicas {
-		for _, keys := range []State{want, replica} {
-			for key := range keys {
-				if replica != nil && h.Holds(node, key) && replica[key] != want[key] {
-					return fmt.Errorf("node %d holds %s as %q, but a serial run leaves %q", node, key, replica[key], want[key])
+// Plain checks that no task overwrote a key that it had read, unaware of a plain write that a majority had
+// acknowledged; that a task's write gave way only to a plain write; and that each replica ends with the last.
+func Plain(h *History) error {
+	m := h.newModel()
+	for _, a := range h.inOrder(FateCommitted) {
+		for _, key := range a.Yielded {
+			if !slices.ContainsFunc(a.Reads, func(r Access) bool { return r.Key == key }) || len(h.plainBetween(key, m.writers[key], endOfTime)) == 0 {
+				return fmt.Errorf("%v lost its write of %s to no plain write", a, key)
+			}
+		}
+		for _, r := range a.Reads {
+			version, _ := m.version(r, a.Stamp)
+			overwrites := slices.ContainsFunc(a.Writes, func(w Access) bool { return w.Key == r.Key })
+			for _, p := range h.plainBetween(r.Key, version, a.Stamp) {
+				if overwrites && !p.Fragile && !p.Majority.IsZero() && p.Majority.Before(a.Stamped) {
+					return fmt.Errorf("%v read %s as %q, and overwrote the plain write of %q", a, r.Key, r.Value, p.Value)
 				}
+			}
+		}
+		m.apply(a)
+	}
+	for node, replica := range h.Replicas {
+		for _, p := range h.Plain {
+			if version, _ := m.version(Access{p.Key, replica[p.Key]}, endOfTime); h.Holds(node, p.Key) && !p.Fragile && version.Before(p.Stamp) {
+				return fmt.Errorf("node %d holds %s as %q, without the later plain write of %q", node, p.Key, replica[p.Key], p.Value)
 			}
 		}
 	}
 	return nil
 }
 
-// Snapshot checks that each snapshot is, on every replica, what the whole tasks committed by
-// its time amount to.
+// Snapshot checks that each snapshot is what the whole tasks committed by its time amount to, and that a
+// restore leaves just that.
 func Snapshot(h *History) error {
-	for at, replicas := range h.Snapshots {
-		state := State{}
-		for _, a := range h.inOrder(FateCommitted) {
-			if !a.Stamp.After(at) {
-				state.apply(a)
-			}
+	for _, v := range h.Views {
+		if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Node, v.State, v.At); err != nil {
+			return fmt.Errorf("%s, on node %d at the horizon %v, %w", v.What, v.Node, v.Horizon, err)
 		}
-		if err := h.agree(replicas, state); err != nil {
-			return fmt.Errorf("at %v: %w", at, err)
+	}
+	for _, a := range h.inOrder(FateCommitted) {
+		if a.Restores == nil {
+			continue
+		}
+		want := h.at(*a.Restores).values
+		for key, value := range h.at(a.Stamp).values {
+			// Clients of kv are to be stopped for a restore, so nothing is promised of their keys.
+			if value != want[key] && len(h.plainBetween(key, hlc.Stamp{}, endOfTime)) == 0 {
+				return fmt.Errorf("%v leaves %s as %q, not %q", a, key, value, want[key])
+			}
 		}
 	}
 	return nil
@@ -59,21 +88,44 @@ func Snapshot(h *History) error {
 // Guarded checks that no committed state breaks a predicate. Since every T_violate is
 // one of those states, it checks that they were safe too.
 func Guarded(h *History) error {
-	state := State{}
+	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
-		state.apply(a)
-		if err := h.Forbidden(state); err != nil {
-			return fmt.Errorf("after task %d at %v: %w", a.Task, a.Stamp, err)
+		m.apply(a)
+		if err := h.Forbidden(m.values); err != nil {
+			return fmt.Errorf("after %v: %w", a, err)
 		}
 	}
 	return nil
 }
 
-// Final checks that each attempt that was reported as committed is still the one that did its task.
+// Final checks that no attempt that was reported as committed was rolled back, and that the store's record of
+// progress names those attempts and no others.
 func Final(h *History) error {
 	for _, a := range h.inOrder(FateCommitted) {
-		if h.Done[a.Task] != a.Stamp {
-			return fmt.Errorf("task %d committed at %v, but the store has it done at %v", a.Task, a.Stamp, h.Done[a.Task])
+		if a.RolledBack {
+			return fmt.Errorf("%v committed, and was rolled back", a)
+		}
+	}
+	done := h.at(endOfTime).done
+	for _, tasks := range []map[Task]hlc.Stamp{done, h.Done} {
+		for t := range tasks {
+			if h.Jobs[t.Job].Named && h.Done[t] != done[t] {
+				return fmt.Errorf("%v committed at %v, but the store has it done at %v", t, done[t], h.Done[t])
+			}
+		}
+	}
+	return nil
+}
+
+// Effects checks that an effect was called only for a commit, at most once, and just once in a process that lived.
+func Effects(h *History) error {
+	for _, a := range h.Attempts {
+		if a.Restores != nil {
+			continue
+		}
+		committed := a.Fate == FateCommitted
+		if a.Effects > 1 || a.Effects == 1 && !committed || a.Effects == 0 && committed && !h.Runs[a.Client.Run].CutShort {
+			return fmt.Errorf("%v is %s, and its effect was called %d times", a, a.Fate, a.Effects)
 		}
 	}
 	return nil
@@ -84,14 +136,13 @@ func Final(h *History) error {
 func Clocks(h *History) error {
 	for _, a := range h.inOrder(FateCommitted) {
 		if ahead := a.Stamp.Time.Wall().Sub(h.Ended); ahead > time.Minute {
-			return fmt.Errorf("task %d committed with a stamp %v in the future", a.Task, ahead)
+			return fmt.Errorf("%v committed with a stamp %v in the future", a.Task, ahead)
 		}
 	}
 	return nil
 }
 
-// Undone checks that no replica holds an undone
-// write, and no committed task has read one.
+// Undone checks that no replica holds an undone write, and no committed task has read one.
 func Undone(h *History) error {
 	undone := h.undoneValues()
 	for node, replica := range h.Replicas {
@@ -104,7 +155,7 @@ func Undone(h *History) error {
 	for _, a := range h.inOrder(FateCommitted) {
 		for _, r := range a.Reads {
 			if stamp, ok := undone[r.Value]; ok {
-				return fmt.Errorf("task %d committed after reading %s from the undone attempt %v", a.Task, r.Key, stamp)
+				return fmt.Errorf("%v committed after reading %s from the undone attempt %v", a.Task, r.Key, stamp)
 			}
 		}
 	}
@@ -113,18 +164,22 @@ func Undone(h *History) error {
 
 // Selective checks that an attempt was undone only if no serial run explains its reads
 // or it had a part in breaking a predicate, and that a client with no such attempt was
-// not paused and redid nothing.
+// not paused and redid nothing. It is for histories without failures or plain writes.
 func Selective(h *History) error {
-	involved := map[int]bool{}
-	state, deleted := State{}, map[string]bool{}
+	involved, deleted, m := map[Client]bool{}, map[string]bool{}, h.newModel()
 	// One absence looks like another, so a read of a key that was ever deleted may
 	// have been stale without showing it.
-	suspect := func(r Access) bool { return r.Value != state[r.Key] || r.Value == Absent && deleted[r.Key] }
+	suspect := func(r Access) bool { return r.Value != m.values[r.Key] || r.Value == Absent && deleted[r.Key] }
 	for _, a := range h.inOrder(FateCommitted, FateUndone) {
-		if a.Fate == FateCommitted {
-			state.apply(a)
-		} else if involved[a.Client] = true; !a.Accused && !slices.ContainsFunc(a.Reads, suspect) {
-			return fmt.Errorf("task %d at %v was undone, though its reads were fresh", a.Task, a.Stamp)
+		switch {
+		case a.Fate == FateCommitted:
+			m.apply(a)
+		case h.Exclusive:
+			return fmt.Errorf("%v was undone, though it held its locks", a)
+		case !a.Accused && !slices.ContainsFunc(a.Reads, suspect):
+			return fmt.Errorf("%v was undone, though its reads were fresh", a)
+		default:
+			involved[a.Client] = true
 		}
 		for _, w := range a.Writes {
 			deleted[w.Key] = deleted[w.Key] || w.Value == Absent
@@ -141,28 +196,34 @@ func Selective(h *History) error {
 	}
 	for _, a := range h.inOrder(FateAbandoned) {
 		if !involved[a.Client] {
-			return fmt.Errorf("client %d had no part in any violation, yet redid task %d", a.Client, a.Task)
+			return fmt.Errorf("%v had no part in any violation, yet redid %v", a.Client, a.Task)
 		}
 	}
-	for client := range h.Paused {
+	for _, client := range h.Paused {
 		if !involved[client] {
-			return fmt.Errorf("client %d had no part in any violation, yet was paused", client)
+			return fmt.Errorf("%v had no part in any violation, yet was paused", client)
 		}
 	}
 	return nil
 }
 
-// Progress checks that the job finished: every task committed, and nothing is open.
+// Progress checks that nothing was left open, and that each run which returned nil saw its job finished.
 func Progress(h *History) error {
 	if open := h.inOrder(FateOpen); len(open) > 0 {
-		return fmt.Errorf("task %d at %v was neither committed nor undone", open[0].Task, open[0].Stamp)
+		return fmt.Errorf("%v was neither committed nor undone", open[0])
 	}
-	done := make([]bool, h.Tasks)
-	for _, a := range h.inOrder(FateCommitted) {
-		done[a.Task] = true
-	}
-	if task := slices.Index(done, false); task >= 0 {
-		return fmt.Errorf("task %d never committed", task)
+	for i, run := range h.Runs {
+		m := h.at(run.Began)
+		finished := m.finished(run.Job)
+		for _, a := range h.inOrder(FateCommitted) {
+			if !finished && a.Stamp.After(run.Began) && !a.Stamp.After(run.Ended) { // a restore may take it back again
+				m.apply(a)
+				finished = m.finished(run.Job)
+			}
+		}
+		if run.Succeeded && !finished {
+			return fmt.Errorf("run %d returned nil, though some task of job %d had not committed", i, run.Job)
+		}
 	}
 	return nil
 }

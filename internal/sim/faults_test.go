@@ -1,29 +1,28 @@
 package sim
 
 import (
-	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
-	"sync"
-	"testing"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
-	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/kv"
 )
 
-// A fault is one thing that goes wrong, for a while.
+// A fault is one thing that goes wrong for a while, or that an operator does. Each keeps its own time, so they overlap.
 type fault struct {
-	Kind         faultKind
+	Kind faultKind
+	// After counts from the Cue, or else from the start.
+	Cue          cue
 	After, Lasts time.Duration
-	// Victim is a node or a region. For a wrong clock, it picks the process.
-	Victim int
-	// cue, in a scenario's first fault, picks the message that After counts from.
-	cue func(transport.Message) bool
+	// Victim picks a node, a region, a job or a process.
+	Victim   int
+	From, To end // of a link
+
+	begins time.Time     // zero until it is cued
+	cued   chan struct{} // closed then
 }
 
 type faultKind string
@@ -33,168 +32,172 @@ const (
 	tearLog         faultKind = "kill a node and tear its log"
 	loseDisk        faultKind = "kill a node and lose its disk"
 	killCoordinator faultKind = "kill the coordinator"
-	killJob         faultKind = "kill the job's process"
 	killAll         faultKind = "kill every process"
-	addProcess      faultKind = "start a second process on the job"
+	killProcess     faultKind = "kill a job's process"
+	stopProcess     faultKind = "ask a job's process to stop"
+	failProcess     faultKind = "have the tasks of a job's process fail"
+	addProcess      faultKind = "start another process on a job"
 	partition       faultKind = "cut a region off"
 	deafen          faultKind = "cut a region off, inwards"
 	mute            faultKind = "cut a region off, outwards"
-	isolateNode     faultKind = "cut a node off from the coordinator"
+	cutLink         faultKind = "cut a link, one way"
+	stallLink       faultKind = "hold a link's messages back"
 	stallClients    faultKind = "hold a region's clients' messages back"
 	clockAhead      faultKind = "put a clock 8 hours ahead"
 	clockBehind     faultKind = "put a clock 100 s back"
+	keepSnapshot    faultKind = "keep a snapshot"
+	restoreSnapshot faultKind = "restore a snapshot"
 )
 
 var faultKinds = []faultKind{
-	killNode, tearLog, loseDisk, killCoordinator, killCoordinator, killJob, killAll, addProcess,
-	partition, deafen, mute, isolateNode, stallClients, clockAhead, clockBehind,
+	killNode, killNode, tearLog, loseDisk, loseDisk, killCoordinator, killCoordinator, killAll,
+	killProcess, killProcess, stopProcess, stopProcess, failProcess, addProcess, addProcess, addProcess,
+	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, cutLink, cutLink, stallLink, stallClients,
+	clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
 }
 
-// A world is a cluster, and the means to make things go wrong with it.
-type world struct {
-	t       *testing.T
-	cluster *runtime.Cluster
-	fabric  *quorum.Fabric
-	network *transport.Memory
-	dir     func(node int) string
+// A cue is a moment at which a fault is likely to do harm.
+type cue string
 
-	mu         sync.Mutex
-	rand       *rand.Rand
-	unreliable float64
-	tamper     func(from, to transport.Addr, m transport.Message) ([]time.Duration, bool)
-	cue        func(transport.Message) bool
-	cued       chan struct{}
-	current    *fault
-	healsAt    time.Time
-	deadBelow  uint64 // client addresses below this belong to processes that were killed
-	writes     []sentWrite
+const (
+	nodeReturns     cue = "a node returns"
+	verdictInFlight cue = "a verdict is in flight"
+	epochEnds       cue = "an epoch ends"
+	firstWrite      cue = "a task writes"
+	rollbackDecided cue = "a rollback is decided"
+	rollbackSwapped cue = "a node has swapped"
+)
+
+func (c cue) is(m transport.Message) bool {
+	switch m := m.(type) {
+	case *wire.Request:
+		return c == firstWrite && len(m.Tentative) > 0
+	case *wire.Progress:
+		return c == rollbackSwapped && len(m.Swaps) > 0
+	case *wire.Decision:
+		undoes := len(m.Undos) > 0
+		return c == nodeReturns && m.CatchUp != nil || c == rollbackDecided && undoes || c == epochEnds && undoes && len(m.Undos[0].Fences) > 0 ||
+			c == verdictInFlight && !m.Mark.Horizon.IsZero() && m.Decided != m.Mark.Horizon
+	}
+	return false
 }
 
-type sentWrite struct {
-	to      transport.Addr
-	request *wire.Request
+func (f *fault) hear(m transport.Message) {
+	if f.begins.IsZero() && f.Cue.is(m) {
+		f.arm()
+	}
 }
 
-func newWorld(t *testing.T, cluster *runtime.Cluster, r *rand.Rand, s scenario) *world {
-	fabric, dir := backstage.Fabric(cluster.Store()), backstage.Dir(cluster.Store())
-	w := &world{t: t, cluster: cluster, fabric: fabric, network: fabric.Net.(*transport.Memory), dir: dir.Node, rand: r, unreliable: s.Unreliable}
-	if w.tamper = s.tamper; len(s.Faults) > 0 {
-		w.cue, w.cued = s.Faults[0].cue, make(chan struct{})
-	}
-	w.network.SetFault(w.deliver)
-	w.network.SetClocks(w.clockError)
-	return w
+func (f *fault) arm() {
+	f.begins = time.Now().Add(f.After)
+	close(f.cued)
 }
 
-var onTime = []time.Duration{0}
-
-func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Duration {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if request, ok := m.(*wire.Request); ok && len(request.Tentative) > 0 {
-		w.writes = append(w.writes, sentWrite{to, request})
-	}
-	dead := func(a transport.Addr) bool { return a.Role == transport.RoleClient && a.ID < w.deadBelow }
-	if dead(from) || dead(to) {
-		return nil
-	}
-	if w.cue != nil && w.cue(m) {
-		w.cue = nil
-		close(w.cued)
-	}
-	if w.tamper != nil {
-		if fate, tampered := w.tamper(from, to, m); tampered {
-			return fate
-		}
-	}
-	if f := w.current; f != nil {
-		leaves, enters := int(from.Region) == f.Victim%3 && to.Region != from.Region, int(to.Region) == f.Victim%3 && to.Region != from.Region
-		switch {
-		case f.Kind == partition && (leaves || enters), f.Kind == deafen && enters, f.Kind == mute && leaves:
-			return nil
-		case f.Kind == isolateNode && slices.Contains([]transport.Addr{from, to}, transport.Coordinator) && slices.Contains([]transport.Addr{from, to}, transport.Node(f.Victim)):
-			return nil
-		case f.Kind == stallClients && from.Role == transport.RoleClient && int(from.Region) == f.Victim%3:
-			return []time.Duration{time.Until(w.healsAt)}
-		}
-	}
-	if w.rand.Float64() >= w.unreliable {
-		return onTime
-	}
-	late := time.Duration(w.rand.Int64N(int64(time.Second)))
-	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{0, late})
+func (f *fault) active() bool {
+	since := time.Since(f.begins)
+	return !f.begins.IsZero() && since >= 0 && since < f.Lasts
 }
 
+func (f *fault) hinders(from, to transport.Addr) bool {
+	region := uint8(f.Victim % kv.Regions)
+	leaves, enters := from.Region == region && to.Region != region, to.Region == region && from.Region != region
+	switch f.Kind {
+	case partition:
+		return leaves || enters
+	case deafen:
+		return enters
+	case mute:
+		return leaves
+	case cutLink, stallLink:
+		return endOf(from) == f.From && endOf(to) == f.To
+	case stallClients:
+		return from.Role == transport.RoleClient && from.Region == region
+	}
+	return false
+}
+
+// clockError has one clock wrong at a time, as a majority must be right.
 func (w *world) clockError(a transport.Addr) time.Duration {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	f := w.current
-	if f == nil || f.Kind != clockAhead && f.Kind != clockBehind {
-		return 0
+	for _, f := range w.faults {
+		if f.Kind != clockAhead && f.Kind != clockBehind || !f.active() {
+			continue
+		}
+		victims := []end{{transport.RoleCoordinator, 0}, {transport.RoleNode, f.Victim / 3 % w.Store.Nodes}, {transport.RoleClient, f.Victim / 3 % kv.Regions}}
+		switch {
+		case endOf(a) != victims[f.Victim%3]:
+			return 0
+		case f.Kind == clockAhead:
+			return 8 * time.Hour
+		}
+		return -100 * time.Second
 	}
-	victims := []bool{a == transport.Coordinator, a == transport.Node(f.Victim), a.Role == transport.RoleClient && int(a.Region) == f.Victim%3}
-	switch {
-	case !victims[f.After%3]:
-		return 0
-	case f.Kind == clockAhead:
-		return 8 * time.Hour
-	}
-	return -100 * time.Second
+	return 0
 }
 
-func (w *world) must(err error) {
-	if err != nil {
-		w.t.Error(err)
-	}
-}
-
-// suffer brings f about and heals it. kill and start stand for the job's processes.
-func (w *world) suffer(f fault, kill, start func()) {
-	lab := w.fabric.Lab
-	w.mu.Lock()
-	w.current, w.healsAt = &f, time.Now().Add(f.Lasts)
-	if f.Kind == killJob || f.Kind == killAll {
-		w.deadBelow = w.network.NewClient(0).ID
-	}
-	w.mu.Unlock()
-
-	var heal []func()
-	down := func(node int) {
-		w.must(lab.KillNode(node))
-		heal = append(heal, func() { w.must(lab.StartNode(node)) })
-	}
-	if f.Kind == killCoordinator || f.Kind == killAll {
-		w.must(lab.KillCoordinator())
-		heal = append(heal, func() { w.must(lab.StartCoordinator()) })
-	}
+// inflict brings f about, if the network does not, and returns once it has healed.
+func (w *world) inflict(f *fault) {
+	node := f.Victim % w.Store.Nodes
 	switch f.Kind {
 	case killNode:
-		down(f.Victim)
+		defer w.killNode(node, func() {})()
 	case tearLog:
-		down(f.Victim)
-		w.tear(f.Victim)
+		defer w.killNode(node, func() { w.tear(node) })()
 	case loseDisk:
-		down(f.Victim)
-		w.must(os.RemoveAll(w.dir(f.Victim)))
+		defer w.killNode(node, func() { w.loseDisk(node) })()
+	case killCoordinator:
+		defer w.killCoordinator()()
 	case killAll:
-		for node := range w.fabric.Ring.Nodes() {
-			down(node)
+		w.killProcesses(f.Lasts)
+		defer w.killCoordinator()()
+		for node := range w.Store.Nodes {
+			defer w.killNode(node, func() {
+				if f.Victim%2 == 0 { // the power failed
+					w.tear(node)
+				}
+			})()
 		}
-		fallthrough
-	case killJob:
-		kill()
-		heal = append(heal, start)
+	case killProcess, stopProcess, failProcess:
+		w.afflictProcess(f)
 	case addProcess:
-		start()
+		w.addProcess(f.Victim)
+	case keepSnapshot:
+		w.keep(f)
+	case restoreSnapshot:
+		w.restore(f)
 	}
+	time.Sleep(time.Until(f.begins.Add(f.Lasts)))
+}
 
-	time.Sleep(f.Lasts)
+// takeDown kills a server, unless it is down already, and returns what starts it again.
+func (w *world) takeDown(server end, kill, start func() error) (heal func()) {
 	w.mu.Lock()
-	w.current = nil
+	down := w.down[server]
+	w.down[server] = true
 	w.mu.Unlock()
-	for _, step := range heal {
-		step()
+	if down {
+		return func() {}
 	}
+	w.must(kill())
+	return func() {
+		w.must(start())
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.down[server] = false
+	}
+}
+
+func (w *world) killCoordinator() (heal func()) {
+	return w.takeDown(endOf(transport.Coordinator), w.fabric.Lab.KillCoordinator, w.fabric.Lab.StartCoordinator)
+}
+
+func (w *world) killNode(node int, damage func()) (heal func()) {
+	kill := func() error {
+		defer damage()
+		return w.fabric.Lab.KillNode(node)
+	}
+	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return w.fabric.Lab.StartNode(node) })
 }
 
 // tear leaves a node's log as a write does that the power cut short.
@@ -208,36 +211,21 @@ func (w *world) tear(node int) {
 	w.must(err)
 }
 
-// calm ends the faults, and waits until every node serves.
-func (w *world) calm() {
+// loseDisk does so only while the other nodes are whole, and a majority of each key's replicas.
+func (w *world) loseDisk(node int) {
 	w.mu.Lock()
-	w.unreliable, w.tamper = 0, nil
-	w.mu.Unlock()
-	w.awaitNodes()
-}
-
-func (w *world) awaitNodes() {
-	session := w.fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
-	for range 300 {
-		time.Sleep(400 * time.Millisecond)
-		if s, err := session.Coordinator(w.t.Context()); err == nil && s.Roster.Unread == 0 && !s.Behind {
+	defer w.mu.Unlock()
+	others := w.fabric.Ring.Everyone() &^ quorum.Only(node)
+	for other := range others.All() {
+		if _, err := os.Stat(filepath.Join(w.dir(other), "whole")); err != nil {
 			return
 		}
 	}
-	w.t.Error("some node never caught up")
-}
-
-// replayWrites delivers every write once more to fabric's nodes, undone ones included.
-func (w *world) replayWrites(fabric *quorum.Fabric) {
-	session := fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
-	w.mu.Lock()
-	writes := slices.Clone(w.writes)
-	w.mu.Unlock()
-	for _, write := range slices.Backward(writes) {
-		// Without its epoch, which alone would have a restarted node ignore it.
-		session.Link.Send(write.to, &wire.Request{Tentative: write.request.Tentative})
+	if w.Store.Replicas < 3 || w.traffic.away&others != 0 {
+		return
 	}
-	time.Sleep(time.Second)
+	w.must(os.RemoveAll(w.dir(node)))
+	for i := range w.history.Plain {
+		w.history.Plain[i].Fragile = true
+	}
 }

@@ -2,37 +2,29 @@ package sim
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/check"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A workload is a job of random reads, writes and deletes that records its own
-// history. Its last client keeps to keys of its own, as a bystander.
+// A workload is a job of random reads, writes and deletes. Its last client keeps to keys of its own, as a
+// bystander. The others share theirs with every job, and a few with the kv clients.
 //
 // Keys come in pairs, and a value may be raised. The predicate, if there is one, is that
 // the two keys of a pair are never both raised.
 type workload struct {
-	scenario
+	jobPlan
+	number  int
 	tasks   []script
 	first   []int
 	declare bool // tasks tell their keys beforehand
-
-	mu      sync.Mutex
-	history check.History
-	stamped map[hlc.Stamp]int // index into history.Attempts
-	writes  int
 }
-
-const jobName = "random"
 
 // A script is what one task does.
 type script struct {
@@ -47,35 +39,38 @@ type script struct {
 	scheduled bool
 }
 
-func newWorkload(r *rand.Rand, s scenario) *workload {
-	w := &workload{
-		scenario: s,
-		declare:  r.IntN(3) > 0,
-		history:  check.History{Tasks: s.Tasks, Paused: map[int]bool{}, Forbidden: bothRaised},
-		stamped:  map[hlc.Stamp]int{},
-	}
-	tasks, keys, clients, guarded := s.Tasks, s.Keys, s.Clients, s.Guarded
-	for range tasks {
-		s := script{client: r.IntN(clients), deletes: r.IntN(8) == 0, think: upTo(r, w.Think)}
+func plainKey(r *rand.Rand) string { return fmt.Sprint("plain/", r.IntN(2)) }
+
+func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
+	w := &workload{jobPlan: s.Jobs[number], number: number, declare: r.IntN(3) > 0}
+	bystander := w.Options.Clients - 1
+	for task := range w.Tasks {
+		t := script{client: r.IntN(w.Options.Clients), deletes: r.IntN(8) == 0, think: upTo(r, w.Think)}
 		family := "shared"
-		if s.client == clients-1 {
-			family = "private"
-		} else {
-			s.raises = guarded && r.IntN(2) == 0
+		if t.client == bystander && bystander > 1 && number%2 == 0 && len(s.Faults) == 0 {
+			family = fmt.Sprint("private", number)
 		}
 		pick := func(n int) (picked []string) {
-			for _, k := range r.Perm(keys)[:n] {
+			for _, k := range r.Perm(s.Keys)[:n] {
 				picked = append(picked, fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2))
 			}
 			return picked
 		}
-		s.keys = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}
-		if parent := r.IntN(tasks); parent < len(w.tasks) && s.client != clients-1 && w.tasks[parent].client != clients-1 {
-			s.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, len(w.tasks))
-		} else {
-			w.first = append(w.first, len(w.tasks))
+		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, w.Guarded && family == "shared" && r.IntN(2) == 0
+		if len(s.Writers) > 0 && r.IntN(3) == 0 {
+			key := plainKey(r)
+			t.deletes, t.keys.Reads = false, append(t.keys.Reads, key)
+			if r.IntN(3) > 0 {
+				t.keys.Writes = append(t.keys.Writes, key)
+			}
 		}
-		w.tasks = append(w.tasks, s)
+		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
+			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
+			t.client = oneOf(r, t.client, w.tasks[parent].client)
+		} else {
+			w.first = append(w.first, task)
+		}
+		w.tasks = append(w.tasks, t)
 	}
 	return w
 }
@@ -91,17 +86,19 @@ func bothRaised(state check.State) error {
 	return nil
 }
 
-// process returns the job as one process runs it.
-func (w *workload) process(opts runtime.Options) runtime.Job {
-	running := map[int]*check.Attempt{} // by task, under w.mu
-	opts.Clients, opts.Resume, opts.OnEvent = w.Clients, true, func(e runtime.Event) { w.observe(running, e) }
+func jobName(number int) string { return fmt.Sprint("job", number) }
+
+// job returns the job as p runs it.
+func (w *workload) job(p *process) runtime.Job {
 	job := runtime.Job{
-		Name:    jobName,
 		Tasks:   len(w.tasks),
 		First:   w.first,
-		Run:     func(tx *runtime.Tx, task int) error { return w.run(running, tx, task) },
-		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Clients) % clients },
-		Options: opts,
+		Run:     func(tx *runtime.Tx, task int) error { return w.run(p, tx, task) },
+		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Options.Clients) % clients },
+		Options: w.Options,
+	}
+	if job.Resume, job.OnEvent = true, p.observe; !w.Unnamed {
+		job.Name = jobName(w.number)
 	}
 	if w.Guarded {
 		job.Predicates = []monitor.Predicate{monitor.Never("both raised",
@@ -113,16 +110,25 @@ func (w *workload) process(opts runtime.Options) runtime.Job {
 	return job
 }
 
-func (w *workload) run(running map[int]*check.Attempt, tx *runtime.Tx, task int) error {
-	w.mu.Lock()
-	s := w.tasks[task]
-	w.tasks[task].raises = false
-	a := &check.Attempt{Client: s.client, Task: task, Accused: s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (s.client != w.Clients-1 || !w.declare)}
-	running[task] = a
-	w.writes++
-	serial := w.writes
-	w.mu.Unlock()
+var errTaskFailed = errors.New("the task has failed")
 
+func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
+	p.world.mu.Lock()
+	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
+	w.tasks[task].raises = false
+	a := &check.Attempt{Accused: s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
+	p.running[task] = a
+	p.world.mu.Unlock()
+	if failing {
+		a.Fate = check.FateFailed
+		return errTaskFailed
+	}
+
+	tx.AfterCommit(func() {
+		p.world.mu.Lock()
+		defer p.world.mu.Unlock()
+		a.Effects++
+	})
 	for _, child := range s.children {
 		tx.Schedule(child)
 	}
@@ -150,26 +156,6 @@ func (w *workload) run(running map[int]*check.Attempt, tx *runtime.Tx, task int)
 	return nil
 }
 
-func (w *workload) observe(running map[int]*check.Attempt, e runtime.Event) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	h := &w.history
-	switch e.Kind {
-	case runtime.Stamped, runtime.Abandoned:
-		a := *running[e.Task]
-		if a.Stamp, a.Fate = e.Stamp, check.FateAbandoned; e.Kind == runtime.Stamped {
-			a.Fate, w.stamped[e.Stamp] = check.FateOpen, len(h.Attempts)
-		}
-		h.Attempts = append(h.Attempts, a)
-	case runtime.Committed:
-		h.Attempts[w.stamped[e.Stamp]].Fate = check.FateCommitted
-	case runtime.Undone:
-		h.Attempts[w.stamped[e.Stamp]].Fate = check.FateUndone
-	case runtime.Paused:
-		h.Paused[e.Client] = true
-	}
-}
-
-func (w *workload) has(fate check.Fate) bool {
-	return slices.ContainsFunc(w.history.Attempts, func(a check.Attempt) bool { return a.Fate == fate })
+func (s script) private() bool {
+	return !strings.Contains(fmt.Sprint(s.keys), "shared")
 }

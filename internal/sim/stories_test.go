@@ -19,13 +19,16 @@ import (
 func story(t *testing.T, name string, twist func(*scenario)) {
 	t.Run(name, func(t *testing.T) {
 		s := scenario{
-			Store:   kv.Config{Nodes: 3, Replicas: 3, Network: kv.Global(), NoSync: true},
-			Options: runtime.Options{Mode: runtime.Optimistic, Rollback: runtime.Selective},
-			Tasks:   36, Keys: 4, Clients: 4, Think: 80 * time.Millisecond,
+			Store: kv.Config{Nodes: 3, Replicas: 3, Network: kv.Global(), NoSync: true},
+			Jobs: []jobPlan{{
+				Options: runtime.Options{Mode: runtime.Optimistic, Rollback: runtime.Selective, Clients: 4},
+				Tasks:   36, Think: 80 * time.Millisecond,
+			}},
+			Keys: 4, Span: 2 * time.Second,
 		}
 		twist(&s)
 		synctest.Test(t, func(t *testing.T) {
-			if !simulate(t, 1, s) && s.Options.Mode != runtime.Sequential {
+			if !simulate(t, 1, s) && s.Jobs[0].Options.Mode != runtime.Sequential {
 				t.Error("nothing was rolled back")
 			}
 		})
@@ -61,18 +64,17 @@ func TestEachRollbackMessageGoesWrong(t *testing.T) {
 }
 
 func TestCoordinatorDiesInEachPhase(t *testing.T) {
-	isWrite := func(m transport.Message) bool { r, ok := m.(*wire.Request); return ok && len(r.Tentative) > 0 }
 	for phase, f := range map[string]fault{
-		"detect":  {cue: isWrite, After: 60 * time.Millisecond},
-		"decided": {cue: rollbackMessages["decision"]},
-		"pause":   {cue: rollbackMessages["decision"], After: 30 * time.Millisecond},
-		"swap":    {cue: rollbackMessages["progress"]},
-		"resume":  {cue: rollbackMessages["decision"], After: 120 * time.Millisecond},
+		"detect":  {Cue: firstWrite, After: 60 * time.Millisecond},
+		"decided": {Cue: rollbackDecided},
+		"pause":   {Cue: rollbackDecided, After: 30 * time.Millisecond},
+		"swap":    {Cue: rollbackSwapped},
+		"resume":  {Cue: rollbackDecided, After: 120 * time.Millisecond},
 	} {
 		for _, strategy := range []runtime.Strategy{runtime.Selective, runtime.Global} {
 			story(t, fmt.Sprint(strategy, " ", phase), func(s *scenario) {
 				f.Kind, f.Lasts = killCoordinator, 300*time.Millisecond
-				s.Faults, s.Options.Rollback = []fault{f}, strategy
+				s.Faults, s.Jobs[0].Options.Rollback = []fault{f}, strategy
 			})
 		}
 	}
@@ -80,10 +82,13 @@ func TestCoordinatorDiesInEachPhase(t *testing.T) {
 
 func TestEachFaultOutlastsTheLease(t *testing.T) {
 	for _, kind := range slices.Compact(slices.Clone(faultKinds)) {
-		for process := range time.Duration(3) { // see clockError
+		for process := range 3 { // see clockError
 			if process == 0 || kind == clockAhead || kind == clockBehind {
-				story(t, fmt.Sprint(kind, " ", int(process)), func(s *scenario) {
-					s.Faults = []fault{{Kind: kind, After: 300*time.Millisecond + process, Lasts: 7 * time.Second, Victim: 1}}
+				story(t, fmt.Sprint(kind, " ", process), func(s *scenario) {
+					s.Faults = []fault{{
+						Kind: kind, After: 300 * time.Millisecond, Lasts: 7 * time.Second, Victim: 4 + process,
+						From: endOf(transport.Coordinator), To: endOf(transport.Node(1)),
+					}}
 				})
 			}
 		}
@@ -92,8 +97,8 @@ func TestEachFaultOutlastsTheLease(t *testing.T) {
 
 func TestClientDies(t *testing.T) {
 	story(t, "holding locks", func(s *scenario) {
-		s.Options.Mode, s.Think = runtime.Sequential, time.Second
-		s.Faults = []fault{{Kind: killJob, After: 700 * time.Millisecond}}
+		s.Jobs[0].Options.Mode, s.Jobs[0].Think = runtime.Sequential, time.Second
+		s.Faults = []fault{{Kind: killProcess, After: 700 * time.Millisecond}}
 	})
 	story(t, "with its write on one replica", func(s *scenario) {
 		var began time.Time
@@ -104,6 +109,6 @@ func TestClientDies(t *testing.T) {
 			r, ok := m.(*wire.Request)
 			return nil, ok && len(r.Tentative) > 0 && from.Region != to.Region && time.Since(began) < time.Second
 		}
-		s.Faults = []fault{{Kind: killJob, After: 500 * time.Millisecond}}
+		s.Faults = []fault{{Kind: killProcess, After: 500 * time.Millisecond}}
 	})
 }

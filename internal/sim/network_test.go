@@ -1,0 +1,131 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/check"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// An end is the coordinator, one node, or the clients of one region.
+type end struct {
+	Role   transport.Role
+	Number int
+}
+
+func endOf(a transport.Addr) end {
+	if a.Role == transport.RoleClient {
+		return end{a.Role, int(a.Region)}
+	}
+	return end{a.Role, int(a.ID)}
+}
+
+var onTime = []time.Duration{0}
+
+// deliver decides the fate of each message.
+func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	sender := w.owners[from]
+	if sender.isDead() || w.owners[to].isDead() {
+		return nil
+	}
+	w.traffic.note(sender, to, m)
+	for _, f := range w.faults {
+		f.hear(m)
+	}
+	if w.tamper != nil {
+		if fate, tampered := w.tamper(from, to, m); tampered {
+			return fate
+		}
+	}
+	for _, f := range w.faults {
+		if !f.active() || !f.hinders(from, to) {
+			continue
+		}
+		if f.Kind == stallLink || f.Kind == stallClients {
+			return []time.Duration{time.Until(f.begins.Add(f.Lasts))}
+		}
+		return nil
+	}
+	if w.rand.Float64() >= w.Unreliable {
+		return onTime
+	}
+	late := upTo(w.rand, time.Second)
+	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{0, late})
+}
+
+// traffic is what the messages have told, whether or not they arrived.
+type traffic struct {
+	horizon hlc.Stamp
+	away    quorum.Set
+	orders  map[uint64]retrolog.Undo // by rollback
+	plain   map[string]hlc.Stamp     // by value
+	written map[hlc.Stamp][]string   // the keys of each attempt
+	writes  []sentWrite
+}
+
+type sentWrite struct {
+	to      transport.Addr
+	request *wire.Request
+}
+
+func newTraffic() traffic {
+	return traffic{orders: map[uint64]retrolog.Undo{}, plain: map[string]hlc.Stamp{}, written: map[hlc.Stamp][]string{}}
+}
+
+func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) {
+	switch m := m.(type) {
+	case *wire.Decision:
+		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.From != 0 {
+			t.away = quorum.Set(m.Roster.Unread)
+		}
+		for i, order := range m.Undos {
+			t.orders[m.Mark.Rollback-uint64(len(m.Undos)-1-i)] = order.Undo
+		}
+	case *wire.Request:
+		for _, c := range m.Final {
+			if wire.Plain(c.Version.Stamp) {
+				t.plain[string(c.Version.Value)] = c.Version.Stamp
+			}
+		}
+		if len(m.Tentative) > 0 {
+			t.writes = append(t.writes, sentWrite{to, m})
+		}
+		for _, c := range m.Tentative {
+			if stamp := c.Version.Stamp; sender != nil && sender.restore != nil {
+				sender.restore.note(c)
+			} else if !slices.Contains(t.written[stamp], c.Key) {
+				t.written[stamp] = append(t.written[stamp], c.Key)
+			}
+		}
+	}
+}
+
+// complete adds to a what the messages say of it. Only of an attempt whose process could not hear its fate
+// do they decide that too.
+func (t *traffic) complete(a *check.Attempt, unheard bool) {
+	for _, order := range t.orders {
+		a.RolledBack = a.RolledBack || slices.Contains(order.Stamps, a.Stamp) ||
+			slices.ContainsFunc(order.Fences, func(f retrolog.Fence) bool { return f.Covers(a.Stamp) })
+	}
+	if a.Fate == check.FateOpen && unheard {
+		if a.Fate = check.FateCommitted; a.RolledBack {
+			a.Fate = check.FateUndone
+		}
+	}
+	if a.Fate == check.FateCommitted && a.Restores == nil {
+		a.Writes = slices.DeleteFunc(a.Writes, func(w check.Access) bool {
+			sent := slices.Contains(t.written[a.Stamp], w.Key)
+			if !sent {
+				a.Yielded = append(a.Yielded, w.Key)
+			}
+			return !sent
+		})
+	}
+}

@@ -1,0 +1,139 @@
+package sim
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A scenario is all that a seed decides.
+type scenario struct {
+	Store kv.Config
+	Jobs  []jobPlan
+	// Keys is how many the jobs share, and Writers has the kv clients that share a few more with them.
+	Keys    int
+	Writers []writerPlan
+	// Unreliable is the share of messages that are lost, repeated or overtaken.
+	Unreliable float64
+	Faults     []fault
+	// Span is about how long the jobs would take if nothing went wrong.
+	Span time.Duration
+	// tamper, if it returns true, decides a message's fate.
+	tamper func(from, to transport.Addr, m transport.Message) ([]time.Duration, bool)
+}
+
+type jobPlan struct {
+	Options      runtime.Options
+	Tasks        int
+	Start, Think time.Duration // Think is the longest that a task takes
+	// Unnamed jobs keep no progress. Abandoned ones are not started again once their process is gone.
+	Guarded, Unnamed, Abandoned bool
+}
+
+type writerPlan struct {
+	Client kv.ClientConfig
+	Writes int
+	Pause  time.Duration // the longest between two
+}
+
+func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func upTo(r *rand.Rand, d time.Duration) time.Duration { return time.Duration(r.Int64N(int64(d) + 1)) }
+
+func newScenario(r *rand.Rand) scenario {
+	s := scenario{Store: newStore(r), Keys: oneOf(r, 4, 12, 40, 40), Unreliable: oneOf(r, 0, 0, 0.02)}
+	faults := oneOf(r, 0, 1, 2, 3, 4, 6, 8)
+	trips := 6*s.Store.Network.RoundTrip[0][2] + 10*s.Store.Network.Jitter + 40*time.Millisecond
+	think := oneOf(r, 0, trips/4)
+	if faults > 0 { // some jobs must outlast a lease
+		think = oneOf(r, trips/4, trips/4, 1500*time.Millisecond)
+	}
+	for i := range oneOf(r, 1, 1, 2, 2, 3) {
+		job := newJobPlan(r, s.Store.Replicas)
+		job.Think, job.Guarded = oneOf(r, think, think, think/8), i == 0 && r.IntN(4) == 0
+		job.Start = time.Duration(i) * upTo(r, trips)
+		s.Span = max(s.Span, job.Start+trips+job.Think*time.Duration(job.Tasks/job.Options.Clients)/2)
+		s.Jobs = append(s.Jobs, job)
+	}
+	for range oneOf(r, 0, 0, 1, 2) {
+		n := s.Store.Replicas
+		s.Writers = append(s.Writers, writerPlan{
+			Client: kv.ClientConfig{Region: r.IntN(kv.Regions), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
+			Writes: 4 + r.IntN(12), Pause: s.Span / 4,
+		})
+	}
+	for range faults {
+		s.Faults = append(s.Faults, newFaults(r, &s)...)
+	}
+	return s
+}
+
+func newStore(r *rand.Rand) kv.Config {
+	c := kv.Config{
+		Nodes:       oneOf(r, 2, 3, 3, 3, 3, 5),
+		Network:     oneOf(r, kv.Network{}, kv.Regional(), kv.Global(), kv.Global(), kv.Global()),
+		Seed:        r.Uint64(),
+		Window:      oneOf(r, 0, 0, 500*time.Millisecond),
+		WindowBytes: oneOf[int64](r, 0, 0, 8<<10),
+		NoSync:      true,
+	}
+	c.Replicas = oneOf(r, min(3, c.Nodes), min(3, c.Nodes), min(3, c.Nodes), 1+r.IntN(c.Nodes))
+	c.Network.Jitter = oneOf(r, 100*time.Microsecond, time.Millisecond, 20*time.Millisecond)
+	c.Network.Skew = oneOf(r, 0, 5*time.Millisecond, 300*time.Millisecond)
+	return c
+}
+
+func newJobPlan(r *rand.Rand, n int) jobPlan {
+	o := runtime.Options{
+		Mode:            oneOf(r, runtime.Optimistic, runtime.Optimistic, runtime.Optimistic, runtime.Locked, runtime.Sequential),
+		Rollback:        runtime.Selective,
+		CheckpointEvery: oneOf(r, 100*time.Millisecond, 400*time.Millisecond),
+		Clients:         2 + r.IntN(4),
+		R:               oneOf(r, 1, 1, 1, 1+r.IntN(n)),
+		W:               oneOf(r, 1, 1, 1, 1+r.IntN(n)),
+		Seed:            r.Uint64(),
+	}
+	if r.IntN(5) == 0 {
+		o.Rollback = oneOf(r, runtime.Global, runtime.Checkpoint, runtime.Restart)
+	}
+	if o.Mode == runtime.Sequential {
+		o.W = oneOf(r, n, n/2+1)
+		o.R = n + 1 - o.W
+	}
+	return jobPlan{Options: o, Tasks: 12 + r.IntN(28), Unnamed: r.IntN(6) == 0, Abandoned: r.IntN(3) == 0}
+}
+
+// newFaults returns one fault, or several that begin together and end apart.
+func newFaults(r *rand.Rand, s *scenario) []fault {
+	lasts := func() time.Duration {
+		return oneOf(r, upTo(r, min(s.Span, time.Second)), 2*time.Second+upTo(r, 6*time.Second))
+	}
+	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(30)}
+	if len(s.Faults) > 0 && r.IntN(3) == 0 {
+		f.Cue, f.After = oneOf(r, nodeReturns, verdictInFlight, epochEnds), oneOf(r, 0, upTo(r, s.Store.Network.RoundTrip[0][2]))
+	}
+	if f.Kind != cutLink && f.Kind != stallLink {
+		return []fault{f}
+	}
+	ends := []end{{transport.RoleCoordinator, 0}}
+	for i := range s.Store.Nodes {
+		ends = append(ends, end{transport.RoleNode, i})
+	}
+	for region := range kv.Regions {
+		ends = append(ends, end{transport.RoleClient, region})
+	}
+	var faults []fault
+	hub, inwards, share := oneOf(r, ends[0], oneOf(r, ends...)), r.IntN(4) == 0, oneOf(r, 0, 0.5)
+	for n, i := range r.Perm(len(ends)) {
+		if f.From, f.To, f.Lasts = hub, ends[i], lasts(); inwards {
+			f.From, f.To = f.To, f.From
+		}
+		if n == 0 || r.Float64() < share {
+			faults = append(faults, f)
+		}
+	}
+	return faults
+}
