@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -52,6 +53,20 @@ type Literal struct {
 	// Func is the condition of OpFunc. It must depend on the value alone, leave it
 	// unchanged, and be safe for concurrent use.
 	Func func(value []byte) bool `cbor:"-"`
+	// Field, if not empty, has the condition apply to one field of a value that is JSON.
+	// It is a path of names joined by dots, such as "size.width". Digits index an array, a
+	// backslash escapes a dot or a backslash, and "." alone is the whole value.
+	//
+	// A string is compared, or given to Func, without its quotes and escapes; anything
+	// else as its JSON, except that 1.5 equals 1.50. The literal never holds of a field that is
+	// missing or null.
+	Field string `cbor:",omitempty"`
+}
+
+// In returns l as a condition on one field of a JSON row; see [Literal.Field].
+func (l Literal) In(field string) Literal {
+	l.Field = field
+	return l
 }
 
 // An Op is a kind of condition.
@@ -68,6 +83,11 @@ const (
 	OpPresent  Op = "present"
 	OpFunc     Op = "func"
 )
+
+// orders reports whether op is one of the order comparisons.
+func (op Op) orders() bool {
+	return op == OpLess || op == OpAtMost || op == OpGreater || op == OpAtLeast
+}
 
 // The limits on predicates.
 const (
@@ -118,6 +138,34 @@ func number(text []byte) (float64, bool) {
 
 // test returns the literal's condition on a value that is present.
 func (l Literal) test() (func(value []byte) bool, error) {
+	holds, err := l.comparison()
+	if err != nil || l.Field == "" {
+		return holds, err
+	}
+	path, err := parsePath(l.Field)
+	if err != nil {
+		return nil, fmt.Errorf("field %s: %w", text.Quote(l.Field), err)
+	}
+	equates := l.Op == OpEqual || l.Op == OpNotEqual
+	return func(value []byte) bool {
+		field, ok := path.find(value)
+		if ok && equates && sameNumber(field, []byte(l.Value)) {
+			return l.Op == OpEqual
+		}
+		return ok && holds(field.text())
+	}, nil
+}
+
+// sameNumber reports whether a and b spell one number. It denies that of any so large that
+// rounding could confuse two integers.
+func sameNumber(a, b []byte) bool {
+	x, okX := number(a)
+	y, okY := number(b)
+	return okX && okY && x == y && math.Abs(x) < 1<<53
+}
+
+// comparison returns the literal's condition on the text that it compares.
+func (l Literal) comparison() (func(value []byte) bool, error) {
 	bound, numeric := number([]byte(l.Value))
 	ordered := func(holds func(n float64) bool) (func([]byte) bool, error) {
 		if !numeric {
@@ -197,6 +245,11 @@ func (c Clause) String() string {
 
 func (l Literal) String() string {
 	key := text.Printable(l.Key)
+	if l.Field == wholeRow {
+		key += " as JSON"
+	} else if l.Field != "" {
+		key = text.Printable(l.Field) + " in " + key
+	}
 	_, numeric := number([]byte(l.Value))
 	switch {
 	case l.Op == OpPresent:
@@ -219,7 +272,7 @@ func (p Predicate) withoutFuncs() Predicate {
 			if l.Op == OpFunc {
 				l.Op = OpPresent
 			}
-			p.Clauses[i][j] = Literal{Key: l.Key, Op: l.Op, Value: l.Value}
+			p.Clauses[i][j] = Literal{Key: l.Key, Op: l.Op, Value: l.Value, Field: l.Field}
 		}
 	}
 	return p

@@ -33,17 +33,19 @@ func LoadPredicate(path string) (Predicate, error) {
 //	predicate   id? name? subclass? monitorAddr? type? (conjClause+ | clauseList)
 //	clauseList  conjClause+
 //	conjClause  id? var+
-//	var         name op? value
+//	var         name field? op? value
 //
 //	subclass    ConjunctivePredicate for [AnyClause], the default, or
 //	            GraphEdgePredicate for [TwoClauses]
 //	type        linear or semilinear
 //	op          = != < <= > >=, or eq ne lt le gt ge; the default is =
 //
-// A var is a [Literal], whose name may be a pattern. The id, monitorAddr and type
-// have no effect. The predicate is the root, or the only element in a root of any
+// A var is a [Literal], whose name may be a pattern and whose field is a path into
+// a JSON value. The id, monitorAddr and type have no effect.
+//
+// The predicate is the root, or the only element in a root of any
 // name. The order of elements, their namespaces, the padding of their text, and
-// letter case outside names and values make no difference.
+// letter case outside names, fields and values make no difference.
 //
 // The file is in UTF-8, UTF-16, or an encoding that it declares, such as ISO-8859-1.
 // It has at most [MaxFileBytes] bytes, [MaxLiterals] vars and 16 levels of elements.

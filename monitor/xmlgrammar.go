@@ -23,7 +23,7 @@ var xmlGrammar = map[string][]xmlPart{
 	},
 	"clauseList": {{name: "conjClause", required: true, repeated: true}},
 	"conjClause": {{name: "id"}, {name: "var", required: true, repeated: true}},
-	"var":        {{name: "name", required: true}, {name: "op"}, {name: "value", required: true}},
+	"var":        {{name: "name", required: true}, {name: "field"}, {name: "op"}, {name: "value", required: true}},
 }
 
 // conform checks e and all within it against the grammar of the named element.

@@ -114,7 +114,11 @@ func xmlClauses(elements []*xmlElement, predicate string) ([]Clause, error) {
 			if err != nil {
 				return nil, err
 			}
-			l := Literal{Key: v.child("name").value(), Op: op, Value: v.child("value").value()}
+			field := v.child("field")
+			if field != nil && field.value() == "" {
+				return nil, faultAt(field.line, "<field> is empty; name a field, write . for the whole row, or leave it out")
+			}
+			l := Literal{Key: v.child("name").value(), Field: field.value(), Op: op, Value: v.child("value").value()}
 			clauses[i] = append(clauses[i], l)
 			// A literal can be at fault only alone or against the first, so trying the
 			// pair finds its line without a second copy of the rules.
