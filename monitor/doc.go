@@ -10,6 +10,9 @@
 // The last two are step functions, with no clock, goroutine or socket; the runtime's
 // coordinator drives them.
 //
+// A predicate that cannot match what is stored would be silent for ever, so an [Audit]
+// compares its literals with the values, and gives a [Warning].
+//
 // Each [Violation] carries a witness, the writes to blame, and a T_violate. Under the
 // runtime with rollback on, T_violate is safe: the surviving writes up to it break no
 // predicate. Where nothing is undone, it is only the moment before this violation.

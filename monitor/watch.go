@@ -24,6 +24,10 @@ type Config struct {
 	// with the others and takes the node back when it can, but may miss a violation that
 	// only that node showed in between. OnGap must not call the watch.
 	OnGap func(error)
+	// OnWarning, if not nil, hears of each literal that cannot match what the store holds when
+	// the watch starts. Start scans the store for that, for three seconds at most, and makes
+	// every call before it returns.
+	OnWarning func(Warning)
 	// Monitors is how many monitors share the predicates' instances. The default is 2.
 	Monitors int
 	// Epsilon bounds how far the nodes' clocks differ. Intervals that causality orders
@@ -67,6 +71,9 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 	if err := w.Flush(ctx); err != nil {
 		w.Close()
 		return nil, err
+	}
+	if cfg.OnWarning != nil {
+		newAudit(store, cfg.Predicates, cfg.OnWarning).survey(ctx, fit.misfit)
 	}
 	return w, nil
 }
