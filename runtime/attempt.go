@@ -131,6 +131,7 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	}
 	tx.reported = make([]monitor.Write, len(tx.writes))
 	for i, w := range tx.writes {
+		c.run.audit.observe(w.Key, w.Version.Value)
 		if tx.reported[i].Key = w.Key; c.run.guarded() {
 			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
 		}

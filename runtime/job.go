@@ -78,6 +78,9 @@ type Options struct {
 	// them concurrently and wait for them, so they must be quick.
 	OnEvent     func(Event)
 	OnViolation func(monitor.Violation)
+	// OnWarning, if not nil, hears of each predicate that cannot match what is stored, as the
+	// cluster's logger does.
+	OnWarning func(monitor.Warning)
 }
 
 // MaxClients is the most clients that a job can have.

@@ -29,6 +29,7 @@ type run struct {
 	monitored   bool // it has monitors of cuts
 	usages      func() map[string]usage
 	facts       *monitor.Guard // only evaluates literals
+	audit       audit
 	tally       tally
 	begun       atomic.Bool // a client has had a seat
 	cautious    atomic.Bool // an attempt has overwritten a plain write unseen
@@ -73,6 +74,7 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	if err != nil {
 		return Summary{}, err
 	}
+	endAudit := r.startAudit(ctx, c.store)
 	agent := c.newAgent(r)
 	for err = errReplan; errors.Is(err, errReplan); {
 		if err = agent.plan(ctx, r); err == nil {
@@ -85,6 +87,7 @@ func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	if r.inDoubt.Load() > 0 {
 		err = fmt.Errorf("%w; %w", cmp.Or(err, context.Cause(ctx)), ErrInDoubt)
 	}
+	endAudit(err)
 	return r.tally.total(), err
 }
 

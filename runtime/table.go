@@ -3,19 +3,28 @@ package runtime
 import (
 	"encoding/json"
 	"fmt"
+	"reflect"
 	"strconv"
 )
 
 // A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
-// thus decimal text, which predicates can compare.
+// thus decimal text, which predicates can compare. For a string or a struct, a predicate names the
+// whole row or a field with [github.com/mulligan-kv/mulligan/monitor.Literal.In].
 type Table[T any] struct{ Prefix string }
 
 // Key returns the key of the row called name.
 func (t Table[T]) Key(name string) string { return t.Prefix + name }
 
+// use returns the key of a row, and tells the job's audit what type it holds.
+func (t Table[T]) use(tx *Tx, name string) string {
+	key := t.Key(name)
+	tx.client.run.audit.declare(key, reflect.TypeFor[T]())
+	return key
+}
+
 // Get returns a row, and whether it is present. If not, the value is T's zero.
 func (t Table[T]) Get(tx *Tx, name string) (value T, present bool, err error) {
-	data, err := tx.Get(t.Key(name))
+	data, err := tx.Get(t.use(tx, name))
 	if data == nil || err != nil {
 		return value, false, err
 	}
@@ -27,7 +36,7 @@ func (t Table[T]) Get(tx *Tx, name string) (value T, present bool, err error) {
 func (t Table[T]) Put(tx *Tx, name string, value T) {
 	data, err := t.Encode(value)
 	tx.check(err)
-	tx.Put(t.Key(name), data)
+	tx.Put(t.use(tx, name), data)
 }
 
 // Encode returns value as the store holds it, for loading a table through kv.
