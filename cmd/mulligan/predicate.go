@@ -21,6 +21,7 @@ type predicateJSON struct {
 
 type literalJSON struct {
 	Key   string     `json:"key"`
+	Field string     `json:"field,omitempty"`
 	Op    monitor.Op `json:"op"`
 	Value string     `json:"value"`
 }
@@ -29,7 +30,7 @@ func newPredicateJSON(p monitor.Predicate) predicateJSON {
 	clauses := make([][]literalJSON, len(p.Clauses))
 	for i, clause := range p.Clauses {
 		for _, l := range clause {
-			clauses[i] = append(clauses[i], literalJSON{l.Key, l.Op, l.Value})
+			clauses[i] = append(clauses[i], literalJSON{l.Key, l.Field, l.Op, l.Value})
 		}
 	}
 	return predicateJSON{p.Name, p.String(), clauses}
@@ -49,13 +50,20 @@ The predicate is violated when all the vars of any one conjClause hold:
       <var><name>account/{id}/balance</name><op>lt</op><value>0</value></var>
       <var><name>account/{id}/state</name><value>frozen</value></var>
     </conjClause>
-  </predicate>`,
+  </predicate>
+
+A var with a <field>, such as <field>size.width</field>, compares that field of
+a JSON row; <field>.</field> compares a JSON string without its quotes.
+A key that looks like a glob gets a warning: write stock/{id}, not stock/*.`,
 		Example: "  mulligan predicate check overdrawn.xml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			p, err := monitor.LoadPredicate(args[0])
 			if err != nil {
 				return usageError{err}
+			}
+			for _, w := range p.Lint() {
+				cmd.PrintErrln("warning:", w)
 			}
 			if asJSON {
 				return newJSON(cmd.OutOrStdout()).Encode(newPredicateJSON(p))

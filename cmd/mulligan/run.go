@@ -209,6 +209,10 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 		violations.tell = bar.println
 	}
 	job.OnEvent, job.OnViolation = page.follow(bar.observe), violations.observe
+	if job.Mode != runtime.Unchecked { // which has had one warning for all its predicates
+		// The app's own predicates come first, and are not the user's to mend.
+		job.OnWarning = tellWarnings(job.Predicates[len(job.Predicates)-len(f.predicates):], bar.println)
+	}
 	totals, err := cluster.Run(ctx, job)
 	bar.stop()
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/mulligan-kv/mulligan/internal/text"
@@ -27,5 +28,20 @@ func (l *violationLog) observe(v monitor.Violation) {
 	l.byPredicate[v.Predicate]++
 	if l.total++; l.tell != nil && l.total <= witnessesShown {
 		l.tell(fmt.Sprintf("violation: %s: %v", text.Printable(v.Predicate), v.Witness))
+	}
+}
+
+// tellWarnings returns an OnWarning that gives tell one line for each distinct warning about
+// these predicates.
+func tellWarnings(about []monitor.Predicate, tell func(line string)) func(monitor.Warning) {
+	var told sync.Map
+	return func(w monitor.Warning) {
+		if !slices.ContainsFunc(about, func(p monitor.Predicate) bool { return p.Name == w.Predicate }) {
+			return
+		}
+		line := "warning: " + w.String()
+		if _, again := told.LoadOrStore(line, true); !again {
+			tell(line)
+		}
 	}
 }
