@@ -176,8 +176,11 @@ func (db *database) commit(rows []row, through uint64) error {
 	return b.Commit(pebble.NoSync)
 }
 
+// ingestSuffix and a database's directory name the file that it is about to ingest.
+const ingestSuffix = ".swap.sst"
+
 func (db *database) ingest(rows []row) error {
-	path := db.dir + ".swap.sst"
+	path := db.dir + ingestSuffix
 	file, err := db.opts.FS.Create(path, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err

@@ -29,12 +29,19 @@ const (
 type Kept struct {
 	Name string `json:"name"`
 	Moment
+	// ID tells apart snapshots that had the same name and moment in turn. It may be zero.
+	ID      uint64    `json:"id,omitempty"`
 	Created time.Time `json:"created"`
 	// Periodic snapshots are dropped as newer ones come. See [Options.KeepPeriodic].
 	Periodic bool `json:"periodic,omitempty"`
 	// Index is how many log entries there were. A later one may bring an older write.
 	Index uint64 `json:"index"`
+	// Adopted snapshots came from other replicas, and have no place in this one's log.
+	Adopted bool `json:"adopted,omitempty"`
 }
+
+// Same reports whether k and l are copies of one snapshot.
+func (k Kept) Same(l Kept) bool { return k.Name == l.Name && k.Moment == l.Moment && k.ID == l.ID }
 
 var (
 	// ErrName is wrapped by the error for a name that is malformed, taken or unknown.
@@ -85,18 +92,13 @@ func (s *Store) Kept() ([]Kept, error) {
 	return all, nil
 }
 
-// Keep saves the store at k.Moment under k.Name, and fills in the rest of k itself. Asking
-// again for the same name and moment does nothing.
+// Keep saves the store at k.Moment under k.Name and k.ID, and fills in the rest of k itself.
+// Asking again for the same snapshot does nothing.
 func (s *Store) Keep(k Kept) error {
 	s.keeping.Lock()
 	defer s.keeping.Unlock()
-	if err := cmp.Or(s.writable(), CheckName(k.Name)); err != nil {
+	if wanted, err := s.wants(k); !wanted {
 		return err
-	}
-	if old, err := s.find(k.Name); err == nil && old.Moment == k.Moment {
-		return nil
-	} else if err == nil {
-		return fmt.Errorf("%w: there is a snapshot %q already", ErrName, k.Name)
 	}
 	if horizon := s.Mark().Horizon; k.AsSeen || k.Horizon.After(horizon) {
 		return fmt.Errorf("only a committed state can be kept, and this replica has reached %v", horizon)
@@ -106,7 +108,31 @@ func (s *Store) Keep(k Kept) error {
 	if err := s.save(work, k); err != nil {
 		return fmt.Errorf("keep snapshot %q: %w", k.Name, err)
 	}
-	if err := rename(work, s.keptDir(k.Name)); err != nil {
+	return s.install(work, k.Name)
+}
+
+// wants reports whether k is yet to be kept, with an error if it cannot be.
+func (s *Store) wants(k Kept) (bool, error) {
+	if err := cmp.Or(s.writable(), CheckName(k.Name)); err != nil {
+		return false, err
+	}
+	if old, err := s.find(k.Name); err == nil && old.Same(k) {
+		return false, nil
+	} else if err == nil {
+		return false, fmt.Errorf("%w: there is a snapshot %q already", ErrName, k.Name)
+	} else if !errors.Is(err, ErrName) {
+		return false, err
+	}
+	revoked, err := s.revoked()
+	if slices.ContainsFunc(revoked, k.Same) {
+		err = fmt.Errorf("%w: snapshot %q has been deleted", ErrName, k.Name)
+	}
+	return err == nil, err
+}
+
+// install gives a whole snapshot its name. The caller holds s.keeping.
+func (s *Store) install(work, name string) error {
+	if err := rename(work, s.keptDir(name)); err != nil {
 		return err
 	}
 	return s.retire()
@@ -131,7 +157,11 @@ func (s *Store) save(dir string, k Kept) error {
 	if err != nil {
 		return err
 	}
-	k.Created = s.clock.Now().Wall()
+	k.Created, k.Adopted = s.clock.Now().Wall(), false
+	return writeRecord(dir, k)
+}
+
+func writeRecord(dir string, k Kept) error {
 	record, err := json.Marshal(k)
 	if err != nil {
 		return err

@@ -47,7 +47,8 @@ func (s *Store) Open(name string) (*View, error) {
 }
 
 // Roll returns the store at m, reached by rolling the snapshot kept under name forwards
-// or backwards. Both must be in the window. [View.Changes] tells the difference.
+// or backwards. Both must be in the window, which an adopted snapshot never is.
+// [View.Changes] tells the difference.
 func (s *Store) Roll(name string, m Moment) (*View, error) {
 	k, err := s.find(name)
 	if err != nil {
@@ -57,7 +58,11 @@ func (s *Store) Roll(name string, m Moment) (*View, error) {
 }
 
 func (s *Store) view(kept *Kept, m Moment) (*View, error) {
-	if horizon := s.Mark().Horizon; !m.AsSeen && m.Horizon.After(horizon) {
+	switch horizon := s.Mark().Horizon; {
+	case kept != nil && kept.Moment == m: // it needs nothing from the log
+	case kept != nil && kept.Adopted:
+		return nil, fmt.Errorf("%w: snapshot %q was copied from other replicas, and shows only its own moment", retrolog.ErrOutsideWindow, kept.Name)
+	case !m.AsSeen && m.Horizon.After(horizon):
 		return nil, fmt.Errorf("this replica has reached the horizon %v, not yet %v", horizon, m.Horizon)
 	}
 	v := &View{store: s, kept: kept, moment: m}
@@ -97,7 +102,7 @@ func (v *View) pin() (has retrolog.Bound, err error) {
 	if v.kept != nil {
 		if k, err := s.find(v.kept.Name); err != nil {
 			return has, err
-		} else if k.Moment != v.kept.Moment || k.Index != v.kept.Index {
+		} else if !k.Same(*v.kept) || k.Index != v.kept.Index {
 			return has, fmt.Errorf("%w: snapshot %q has been replaced", ErrName, k.Name)
 		}
 		db, err := openDatabase(s.keptDir(v.kept.Name), retrolog.Options{ReadOnly: true}, true)
