@@ -12,7 +12,6 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -22,8 +21,8 @@ import (
 // come. The message gives the span that can be used.
 var ErrOutsideWindow = retrolog.ErrOutsideWindow
 
-// An Archive is a client of a cluster's past. It is safe for concurrent use. Only Keep and
-// Drop change anything; they need every node, and the rest make do with a majority.
+// An Archive is a client of a cluster's past. It is safe for concurrent use. Only Keep, Drop
+// and Sweep change anything. The first two need every node, and reading makes do with a majority.
 type Archive struct {
 	session *quorum.Session
 	ring    *quorum.Ring
@@ -42,27 +41,14 @@ func (a *Archive) Close() { a.close() }
 // askAll puts one question to every node at once. Nodes that are not strictly needed may
 // be silent, and have a nil reply.
 func (a *Archive) askAll(ctx context.Context, question wire.Admin, needAll bool) (replies []*wire.Reply, answered quorum.Set, err error) {
-	replies, errs := make([]*wire.Reply, a.ring.Nodes()), make([]error, a.ring.Nodes())
-	var asking sync.WaitGroup
-	for node := range replies {
-		asking.Go(func() {
-			replies[node], errs[node] = a.session.Ask(ctx, transport.Node(node), func(id uint64) transport.Message {
-				q := question
-				q.ID = id
-				return &q
-			})
-		})
-	}
-	asking.Wait()
+	p := ask(ctx, a.session, a.ring.Everyone(), question)
 	spare := (a.session.N() - 1) / 2
-	for node, err := range errs {
-		if err == nil {
-			answered |= quorum.Only(node)
-		} else if spare--; needAll || spare < 0 || !errors.Is(err, ErrUnavailable) {
-			return nil, 0, fmt.Errorf("node %d: %w", node, err)
+	for node := range (a.ring.Everyone() &^ p.answered).All() {
+		if spare--; needAll || spare < 0 || !errors.Is(p.errs[node], ErrUnavailable) {
+			return nil, 0, p.errs[node]
 		}
 	}
-	return replies, answered, nil
+	return p.replies[:a.ring.Nodes()], p.answered, nil
 }
 
 // A Span tells which moments a cluster can show.
@@ -83,10 +69,16 @@ type Span struct {
 // Span returns the moments that the cluster can show.
 func (a *Archive) Span(ctx context.Context) (Span, error) { return a.span(ctx, false) }
 
-func (a *Archive) span(ctx context.Context, needAll bool) (s Span, err error) {
-	if s.standings, s.nodes, err = a.askAll(ctx, wire.Admin{}, needAll); err != nil {
+func (a *Archive) span(ctx context.Context, needAll bool) (Span, error) {
+	standings, answered, err := a.askAll(ctx, wire.Admin{}, needAll)
+	if err != nil {
 		return Span{}, err
 	}
+	return a.spanOf(standings, answered)
+}
+
+func (a *Archive) spanOf(standings []*wire.Reply, answered quorum.Set) (Span, error) {
+	s := Span{standings: standings, nodes: answered}
 	s.spare = (a.session.N()-1)/2 - (a.ring.Nodes() - s.nodes.Len())
 	var furthest hlc.Stamp
 	for node := range s.nodes.All() {
@@ -120,7 +112,7 @@ func (s *Span) summarize() {
 		starts = append(starts, n.Extent.Start.Stamp)
 		s.Through, s.Horizon = hlc.Max(s.Through, n.Extent.End.Stamp), hlc.Min(s.Horizon, n.Mark.Horizon)
 		for _, k := range n.Kept {
-			if !slices.ContainsFunc(s.Kept, sameSnapshot(k)) && s.nodes.Len()-s.keeping(k).Len() <= max(s.spare, 0) {
+			if !slices.ContainsFunc(s.Kept, k.Same) && s.nodes.Len()-s.keeping(k).Len() <= max(s.spare, 0) {
 				s.Kept = append(s.Kept, k)
 			}
 		}
@@ -133,10 +125,6 @@ func (s *Span) summarize() {
 	}
 }
 
-func sameSnapshot(k snapshot.Kept) func(snapshot.Kept) bool {
-	return func(l snapshot.Kept) bool { return l.Name == k.Name && l.Moment == k.Moment }
-}
-
 func (s *Span) where(has func(*wire.Standing) bool) (nodes quorum.Set) {
 	for node := range s.nodes.All() {
 		if has(s.standing(node)) {
@@ -147,14 +135,7 @@ func (s *Span) where(has func(*wire.Standing) bool) (nodes quorum.Set) {
 }
 
 func (s *Span) keeping(k snapshot.Kept) quorum.Set {
-	return s.where(func(n *wire.Standing) bool { return slices.ContainsFunc(n.Kept, sameSnapshot(k)) })
-}
-
-// anyNodeKeeps needs a span that every node answered.
-func (s Span) anyNodeKeeps(name string) bool {
-	return slices.ContainsFunc(s.standings, func(r *wire.Reply) bool {
-		return slices.ContainsFunc(r.Standing.Kept, func(k snapshot.Kept) bool { return k.Name == name })
-	})
+	return s.where(func(n *wire.Standing) bool { return slices.ContainsFunc(n.Kept, k.Same) })
 }
 
 func (a *Archive) within(t, from, through hlc.Stamp) error {
@@ -223,43 +204,6 @@ func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, 
 		return nil, err
 	}
 	return &Snapshot{a, quorum.Only(node), wire.View{Moment: snapshot.Moment{At: hlc.EndOf(t), AsSeen: true}}}, nil
-}
-
-// Keep saves s on every node under name, where it outlives the window. The moment of s
-// must still be in the window.
-func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
-	span, err := a.span(ctx, true)
-	if err = cmp.Or(snapshot.CheckName(name), err); err != nil {
-		return err
-	}
-	if slices.ContainsFunc(span.Kept, func(k snapshot.Kept) bool { return k.Name == name }) {
-		return fmt.Errorf("%w: there is a snapshot %q already; delete it first", snapshot.ErrName, name)
-	}
-	if err := a.within(s.view.Moment.At, span.From, span.Through); err != nil {
-		return err
-	}
-	// An attempt that was cut short may have left the name on some nodes. Otherwise no drop
-	// is sent, for a late copy of it would take the new snapshot.
-	if span.anyNodeKeeps(name) {
-		if _, _, err := a.askAll(ctx, wire.Admin{Drop: name}, true); err != nil {
-			return err
-		}
-	}
-	_, _, err = a.askAll(ctx, wire.Admin{Keep: &snapshot.Kept{Name: name, Moment: s.view.Moment}}, true)
-	return err
-}
-
-// Drop deletes a kept snapshot.
-func (a *Archive) Drop(ctx context.Context, name string) error {
-	span, err := a.span(ctx, true)
-	if err != nil {
-		return err
-	}
-	if !span.anyNodeKeeps(name) {
-		return fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
-	}
-	_, _, err = a.askAll(ctx, wire.Admin{Drop: name}, true)
-	return err
 }
 
 // A Revision is one write to a key, and what became of it.

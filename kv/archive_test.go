@@ -1,6 +1,7 @@
 package kv_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -313,4 +314,83 @@ func TestALateCopyOfARequestDoesNotDropWhatWasKept(t *testing.T) {
 		time.Sleep(time.Minute)
 		h.expect(h.named("x"), "", "k=v")
 	})
+}
+
+func (h historian) expectKept(want ...string) {
+	h.t.Helper()
+	var got []string
+	for _, k := range h.span().Kept {
+		got = append(got, k.Name)
+	}
+	if !slices.Equal(got, want) {
+		h.t.Fatalf("the snapshots are %q, want %q", got, want)
+	}
+}
+
+func TestLateCopiesOfKeepAndDropChangeNothing(t *testing.T) {
+	withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
+		u.write("k", "v")
+		setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+			if admin, ok := m.(*wire.Admin); ok && admin.Keep != nil {
+				return []time.Duration{0, 2 * time.Second}
+			}
+			return []time.Duration{0, time.Second}
+		})
+		for _, name := range []string{"dropped", "renewed"} {
+			h.keep(name, h.latest())
+			must(t, h.Drop(t.Context(), name))
+		}
+		silence(c)
+		other := c.Archive()
+		defer other.Close()
+		must(t, other.Keep(t.Context(), "renewed", h.latest()))
+		time.Sleep(time.Minute)
+		h.expectKept("renewed")
+		h.expect(h.named("renewed"), "", "k=v")
+		wantError(t, h.Drop(t.Context(), "dropped"), snapshot.ErrName)
+	})
+}
+
+func TestAViewAsSeenIsNotKept(t *testing.T) {
+	withArchive(t, kv.Config{}, func(t *testing.T, _ *kv.Cluster, u user, h historian) {
+		seen := h.get(h.AsSeen(t.Context(), 0, u.write("k", "v").Time))
+		wantError(t, h.Keep(t.Context(), "x", seen), kv.ErrInvalid)
+	})
+}
+
+func TestAKeepThatFailsTakesItsCopiesAway(t *testing.T) {
+	for name, tc := range map[string]struct {
+		lost      func(*wire.Admin) bool // on the way to node 2
+		patience  time.Duration
+		want      error
+		mayRemain bool
+	}{
+		"a node misses it":    {func(a *wire.Admin) bool { return a.Keep != nil }, time.Hour, kv.ErrUnavailable, false},
+		"its context ends":    {func(a *wire.Admin) bool { return a.Keep != nil }, time.Second, context.DeadlineExceeded, false},
+		"a node falls silent": {func(a *wire.Admin) bool { return a.From != 0 || a.Drop != "" }, time.Hour, kv.ErrUnavailable, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
+				u.write("k", "v")
+				setFault(c, func(_, to transport.Addr, m transport.Message) []time.Duration {
+					if admin, ok := m.(*wire.Admin); ok && to == transport.Node(2) && tc.lost(admin) {
+						return nil
+					}
+					return []time.Duration{0}
+				})
+				ctx, cancel := context.WithTimeout(t.Context(), tc.patience)
+				defer cancel()
+				err := h.Keep(ctx, "x", h.latest())
+				if wantError(t, err, tc.want); strings.Contains(err.Error(), "may remain") != tc.mayRemain {
+					t.Errorf("the error is %q", err)
+				}
+				silence(c)
+				h.expectKept()
+				if err := h.Drop(t.Context(), "x"); (err == nil) != tc.mayRemain {
+					t.Errorf("Drop: got %v", err)
+				}
+				h.keep("x", h.latest())
+			})
+		})
+	}
 }

@@ -59,6 +59,9 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 		defer close(done)
 		patience := n.fabric.Net.Profile().Patience()
 		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
+		if n.inherit(ctx, waits) != nil {
+			return
+		}
 		if backoff.Retry(func() error { return n.copyFromPeers(ctx) }, backoff.WithContext(waits, ctx)) != nil {
 			return
 		}
@@ -72,7 +75,7 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 // copyFromPeers takes in what is final on the nodes that serve. Since nothing tentative is copied,
 // no undone write can come back this way. Later writes reach the node from their clients.
 func (n *node) copyFromPeers(ctx context.Context) error {
-	session := n.fabric.Connect(quorum.Config{Region: n.id % Regions}, nil)
+	session := n.connect()
 	defer session.Close()
 	var piece []retrolog.Change
 	var failed error
@@ -82,13 +85,13 @@ func (n *node) copyFromPeers(ctx context.Context) error {
 		piece = nil
 		return failed == nil
 	}
-	size, peers := 0, n.fabric.Ring.Everyone()&^quorum.Set(n.unread.Load())&^quorum.Only(n.id)
-	if n.fabric.Ring.Nodes()-peers.Len() >= n.fabric.Replicas {
-		return ErrUnavailable // some key may be on none of them
+	size, peers := 0, n.servingPeers()
+	if !n.covered(peers) {
+		return ErrUnavailable
 	}
 	view := &wire.View{Moment: snapshot.Moment{At: hlc.EndOf(math.MaxInt64), Horizon: n.store.Mark().Horizon}}
 	_, err := session.Merge(ctx, peers, wire.Scan{View: view}, func(key string, held []Versions) bool {
-		if !n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id) {
+		if !n.replicates(key) {
 			return true
 		}
 		for _, v := range quorum.Union(held) {
@@ -104,6 +107,24 @@ func (n *node) copyFromPeers(ctx context.Context) error {
 		send()
 	}
 	return errors.Join(err, failed)
+}
+
+// connect opens a session in which the node is a client of its peers.
+func (n *node) connect() *quorum.Session {
+	return n.fabric.Connect(quorum.Config{Region: n.id % Regions}, nil)
+}
+
+func (n *node) servingPeers() quorum.Set {
+	return n.fabric.Ring.Everyone() &^ quorum.Set(n.unread.Load()) &^ quorum.Only(n.id)
+}
+
+func (n *node) replicates(key string) bool {
+	return n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id)
+}
+
+// covered reports whether peers are sure to include a replica of every key.
+func (n *node) covered(peers quorum.Set) bool {
+	return n.fabric.Ring.Nodes()-peers.Len() < n.fabric.Replicas
 }
 
 // inTouch reports whether the node would have heard of any undo that the cluster has gone on from.

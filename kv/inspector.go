@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -67,10 +68,14 @@ func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	in, behind := &n.inspector, n.incomplete.Load()
 	reply = &wire.Reply{}
 	switch {
+	case a.Keep != nil && a.From != 0:
+		err = n.adoptOnRequest(*a.Keep, quorum.Set(a.From))
 	case a.Keep != nil && behind:
 		err = wire.ErrBehind
 	case a.Keep != nil:
 		err = in.store.Keep(*a.Keep)
+	case a.Drop != "" && a.Only != nil:
+		err = in.store.Revoke(*a.Only)
 	case a.Drop != "":
 		err = in.store.Drop(a.Drop)
 	case a.History != "":

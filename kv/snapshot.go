@@ -24,6 +24,10 @@ type Snapshot struct {
 // At returns the stamp whose state the snapshot has.
 func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
 
+// AsSeen reports whether the snapshot is one node's view, from [Archive.AsSeen]. That is no
+// committed state, so it can be neither kept nor restored.
+func (s *Snapshot) AsSeen() bool { return s.view.Moment.AsSeen }
+
 func (s *Snapshot) merge(ctx context.Context, nodes quorum.Set, prefix string, visit func(string, []Versions) bool) error {
 	_, err := s.archive.session.Merge(ctx, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)
 	return err

@@ -1,0 +1,119 @@
+package kv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node adopts a kept snapshot from its peers when it cannot make it from its own window: while
+// it catches up, and when it is asked to keep a moment from before it last did.
+
+// inherit adopts the named snapshots that the node lacks. It waits for a peer that is silent, as
+// the copy of the data does. What stays unreadable for a few tries it does without, for the node is
+// of more use serving than waiting.
+func (n *node) inherit(ctx context.Context, waits backoff.BackOff) error {
+	session := n.connect()
+	defer session.Close()
+	tries := 5
+	return backoff.Retry(func() error {
+		err := n.adoptMissing(ctx, session)
+		if unreadable(err) {
+			if tries--; tries == 0 {
+				return nil
+			}
+		}
+		return err
+	}, backoff.WithContext(waits, ctx))
+}
+
+// unreadable reports whether err may be damage, which no wait mends. Not all damage is
+// [retrolog.ErrCorrupt]: a file may be missing.
+func unreadable(err error) bool {
+	return refused(err) && !errors.Is(err, wire.ErrBehind) || errors.Is(err, retrolog.ErrCorrupt)
+}
+
+// adoptMissing returns an unreadable error only once it has adopted all else.
+func (n *node) adoptMissing(ctx context.Context, session *quorum.Session) (damage error) {
+	peers := n.servingPeers()
+	if !n.covered(peers) {
+		return ErrUnavailable
+	}
+	standings := ask(ctx, session, peers, wire.Admin{})
+	for node := range peers.All() {
+		switch err := standings.errs[node]; {
+		case unreadable(err):
+			damage = err
+		case err != nil:
+			return err
+		case standings.replies[node].Standing.Behind:
+			return wire.ErrBehind
+		}
+	}
+	// A pin is of no use once its restore has ended, and a copy could outlive the sweep.
+	for _, h := range standings.holdings(func(name string) bool { return !wire.IsPin(name) }) {
+		if h.Periodic || !n.covered(h.keepers) {
+			continue
+		}
+		switch err := n.adopt(ctx, session, h); {
+		case unreadable(err):
+			damage = err
+		case errors.Is(err, snapshot.ErrName): // it was dropped here, or another has its name
+		case err != nil:
+			return err
+		}
+	}
+	return damage
+}
+
+// adoptOnRequest adopts k from keepers, unless the node halts first.
+func (n *node) adoptOnRequest(k snapshot.Kept, keepers quorum.Set) error {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	go func() {
+		select {
+		case <-n.stop:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	session := n.connect()
+	defer session.Close()
+	err := n.adopt(ctx, session, holding{k, keepers & n.fabric.Ring.Everyone() &^ quorum.Only(n.id)})
+	if errors.Is(err, ErrUnavailable) { // which would not cross the network
+		return fmt.Errorf("%w: %w", wire.ErrBehind, err)
+	}
+	return err
+}
+
+// adopt copies the node's own keys of h. It reads every keeper, since a plain write may have reached
+// only some, and starts again without any whose copy is unreadable.
+func (n *node) adopt(ctx context.Context, session *quorum.Session, h holding) error {
+	view := &wire.View{Name: h.Name, Moment: h.Moment}
+	var damage error
+	for {
+		var failed quorum.Set
+		err := n.store.Adopt(h.Kept, func(visit func(string, Versions) bool) (err error) {
+			if !n.covered(h.keepers) {
+				return cmp.Or(damage, ErrUnavailable)
+			}
+			failed, err = session.Merge(ctx, h.keepers, wire.Scan{View: view}, func(key string, held []Versions) bool {
+				return !n.replicates(key) || visit(key, quorum.Union(held))
+			})
+			damage = err
+			return err
+		})
+		if failed == 0 || !unreadable(err) {
+			return err
+		}
+		h.keepers &^= failed
+	}
+}

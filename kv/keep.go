@@ -1,0 +1,134 @@
+package kv
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// Each Keep gives its snapshot a random ID. A drop names the ID that it means, and nodes refuse an
+// ID that was dropped. So no late or repeated message brings a snapshot back or takes its successor,
+// whichever archive sent it.
+
+// Keep saves s on every node under name, where it outlives the window. It must be a committed
+// state whose moment is still in the window. A node whose own window is too short copies it from
+// the others.
+//
+// If Keep fails, or ctx ends, it first takes its copies away again. Where it cannot reach a
+// node to do so, the error says that the snapshot "may remain".
+func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
+	if err := snapshot.CheckName(name); err != nil {
+		return err
+	} else if s.AsSeen() {
+		return fmt.Errorf("%w: what one node saw is not a committed state of the store, and cannot be kept", ErrInvalid)
+	}
+	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	if err := standings.err(); err != nil {
+		return err
+	}
+	span, err := a.spanOf(standings.replies[:], standings.answered)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(span.Kept, func(k snapshot.Kept) bool { return k.Name == name }) {
+		return fmt.Errorf("%w: there is a snapshot %q already; delete it first", snapshot.ErrName, name)
+	}
+	if err := a.within(s.At(), span.From, span.Through); err != nil {
+		return err
+	}
+	// An attempt that was cut short may have left the name on some nodes.
+	if err := a.revokeAll(ctx, standings.answered, standings.holdings(is(name))); err != nil {
+		return err
+	}
+
+	k := snapshot.Kept{Name: name, Moment: s.view.Moment, ID: rand.Uint64() | 1}
+	if err = a.spread(ctx, k); err != nil {
+		if _, left := a.revoke(context.WithoutCancel(ctx), a.ring.Everyone(), k); left != nil {
+			return fmt.Errorf("%w; %w", err, left)
+		}
+	}
+	return err
+}
+
+// spread has every node keep k. Those that can make it from their own window do so first, and the
+// rest then copy it. Every node is asked the second time too: one that lost its disk in between
+// may have caught up before its peers had k.
+func (a *Archive) spread(ctx context.Context, k snapshot.Kept) error {
+	made := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k})
+	for _, err := range made.errs {
+		if err != nil && (!refused(err) || errors.Is(err, snapshot.ErrName)) {
+			return err
+		}
+	}
+	err := made.err()
+	if a.ring.Nodes()-made.answered.Len() < a.session.N() {
+		err = ask(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k, From: uint64(made.answered)}).err()
+	}
+	if errors.Is(err, wire.ErrBehind) {
+		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+	}
+	return err
+}
+
+// Drop deletes a kept snapshot. It does not begin unless every node answers.
+func (a *Archive) Drop(ctx context.Context, name string) error {
+	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	if err := standings.err(); err != nil {
+		return err
+	}
+	held := standings.holdings(is(name))
+	if len(held) == 0 {
+		return fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
+	}
+	return a.revokeAll(ctx, standings.answered, held)
+}
+
+// Sweep deletes the kept snapshots whose names match from every node that it can reach, even those
+// that too few nodes have for [Span] to list them. An error means that copies may remain.
+func (a *Archive) Sweep(ctx context.Context, match func(name string) bool) error {
+	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	held := standings.holdings(match)
+	err, missed := a.revokeAll(ctx, standings.answered, held), standings.err()
+	switch {
+	case err != nil || missed == nil:
+		return err
+	case len(held) > 0:
+		return mayRemain(held[0].Name, missed)
+	}
+	return fmt.Errorf("snapshots may remain on %w", missed)
+}
+
+func is(name string) func(string) bool { return func(other string) bool { return other == name } }
+
+// revokeAll goes on without a node that fails, and returns the first error.
+func (a *Archive) revokeAll(ctx context.Context, nodes quorum.Set, held []holding) (first error) {
+	for _, h := range held {
+		done, err := a.revoke(ctx, nodes, h.Kept)
+		nodes, first = done, cmp.Or(first, err)
+	}
+	return first
+}
+
+// revoke takes k from nodes, whether or not they have it yet, and returns those that did as asked.
+// They are asked twice: one that lost its disk after the first time may have copied k from a peer
+// that had yet to hear.
+func (a *Archive) revoke(ctx context.Context, nodes quorum.Set, k snapshot.Kept) (quorum.Set, error) {
+	drop := wire.Admin{Drop: k.Name, Only: &k}
+	first := ask(ctx, a.session, nodes, drop)
+	second := ask(ctx, a.session, first.answered, drop)
+	if err := cmp.Or(first.err(), second.err()); err != nil {
+		return second.answered, mayRemain(k.Name, err)
+	}
+	return nodes, nil
+}
+
+func mayRemain(name string, cause error) error {
+	return fmt.Errorf("snapshot %q may remain, so delete it when every node is back: %w", name, cause)
+}
