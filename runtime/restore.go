@@ -33,64 +33,106 @@ type Restoration struct {
 }
 
 // Restore puts the store back as it was in target, and with it the progress of every named
-// job. It changes nothing unless every node can read target. Jobs that are running fail
-// with [ErrRestored]; clients of kv should be stopped first.
-func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (done Restoration, err error) {
+// job. It changes nothing unless target is a committed state that every node can read. Jobs
+// that are running fail with [ErrRestored]; clients of kv should be stopped first.
+func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (Restoration, error) {
+	if target.AsSeen() {
+		return Restoration{}, fmt.Errorf("nothing was restored: %w: what one node saw is not a committed state of the store; restore a time or a kept snapshot", kv.ErrInvalid)
+	}
 	if _, err := target.Verify(ctx); err != nil {
-		return done, fmt.Errorf("nothing was restored: %w", err)
+		return Restoration{}, fmt.Errorf("nothing was restored: %w", err)
 	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	r, err := c.newRun(ctx, Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
 	if err != nil {
-		return done, err
+		return Restoration{}, err
 	}
 	r.restoring, r.fail = new(target.At()), fail
 	agent := c.newAgent(r)
 	defer agent.close()
 	if err := agent.plan(ctx, r); err != nil {
-		return done, err
+		return Restoration{}, err
 	}
 	archive := c.store.Archive()
 	defer archive.Close()
 
+	var (
+		done     Restoration
+		reported bool  // the coordinator may have heard of the attempt
+		litter   error // tells of snapshots that could not be taken away
+	)
+	tidying := context.WithoutCancel(ctx)
 	client := r.newClient(0, 0, nil)
 	client.seated(func() {
 		if !client.await(ctx, client.idle) {
 			return
 		}
 		crash.Point("restore: fenced")
-		done.Replaced = "before-restore-" + time.Now().UTC().Format("20060102T150405.000Z")
-		present, err := archive.Latest(ctx)
-		if err == nil {
-			err = archive.Keep(ctx, done.Replaced, present)
-		}
-		// The restore's own writes move the window, and could push the target out of it. One that
-		// cannot be kept is out of it already, and so has a name.
-		if pinned := "target-of-" + done.Replaced; err == nil && archive.Keep(ctx, pinned, target) == nil {
-			defer func() { _ = archive.Drop(ctx, pinned) }() // at worst it shows in the list
-			target, err = archive.Named(ctx, pinned)
-		}
-		crash.Point("restore: kept")
-		if err == nil {
-			done.Keys, err = client.rewrite(ctx, present.Diff(ctx, target, ""), present.Diff(ctx, target, jobPrefix))
-		}
-		if err != nil {
+		done, err = client.restore(ctx, archive, target)
+		if reported = err == nil; !reported {
 			fail(err)
 		}
+		// The seat keeps other restores out, so any other pin is one that was left behind.
+		litter = archive.Sweep(tidying, wire.IsPin)
 	})
 	if r.tally.total().Tasks == 1 {
 		crash.Point("restore: committed")
 		return done, nil
 	}
-	err = cmp.Or(context.Cause(ctx), errEpochEnded)
-	if len(client.open) > 0 {
-		return done, fmt.Errorf("the restore may or may not have committed; snapshot %s has the state before it: %w", done.Replaced, err)
+	if cause := cmp.Or(context.Cause(ctx), errEpochEnded); !errors.Is(err, cause) {
+		err = besides(cause, err)
 	}
-	return Restoration{}, fmt.Errorf("the restore did not commit: %w", err)
+	// An attempt that is known to be undone has put its task back in the backlog.
+	if reported && client.backlog.empty() {
+		return done, fmt.Errorf("the restore may or may not have committed; snapshot %s has the state before it: %w", done.Replaced, besides(err, litter))
+	}
+	if done.Replaced != "" {
+		litter = cmp.Or(archive.Sweep(tidying, func(name string) bool { return name == done.Replaced }), litter)
+	}
+	return Restoration{}, fmt.Errorf("the restore did not commit: %w", besides(err, litter))
 }
 
-// rewrite makes the changes to data and to progress as one attempt, and counts the first.
+// besides adds to err what else went wrong, if anything did.
+func besides(err, other error) error {
+	if other == nil {
+		return err
+	}
+	return fmt.Errorf("%w; %w", err, other)
+}
+
+// restore keeps the present, pins target, and rewrites the one as the other. Even with an error,
+// the result names the snapshot of the present if that was kept.
+func (c *client) restore(ctx context.Context, archive *kv.Archive, target *kv.Snapshot) (done Restoration, err error) {
+	now := time.Now().UTC().Format("20060102T150405.000Z")
+	replaced, pin := "before-restore-"+now, wire.PinPrefix+now
+	present, err := archive.Latest(ctx)
+	if err == nil {
+		err = archive.Keep(ctx, replaced, present)
+	}
+	if err != nil {
+		return done, err
+	}
+	done.Replaced = replaced
+
+	// The restore's own writes move the window, and could push either state out of it. A target
+	// that is out of it already has a name.
+	if present, err = archive.Named(ctx, replaced); err != nil {
+		return done, err
+	}
+	if err = archive.Keep(ctx, pin, target); err == nil {
+		target, err = archive.Named(ctx, pin)
+	}
+	if err != nil && !errors.Is(err, kv.ErrOutsideWindow) {
+		return done, err
+	}
+	crash.Point("restore: kept")
+	done.Keys, err = c.rewrite(ctx, present.Diff(ctx, target, ""), present.Diff(ctx, target, jobPrefix))
+	return done, err
+}
+
+// rewrite makes the changes to data and to progress as one attempt, and counts the first. With an
+// error, the attempt was never reported and so cannot commit.
 func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change, error]) (keys int, err error) {
 	// The attempt may be of any size, so it goes out in pieces. Until the last is on disk the
 	// client reports no later bound, and if it gives up, its leaving undoes them.
@@ -135,11 +177,13 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 
 	a := &attempt{task: &task{}, stamp: hlc.Stamp{Time: stamp.Time, Origin: origin + wire.MaxClients - 1}, began: time.Now(), stamped: time.Now()}
 	c.mu.Lock()
-	if c.seat.origin == origin {
-		c.seat.frozen = false
-		c.seat.reports.Push(attemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}})
-		c.open, c.lastStamp = append(c.open, a), a.stamp
+	if c.seat.origin != origin {
+		c.mu.Unlock()
+		return 0, errEpochEnded
 	}
+	c.seat.frozen = false
+	c.seat.reports.Push(attemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}})
+	c.open, c.lastStamp = append(c.open, a), a.stamp
 	c.mu.Unlock()
 	c.await(ctx, func() bool { return c.idle() || c.seat.origin != origin })
 	return keys, nil
