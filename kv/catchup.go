@@ -4,20 +4,17 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"math"
 	"os"
 	"path/filepath"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A node's directory has a file of this name while its store has all that the node ever
@@ -89,8 +86,7 @@ func (n *node) copyFromPeers(ctx context.Context) error {
 	if !n.covered(peers) {
 		return ErrUnavailable
 	}
-	view := &wire.View{Moment: snapshot.Moment{At: hlc.EndOf(math.MaxInt64), Horizon: n.store.Mark().Horizon}}
-	_, err := session.Merge(ctx, peers, wire.Scan{View: view}, func(key string, held []Versions) bool {
+	_, err := session.Merge(ctx, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon)}, func(key string, held []Versions) bool {
 		if !n.replicates(key) {
 			return true
 		}

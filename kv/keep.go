@@ -26,7 +26,7 @@ import (
 func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	if err := snapshot.CheckName(name); err != nil {
 		return err
-	} else if s.AsSeen() {
+	} else if s.Moment().AsSeen {
 		return fmt.Errorf("%w: what one node saw is not a committed state of the store, and cannot be kept", ErrInvalid)
 	}
 	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})

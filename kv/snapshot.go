@@ -11,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A Snapshot is one state of the store. It costs nothing until it is read, and is then
@@ -24,9 +25,9 @@ type Snapshot struct {
 // At returns the stamp whose state the snapshot has.
 func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
 
-// AsSeen reports whether the snapshot is one node's view, from [Archive.AsSeen]. That is no
-// committed state, so it can be neither kept nor restored.
-func (s *Snapshot) AsSeen() bool { return s.view.Moment.AsSeen }
+// Moment tells which writes the snapshot has. One that is AsSeen is no committed state, and can be
+// neither kept nor restored.
+func (s *Snapshot) Moment() snapshot.Moment { return s.view.Moment }
 
 func (s *Snapshot) merge(ctx context.Context, nodes quorum.Set, prefix string, visit func(string, []Versions) bool) error {
 	_, err := s.archive.session.Merge(ctx, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)

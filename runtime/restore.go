@@ -36,15 +36,16 @@ type Restoration struct {
 // job. It changes nothing unless target is a committed state that every node can read. Jobs
 // that are running fail with [ErrRestored]; clients of kv should be stopped first.
 func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (Restoration, error) {
-	if target.AsSeen() {
+	if target.Moment().AsSeen {
 		return Restoration{}, fmt.Errorf("nothing was restored: %w: what one node saw is not a committed state of the store; restore a time or a kept snapshot", kv.ErrInvalid)
 	}
 	if _, err := target.Verify(ctx); err != nil {
 		return Restoration{}, fmt.Errorf("nothing was restored: %w", err)
 	}
+	caller := ctx
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	r, err := c.newRun(ctx, Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
+	r, err := c.newRun(caller, Job{Options: Options{Mode: Unchecked, Rollback: Off, Clients: 1}})
 	if err != nil {
 		return Restoration{}, err
 	}
