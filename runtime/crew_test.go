@@ -3,6 +3,7 @@ package runtime
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -88,5 +89,47 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 	c.receive(process(0), &enlistment{Job: "j", Nonce: "a", Leaving: true}, now)
 	if seated != 1 || len(c.members) != 0 {
 		t.Errorf("%d clients were seated, and %d still wait", seated, len(c.members))
+	}
+}
+
+// The quick process has long done its share when the other goes, and must do the rest too.
+func TestTasksOfAProcessThatStopsAreTakenOver(t *testing.T) {
+	const tasks = 120
+	boom := errors.New("boom")
+	for name, ends := range map[string]func(ran int64, cancel context.CancelCauseFunc) error{
+		"it is cancelled": func(ran int64, cancel context.CancelCauseFunc) error {
+			if ran == 30 {
+				cancel(boom)
+			}
+			return nil
+		},
+		"a task fails": func(ran int64, _ context.CancelCauseFunc) error {
+			if ran >= 30 {
+				return boom
+			}
+			return nil
+		},
+		"its last task fails": func(ran int64, _ context.CancelCauseFunc) error {
+			if ran == tasks/2 {
+				return boom
+			}
+			return nil
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				ctx, cancel := context.WithCancelCause(t.Context())
+				defer cancel(nil)
+				var ran atomic.Int64
+				slow := marking(tasks, 200*time.Millisecond)
+				mark := slow.Run
+				slow.Run = func(tx *Tx, task int) error { return errors.Join(mark(tx, task), ends(ran.Add(1), cancel)) }
+				stopped := launch(ctx, c, slow)
+				mustRun(t, c, marking(tasks, 0))
+				if e, marks := <-stopped, countPresent(t, c, "mark/"); !errors.Is(e.err, boom) || marks != tasks {
+					t.Errorf("%d of %d tasks have run, and the slow process ended with %v", marks, tasks, e.err)
+				}
+			})
+		})
 	}
 }

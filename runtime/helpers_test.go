@@ -122,3 +122,42 @@ func race(first, second func(*Tx) error) Job {
 		},
 	}
 }
+
+// A script tells the virtual time since it began, in seconds.
+type script struct{ began time.Time }
+
+func newScript() script { return script{time.Now()} }
+
+func (s script) between(from, to float64) bool {
+	now := time.Since(s.began).Seconds()
+	return from <= now && now < to
+}
+
+func (s script) until(second float64) {
+	time.Sleep(time.Duration(second*float64(time.Second)) - time.Since(s.began))
+}
+
+// plainClient returns a client of kv that lasts as long as the test.
+func plainClient(t *testing.T, c *Cluster, cfg kv.ClientConfig) *kv.Client {
+	client := must(c.Store().Client(cfg))
+	t.Cleanup(func() { _ = client.Close() })
+	return client
+}
+
+func countPresent(t *testing.T, c *Cluster, prefix string) (n int) {
+	t.Helper()
+	for _, err := range plainClient(t, c, kv.ClientConfig{}).Scan(t.Context(), prefix) {
+		mustDo(t, err)
+		n++
+	}
+	return n
+}
+
+// marking returns a named job whose tasks each take so long to write a key of their own.
+func marking(tasks int, think time.Duration) Job {
+	return Job{Name: "marking", Tasks: tasks, Options: Options{Resume: true, Clients: 3}, Run: func(tx *Tx, task int) error {
+		time.Sleep(think)
+		putInt(tx, "mark/"+strconv.Itoa(task), task)
+		return nil
+	}}
+}

@@ -134,9 +134,6 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 	m.resumed = max(m.resumed, r.Resumed)
 	attempts, wholeAttempts := r.Attempts.News(m.received)
 	tips, wholeTips := r.Tips.News(m.tips)
-	if !wholeAttempts || !wholeTips || r.Bound.Before(m.bound) {
-		return
-	}
 	for _, t := range tips {
 		if m.tips++; t.Accusation == nil {
 			m.docket.prime(t)
@@ -145,12 +142,16 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 			return
 		}
 	}
-	m.synced = hlc.Max(m.synced, r.Synced) // only now, as a tip may accuse what is synced
 	if len(attempts) > 0 {
 		m.queue = append(m.queue, attempts...)
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
 	}
+	// Each stream is sent again in its own time. The rest of the report rests on both.
+	if !wholeAttempts || !wholeTips || r.Bound.Before(m.bound) {
+		return
+	}
+	m.synced = hlc.Max(m.synced, r.Synced)
 	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
 	m.drained, m.drainedOf = r.Drained, r.Notices
 	m.docket.short = m.docket.short || r.Stopping

@@ -3,11 +3,19 @@ package runtime
 import (
 	"errors"
 	"slices"
+	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
 
@@ -102,5 +110,67 @@ func TestLockedModeDetectsTwoHolders(t *testing.T) {
 		if !strings.HasPrefix(cut[0].Key, "n locked by client ") || cut[0].Key == cut[1].Key {
 			t.Errorf("witness: %+v", cut)
 		}
+	})
+}
+
+// moving fills a/, and returns a job whose tasks each move one item from there to b/.
+func moving(t *testing.T, c *Cluster, items int, think time.Duration) Job {
+	keys := func(item int) (from, to string) { return "a/" + strconv.Itoa(item), "b/" + strconv.Itoa(item) }
+	mustRun(t, c, Job{Tasks: items, Run: func(tx *Tx, item int) error {
+		from, _ := keys(item)
+		return raise(from)(tx)
+	}})
+	return Job{
+		Name: "moving", Tasks: items, Options: Options{Resume: true},
+		Predicates: []monitor.Predicate{monitor.Never("never both", monitor.Equal("a/{item}", "1"), monitor.Equal("b/{item}", "1"))},
+		Run: func(tx *Tx, item int) error {
+			time.Sleep(think)
+			from, to := keys(item)
+			tx.Delete(from)
+			return raise(to)(tx)
+		},
+	}
+}
+
+func TestAtomicMoveIsNotAccused(t *testing.T) {
+	for _, nodes := range []int{3, 5} {
+		synctest.Test(t, func(t *testing.T) {
+			c := start(t, Config{Store: kv.Config{Nodes: nodes, Network: kv.Global()}})
+			if s := mustRun(t, c, moving(t, c, 60, 0)); s.Attempts != 60 || s.Violations != 0 || countPresent(t, c, "b/") != 60 {
+				t.Errorf("on %d nodes: %+v", nodes, s)
+			}
+		})
+	}
+}
+
+// The first process's sentinel primes the guard, so tasks are moving items while the other's still reads the store.
+func TestSlowProcessFindsThePredicateKept(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := moving(t, c, 600, 20*time.Millisecond)
+		var far sync.Map
+		backstage.Fabric(c.Store()).Net.(*transport.Memory).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
+			if _, slow := far.Load(from); slow && m.Kind() == wire.KindScan {
+				return []time.Duration{300 * time.Millisecond}
+			}
+			return []time.Duration{0}
+		})
+		second := launch(quorum.AsProcess(t.Context(), func(a transport.Addr) { far.Store(a, true) }), c, job)
+		if first, e := mustRun(t, c, job), <-second; e.err != nil || first.Tasks+e.Tasks != 600 || first.Violations+e.Violations != 0 {
+			t.Errorf("the first did %+v, and the second %+v", first, e)
+		}
+	})
+}
+
+// The guard does not see a plain write, so this one is for the monitors of cuts.
+func TestCutWithAPlainWriteIsRolledBack(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		plain, write := plainClient(t, c, kv.ClientConfig{W: 3}), secondThoughts()
+		put := sync.OnceValue(func() error { return plain.Put(t.Context(), "x", []byte("1")) })
+		job := one(func(tx *Tx) error { return errors.Join(put(), write(tx)) })
+		job.Predicates = notBoth
+		if s := mustRun(t, c, job); s.Rollbacks != 1 || s.Violations != 1 {
+			t.Errorf("summary: %+v", s)
+		}
+		wantValue(t, c, "y", "2")
 	})
 }

@@ -59,7 +59,7 @@ type Attempt struct {
 	// Yielded has the keys that the task wrote, and that the runtime left as they were.
 	Yielded []string
 	Fate    Fate
-	// RolledBack says that the coordinator told the nodes to undo it.
+	// RolledBack says that the nodes were told to undo it, by the coordinator or by its client.
 	RolledBack bool
 	// Effects counts the calls of its one effect.
 	Effects int

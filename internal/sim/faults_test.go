@@ -41,6 +41,7 @@ const (
 	deafen          faultKind = "cut a region off, inwards"
 	mute            faultKind = "cut a region off, outwards"
 	cutLink         faultKind = "cut a link, one way"
+	forsake         faultKind = "cut the links from the coordinator to a region"
 	stallLink       faultKind = "hold a link's messages back"
 	stallClients    faultKind = "hold a region's clients' messages back"
 	clockAhead      faultKind = "put a clock 8 hours ahead"
@@ -51,8 +52,8 @@ const (
 
 var faultKinds = []faultKind{
 	killNode, killNode, tearLog, loseDisk, loseDisk, killCoordinator, killCoordinator, killAll,
-	killProcess, killProcess, stopProcess, stopProcess, failProcess, addProcess, addProcess, addProcess,
-	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, cutLink, cutLink, stallLink, stallClients,
+	killProcess, killProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
+	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
 }
 
@@ -108,7 +109,7 @@ func (f *fault) hinders(from, to transport.Addr) bool {
 		return enters
 	case mute:
 		return leaves
-	case cutLink, stallLink:
+	case cutLink, forsake, stallLink:
 		return endOf(from) == f.From && endOf(to) == f.To
 	case stallClients:
 		return from.Role == transport.RoleClient && from.Region == region

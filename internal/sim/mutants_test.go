@@ -27,6 +27,20 @@ var mutants = []struct{ bug, file, text, with string }{
 		"return n.copyFromPeers(ctx) }", "return nil }"},
 	{"take a lock that a younger task holds", "runtime/locks.go",
 		"case len(rivals) == 0:", "case !slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):"},
+	{"tell readers that all a returning node drops was undone", "kv/catchup.go",
+		"clear(n.readers)", ""},
+	{"take a job that stopped short for done", "runtime/judge.go",
+		"if d.done || d.short || !d.drained() {", "if d.done || !d.drained() {"},
+	{"leave the horizon short of undone writes", "runtime/replica.go",
+		"c.tentative = hlc.Max(c.tentative, p.Tentative)", ""},
+	{"trust a job's locks to keep other jobs out", "runtime/run.go",
+		"return r.Mode != Unchecked }", "return r.Mode != Unchecked && (r.Mode != Sequential || len(r.Predicates) > 0) }"},
+	{"overwrite a plain write unseen", "runtime/attempt.go",
+		"c.run.undoes() && tx.condition(reads)", "false"},
+	{"leave before hearing the fate of open attempts", "runtime/worker.go",
+		"return left() || len(c.open) == 0", "return true"},
+	{"refill a node without its named snapshots", "kv/catchup.go",
+		"if n.inherit(ctx, waits) != nil {", "if false {"},
 	{"take a read of nothing on trust", "monitor/fresh.go",
 		"if r.Version == last {", "if r.Version == last || r.Version.IsZero() {"},
 }
@@ -50,7 +64,7 @@ func TestSimulationCatchesPlantedBugs(t *testing.T) {
 					t.Fatal(err)
 				}
 			}
-			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "^TestSimulation$", ".", "-seeds", "300").CombinedOutput()
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "^TestSimulation$", ".", "-seeds", "2000", "-timeout", "1h").CombinedOutput()
 			caught := regexp.MustCompile(`(?s)seed=\d+.*?\b[A-Z]\w+ is broken`).Find(output)
 			if caught == nil {
 				t.Fatalf("no checker caught it:\n%s", output)

@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -36,6 +38,9 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 		return nil
 	}
 	w.traffic.note(sender, to, m)
+	if w.heard != nil {
+		w.heard[fmt.Sprintf("%v to %v, %T", from, to, m)] = fmt.Sprintf("%+v", m)
+	}
 	for _, f := range w.faults {
 		f.hear(m)
 	}
@@ -60,6 +65,20 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{0, late})
 }
 
+// eavesdrop logs what a cluster that is stuck keeps saying.
+func (w *world) eavesdrop() {
+	w.mu.Lock()
+	w.heard = map[string]string{}
+	w.mu.Unlock()
+	time.Sleep(3 * time.Second)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, link := range slices.Sorted(maps.Keys(w.heard)) {
+		w.t.Logf("%s: %.600s", link, w.heard[link])
+	}
+	w.heard = nil
+}
+
 // traffic is what the messages have told, whether or not they arrived.
 type traffic struct {
 	horizon hlc.Stamp
@@ -68,6 +87,8 @@ type traffic struct {
 	plain   map[string]hlc.Stamp     // by value
 	written map[hlc.Stamp][]string   // the keys of each attempt
 	writes  []sentWrite
+
+	withdrawn []hlc.Stamp
 }
 
 type sentWrite struct {
@@ -88,6 +109,8 @@ func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) 
 		for i, order := range m.Undos {
 			t.orders[m.Mark.Rollback-uint64(len(m.Undos)-1-i)] = order.Undo
 		}
+	case *wire.Withdraw:
+		t.withdrawn = append(t.withdrawn, m.Stamps...)
 	case *wire.Request:
 		for _, c := range m.Final {
 			if wire.Plain(c.Version.Stamp) {
@@ -119,6 +142,7 @@ func (t *traffic) complete(a *check.Attempt, unheard bool) {
 			a.Fate = check.FateUndone
 		}
 	}
+	a.RolledBack = a.RolledBack || slices.Contains(t.withdrawn, a.Stamp)
 	if a.Fate == check.FateCommitted && a.Restores == nil {
 		a.Writes = slices.DeleteFunc(a.Writes, func(w check.Access) bool {
 			sent := slices.Contains(t.written[a.Stamp], w.Key)

@@ -26,8 +26,10 @@ type scenario struct {
 }
 
 type jobPlan struct {
-	Options      runtime.Options
-	Tasks        int
+	Options runtime.Options
+	Tasks   int
+	// Helpers is how many more processes begin with the job.
+	Helpers      int
 	Start, Think time.Duration // Think is the longest that a task takes
 	// Unnamed jobs keep no progress. Abandoned ones are not started again once their process is gone.
 	Guarded, Unnamed, Abandoned bool
@@ -49,11 +51,14 @@ func newScenario(r *rand.Rand) scenario {
 	trips := 6*s.Store.Network.RoundTrip[0][2] + 10*s.Store.Network.Jitter + 40*time.Millisecond
 	think := oneOf(r, 0, trips/4)
 	if faults > 0 { // some jobs must outlast a lease
-		think = oneOf(r, trips/4, trips/4, 1500*time.Millisecond)
+		think = oneOf(r, trips/4, min(2*trips, 1500*time.Millisecond))
 	}
 	for i := range oneOf(r, 1, 1, 2, 2, 3) {
 		job := newJobPlan(r, s.Store.Replicas)
 		job.Think, job.Guarded = oneOf(r, think, think, think/8), i == 0 && r.IntN(4) == 0
+		if faults > 0 && !job.Unnamed {
+			job.Helpers = oneOf(r, 0, 0, 1, 2)
+		}
 		job.Start = time.Duration(i) * upTo(r, trips)
 		s.Span = max(s.Span, job.Start+trips+job.Think*time.Duration(job.Tasks/job.Options.Clients)/2)
 		s.Jobs = append(s.Jobs, job)
@@ -108,14 +113,18 @@ func newJobPlan(r *rand.Rand, n int) jobPlan {
 
 // newFaults returns one fault, or several that begin together and end apart.
 func newFaults(r *rand.Rand, s *scenario) []fault {
+	long := r.IntN(3) > 0 // long enough for a node or a client to be given up
 	lasts := func() time.Duration {
-		return oneOf(r, upTo(r, min(s.Span, time.Second)), 2*time.Second+upTo(r, 6*time.Second))
+		if long {
+			return 2*time.Second + upTo(r, 6*time.Second)
+		}
+		return upTo(r, min(s.Span, time.Second))
 	}
-	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(30)}
+	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span/3, s.Span/2, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(30)}
 	if len(s.Faults) > 0 && r.IntN(3) == 0 {
 		f.Cue, f.After = oneOf(r, nodeReturns, verdictInFlight, epochEnds), oneOf(r, 0, upTo(r, s.Store.Network.RoundTrip[0][2]))
 	}
-	if f.Kind != cutLink && f.Kind != stallLink {
+	if f.Kind != cutLink && f.Kind != stallLink && f.Kind != forsake {
 		return []fault{f}
 	}
 	ends := []end{{transport.RoleCoordinator, 0}}
@@ -125,13 +134,19 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	for region := range kv.Regions {
 		ends = append(ends, end{transport.RoleClient, region})
 	}
+	// The links share one end. Their others are one at random, or half of all, or those of a region.
+	hub, inwards, lone := oneOf(r, ends[0], oneOf(r, ends...)), r.IntN(4) == 0, oneOf(r, ends[1:]...)
+	inRegion := func(e end) bool { return e != hub && e.Number%kv.Regions == lone.Number%kv.Regions }
+	picks := oneOf(r, func(e end) bool { return e == lone }, func(end) bool { return r.IntN(2) == 0 }, inRegion)
+	if f.Kind == forsake {
+		hub, inwards, picks = ends[0], false, inRegion
+	}
 	var faults []fault
-	hub, inwards, share := oneOf(r, ends[0], oneOf(r, ends...)), r.IntN(4) == 0, oneOf(r, 0, 0.5)
-	for n, i := range r.Perm(len(ends)) {
-		if f.From, f.To, f.Lasts = hub, ends[i], lasts(); inwards {
+	for _, e := range ends {
+		if f.From, f.To, f.Lasts = hub, e, lasts(); inwards {
 			f.From, f.To = f.To, f.From
 		}
-		if n == 0 || r.Float64() < share {
+		if picks(e) {
 			faults = append(faults, f)
 		}
 	}

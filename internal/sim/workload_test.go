@@ -139,7 +139,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 		}
 		a.Reads = append(a.Reads, check.Access{Key: key, Value: string(value)})
 	}
-	time.Sleep(s.think)
+	time.Sleep(s.think / time.Duration(1+3*(p.run%2))) // some processes are quicker than others
 	for i, key := range s.keys.Writes {
 		value := fmt.Sprintf("%d.%d", serial, i)
 		if s.raises {

@@ -36,6 +36,7 @@ type world struct {
 	alive   []*process
 	owners  map[transport.Addr]*process
 	traffic traffic
+	heard   map[string]string // by link and kind, the last message; see eavesdrop
 
 	serial   int
 	attempts []*check.Attempt
@@ -102,13 +103,19 @@ func (w *world) nextSerial() int {
 // live runs the jobs, the kv clients and the faults to their ends, and leaves every node serving.
 func (w *world) live(r *rand.Rand) {
 	var cancel context.CancelFunc
-	w.ctx, cancel = context.WithTimeout(w.t.Context(), 20*time.Minute)
+	w.ctx, cancel = context.WithCancel(w.t.Context())
 	defer cancel()
+	defer time.AfterFunc(10*time.Minute, func() {
+		w.eavesdrop()
+		cancel()
+	}).Stop()
 	for _, load := range w.loads {
-		w.users.Go(func() {
-			time.Sleep(load.Start)
-			w.supervise(load)
-		})
+		for range 1 + load.Helpers {
+			w.users.Go(func() {
+				time.Sleep(load.Start)
+				w.supervise(load)
+			})
+		}
 	}
 	var writers []*kv.Client
 	for _, plan := range w.Writers {
@@ -179,6 +186,7 @@ func (w *world) awaitNodes() {
 			return
 		}
 	}
+	w.eavesdrop()
 	w.broken("Progress", "some node never caught up")
 }
 

@@ -17,6 +17,9 @@ type alarm struct {
 
 func (a *alarm) set(d time.Duration) {
 	if a.file == nil {
+		if now := time.Now(); now == now.Round(0) { //nolint:staticcheck // only == sees the monotonic reading
+			return // there is none in virtual time, where timers are exact
+		}
 		fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
 		if err != nil {
 			return // the delay is only longer for it

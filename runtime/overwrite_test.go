@@ -1,0 +1,180 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+var checkedModes = []Mode{Optimistic, Locked, Sequential}
+
+func TestJobsInAnyModesShareKeys(t *testing.T) {
+	const counters, each = 5, 100
+	table := Table[int]{Prefix: "counter/"}
+	adding := func(mode Mode) Job {
+		name := func(task int) string { return strconv.Itoa(task % counters) }
+		return Job{
+			Tasks: each, Options: Options{Mode: mode, Clients: counters},
+			Place: func(task, _ int) int { return task % counters }, // so that no job takes a lock
+			Keys: func(task int) Keys {
+				return Keys{Reads: []string{table.Key(name(task))}, Writes: []string{table.Key(name(task))}}
+			},
+			Run: func(tx *Tx, task int) error {
+				n, _, err := table.Get(tx, name(task))
+				table.Put(tx, name(task), n+1)
+				return err
+			},
+		}
+	}
+	for i, one := range checkedModes {
+		for _, other := range checkedModes[i:] {
+			t.Run(string(one+" and "+other), func(t *testing.T) {
+				synctest.Test(t, func(t *testing.T) {
+					c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+					first := launch(t.Context(), c, adding(one))
+					mustRun(t, c, adding(other))
+					mustDo(t, (<-first).err)
+					for i := range counters {
+						wantValue(t, c, table.Key(strconv.Itoa(i)), strconv.Itoa(2*each/counters))
+					}
+				})
+			})
+		}
+	}
+}
+
+// interrupted returns a job that increments n, and whose first attempt has put called between its read and its write.
+func interrupted(t *testing.T, put func(context.Context, string, []byte) error) Job {
+	var once sync.Once
+	return one(func(tx *Tx) error {
+		defer once.Do(func() { mustDo(t, put(t.Context(), "n", []byte("1000"))) })
+		return increment(tx)
+	})
+}
+
+func TestTaskDoesNotOverwriteAPlainWriteUnseen(t *testing.T) {
+	for _, mode := range checkedModes {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			job := interrupted(t, plainClient(t, c, kv.ClientConfig{W: 3}).Put)
+			job.Mode = mode
+			if s := mustRun(t, c, job); s.Attempts != 2 || s.Violations != 1 {
+				t.Errorf("%s: %+v", mode, s)
+			}
+			wantValue(t, c, "n", "1001")
+			if r := rollbacksOf(t, c); len(r) != 1 || r[0].Strategy != Selective || !wire.Plain(r[0].Violations[0].Witness.Stale.Missed) {
+				t.Errorf("%s: rollbacks: %+v", mode, r)
+			}
+		})
+	}
+}
+
+// The objections come from afar, after the decision. Only the first can be as late as that.
+func TestPlainWriteThatTheNearReplicaLacksIsNotOverwritten(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return from.Role == transport.RoleClient && from.Region == 1 && to == transport.Node(0)
+		})
+		plain := plainClient(t, c, kv.ClientConfig{Region: 1})
+		keys := []string{"first", "second", "third"}
+		for _, key := range keys {
+			mustDo(t, plain.Put(t.Context(), key, []byte("1000")))
+		}
+		mustRun(t, c, Job{Tasks: len(keys), Options: Options{Clients: 1}, Run: func(tx *Tx, task int) error {
+			time.Sleep(time.Second)
+			n, _, err := Table[int]{}.Get(tx, keys[task])
+			putInt(tx, keys[task], n+1)
+			return err
+		}})
+		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
+		var causes []string
+		for _, r := range rollbacksOf(t, c) {
+			causes = append(causes, r.Predicate)
+		}
+		if want := []string{causePlain, "fresh-reads", "fresh-reads"}; !slices.Equal(causes, want) {
+			t.Errorf("the rollbacks were for %v, not %v", causes, want)
+		}
+		for _, key := range keys {
+			wantValue(t, c, key, "1001")
+		}
+	})
+}
+
+// besideAWriter runs job while a kv client sets n to -1000, -2000 and so on, twice a second.
+func besideAWriter(t *testing.T, c *Cluster, job Job) Summary {
+	plain := plainClient(t, c, kv.ClientConfig{})
+	ctx, stop := context.WithCancel(t.Context())
+	var writing sync.WaitGroup
+	defer writing.Wait()
+	defer stop()
+	writing.Go(func() {
+		for n := -1000; ctx.Err() == nil; n -= 1000 {
+			mustDo(t, plain.Put(t.Context(), "n", []byte(strconv.Itoa(n))))
+			time.Sleep(500 * time.Millisecond)
+		}
+	})
+	return mustRun(t, c, job)
+}
+
+func TestSlowTaskCommitsBesideAPlainWriter(t *testing.T) {
+	for _, test := range []struct {
+		name, writes string
+		takes        time.Duration
+		attempts     int
+	}{
+		{"it only reads the key", "copy", time.Second, 1},
+		{"it takes longer than the watchdog first allows", "copy", 10 * time.Second, 2},
+		{"it writes the key too", "n", time.Second, yieldAfter + 1},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				s := besideAWriter(t, c, one(func(tx *Tx) error {
+					n, err := getInt(tx)
+					time.Sleep(test.takes)
+					putInt(tx, test.writes, n+1)
+					return errors.Join(err, raise("done")(tx))
+				}))
+				if s.Attempts != test.attempts {
+					t.Errorf("%d attempts, not %d", s.Attempts, test.attempts)
+				}
+				wantValue(t, c, "done", "1")
+				archive := c.Store().Archive()
+				defer archive.Close()
+				for _, r := range must(archive.History(t.Context(), "n")) {
+					if !wire.Plain(r.Stamp) && r.Fate != "undone" {
+						t.Errorf("the task's write of %s is %s", r.Value, r.Fate)
+					}
+				}
+			})
+		})
+	}
+}
+
+// The watchdog gives its attempts up, so no verdict tells the task who its rivals are.
+func TestSlowTaskCommitsBesideAJobThatNeverRests(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		ctx, stop := context.WithCancel(t.Context())
+		restless := one(func(tx *Tx) error {
+			time.Sleep(300 * time.Millisecond)
+			return increment(tx)
+		})
+		restless.Repeat = time.Hour
+		ended := launch(ctx, c, restless)
+		mustRun(t, c, one(func(tx *Tx) error {
+			_, err := getInt(tx)
+			time.Sleep(2 * time.Second)
+			return errors.Join(err, raise("done")(tx))
+		}))
+		stop()
+		<-ended
+		wantValue(t, c, "done", "1")
+	})
+}
