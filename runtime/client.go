@@ -227,6 +227,13 @@ func (c *client) retry(t *task) {
 	}
 }
 
+// fail stops the job for a task that has left the backlog without committing. The worker may be busy, and no
+// report may pass for that of a client whose work is done.
+func (c *client) fail(err error) {
+	c.stopping = true
+	c.run.fail(err)
+}
+
 func (c *client) undecided() int { return len(c.open) - c.decided }
 
 // pause gives the client's region time to undo the doomed writes and their readers', so that the next
@@ -333,7 +340,7 @@ func (c *client) commit(horizon hlc.Stamp) {
 		}
 		c.survived(a) // when an epoch ends, this may be the first we hear of it
 		if a.err != nil {
-			c.run.fail(a.err)
+			c.fail(a.err)
 		} else {
 			c.emit(Committed, a, 0)
 			c.effects = append(c.effects, a.effects...)

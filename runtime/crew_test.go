@@ -3,6 +3,7 @@ package runtime
 import (
 	"context"
 	"errors"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -132,4 +133,43 @@ func TestTasksOfAProcessThatStopsAreTakenOver(t *testing.T) {
 			})
 		})
 	}
+}
+
+// One process is busy with an effect when its failed attempt commits and the epoch ends. Its client takes a new
+// seat with an empty backlog, and the new docket knows nothing of the failure.
+func TestFailedTaskIsNotForgottenWhenTheEpochEnds(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		clock, lab := newScript(), backstage.Fabric(c.Store()).Lab
+		errBroken := errors.New("broken")
+		job := func(failing bool) Job {
+			return Job{
+				Name: "pair", Tasks: 3, Options: Options{Resume: true, Clients: 1},
+				Place: func(task, clients int) int { return min(task/2, clients-1) },
+				Run: func(tx *Tx, task int) error {
+					switch {
+					case task == 0:
+						clock.until(3) // by now both processes are at work
+						tx.AfterCommit(func() { clock.until(20) })
+					case task == 1 && failing:
+						time.Sleep(200 * time.Millisecond) // so as to commit while the effect runs
+						return errBroken
+					}
+					return raise("mark/" + strconv.Itoa(task))(tx)
+				},
+			}
+		}
+		first := launch(t.Context(), c, job(true))
+		clock.until(1)
+		second := launch(t.Context(), c, job(false))
+		clock.until(6)
+		mustDo(t, errors.Join(lab.KillNode(2), lab.StartNode(2)))
+
+		e := <-second
+		if marks := countPresent(t, c, "mark/"); e.err != nil || marks != 3 {
+			t.Errorf("Run returned %v with %d of 3 tasks committed", e.err, marks)
+		}
+		if e := <-first; !errors.Is(e.err, errBroken) {
+			t.Errorf("the failing process returned %v", e.err)
+		}
+	})
 }

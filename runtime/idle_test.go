@@ -101,16 +101,3 @@ func TestLogIsTrimmedAfterAJobIsKilled(t *testing.T) {
 		}
 	})
 }
-
-// Two logs are torn and the third disk is lost. If both the torn dropped what is open to catch up, the last commits
-// would be nowhere.
-func TestCommitsSurviveAPowerFailureThatTakesADisk(t *testing.T) {
-	now := time.Now()
-	c, progress := stepped(now)
-	progress(0, wire.Progress{Incarnation: 7, Doubtful: true}, now)
-	progress(1, wire.Progress{Incarnation: 8, Doubtful: true}, now)
-	progress(2, wire.Progress{Incarnation: 9, Incomplete: true}, now)
-	if c.nodes[1].catchUp != nil || c.nodes[2].catchUp == nil {
-		t.Error("node 1 is not left whole for node 2 to copy from")
-	}
-}

@@ -179,7 +179,7 @@ func (c *client) unsynced(locks []lock) (writes []retrolog.Change) {
 	for _, a := range c.open[c.synced:] {
 		for _, w := range a.lockedWrites {
 			if slices.ContainsFunc(locks, func(l lock) bool { return l.key == w.Key }) {
-				writes = append(writes, w)
+				writes = append(writes, retrolog.Change{Key: w.Key, Version: w.Version}) // its own request has the condition
 			}
 		}
 	}

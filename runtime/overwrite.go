@@ -35,10 +35,19 @@ func (tx *Tx) condition(reads []monitor.Read) (conditional bool) {
 func (tx *Tx) yield() {
 	reads, _ := tx.reads()
 	reads = slices.DeleteFunc(reads, func(r monitor.Read) bool { return tx.findWrite(r.Key) < 0 })
-	newest := tx.reread(reads, tx.client.session.N()/2+1)
+	session := tx.client.session
+	majority := session.N()/2 + 1
+	now, err := session.Read(tx.ctx, wire.Request{Reads: keysOf(reads)}, majority)
+	if err != nil {
+		return
+	}
 	obsolete := map[string]bool{}
-	for i, stamp := range newest {
-		obsolete[reads[i].Key] = wire.Plain(stamp) && stamp.After(reads[i].Version)
+	for i, r := range reads {
+		if v := now.Values[i].Newest(); wire.Plain(v.Stamp) && v.Stamp.After(r.Version) {
+			// It may have failed on all replicas but one, and the next task must not miss both it and this write.
+			_, err := session.Send(wire.Request{Final: []retrolog.Change{{Key: r.Key, Version: v}}}, majority, true).Wait(tx.ctx)
+			obsolete[r.Key] = err == nil
+		}
 	}
 	tx.writes, tx.written = slices.DeleteFunc(tx.writes, func(w retrolog.Change) bool { return obsolete[w.Key] }), nil
 }

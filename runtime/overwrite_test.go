@@ -178,3 +178,36 @@ func TestSlowTaskCommitsBesideAJobThatNeverRests(t *testing.T) {
 		wantValue(t, c, "done", "1")
 	})
 }
+
+// The write that the task yields to has failed, and is on node 1 alone.
+func TestTaskDoesNotYieldToAWriteThatNoMajorityWillSee(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return from.Role == transport.RoleClient && from.Region == 1 && to.Role == transport.RoleNode && to != transport.Node(1)
+		})
+		sound, cutOff := plainClient(t, c, kv.ClientConfig{W: 3}), must(c.Store().Client(kv.ClientConfig{Region: 1, R: 1}))
+		attempts := 0
+		job := one(func(tx *Tx) error {
+			err := increment(tx)
+			if attempts++; attempts <= yieldAfter {
+				return errors.Join(err, sound.Put(t.Context(), "n", []byte("1000")))
+			} else if attempts == yieldAfter+1 && errors.Join(cutOff.Put(t.Context(), "n", []byte("2000")), cutOff.Close()) == nil {
+				t.Error("a write that reached one node was acknowledged")
+			}
+			return err
+		})
+		job.Clients = 1
+		mustRun(t, c, job)
+		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
+
+		mustRun(t, c, Job{
+			Tasks: 3, First: []int{2}, Options: Options{Clients: 3},
+			Place: func(task, _ int) int { return task },
+			Run:   func(tx *Tx, _ int) error { return increment(tx) },
+		})
+		// The failed write may or may not count.
+		if n := string(must(sound.Get(t.Context(), "n")).Value); n != "1002" && n != "2001" {
+			t.Errorf("two increments of 1000, with a failed write of 2000 between them, leave %s", n)
+		}
+	})
+}

@@ -34,6 +34,9 @@ type replica struct {
 	catchUp  *wire.CatchUp
 	heard    time.Time
 	offset   time.Duration // of its clock from ours
+	// doubted is the last incarnation to come with a damaged log, and doubtedAt when it did.
+	doubted   uint64
+	doubtedAt time.Time
 
 	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon hlc.Stamp                    // as acknowledged
@@ -126,7 +129,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 }
 
 // welcomeBack deals with a node that has restarted or was absent. It is false if the node has
-// lost data that there is nowhere to get from.
+// lost data, or may have, that there is nowhere yet to get from.
 func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool {
 	n, me := &c.nodes[id], quorum.Only(id)
 	lacks := c.state.Away.Has(id) || p.Incomplete && c.state.Founded
@@ -136,8 +139,10 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 	}
 	// What it acknowledged and had not synced is gone, locks among it. And if it was absent,
 	// the clients at work are not writing to it.
-	// To catch up, it drops writes that may have committed. For a mere doubt, a majority must be left that has them.
-	refill := lacks || p.Doubtful && copies && (c.state.Away|me).Len() <= max(1, c.spare())
+	refill := lacks || p.Doubtful && copies
+	if refill && !lacks && !c.othersVouch(id, p.Incarnation, now) {
+		return false
+	}
 	if refill || len(c.members) > 0 {
 		c.fail(causeNode, now)
 	}
@@ -147,6 +152,21 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
 		c.absent, c.state.Away = c.absent&^me, c.state.Away|me
 		c.shift(id, "catching up")
+	}
+	return true
+}
+
+// othersVouch reports whether a node that is only in doubt can afford to catch up, for which it drops writes that may
+// have committed. If that leaves a minority, those must first show that they have not lost their own disks.
+func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) bool {
+	n, away := &c.nodes[id], c.state.Away|quorum.Only(id)
+	if n.doubted != incarnation {
+		n.doubted, n.doubtedAt = incarnation, now
+	}
+	for other := range c.nodes {
+		if away.Len() > c.spare() && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
+			return false
+		}
 	}
 	return true
 }

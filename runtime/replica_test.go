@@ -252,3 +252,49 @@ func TestNodeThatIsCatchingUpKeepsNoSnapshot(t *testing.T) {
 		}
 	})
 }
+
+// Node 1 is absent when node 0 restarts, with damage to the tail of its log that takes acknowledged entries along.
+// Node 2 has everything throughout, and node 1 comes back intact.
+func TestDamagedTailIsRefilledThoughANodeWasAbsent(t *testing.T) {
+	for name, undone := range map[string]bool{"it held a write": false, "it held a rollback": true} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+				mustRun(t, c, one(increment))
+				mustDo(t, lab.KillNode(1))
+				time.Sleep(10 * time.Second)
+				segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
+				tail := segments[len(segments)-1]
+				sound := must(os.Stat(tail)).Size()
+				job, want := one(increment), "3"
+				if undone {
+					job, want = interrupted(t, plainClient(t, c, kv.ClientConfig{}).Put), "1002"
+				}
+				mustRun(t, c, job)
+				mustDo(t, errors.Join(lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+				time.Sleep(5 * time.Second)
+				mustDo(t, lab.StartNode(1))
+				time.Sleep(20 * time.Second)
+
+				mustRun(t, c, one(increment))
+				wantValue(t, c, "n", want)
+			})
+		})
+	}
+}
+
+// Two logs are torn and the third disk is lost. If both the torn dropped what is open to catch up, the last commits
+// would be nowhere.
+func TestCommitsSurviveAPowerFailureThatTakesADisk(t *testing.T) {
+	now := time.Now()
+	c, speak := stepped(now)
+	for range 2 {
+		for node, p := range []wire.Progress{{Incarnation: 7, Doubtful: true}, {Incarnation: 8, Doubtful: true}, {Incarnation: 9, Incomplete: true}} {
+			now = now.Add(time.Millisecond)
+			speak(node, p, now)
+		}
+	}
+	if n := c.nodes[1]; n.incarnation != 8 || n.catchUp != nil || c.nodes[2].catchUp == nil {
+		t.Error("node 1 is not left whole for node 2 to copy from")
+	}
+}

@@ -174,7 +174,7 @@ func (c *client) onDismissal(d *dismissal) {
 	} else if len(c.open)+len(c.parents) > 0 {
 		c.doubt()
 		c.open = nil
-		c.run.fail(fmt.Errorf("client %d was away while more than %d epochs ended", c.id, cutsKept))
+		c.fail(fmt.Errorf("client %d was away while more than %d epochs ended", c.id, cutsKept))
 	}
 	for _, a := range c.open {
 		if !a.doomed {

@@ -38,11 +38,14 @@ func (c *client) watchdog(stop <-chan struct{}) {
 }
 
 func (c *client) inspect(tx *Tx, reads []monitor.Read, running time.Duration) {
-	newest := tx.reread(reads, tx.r)
+	now, err := c.session.Read(tx.ctx, wire.Request{Reads: keysOf(reads), Bare: true}, tx.r)
+	if err != nil {
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for i, stamp := range newest {
-		switch t := tx.task; {
+	for i := range reads {
+		switch t, stamp := tx.task, now.Values[i].Newest().Stamp; {
 		case stamp == reads[i].Version || tx.ctx.Err() != nil:
 		case !wire.Plain(stamp) || stamp.Before(reads[i].Version):
 			c.lostTo(t, hlc.Max(stamp, reads[i].Version))
@@ -56,19 +59,10 @@ func (c *client) inspect(tx *Tx, reads []monitor.Read, running time.Duration) {
 	}
 }
 
-// reread returns the newest stamp that r replicas now have for each of reads, or nil if they do not answer.
-func (tx *Tx) reread(reads []monitor.Read, r int) []hlc.Stamp {
+func keysOf(reads []monitor.Read) []string {
 	keys := make([]string, len(reads))
 	for i := range reads {
 		keys[i] = reads[i].Key
 	}
-	result, err := tx.client.session.Read(tx.ctx, wire.Request{Reads: keys, Bare: true}, r)
-	if err != nil {
-		return nil
-	}
-	newest := make([]hlc.Stamp, len(keys))
-	for i := range newest {
-		newest[i] = result.Values[i].Newest().Stamp
-	}
-	return newest
+	return keys
 }

@@ -66,7 +66,7 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Serial, func(h *History) { h.Replicas[1]["z"] = "p" }, `node 1 holds z as "p"`},
 		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
 		{Plain, func(h *History) { h.Attempts[2].Reads[0].Value = Absent }, `overwrote the plain write of "p"`},
-		{Plain, func(h *History) { h.Attempts[0].Yielded = []string{"x"} }, "to no plain write"},
+		{Plain, func(h *History) { h.Attempts[2].Writes, h.Attempts[2].Yielded = nil, []string{"z"} }, "to no plain write"},
 		{Plain, func(h *History) { h.Plain = append(h.Plain, PlainWrite{Access: Access{"x", "q"}, Stamp: at(50)}) }, `without the later plain write of "q"`},
 		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 of job 0 at"},
 		{Snapshot, func(h *History) { h.Views[0].State["y"] = "b" }, `holds y as "b", but`},

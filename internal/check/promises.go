@@ -37,7 +37,10 @@ func Plain(h *History) error {
 	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
 		for _, key := range a.Yielded {
-			if !slices.ContainsFunc(a.Reads, func(r Access) bool { return r.Key == key }) || len(h.plainBetween(key, m.writers[key], endOfTime)) == 0 {
+			if !slices.ContainsFunc(a.Reads, func(r Access) bool {
+				version, _ := m.version(r, a.Stamp)
+				return r.Key == key && len(h.plainBetween(key, version, endOfTime)) > 0
+			}) {
 				return fmt.Errorf("%v lost its write of %s to no plain write", a, key)
 			}
 		}

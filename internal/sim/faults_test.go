@@ -3,6 +3,7 @@ package sim
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/quorum"
@@ -31,6 +32,7 @@ const (
 	killNode        faultKind = "kill a node"
 	tearLog         faultKind = "kill a node and tear its log"
 	loseDisk        faultKind = "kill a node and lose its disk"
+	cutTail         faultKind = "kill a node and lose the end of its log"
 	killCoordinator faultKind = "kill the coordinator"
 	killAll         faultKind = "kill every process"
 	killProcess     faultKind = "kill a job's process"
@@ -51,7 +53,7 @@ const (
 )
 
 var faultKinds = []faultKind{
-	killNode, killNode, tearLog, loseDisk, loseDisk, killCoordinator, killCoordinator, killAll,
+	killNode, killNode, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
 	killProcess, killProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
@@ -146,7 +148,9 @@ func (w *world) inflict(f *fault) {
 	case tearLog:
 		defer w.killNode(node, func() { w.tear(node) })()
 	case loseDisk:
-		defer w.killNode(node, func() { w.loseDisk(node) })()
+		defer w.killNode(node, func() { w.lose(node, func() { w.must(os.RemoveAll(w.dir(node))) }) })()
+	case cutTail:
+		defer w.killNode(node, func() { w.lose(node, func() { w.cutTail(node) }) })()
 	case killCoordinator:
 		defer w.killCoordinator()()
 	case killAll:
@@ -201,19 +205,42 @@ func (w *world) killNode(node int, damage func()) (heal func()) {
 	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return w.fabric.Lab.StartNode(node) })
 }
 
-// tear leaves a node's log as a write does that the power cut short.
-func (w *world) tear(node int) {
+func (w *world) lastSegment(node int) string {
 	segments, err := filepath.Glob(filepath.Join(w.dir(node), "log", "0*"))
 	w.must(err)
-	f, err := os.OpenFile(segments[len(segments)-1], os.O_APPEND|os.O_WRONLY, 0)
+	return segments[len(segments)-1]
+}
+
+// tear leaves a node's log as a write does that the power cut short.
+func (w *world) tear(node int) {
+	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)
 	w.must(err)
 	defer f.Close()
 	_, err = f.Write(append([]byte{200, 1, 7}, make([]byte, 40)...))
 	w.must(err)
 }
 
-// loseDisk does so only while the other nodes are whole, and a majority of each key's replicas.
-func (w *world) loseDisk(node int) {
+// cutTail tears a log within entries that were acknowledged. Nobody can tell that from a mere tear, so it happens only
+// where no other log or disk is ever damaged. It spares what Pebble has flushed, or the node would refuse to start.
+func (w *world) cutTail(node int) {
+	damage := 0
+	for _, f := range w.Faults {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll}, f.Kind) {
+			damage++
+		}
+	}
+	if tables, _ := filepath.Glob(filepath.Join(w.dir(node), "data", "*.sst")); damage > 1 || len(tables) > 0 {
+		return
+	}
+	info, err := os.Stat(w.lastSegment(node))
+	if w.must(err); info.Size() > 1000 {
+		w.must(os.Truncate(w.lastSegment(node), info.Size()-w.rand.Int64N(500)))
+		w.tear(node)
+	}
+}
+
+// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas.
+func (w *world) lose(node int, data func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	others := w.fabric.Ring.Everyone() &^ quorum.Only(node)
@@ -225,8 +252,8 @@ func (w *world) loseDisk(node int) {
 	if w.Store.Replicas < 3 || w.traffic.away&others != 0 {
 		return
 	}
-	w.must(os.RemoveAll(w.dir(node)))
+	data()
 	for i := range w.history.Plain {
-		w.history.Plain[i].Fragile = true
+		w.history.Plain[i].Fragile = !w.everywhere[i]
 	}
 }

@@ -31,7 +31,7 @@ func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 		if p := &w.history.Plain[i]; err != nil {
 			p.Fragile = true
 		} else if plan.Client.W > w.Store.Replicas/2 {
-			p.Majority = time.Now()
+			p.Majority, w.everywhere[i] = time.Now(), plan.Client.W == w.Store.Replicas && !p.Fragile
 		}
 		w.mu.Unlock()
 	}

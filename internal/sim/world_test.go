@@ -38,16 +38,17 @@ type world struct {
 	traffic traffic
 	heard   map[string]string // by link and kind, the last message; see eavesdrop
 
-	serial   int
-	attempts []*check.Attempt
-	kept     map[string]bool // whether each snapshot is to be there
-	history  check.History
+	serial     int
+	attempts   []*check.Attempt
+	kept       map[string]bool // whether each snapshot is to be there
+	everywhere map[int]bool    // the plain writes that every replica has acknowledged
+	history    check.History
 }
 
 func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	w := &world{
 		scenario: s, t: t, rand: fork(r), traffic: newTraffic(),
-		down: map[end]bool{}, owners: map[transport.Addr]*process{}, kept: map[string]bool{},
+		down: map[end]bool{}, owners: map[transport.Addr]*process{}, kept: map[string]bool{}, everywhere: map[int]bool{},
 	}
 	w.Store.Dir = t.TempDir()
 	w.start()
