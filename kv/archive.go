@@ -87,7 +87,8 @@ func (a *Archive) spanOf(standings []*wire.Reply, answered quorum.Set) (Span, er
 	for node := range s.nodes.All() {
 		// A node that has been away would hold the whole view back to when it left.
 		n := s.standing(node)
-		if away := furthest.Time.Sub(n.Mark.Horizon.Time) > time.Second; n.Behind || away && s.spare > 0 {
+		away := furthest.Time.Sub(n.Mark.Horizon.Time) > time.Second || n.OutOfTouch && n.Mark.Horizon.Before(furthest)
+		if n.Behind || away && s.spare > 0 {
 			s.nodes, s.spare = s.nodes&^quorum.Only(node), s.spare-1
 		}
 	}

@@ -22,17 +22,28 @@ import (
 // takes writes but serves no reads.
 const wholeFile = "whole"
 
-func (n *node) isWhole() bool {
-	_, err := os.Stat(filepath.Join(n.dir, wholeFile))
+// A file of this name says that the log's tail was cut, and the coordinator has yet to answer that. After one more
+// restart the log itself would look sound.
+const doubtedFile = "doubted"
+
+func (n *node) has(file string) bool {
+	_, err := os.Stat(filepath.Join(n.dir, file))
 	return err == nil
 }
 
-func (n *node) setWhole(whole bool) (err error) {
-	if path := filepath.Join(n.dir, wholeFile); whole {
-		err = datadir.WriteFile(path, nil)
-	} else if err = os.Remove(path); err == nil || errors.Is(err, fs.ErrNotExist) {
-		err = datadir.SyncDir(n.dir)
+// set creates or removes an empty file, durably.
+func (n *node) set(file string, present bool) error {
+	path := filepath.Join(n.dir, file)
+	if present {
+		return datadir.WriteFile(path, nil)
+	} else if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
 	}
+	return datadir.SyncDir(n.dir)
+}
+
+func (n *node) setWhole(whole bool) error {
+	err := n.set(wholeFile, whole)
 	n.incomplete.Store(!whole || err != nil)
 	return err
 }

@@ -43,9 +43,9 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	if err := a.within(s.At(), span.From, span.Through); err != nil {
 		return err
 	}
-	// An attempt that was cut short may have left the name on some nodes.
-	if err := a.revokeAll(ctx, standings.answered, standings.holdings(is(name))); err != nil {
-		return err
+	// Another Keep may be at work, or have been cut short. There is no telling which.
+	if len(standings.holdings(is(name))) > 0 {
+		return fmt.Errorf("%w: some nodes have a snapshot %q already; delete it first", snapshot.ErrName, name)
 	}
 
 	k := snapshot.Kept{Name: name, Moment: s.view.Moment, ID: rand.Uint64() | 1}

@@ -40,6 +40,7 @@ type node struct {
 	hook        hook.Hook
 	epoch, from wire.Epoch // as in wire.Progress
 	lastReset   uint64
+	doubted     bool // see doubtedFile
 	stopCopying func()
 	decided     hlc.Stamp
 	kept        string                         // the last periodic snapshot asked for
@@ -79,9 +80,13 @@ func startNode(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options,
 		n.link.Close()
 		return nil, err
 	}
-	if n.incomplete.Store(!n.isWhole()); founding {
+	if n.incomplete.Store(!n.has(wholeFile)); founding {
 		n.fail(n.setWhole(true))
 	}
+	if n.store.Mended() {
+		n.fail(n.set(doubtedFile, true))
+	}
+	n.doubted = n.has(doubtedFile) && !opts.Log.ReadOnly
 	n.inspector = inspector{store: n.store, errands: map[errand]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided = n.store.Mark().Horizon
 	n.syncing.Go(n.syncLoop)

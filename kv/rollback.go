@@ -23,6 +23,8 @@ func (n *node) obey(d *wire.Decision) {
 	n.vouched.Store(int64(d.Now))
 	if d.Incarnation == n.incarnation {
 		n.admit(d)
+	} else {
+		n.heard.Store(nil) // the coordinator is doing without it
 	}
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
@@ -49,7 +51,7 @@ func (n *node) obey(d *wire.Decision) {
 	extent := n.store.Extent()
 	progress := &wire.Progress{
 		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
-		Incomplete: n.incomplete.Load(), Doubtful: n.from == 0 && n.store.Mended(), CaughtUp: n.caughtUp.Load(),
+		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(),
 	}
 	n.owe(func(owed *debts) {
 		if owed.progress != nil {
@@ -67,6 +69,9 @@ func (n *node) admit(d *wire.Decision) {
 		n.reset(d.CatchUp.Mark, d.From)
 	case d.CatchUp == nil && n.from == 0 && n.incomplete.Load():
 		n.fail(n.setWhole(true)) // the cluster is new
+	}
+	if n.doubted {
+		n.doubted = n.fail(n.set(doubtedFile, false))
 	}
 	n.from = max(n.from, d.From)
 	n.heard.Store(new(time.Now()))

@@ -123,3 +123,6 @@ func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
 	})
 	return v, err
 }
+
+// Name returns the name under which s is kept, if it was opened by one.
+func (s *Snapshot) Name() string { return s.view.Name }

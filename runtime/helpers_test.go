@@ -77,8 +77,7 @@ func rollbacksOf(t *testing.T, c *Cluster) (all []Rollback) {
 
 // drop loses every message for which lost is true.
 func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bool) {
-	fabric := backstage.Fabric(c.Store())
-	fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+	netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 		if lost(from, to, m) {
 			return nil
 		}
@@ -160,4 +159,10 @@ func marking(tasks int, think time.Duration) Job {
 		putInt(tx, "mark/"+strconv.Itoa(task), task)
 		return nil
 	}}
+}
+
+func netOf(c *Cluster) *transport.Memory { return backstage.Fabric(c.Store()).Net.(*transport.Memory) }
+
+func clientIn(region int, a transport.Addr) bool {
+	return a.Role == transport.RoleClient && int(a.Region) == region
 }

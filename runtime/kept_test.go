@@ -298,7 +298,8 @@ func TestInterruptedRestoreLeavesNoSnapshots(t *testing.T) {
 
 func TestNextRestoreSweepsWhatASilentNodeKept(t *testing.T) {
 	withKeepers(t, func(t *testing.T, k keeper) {
-		k.keep("target-of-mine", k.latest())
+		target := k.latest()
+		k.keep("target-of-mine", target)
 		k.set("new")
 		var silent atomic.Bool
 		drop(k.Cluster, func(_, to transport.Addr, m transport.Message) bool {
@@ -307,7 +308,7 @@ func TestNextRestoreSweepsWhatASilentNodeKept(t *testing.T) {
 			}
 			return silent.Load() && to == transport.Node(2)
 		})
-		_, err := k.Restore(t.Context(), k.named("target-of-mine"))
+		_, err := k.Restore(t.Context(), target)
 		if err == nil || !strings.Contains(err.Error(), "did not commit") || !strings.Contains(err.Error(), "may remain") {
 			t.Errorf("got %v", err)
 		}
@@ -344,5 +345,33 @@ func TestRestoreInDoubtKeepsWhatItReplaced(t *testing.T) {
 		}
 		k.expect(k.named(done.Replaced), "new")
 		k.expectEverywhere(done.Replaced)
+	})
+}
+
+// The second call looks while only node 0 has the first's snapshot, and acts once the first has returned.
+func TestKeepSparesASnapshotThatAnotherIsMaking(t *testing.T) {
+	withKeeper(t, 3, func(t *testing.T, k keeper) {
+		old := k.latest()
+		k.set("new")
+		recent, clock := k.latest(), newScript()
+		drop(k.Cluster, func(_, to transport.Addr, m transport.Message) bool {
+			admin, ok := m.(*wire.Admin)
+			return ok && (admin.Keep != nil && to != transport.Node(0) && clock.between(0, 1) || admin.Drop != "" && clock.between(0, 3))
+		})
+		second := make(chan error)
+		go func() {
+			clock.until(0.6)
+			second <- k.archive.Keep(t.Context(), "mine", recent)
+		}()
+		first := k.archive.Keep(t.Context(), "mine", old)
+		switch second := <-second; {
+		case first == nil && second == nil:
+			t.Error("both calls kept a snapshot of one name")
+			fallthrough
+		case first == nil:
+			k.expect(k.named("mine"), "old")
+		case second == nil:
+			k.expect(k.named("mine"), "new")
+		}
 	})
 }

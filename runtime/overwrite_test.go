@@ -3,13 +3,16 @@ package runtime
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -209,5 +212,52 @@ func TestTaskDoesNotYieldToAWriteThatNoMajorityWillSee(t *testing.T) {
 		if n := string(must(sound.Get(t.Context(), "n")).Value); n != "1002" && n != "2001" {
 			t.Errorf("two increments of 1000, with a failed write of 2000 between them, leave %s", n)
 		}
+	})
+}
+
+// Nodes 1 and 2 acknowledge a plain write, and node 2 loses its disk. It takes the task's write while it is still
+// empty, and its reply arrives once it serves again, ahead of node 1's objection.
+func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		mustRun(t, c, one(raise("founded")))
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return clientIn(1, from) && to == transport.Node(0)
+		})
+		plain := must(c.Store().Client(kv.ClientConfig{Region: 1}))
+		mustDo(t, plain.Put(t.Context(), "n", []byte("1000")))
+		_ = plain.Close() // node 0 never gets it
+
+		clock := newScript()
+		var (
+			writer atomic.Pointer[transport.Addr]
+			held   sync.Once
+		)
+		netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+			if r, ok := m.(*wire.Request); ok && len(r.Tentative) > 0 {
+				writer.Store(&from)
+			}
+			_, isReply := m.(*wire.Reply)
+			w := writer.Load()
+			toWriter, delays := isReply && w != nil && to == *w, []time.Duration(nil)
+			switch {
+			case m.Kind() == wire.KindScan && clock.between(0, 2.5):
+			case toWriter && from == transport.Node(1) && clock.between(0, 7):
+			case toWriter && from == transport.Node(2) && clock.between(0, 7):
+				held.Do(func() { delays = []time.Duration{4 * time.Second} })
+			default:
+				delays = []time.Duration{0}
+			}
+			return delays
+		})
+		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
+		job := one(func(tx *Tx) error {
+			clock.until(2)
+			return increment(tx)
+		})
+		job.Clients = 1
+		clock.until(1)
+		mustRun(t, c, job)
+		wantValue(t, c, "n", "1001")
 	})
 }

@@ -11,7 +11,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -148,7 +147,7 @@ func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		job := moving(t, c, 600, 20*time.Millisecond)
 		var far sync.Map
-		backstage.Fabric(c.Store()).Net.(*transport.Memory).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
+		netOf(c).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
 			if _, slow := far.Load(from); slow && m.Kind() == wire.KindScan {
 				return []time.Duration{300 * time.Millisecond}
 			}

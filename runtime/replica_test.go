@@ -298,3 +298,23 @@ func TestCommitsSurviveAPowerFailureThatTakesADisk(t *testing.T) {
 		t.Error("node 1 is not left whole for node 2 to copy from")
 	}
 }
+
+// Node 0 restarts twice before the coordinator hears of it, and the second time its log looks sound.
+func TestDamagedTailIsRefilledAfterASecondRestart(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		mustRun(t, c, one(increment))
+		time.Sleep(time.Second)
+		segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
+		tail := segments[len(segments)-1]
+		sound := must(os.Stat(tail)).Size()
+		mustRun(t, c, one(increment))
+		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+		time.Sleep(time.Second)
+		mustDo(t, errors.Join(lab.KillNode(0), lab.StartNode(0), lab.StartCoordinator()))
+		time.Sleep(10 * time.Second)
+
+		mustRun(t, c, one(increment))
+		wantValue(t, c, "n", "3")
+	})
+}

@@ -109,6 +109,9 @@ func (c *client) restore(ctx context.Context, archive *kv.Archive, target *kv.Sn
 	replaced, pin := "before-restore-"+now, wire.PinPrefix+now
 	present, err := archive.Latest(ctx)
 	if err == nil {
+		err = c.supersede(present)
+	}
+	if err == nil {
 		err = archive.Keep(ctx, replaced, present)
 	}
 	if err != nil {
@@ -117,19 +120,35 @@ func (c *client) restore(ctx context.Context, archive *kv.Archive, target *kv.Sn
 	done.Replaced = replaced
 
 	// The restore's own writes move the window, and could push either state out of it. A target
-	// that is out of it already has a name.
+	// that has a name is safe, and one made anew from its moment could have later plain writes.
 	if present, err = archive.Named(ctx, replaced); err != nil {
 		return done, err
 	}
-	if err = archive.Keep(ctx, pin, target); err == nil {
-		target, err = archive.Named(ctx, pin)
+	if target.Name() == "" {
+		if err = archive.Keep(ctx, pin, target); err == nil {
+			target, err = archive.Named(ctx, pin)
+		}
 	}
-	if err != nil && !errors.Is(err, kv.ErrOutsideWindow) {
+	if err != nil {
 		return done, err
 	}
 	crash.Point("restore: kept")
 	done.Keys, err = c.rewrite(ctx, present.Diff(ctx, target, ""), present.Diff(ctx, target, jobPrefix))
 	return done, err
+}
+
+// supersede readies the client to write above all that present has, on every node.
+func (c *client) supersede(present *kv.Snapshot) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case c.seat.origin == 0:
+		return errEpochEnded
+	case c.roster.Absent != 0:
+		return fmt.Errorf("%w: the coordinator is doing without a node", kv.ErrUnavailable)
+	}
+	c.seat.observe(present.At().Time)
+	return nil
 }
 
 // rewrite makes the changes to data and to progress as one attempt, and counts the first. With an

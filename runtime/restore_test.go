@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -166,5 +167,77 @@ func TestRestoreDoesNotPushItsTargetOutOfTheWindow(t *testing.T) {
 		if done, err := c.Restore(t.Context(), target); err != nil || done.Keys != 24 {
 			t.Errorf("%+v, %v", done, err)
 		}
+	})
+}
+
+// Node 4 is cut off from the coordinator alone. It answers the archive, with a horizon that is a moment old.
+func TestAbsentNodeHoldsNoSnapshotBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 5, Replicas: 3, Network: kv.Regional()}})
+		archive := c.Store().Archive()
+		defer archive.Close()
+		key := "k"
+		for i := 0; backstage.Fabric(c.Store()).Ring.Replicas(key, 3).Has(4); i++ {
+			key = fmt.Sprint("k", i)
+		}
+		setting := func(n int) Job { return one(func(tx *Tx) error { putInt(tx, key, n); return nil }) }
+		mustRun(t, c, setting(1))
+		target := must(archive.Latest(t.Context()))
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return from == transport.Coordinator && to == transport.Node(4)
+		})
+		mustRun(t, c, setting(2))
+
+		for item, err := range must(archive.Latest(t.Context())).Scan(t.Context(), key) {
+			if err != nil || string(item.Value) != "2" {
+				t.Errorf("the latest snapshot has %s, %v", item.Value, err)
+			}
+		}
+		if _, err := c.Restore(t.Context(), target); !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("Restore returned %v", err)
+		}
+		wantValue(t, c, key, "2")
+	})
+}
+
+// A majority has a plain write from a clock that is fast, but the restorer's nearest node lacks it.
+func TestRestoreTakesBackAPlainWriteFromAFastClock(t *testing.T) {
+	withKeeper(t, 3, func(t *testing.T, k keeper) {
+		target := k.latest()
+		k.set("new")
+		skewRegion1(k.Cluster, 8*time.Second)
+		drop(k.Cluster, func(from, to transport.Addr, _ transport.Message) bool {
+			return clientIn(1, from) && to == transport.Node(0)
+		})
+		plain := must(k.Store().Client(kv.ClientConfig{Region: 1}))
+		mustDo(t, plain.Put(t.Context(), "k0", []byte("plain")))
+		_ = plain.Close() // node 0 never gets it
+		k.heal()
+
+		must(k.Restore(t.Context(), target))
+		k.expect(k.latest(), "old")
+	})
+}
+
+// The write comes after the snapshot was kept, with a stamp from before its moment.
+func TestRestoreGivesWhatTheNamedSnapshotHolds(t *testing.T) {
+	withKeeper(t, 3, func(t *testing.T, k keeper) {
+		k.keep("good", k.latest())
+		skewRegion1(k.Cluster, -5*time.Second)
+		mustDo(t, plainClient(t, k.Cluster, kv.ClientConfig{Region: 1, W: 3}).Put(t.Context(), "stray", []byte("plain")))
+		k.expect(k.named("good"), "old")
+
+		must(k.Restore(t.Context(), k.named("good")))
+		k.expect(k.latest(), "old")
+	})
+}
+
+// skewRegion1 puts the clocks of that region's clients wrong.
+func skewRegion1(c *Cluster, by time.Duration) {
+	netOf(c).SetClocks(func(a transport.Addr) time.Duration {
+		if clientIn(1, a) {
+			return by
+		}
+		return 0
 	})
 }

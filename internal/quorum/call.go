@@ -30,6 +30,7 @@ type Call struct {
 	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
 	conditional bool
 	vouched     Set
+	blind       Set // unread when it began: they may answer before they have caught up
 	unseen      []retrolog.Change
 
 	result Result
@@ -219,7 +220,7 @@ func (c *Call) vet(node int, unseen []retrolog.Change) {
 	if c.unseen == nil && !c.reached(c.vouched, c.session.n/2+1) {
 		c.unseen = unseen
 	}
-	c.vouched |= Only(node) &^ c.unread
+	c.vouched |= Only(node) &^ c.blind
 }
 
 // Unseen returns plain writes that the call's conditional writes were made in ignorance of. It is settled if

@@ -18,7 +18,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	defer s.mu.Unlock()
 	s.lastID++
 	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
-	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
+	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, blind: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
 	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
 	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
 	if request.Writes() {

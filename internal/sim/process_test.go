@@ -19,7 +19,7 @@ type process struct {
 	world *world
 	stop  context.CancelCauseFunc
 	// A dead process sends and hears nothing. The tasks of a failing one return errors.
-	dead, failing bool
+	dead, stopped, failing bool
 	// downFor is how long its user takes to start it again.
 	downFor time.Duration
 
@@ -67,7 +67,7 @@ func (w *world) runOnce(load *workload) (p *process, summary runtime.Summary, er
 	defer w.mu.Unlock()
 	run := &h.Runs[p.run]
 	run.Ended, run.Succeeded = w.traffic.horizon, err == nil
-	run.CutShort = p.dead || errors.Is(err, errStopped) && errors.Is(err, runtime.ErrInDoubt)
+	run.CutShort = p.dead || p.stopped && errors.Is(err, runtime.ErrInDoubt)
 	return p, summary, err
 }
 
@@ -110,7 +110,7 @@ func (w *world) afflictProcess(f *fault) {
 		p.failing = true
 		return
 	}
-	p.dead = p.dead || f.Kind == killProcess
+	p.dead, p.stopped = p.dead || f.Kind == killProcess, true
 	p.stop(errStopped)
 }
 

@@ -19,6 +19,7 @@ type scenario struct {
 	// Unreliable is the share of messages that are lost, repeated or overtaken.
 	Unreliable float64
 	Faults     []fault
+	Calm       bool // as in workload
 	// Span is about how long the jobs would take if nothing went wrong.
 	Span time.Duration
 	// tamper, if it returns true, decides a message's fate.
@@ -46,7 +47,7 @@ func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choi
 func upTo(r *rand.Rand, d time.Duration) time.Duration { return time.Duration(r.Int64N(int64(d) + 1)) }
 
 func newScenario(r *rand.Rand) scenario {
-	s := scenario{Store: newStore(r), Keys: oneOf(r, 4, 12, 40, 40), Unreliable: oneOf(r, 0, 0, 0.02)}
+	s := scenario{Store: newStore(r), Keys: oneOf(r, 4, 12, 40, 40), Unreliable: oneOf(r, 0, 0, 0.02), Calm: r.IntN(3) == 0}
 	faults := oneOf(r, 0, 1, 2, 3, 4, 6, 8)
 	trips := 6*s.Store.Network.RoundTrip[0][2] + 10*s.Store.Network.Jitter + 40*time.Millisecond
 	think := oneOf(r, 0, trips/4)

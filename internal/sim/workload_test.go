@@ -24,6 +24,8 @@ type workload struct {
 	tasks   []script
 	first   []int
 	declare bool // tasks tell their keys beforehand
+	// Calm tasks think before they read, and so seldom conflict, and schedule others only on their own client.
+	calm bool
 }
 
 // A script is what one task does.
@@ -42,7 +44,8 @@ type script struct {
 func plainKey(r *rand.Rand) string { return fmt.Sprint("plain/", r.IntN(2)) }
 
 func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
-	w := &workload{jobPlan: s.Jobs[number], number: number, declare: r.IntN(3) > 0}
+	w := &workload{jobPlan: s.Jobs[number], number: number, calm: s.Calm}
+	w.declare = !w.calm && r.IntN(4) > 0
 	bystander := w.Options.Clients - 1
 	for task := range w.Tasks {
 		t := script{client: r.IntN(w.Options.Clients), deletes: r.IntN(8) == 0, think: upTo(r, w.Think)}
@@ -66,7 +69,9 @@ func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
 		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
 			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
-			t.client = oneOf(r, t.client, w.tasks[parent].client)
+			if w.calm || r.IntN(2) == 0 {
+				t.client = w.tasks[parent].client
+			}
 		} else {
 			w.first = append(w.first, task)
 		}
@@ -132,6 +137,11 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	for _, child := range s.children {
 		tx.Schedule(child)
 	}
+	think := s.think / time.Duration(1+3*(p.run%2)) // some processes are quicker than others
+	if w.calm {
+		time.Sleep(think)
+		think = 0
+	}
 	for _, key := range s.keys.Reads {
 		value, err := tx.Get(key)
 		if err != nil {
@@ -139,7 +149,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 		}
 		a.Reads = append(a.Reads, check.Access{Key: key, Value: string(value)})
 	}
-	time.Sleep(s.think / time.Duration(1+3*(p.run%2))) // some processes are quicker than others
+	time.Sleep(think)
 	for i, key := range s.keys.Writes {
 		value := fmt.Sprintf("%d.%d", serial, i)
 		if s.raises {

@@ -89,7 +89,8 @@ type Standing struct {
 	Roster   Roster
 	Plan     Plan
 	// Behind says that a node's data is not to be relied on just now.
-	Behind bool
+	// OutOfTouch says that it has not heard lately that the coordinator counts on it.
+	Behind, OutOfTouch bool
 }
 
 // A Roster tells a job's clients which nodes to do without. Each is a set, a bit for a node.
