@@ -143,12 +143,23 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 			}
 			return tx.accept(data, result, len(locks))
 		case slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):
+			c.lockedOut(t, rivals)
 			tx.cancel(errLockBusy)
 		default:
 			time.Sleep(c.network.Farthest()/16 + time.Microsecond)
 		}
 	}
 	return nil
+}
+
+// lockedOut makes rivals of the flags' clients, for when t has its turn. Where locks do not exclude, its elders may
+// lose to each other for ever, and keep their age all the while.
+func (c *client) lockedOut(t *task, by []rival) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := 0; t.losses > 0 && i < len(by); i++ {
+		c.lostTo(t, by[i].raised)
+	}
 }
 
 // raise returns the request that raises tx's flags and reads them back.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -202,5 +204,34 @@ func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
 			},
 		})
 		wantValue(t, c, "n", "3")
+	})
+}
+
+func TestTaskThatIsLockedOutLearnsWhoItsRivalsAre(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := counter(2)
+		job.Mode, job.Clients = Locked, 2
+		mustDo(t, job.complete(c.store))
+		r := must(c.newRun(t.Context(), job))
+		agent := c.newAgent(r)
+		defer agent.close()
+		mustDo(t, agent.plan(t.Context(), r))
+		elder, younger := r.newClient(0, 0, nil), r.newClient(1, 0, nil)
+		loser, cause := &task{losses: 1}, error(nil)
+		elder.seated(func() {
+			younger.seated(func() {
+				for _, client := range []*client{elder, younger} {
+					client.await(t.Context(), client.idle)
+				}
+				mustDo(t, elder.acquire(elder.begin(t.Context(), &attempt{task: &task{}}), &task{}, Keys{}))
+				time.Sleep(time.Millisecond)
+				tx := younger.begin(t.Context(), &attempt{task: loser})
+				mustDo(t, younger.acquire(tx, loser, Keys{}))
+				cause = context.Cause(tx.ctx)
+			})
+		})
+		if !errors.Is(cause, errLockBusy) || !slices.Equal(loser.rivals, []hlc.Origin{elder.seat.retired}) {
+			t.Errorf("it ended with %v, and has the rivals %v", cause, loser.rivals)
+		}
 	})
 }

@@ -140,12 +140,16 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	inRegion := func(e end) bool { return e != hub && e.Number%kv.Regions == lone.Number%kv.Regions }
 	picks := oneOf(r, func(e end) bool { return e == lone }, func(end) bool { return r.IntN(2) == 0 }, inRegion)
 	if f.Kind == forsake {
-		hub, inwards, picks = ends[0], false, inRegion
+		hub, inwards, picks, long = ends[0], false, inRegion, true
+		f.Cue, f.After = firstWrite, upTo(r, s.Span/4)
 	}
 	var faults []fault
 	for _, e := range ends {
 		if f.From, f.To, f.Lasts = hub, e, lasts(); inwards {
 			f.From, f.To = f.To, f.From
+		}
+		if f.Kind == forsake && e.Role == transport.RoleClient && len(faults) > 0 {
+			f.Lasts = faults[0].Lasts + upTo(r, 2*time.Second) // the node returns first
 		}
 		if picks(e) {
 			faults = append(faults, f)
