@@ -29,8 +29,9 @@ func (n *node) obey(d *wire.Decision) {
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
 	var swaps []wire.Swap
-	// A node that is to catch up must first drop what it holds tentatively.
-	if before <= have && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
+	// A node that is to catch up must first drop what it holds tentatively. One in doubt of its log
+	// must first hear whether it is to, or it would call final what it may have lost.
+	if before <= have && !n.doubted && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
 		for id := have + 1; id <= d.Mark.Rollback; id++ {
 			began := n.link.Now()
 			swap := n.undo(d.Undos[id-before-1])

@@ -1,14 +1,19 @@
 package runtime
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/crash"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -116,4 +121,36 @@ func TestCrashAtEachStepOfARestore(t *testing.T) {
 			mustRun(t, c, counter(1)) // the restore no longer keeps others out
 		})
 	}
+}
+
+// tearUnheard restarts node 0 with damage to its log that takes along all that work wrote. The coordinator
+// hears nothing from it for the first second and a half, which is too short for it to become absent.
+func tearUnheard(t *testing.T, c *Cluster, work func()) {
+	t.Helper()
+	lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+	segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
+	tail := segments[len(segments)-1]
+	sound := must(os.Stat(tail)).Size()
+	work()
+	clock := newScript()
+	drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+		return from == transport.Node(0) && to == transport.Coordinator && clock.between(0, 1.5)
+	})
+	mustDo(t, errors.Join(lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+}
+
+func TestResumedJobRepeatsNothingThatADamagedTailLost(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, one(raise("founded")))
+		time.Sleep(time.Second)
+		job := counter(3)
+		job.Name, job.Resume, job.Clients = "counting", true, 1
+		tearUnheard(t, c, func() { mustRun(t, c, job) })
+
+		if s := mustRun(t, c, job); s.Earlier != 3 || s.Tasks != 0 {
+			t.Errorf("a finished job found %d tasks done, and ran %d", s.Earlier, s.Tasks)
+		}
+		time.Sleep(10 * time.Second)
+		wantValue(t, c, "n", "3")
+	})
 }

@@ -375,3 +375,17 @@ func TestKeepSparesASnapshotThatAnotherIsMaking(t *testing.T) {
 		}
 	})
 }
+
+func TestNodeWithADamagedTailKeepsNoSnapshotWithHoles(t *testing.T) {
+	withKeeper(t, 3, func(t *testing.T, k keeper) {
+		tearUnheard(t, k.Cluster, func() {
+			job := settingAll("new")
+			job.Clients = 1
+			mustRun(t, k.Cluster, job)
+		})
+		time.Sleep(300 * time.Millisecond) // it hears of the horizon
+		k.keep("good", k.latest())
+		time.Sleep(10 * time.Second)
+		k.expect(k.named("good"), "new")
+	})
+}

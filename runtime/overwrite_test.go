@@ -261,3 +261,37 @@ func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 		wantValue(t, c, "n", "1001")
 	})
 }
+
+// Node 1 restarts with conditional writes on their way to it, and from then on ignores their epoch.
+func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		clock, lab := newScript(), backstage.Fabric(c.Store()).Lab
+		var first, late atomic.Int64
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			if r, ok := m.(*wire.Request); ok && r.Epoch != 0 {
+				if first.CompareAndSwap(0, int64(r.Epoch)); first.Load() == int64(r.Epoch) && !clock.between(0, 3) {
+					late.Add(1)
+				}
+			}
+			return false
+		})
+		job := Job{Tasks: 200, Options: Options{Clients: 1}, Run: func(tx *Tx, _ int) error {
+			time.Sleep(20 * time.Millisecond)
+			return increment(tx)
+		}}
+		ended := launch(t.Context(), c, job)
+		clock.until(1)
+		mustDo(t, errors.Join(lab.KillNode(1), lab.StartNode(1)))
+		mustDo(t, (<-ended).err)
+
+		wantValue(t, c, "n", "200")
+		if n := late.Load(); n > 0 {
+			t.Errorf("%d requests were sent long after their epoch had ended", n)
+		}
+		for _, r := range rollbacksOf(t, c) {
+			if r.Predicate == causeLeft {
+				t.Error("a client with nothing open ended the epoch by leaving")
+			}
+		}
+	})
+}

@@ -74,10 +74,10 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool)
 }
 
 // loadProgress finds the tasks that are due, and counts those done. Nothing of the job is tentative
-// now, so any node that serves has it all.
+// now. It asks a majority, since a node that lost the tail of its log serves until the coordinator has heard so.
 func (r *run) loadProgress(ctx context.Context, session *quorum.Session) (count int, err error) {
 	prefix, done := r.jobKey(), make([]hlc.Stamp, r.Tasks)
-	err = session.Scan(ctx, prefix, prefix, 1, func(key string, versions retrolog.Versions) bool {
+	err = session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
 		kind, number, _ := strings.Cut(key[len(prefix):], "/")
 		task, err := strconv.Atoi(number)
 		switch mark := codec.NewReader(versions.Newest().Value).Stamp(); {

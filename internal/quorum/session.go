@@ -134,7 +134,7 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 		// An earlier epoch's writes are either on every node that serves, or undone.
 		if epoch != s.epoch {
 			c.finish(ErrStale)
-			c.synced = c.asked
+			c.applied, c.synced = c.asked, c.asked
 		}
 	}
 	s.epoch, s.rosters, s.absent, s.unread = epoch, r.Version, Set(r.Absent), Set(r.Unread)
