@@ -65,7 +65,7 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 	n.stopCopying = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
-		patience := n.fabric.Net.Profile().Patience()
+		patience := n.meter.Survey().Patience()
 		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
 		if n.inherit(ctx, waits) != nil {
 			return
@@ -118,7 +118,7 @@ func (n *node) copyFromPeers(ctx context.Context) error {
 
 // connect opens a session in which the node is a client of its peers.
 func (n *node) connect() *quorum.Session {
-	return n.fabric.Connect(quorum.Config{Region: n.id % Regions}, nil)
+	return n.fabric.Connect(quorum.Config{Region: n.fabric.Map.Nodes[n.id]}, nil)
 }
 
 func (n *node) servingPeers() quorum.Set {
@@ -137,6 +137,6 @@ func (n *node) covered(peers quorum.Set) bool {
 // inTouch reports whether the node would have heard of any undo that the cluster has gone on from.
 // The coordinator waits twice as long before it does without a node.
 func (n *node) inTouch() bool {
-	heard := n.heard.Load()
-	return heard != nil && time.Since(*heard) < n.fabric.Net.Profile().Lease()/4
+	until := n.trusted.Load()
+	return until != nil && time.Now().Before(*until)
 }

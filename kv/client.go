@@ -63,13 +63,15 @@ type Write struct {
 
 // ClientConfig describes a client. The zero value reads and writes majorities.
 type ClientConfig struct {
+	// Region is where a simulated network puts the client, as an index into [Cluster.Regions]. On a real network a
+	// client reads the replicas that it finds nearest, and this only settles a tie.
 	Region int
 	// N is the number of replicas, R how many a read waits for, and W how many a
 	// write waits for. N defaults to the cluster's, R and W to those in the
 	// cluster's file, or else to a majority of N.
 	N, R, W int
 	// Timeout is the length of each of a request's two rounds. The default is
-	// twice the longest round trip and 200 ms, and 2 s more for a write or a second round.
+	// twice the longest round trip measured and 200 ms, and 2 s more for a write or a second round.
 	Timeout  time.Duration
 	Resolver Resolver
 }
@@ -93,8 +95,8 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	if err := c.fabric.Check(n, r, w); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
-	if cfg.Region < 0 || cfg.Region >= Regions || cfg.Timeout < 0 {
-		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, Regions-1)
+	if cfg.Region < 0 || cfg.Region >= c.regions || cfg.Timeout < 0 {
+		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, c.regions-1)
 	}
 	client := &Client{
 		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),

@@ -2,13 +2,16 @@ package kv
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -61,7 +64,7 @@ func (c Config) openDir() (*datadir.Dir, error) {
 	if c.ReadOnly {
 		return datadir.OpenReadOnly(c.Dir)
 	}
-	return datadir.Open(c.Dir, datadir.Shape{Nodes: c.Nodes, Replicas: c.Replicas})
+	return datadir.Open(c.Dir, datadir.Shape{Nodes: c.Nodes, Replicas: c.Replicas}, c.Network.Regions())
 }
 
 // A Cluster is a set of store nodes embedded in this process. Each has its own
@@ -69,11 +72,12 @@ func (c Config) openDir() (*datadir.Dir, error) {
 // One from [Dial] stands for nodes that run elsewhere.
 type Cluster struct {
 	door
-	dir    *datadir.Dir
-	fabric *quorum.Fabric
-	nodes  []*node
-	opts   snapshot.Options
-	close  func() error
+	dir     *datadir.Dir
+	fabric  *quorum.Fabric
+	regions int // that a client may name
+	nodes   []*node
+	opts    snapshot.Options
+	close   func() error
 }
 
 type door = backstage.Door
@@ -87,11 +91,10 @@ func Open(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
-	c := &Cluster{dir: dir, fabric: &quorum.Fabric{
-		Net:      transport.NewMemory(transport.Profile(cfg.Network), cfg.Seed),
-		Ring:     quorum.NewRing(dir.Nodes),
-		Replicas: dir.Replicas,
-	}}
+	servers := transport.NewMap(make([]string, dir.Nodes), []string{""}, cfg.Network.Regions())
+	net := transport.NewMemory(cfg.Network.delays(), servers, cfg.Seed)
+	c := &Cluster{dir: dir, regions: cfg.Network.Regions(), fabric: quorum.NewFabric(net, servers, dir.Placement, dir.Replicas)}
+	c.fabric.Simulated = true
 	c.door = backstage.NewDoor(c.fabric, dir)
 	c.fabric.Lab = &quorum.Lab{KillNode: c.killNode, StartNode: func(id int) error { return c.startNode(id, false) }}
 	c.close = sync.OnceValue(c.shutDown)
@@ -105,6 +108,7 @@ func Open(cfg Config) (*Cluster, error) {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
+	c.fabric.Measure(context.Background(), dir.Nodes, 4*distance.Longest)
 	return c, nil
 }
 
@@ -124,6 +128,9 @@ func (c *Cluster) killNode(id int) error {
 // Nodes returns the number of nodes.
 func (c *Cluster) Nodes() int { return c.fabric.Ring.Nodes() }
 
+// Regions returns the names of the regions that have a server. An embedded cluster's are numbers.
+func (c *Cluster) Regions() []string { return slices.Clone(c.fabric.Map.Regions) }
+
 // Replicas returns the N of a client that names none.
 func (c *Cluster) Replicas() int { return c.fabric.Replicas }
 
@@ -139,5 +146,6 @@ func (c *Cluster) shutDown() error {
 		}
 	}
 	closing.Wait()
+	c.fabric.Close()
 	return errors.Join(append(errs, c.dir.Close())...)
 }

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
-	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/text"
 )
 
 // DialConfig names a running cluster, by either File or Address.
@@ -23,7 +26,10 @@ type DialConfig struct {
 	TLSDir string
 	// Insecure allows plain text beyond loopback, with Address.
 	Insecure bool
-	// Network delays the links of this process's clients.
+	// Region names the region that this process is in. By default that is the region of the nearest node.
+	Region string
+	// Network delays the links of this process's clients. Unless it is given a Region, the process then stands in for
+	// clients in every region.
 	Network Network
 }
 
@@ -37,17 +43,31 @@ func Dial(ctx context.Context, cfg DialConfig) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	reach.ClientNetwork = transport.Profile(cfg.Network)
-	if lease := reach.Network.Lease(); reach.ClientNetwork.Patience() > lease/2 {
-		return nil, fmt.Errorf("%w: the clients' network is too slow for the cluster's lease of %v; name it in the cluster file too", ErrConfig, lease)
+	if cfg.Network != (Network{}) {
+		reach.ClientNetwork = cfg.Network.delays()
+	}
+	regions := reach.Map(reach.ClientNetwork).Regions
+	region := slices.Index(regions, cfg.Region)
+	if region < 0 && cfg.Region != "" {
+		return nil, fmt.Errorf("%w: the cluster has no region %s; it has %s", ErrConfig, text.Quote(cfg.Region), text.Printable(strings.Join(regions, ", ")))
 	}
 	net, err := rpc.Dial(ctx, reach)
 	if err != nil {
 		return nil, unreachable{err}
 	}
 	fabric := net.Fabric()
-	return &Cluster{door: backstage.NewDoor(fabric, nil), fabric: fabric, close: sync.OnceValue(func() error { net.Close(); return nil })}, nil
+	if region >= 0 {
+		fabric.Region = &region
+	}
+	fabric.Measure(ctx, 1, firstAnswer) // which is the nearest node's
+	return &Cluster{
+		door: backstage.NewDoor(fabric, nil), fabric: fabric, regions: max(len(regions), cfg.Network.Regions()),
+		close: sync.OnceValue(func() error { net.Close(); return nil }),
+	}, nil
 }
+
+// firstAnswer is how long Dial waits for some node to answer a ping.
+const firstAnswer = 1200 * time.Millisecond
 
 // unreachable is ErrUnavailable without its words, which are about quorums.
 type unreachable struct{ error }
@@ -71,7 +91,7 @@ func (cfg DialConfig) locate(ctx context.Context) (reach rpc.Config, err error) 
 		if reach.Layout, err = rpc.Learn(ctx, cfg.Address, reach.TLS); err != nil {
 			return reach, unreachable{err}
 		}
-		err = errors.Join(reach.Check(remote), Network(reach.Network).validate())
+		err = errors.Join(reach.Check(remote), checkDelays(reach.Network))
 	}
 	if err != nil && !errors.Is(err, ErrConfig) {
 		err = fmt.Errorf("%w: %w", ErrConfig, err)
@@ -92,6 +112,6 @@ func (cfg DialConfig) readFile() (rpc.Config, error) {
 		return reach, err
 	}
 	network, err := LoadNetwork(file.Network)
-	reach.Network = transport.Profile(network)
+	reach.Network = network.delays()
 	return reach, err
 }

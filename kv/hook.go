@@ -10,7 +10,7 @@ import (
 // delegate gives the hook a message that the node does not know.
 func (n *node) delegate(from transport.Addr, m transport.Message) {
 	if n.hook == nil && hook.New != nil {
-		n.hook = hook.New(hook.Host{ID: n.id, Nodes: n.fabric.Ring.Nodes(), Link: n.link, Network: n.fabric.Net.Profile(), Scan: n.store.Scan})
+		n.hook = hook.New(hook.Host{ID: n.id, Nodes: n.fabric.Ring.Nodes(), Link: n.link, Scan: n.store.Scan})
 	}
 	if n.hook != nil {
 		n.hook.Handle(from, m)

@@ -81,7 +81,7 @@ func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	case a.History != "":
 		reply.History, err = in.store.History(a.History)
 	default:
-		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind, OutOfTouch: !n.inTouch()}
+		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
 		reply.Standing.Kept, err = in.store.Kept()
 	}
 	return reply, err

@@ -1,6 +1,7 @@
 package kv_test
 
 import (
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -58,4 +59,30 @@ func TestBadNetworkFiles(t *testing.T) {
 	}
 	_, err := kv.LoadNetwork("globl")
 	refused(t, err, "not none, regional, global or a file")
+}
+
+func TestNetworkFileOfFourRegions(t *testing.T) {
+	const three = "inside = '2ms'\nbetween_0_1 = '10ms'\nbetween_0_2 = '20ms'\nbetween_1_2 = '30ms'\n"
+	network, err := kv.LoadNetwork(writeFile(t, "net.toml", three+"between_0_3 = '60ms'\nbetween_1_3 = '50ms'\nbetween_2_3 = '40ms'"))
+	if err != nil || network.Regions() != 4 {
+		t.Fatalf("%+v, %v", network, err)
+	}
+	withCluster(t, kv.Config{Nodes: 4, Replicas: 4, Network: network}, func(t *testing.T, c *kv.Cluster) {
+		for r, want := range []time.Duration{2, 40, 50, 60} {
+			client, err := c.Client(kv.ClientConfig{Region: 3, R: r + 1})
+			if err != nil {
+				t.Fatal(err)
+			}
+			began := time.Now()
+			if _, err := client.Get(t.Context(), "k"); err != nil || time.Since(began) != want*time.Millisecond {
+				t.Errorf("a read of %d took %v, not %d ms: %v", r+1, time.Since(began), want, err)
+			}
+			client.Close()
+		}
+	})
+	for line, want := range map[string]string{"between_0_3 = '1ms'": "no between_1_3", "between_2_1 = '1ms'": "the lower first", "between_0_64 = '1ms'": "from 0 to 63"} {
+		if _, err := kv.LoadNetwork(writeFile(t, "net.toml", three+line)); !errors.Is(err, kv.ErrConfig) || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", line, err, want)
+		}
+	}
 }

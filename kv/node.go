@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/hook"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -26,12 +27,13 @@ type node struct {
 	dir    string
 	fabric *quorum.Fabric
 	link   transport.Link
+	meter  *distance.Meter
 	store  *snapshot.Store
 
 	inspector   inspector
 	incarnation uint64
 	incomplete  atomic.Bool               // see wholeFile
-	heard       atomic.Pointer[time.Time] // when the coordinator last counted on this node
+	trusted     atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
 	vouched     atomic.Int64              // the highest time that the coordinator has accepted
 	unread      atomic.Uint64             // as in the last roster
 	caughtUp    atomic.Uint64             // as in wire.Progress
@@ -89,6 +91,7 @@ func startNode(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options,
 	n.doubted = n.has(doubtedFile) && !opts.Log.ReadOnly
 	n.inspector = inspector{store: n.store, errands: map[errand]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided = n.store.Mark().Horizon
+	n.meter = fabric.Meter(fabric.Map.Nodes[id])
 	n.syncing.Go(n.syncLoop)
 	n.link.Serve(n.handle)
 	return n, nil
@@ -160,7 +163,10 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 	case *wire.Admin:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
 	case *wire.Status:
-		n.reply(from, m.ID, &wire.Reply{Standing: &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}}, n.failure())
+		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
+		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.failure())
+	case *wire.Ping:
+		n.link.Send(from, (*wire.Pong)(m))
 	case *wire.Withdraw:
 		n.undo(wire.Rollback{Undo: retrolog.Undo{Stamps: m.Stamps}})
 	case *wire.Decision:
@@ -216,7 +222,7 @@ func (n *node) syncLoop() {
 // linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
 // gone on to their next tasks, and one fsync for many leaves them the processor.
 func (n *node) linger(last time.Time) {
-	const spacing = 4 * time.Millisecond
+	spacing := max(4*time.Millisecond, n.meter.Survey().Farthest/16)
 	select {
 	case <-time.After(spacing - time.Since(last)):
 	case <-n.hurry:

@@ -24,7 +24,7 @@ func (n *node) obey(d *wire.Decision) {
 	if d.Incarnation == n.incarnation {
 		n.admit(d)
 	} else {
-		n.heard.Store(nil) // the coordinator is doing without it
+		n.trusted.Store(nil) // the coordinator is doing without it
 	}
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
@@ -75,7 +75,7 @@ func (n *node) admit(d *wire.Decision) {
 		n.doubted = n.fail(n.set(doubtedFile, false))
 	}
 	n.from = max(n.from, d.From)
-	n.heard.Store(new(time.Now()))
+	n.trusted.Store(new(time.Now().Add(d.Trust)))
 }
 
 // undo swaps in the snapshot without u's writes, and tells those who read them

@@ -8,14 +8,15 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// A process is the shell around one monitor of cuts. It lives in region 0.
+// A process is the shell around one monitor of cuts.
 type process struct {
 	cfg     Config
-	network transport.Profile
+	meter   *distance.Meter
 	link    transport.Link
 	terms   *terms
 	through atomic.Int64 // cuts.through, once its violations are reported
@@ -49,14 +50,14 @@ type flush struct {
 }
 
 func startProcess(fabric *quorum.Fabric, cfg Config, set *ruleSet, index int, closed <-chan struct{}) *process {
-	network := fabric.Net.Profile()
+	meter := fabric.Meter(fabric.Home())
 	p := &process{
 		cfg:     cfg,
-		network: network,
-		link:    fabric.Net.Listen(fabric.Net.NewClient(0)),
+		meter:   meter,
+		link:    fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
 		terms:   &terms{Portable(cfg.Predicates), share{index, cfg.Monitors}, cfg.Epsilon},
 		closed:  closed,
-		cuts:    newCuts(set, fabric.Ring.Nodes(), cfg.Epsilon, network.Patience()),
+		cuts:    newCuts(set, fabric.Ring.Nodes(), cfg.Epsilon, meter.Survey().Patience()),
 		sources: slices.Repeat([]source{{heard: time.Now()}}, fabric.Ring.Nodes()),
 	}
 	p.link.Serve(p.handle)
@@ -115,7 +116,7 @@ func (p *process) lose(node int, why string) {
 
 func (p *process) tell(node int) {
 	s := &p.sources[node]
-	ask := &subscription{Round: s.round, Received: s.received, Clock: p.clock, Probe: p.probe}
+	ask := &subscription{Round: s.round, Received: s.received, Clock: p.clock, Probe: p.probe, RoundTrip: p.meter.Survey().Farthest}
 	if !s.subscribed {
 		ask.Terms = p.terms
 	}
@@ -124,13 +125,13 @@ func (p *process) tell(node int) {
 
 // nag subscribes until each detector answers, and notices one that falls silent.
 func (p *process) nag() {
-	ticker := time.NewTicker(p.network.Patience() / 2)
-	defer ticker.Stop()
 	for {
+		timing := p.meter.Survey().Timing
 		p.mu.Lock()
+		p.cuts.memory = timing.Patience()
 		for node, s := range p.sources {
-			if !s.lost && time.Since(s.heard) > p.network.Lease() {
-				p.lose(node, "it has been silent for "+p.network.Lease().String())
+			if !s.lost && time.Since(s.heard) > timing.Lease() {
+				p.lose(node, "it has been silent for "+timing.Lease().Round(time.Millisecond).String())
 			}
 			p.tell(node)
 		}
@@ -138,7 +139,7 @@ func (p *process) nag() {
 		select {
 		case <-p.closed:
 			return
-		case <-ticker.C:
+		case <-time.After(timing.Patience() / 2):
 		}
 	}
 }

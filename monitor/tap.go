@@ -1,11 +1,13 @@
 package monitor
 
 import (
+	"cmp"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/hook"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -24,6 +26,8 @@ type subscription struct {
 	// Clock has the latest of every node's times. Passing it on lets nodes that no
 	// client connects learn of each other, and so lets old candidates be dropped.
 	Clock hlc.Vector
+	// RoundTrip is the monitor's to its farthest node, and sets the detector's pace.
+	RoundTrip time.Duration
 	// Probe comes back in each later batch.
 	Probe  uint64
 	Cancel bool
@@ -72,6 +76,7 @@ type subscriber struct {
 	out          stream.Sender[candidate]
 	round, probe uint64
 	heard        time.Time
+	timing       distance.Timing
 }
 
 func init() { hook.New = newTap }
@@ -122,12 +127,13 @@ func (t *tap) Handle(from transport.Addr, m transport.Message) {
 	case s != nil && ask.Round < s.round:
 	case s != nil && ask.Round == s.round:
 		s.heard, s.probe = time.Now(), max(s.probe, ask.Probe)
+		s.timing = distance.Timing{}.Reaching(ask.RoundTrip)
 		s.out.Ack(ask.Received, s.heard)
 	case ask.Terms == nil:
 		t.host.Link.Send(from, &batch{Round: ask.Round, Refusal: "it has restarted, or given the monitor up"})
 	default:
 		t.dismiss(from)
-		if err := t.subscribe(from, ask.Round, ask.Terms); err != nil {
+		if err := t.subscribe(from, ask); err != nil {
 			t.dismiss(from)
 			t.host.Link.Send(from, &batch{Round: ask.Round, Refusal: err.Error()})
 		}
@@ -135,7 +141,8 @@ func (t *tap) Handle(from transport.Addr, m transport.Message) {
 }
 
 // subscribe starts a monitor off with the literals that hold already.
-func (t *tap) subscribe(from transport.Addr, round uint64, terms *terms) error {
+func (t *tap) subscribe(from transport.Addr, ask *subscription) error {
+	terms := ask.Terms
 	set, err := compile(terms.Predicates)
 	if err != nil {
 		return err
@@ -145,7 +152,7 @@ func (t *tap) subscribe(from transport.Addr, round uint64, terms *terms) error {
 		t.resetClock()
 		t.now = t.clock.Tick(nil)
 	}
-	s := &subscriber{round: round, heard: time.Now()}
+	s := &subscriber{round: ask.Round, heard: time.Now(), timing: distance.Timing{}.Reaching(ask.RoundTrip)}
 	s.interest = interest{set: set, share: terms.Share, send: func(c candidate) {
 		in := &c.Interval
 		if in.Start = in.Start.Bounded(in.Process, terms.Epsilon); in.End != nil {
@@ -185,30 +192,33 @@ func (t *tap) dismiss(monitor transport.Addr) {
 
 // beat sends batches for as long as anyone subscribes.
 func (t *tap) beat() {
-	ticker := time.NewTicker(t.host.Network.Pace(0))
-	defer ticker.Stop()
-	for t.sendBatches() {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for pace := t.sendBatches(); pace > 0; pace = t.sendBatches() {
+		timer.Reset(pace)
 		select {
 		case <-t.closed:
 			return
-		case <-ticker.C:
+		case <-timer.C:
 		}
 	}
 }
 
-func (t *tap) sendBatches() (more bool) {
+// sendBatches returns when the next are due, or zero if nobody is left to get them.
+func (t *tap) sendBatches() (pace time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	now, clock, network := time.Now(), t.clock.Tick(nil), t.host.Network
+	now, clock := time.Now(), t.clock.Tick(nil)
 	for monitor, s := range t.subscribers {
-		if now.Sub(s.heard) > network.Lease() || len(s.out.Unacked()) > maxUnacked {
+		if now.Sub(s.heard) > s.timing.Lease() || len(s.out.Unacked()) > maxUnacked {
 			t.dismiss(monitor)
-		} else {
-			t.sendInPieces(monitor, batch{Round: s.round, Candidates: s.out.Next(now, network.Patience()), Clock: clock, Probe: s.probe})
+			continue
 		}
+		t.sendInPieces(monitor, batch{Round: s.round, Candidates: s.out.Next(now, s.timing.Patience()), Clock: clock, Probe: s.probe})
+		pace = min(cmp.Or(pace, time.Hour), s.timing.Pace(0))
 	}
-	t.beating = len(t.subscribers) > 0
-	return t.beating
+	t.beating = pace > 0
+	return pace
 }
 
 // sendInPieces keeps a backlog within what a network carries at once. Only the last piece may say

@@ -25,8 +25,9 @@ func (c *client) adapt(setback bool) {
 		t.losing += 1.0 / 8
 	}
 	// A contended lock takes about four trips to a majority, and a loss one decision.
-	// Between continents the decision is the cheaper, however often it is lost.
-	t.strict = t.losing > strictAbove && 4*c.session.MajorityTime() < c.decision
+	// Between continents the decision is the cheaper, however often it is lost. One that is late for
+	// a while, as on a connection that has yet to find its speed, is no reason to think otherwise.
+	t.strict = t.losing > strictAbove && 4*c.session.MajorityTime() < min(c.decision, c.quickest+lateness)
 }
 
 // locked notes whether a strict attempt had to wait for a lock.

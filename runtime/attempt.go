@@ -45,7 +45,9 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	}
 	started := tx.ctx.Err() == nil
 	if started {
+		began, waited := time.Now(), tx.waited
 		a.err = c.execute(tx, t, keys, a.err)
+		c.run.noteThink(time.Since(began) - (tx.waited - waited))
 		c.conclude(tx, a)
 	}
 	tx.over = true

@@ -24,7 +24,6 @@ type client struct {
 	run     *run
 	id      int
 	session *quorum.Session
-	network transport.Profile
 	watch   *monitor.Watch // set in a sentinel only
 	wake    chan struct{}  // the worker may have something to do
 
@@ -68,6 +67,9 @@ const (
 	maxOpen  = 4096
 )
 
+// lateness is what a busy machine may add to a decision.
+const lateness = 15 * time.Millisecond
+
 // An attempt is one run of a task that has been stamped.
 type attempt struct {
 	task    *task
@@ -104,17 +106,16 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	c := &client{
 		run:     r,
 		id:      id,
-		network: r.fabric.Net.Profile(),
 		wake:    make(chan struct{}, 1),
 		backlog: backlog{fresh: tasks, rand: rand.New(rand.NewPCG(r.Seed, uint64(id)))},
 		undone:  map[hlc.Stamp]struct{}{},
 		reach:   maxOpen,
 	}
-	c.decision = c.network.Farthest() + 2*c.network.Pace(r.Clients)
 	c.quickest, c.moved = time.Hour, time.Now()
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
 	c.session = r.fabric.Connect(quorum.Config{Region: region, Persistent: true}, c.handle)
+	c.decision = c.session.Timing().Farthest + 2*c.session.Timing().Pace(r.Clients)
 	return c
 }
 
@@ -240,7 +241,7 @@ func (c *client) undecided() int { return len(c.open) - c.decided }
 // attempt does not read them. To wait for every verdict instead would save a few attempts in a hundred,
 // and cost a round trip to the coordinator.
 func (c *client) pause() {
-	c.resumeAt = time.Now().Add(2*c.network.RoundTrip[0][0] + c.network.Jitter)
+	c.resumeAt = time.Now().Add(2 * c.session.Timing().Nearest)
 	if !c.paused {
 		c.paused, c.pausedAt = true, time.Now()
 		c.emit(Paused, nil, 0)

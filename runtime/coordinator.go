@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -18,8 +19,8 @@ import (
 // disk, the network and the time. That time is steady; see wall for the time of day.
 type coordinator struct {
 	replicas int
-	patience time.Duration // before sending anything again
-	lease    time.Duration // before a silent client is given up
+	survey   *distance.Survey // its own
+	timing   distance.Timing  // which allows for the farthest client too
 
 	state       state // what the journal must know
 	marks       watermarks
@@ -75,11 +76,10 @@ type addressed struct {
 
 // newCoordinator carries on from a journal: its state, and the rollbacks that some
 // node may lack, which are the last len(unfinished).
-func newCoordinator(nodes, replicas int, network transport.Profile, from state, unfinished []Rollback, now time.Time) *coordinator {
+func newCoordinator(nodes, replicas int, from state, unfinished []Rollback, now time.Time) *coordinator {
 	c := &coordinator{
 		replicas:  replicas,
-		patience:  network.Patience(),
-		lease:     network.Lease(),
+		survey:    &distance.Survey{},
 		state:     from,
 		journaled: from,
 		marks:     watermarks{Decided: from.Horizon, Horizon: from.Horizon},
@@ -132,6 +132,7 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 
 // tick decides all that can be decided.
 func (c *coordinator) tick(now time.Time) effects {
+	c.retime()
 	c.expire(now)
 	c.evict(now)
 	c.state.Founded = c.state.Founded || c.ready()
@@ -164,6 +165,22 @@ func (c *coordinator) tick(now time.Time) effects {
 	return out
 }
 
+// retime has every timeout follow the latest measurements.
+func (c *coordinator) retime() {
+	c.timing = c.survey.Timing
+	for _, m := range c.members {
+		c.timing = c.timing.Reaching(m.RoundTrip)
+	}
+	for _, w := range c.waiting {
+		c.timing = c.timing.Reaching(w.RoundTrip)
+	}
+	for _, w := range c.crews {
+		for _, h := range w.hands {
+			c.timing = c.timing.Reaching(h.roundTrip)
+		}
+	}
+}
+
 // advance moves the horizon, as far as given at most, and what follows from it.
 func (c *coordinator) advance(horizon hlc.Stamp) {
 	for _, m := range c.members {
@@ -180,7 +197,7 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 		forget = hlc.Min(forget, m.oldestFloor())
 	}
 	c.serial.Forget(forget)
-	c.accused.forget(c.marks.Decided.Time.Add(-c.lease))
+	c.accused.forget(c.marks.Decided.Time.Add(-c.timing.Lease()))
 	for _, d := range c.dockets {
 		if c.halt == nil {
 			d.close(c.marks.Settled)
@@ -189,7 +206,7 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 }
 
 func (c *coordinator) standing() *wire.Standing {
-	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready()}
+	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes}
 	s.Mark = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}
 	return s
 }

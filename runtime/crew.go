@@ -17,13 +17,16 @@ type crew struct {
 	terms      string
 	generation uint64
 	hands      []hand
+	awaited    int // how many hands it begins with; zero once it has begun
 }
 
 // A hand is one process of a crew.
 type hand struct {
-	nonce          string
-	clients, seats int
-	heard          time.Time
+	nonce     string
+	posts     []post
+	seats     int
+	heard     time.Time
+	roundTrip time.Duration
 }
 
 // An enlistment asks for a process's plan, and keeps its place in the crew until the next.
@@ -31,11 +34,16 @@ type enlistment struct {
 	ID         uint64
 	Job, Nonce string
 	// Terms are the settings that all of a crew must share.
-	Terms          string
-	Clients, Seats int
-	Resume         bool
-	// Leaving gives the place up.
-	Leaving bool
+	Terms string
+	Posts []post
+	Seats int
+	// Processes is how many the job is to wait for, or zero if it has begun.
+	Processes int
+	// RoundTrip is the process's to its farthest server.
+	RoundTrip time.Duration
+	Resume    bool
+	// Staying asks for no plan, and Leaving gives the place up.
+	Staying, Leaving bool
 }
 
 func (*enlistment) Kind() transport.Kind { return wire.KindEnlistment }
@@ -50,8 +58,9 @@ func (c *coordinator) onEnlistment(from transport.Addr, e *enlistment, now time.
 	} else if err := c.enlist(e, now); err != nil {
 		reply.Refusal = wire.Refuse(err)
 	} else if reply.Pending = !c.ready(); !reply.Pending { // until then, progress may be undone yet
-		reply.Standing = c.standing()
-		reply.Standing.Plan = c.crews[e.Job].plan(e.Nonce)
+		if reply.Standing = c.standing(); !e.Staying {
+			reply.Standing.Plan = c.crews[e.Job].plan(e.Nonce)
+		}
 	}
 	c.send(from, reply)
 }
@@ -59,26 +68,43 @@ func (c *coordinator) onEnlistment(from transport.Addr, e *enlistment, now time.
 func (c *coordinator) enlist(e *enlistment, now time.Time) error {
 	if w := c.crews[e.Job]; w != nil {
 		if i := slices.IndexFunc(w.hands, func(h hand) bool { return h.nonce == e.Nonce }); i >= 0 {
-			w.hands[i].heard = now
+			if w.update(&w.hands[i], e, now); w.strand(c.state.Away != 0) {
+				c.regroup(e.Job, now)
+			}
 			return nil
 		}
 	}
 	// A process that comes to resume need not wait out the lease of the one that was killed.
-	c.dismissHands(e.Job, now, func(h hand) bool { return e.Resume && now.Sub(h.heard) > 2*c.patience })
+	c.dismissHands(e.Job, now, func(h hand) bool { return e.Resume && now.Sub(h.heard) > 2*c.timing.Patience() })
 	w := c.crews[e.Job]
 	switch {
 	case w == nil:
-		w = &crew{terms: e.Terms}
+		w = &crew{terms: e.Terms, awaited: e.Processes}
 	case !e.Resume:
 		return fmt.Errorf("%w: %q is running", ErrJobExists, e.Job)
 	case e.Terms != w.terms:
 		return fmt.Errorf("%w: %q is running with %s, not %s", ErrOtherJob, e.Job, w.terms, e.Terms)
-	case w.plan("").Clients+e.Clients > MaxClients:
+	case w.plan("").Clients+countClients(e.Posts) > MaxClients:
 		return fmt.Errorf("%w: job %q would have more than %d clients", wire.ErrInvalid, e.Job, MaxClients)
 	}
-	c.crews[e.Job], w.hands = w, append(w.hands, hand{e.Nonce, e.Clients, e.Seats, now})
+	c.crews[e.Job], w.hands = w, append(w.hands, hand{nonce: e.Nonce, posts: slices.Clone(e.Posts), seats: e.Seats})
+	w.update(&w.hands[len(w.hands)-1], e, now)
 	c.regroup(e.Job, now)
 	return nil
+}
+
+// update takes in what a hand says of itself.
+func (w *crew) update(h *hand, e *enlistment, now time.Time) {
+	h.heard, h.roundTrip = now, e.RoundTrip
+	for i := range min(len(h.posts), len(e.Posts)) {
+		h.posts[i].Trip, h.posts[i].Think = e.Posts[i].Trip, e.Posts[i].Think
+	}
+	if w.awaited > 0 {
+		w.awaited = max(w.awaited, e.Processes)
+	}
+	if e.Processes == 0 || len(w.hands) >= w.awaited {
+		w.awaited = 0
+	}
 }
 
 func (c *coordinator) dismissHands(job string, now time.Time, gone func(hand) bool) {
@@ -93,21 +119,11 @@ func (c *coordinator) dismissHands(job string, now time.Time, gone func(hand) bo
 // regroup voids the crew's plan, and stops those who are working to it.
 func (c *coordinator) regroup(job string, now time.Time) {
 	c.generations++
+	c.crews[job].strand(c.state.Away != 0)
 	c.crews[job].generation = uint64(c.state.Epoch)<<32 | uint64(c.generations)
 	if d := c.dockets[job]; d != nil && !d.done {
 		c.fail(causeCrew, now)
 	}
-}
-
-func (w *crew) plan(nonce string) (p wire.Plan) {
-	p.Generation = w.generation
-	for rank, h := range w.hands {
-		if h.nonce == nonce {
-			p.Rank, p.FirstClient = rank, p.Clients
-		}
-		p.Clients, p.Seats = p.Clients+h.clients, p.Seats+h.seats
-	}
-	return p
 }
 
 // current reports whether j comes from a process whose plan still holds.

@@ -83,7 +83,7 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 	c, _ := stepped(now)
 	process := func(id uint64) transport.Addr { return transport.Addr{Role: transport.RoleClient, ID: id} }
 	for id, nonce := range []string{"a", "b"} {
-		c.receive(process(uint64(id)), &enlistment{Job: "j", Nonce: nonce, Clients: 1, Seats: 1, Resume: true}, now)
+		c.receive(process(uint64(id)), &enlistment{Job: "j", Nonce: nonce, Posts: []post{{Clients: 1}}, Seats: 1, Resume: true}, now)
 	}
 	c.receive(process(7), &join{Run: "j", Client: 1, Seats: 2, Generation: c.crews["j"].generation}, now)
 	seated := len(c.members)

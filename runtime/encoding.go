@@ -3,9 +3,11 @@ package runtime
 import (
 	"reflect"
 	"slices"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/codec"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/stream"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -27,8 +29,10 @@ const maxSeats = 2 * MaxClients
 
 func (j *join) sound(int) bool { return uint(j.Client) < maxSeats && uint(j.Seats) <= maxSeats }
 
-func (e *enlistment) sound(int) bool {
-	return uint(e.Clients) <= MaxClients && uint(e.Seats) <= maxSeats
+func (e *enlistment) sound(nodes int) bool {
+	regions := nodes + quorum.MaxNodes // each coordinator may have its own
+	strange := func(p post) bool { return p.Clients < 1 || p.Clients > MaxClients || uint(p.Region) >= uint(regions) }
+	return !slices.ContainsFunc(e.Posts, strange) && countClients(e.Posts) <= MaxClients && uint(e.Seats) <= maxSeats
 }
 
 // WantsStanding is for [wire.Reply.Answers].
@@ -48,7 +52,7 @@ func appendReport(b []byte, p *report) []byte {
 	b = appendStretch(appendOrigin(b, p.Origin), p.Attempts, appendAttempt)
 	b = appendStretch(b, p.Tips, func(b []byte, t tip) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
-	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed)
+	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip))
 	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy)
 	return codec.AppendList(b, p.Rivals, appendOrigin)
 }
@@ -57,7 +61,7 @@ func readReport(r *codec.Reader, p *report) {
 	*p = report{
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Tips: readStretch(r, readCBOR[tip]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
-		Notices: r.Uint(), Resumed: r.Uint(),
+		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()),
 		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(),
 		Rivals: codec.List(r, readOrigin),
 	}

@@ -135,7 +135,7 @@ func FuzzDecode(f *testing.F) {
 		}
 		wire.Append(nil, m)
 		now, client := time.Now(), transport.Addr{Role: transport.RoleClient, ID: 1}
-		c := newCoordinator(1, 1, transport.Profile{}, state{}, nil, now)
+		c := newCoordinator(1, 1, state{}, nil, now)
 		c.receive(transport.Node(0), &wire.Progress{Incarnation: 1, From: c.state.Epoch, Now: now}, now)
 		c.receive(client, &join{Run: "job", Seats: 1, Strategy: Selective, Now: hlc.FromWall(now)}, now)
 		if r, ok := m.(*report); ok {

@@ -17,7 +17,7 @@ import (
 // killJob has a job's process die with writes open, and returns how many of its tasks have committed.
 func killJob(t *testing.T, c *Cluster) int {
 	var own sync.Map
-	ctx, kill := context.WithCancel(quorum.AsProcess(t.Context(), func(a transport.Addr) { own.Store(a, true) }))
+	ctx, kill := context.WithCancel(quorum.Process{Opened: func(a transport.Addr) { own.Store(a, true) }}.Context(t.Context()))
 	ended := launch(ctx, c, marking(10_000, 20*time.Millisecond))
 	time.Sleep(time.Second)
 	drop(c, func(from, _ transport.Addr, _ transport.Message) bool {

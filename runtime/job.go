@@ -35,8 +35,11 @@ type Job struct {
 	Keys func(task int) Keys
 	// Place, if not nil, gives each task a client from 0 to clients-1. Tasks that
 	// share keys are best on one client, or else on clients with close numbers,
-	// which share a region. By default each client has one range of tasks.
+	// which share a region. By default each client has one range of tasks, but
+	// see [Placement.NearReplicas].
 	Place func(task, clients int) int
+	// Arrange, if not nil, may improve on that once it is known where the clients are.
+	Arrange func(*Placement)
 	// Repeat, if positive, runs the tasks round after round for this long. Tasks that
 	// have not got through by then are dropped, and no progress is kept.
 	Repeat time.Duration
@@ -64,7 +67,10 @@ type Options struct {
 	// tasks that it has not committed. If the job is still running elsewhere, the processes
 	// share those tasks, and take over from any of them that dies.
 	Resume bool
-	// Clients is how many tasks run at once. The default is two for each node.
+	// Processes, if more than 1, has the job wait until so many processes have called Run for it. They may then
+	// come and go, as with Resume. It needs a job that keeps its progress.
+	Processes int
+	// Clients is how many tasks this process runs at once. The default is two for each node.
 	Clients int
 	// R and W are the read and write quorums. The default depends on the mode.
 	R, W int
@@ -81,6 +87,17 @@ type Options struct {
 	// OnWarning, if not nil, hears of each predicate that cannot match what is stored, as the
 	// cluster's logger does.
 	OnWarning func(monitor.Warning)
+	// OnWait, if not nil, hears how the wait for Processes stands, whenever that changes.
+	OnWait func(Wait)
+}
+
+// A Wait tells whom a job is waiting for.
+type Wait struct {
+	// Joined has the region of each process that is here, or its regions with a + between them.
+	Joined []string
+	// Missing counts the processes yet to come, and Vacant has the regions with a node that none is in.
+	Missing int
+	Vacant  []string
 }
 
 // MaxClients is the most clients that a job can have.
@@ -144,9 +161,6 @@ func (j *Job) complete(store *kv.Cluster) error {
 		j.R = cmp.Or(j.R, max(1, n+1-j.W))
 	}
 	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
-	if j.Place == nil {
-		j.Place = func(task, clients int) int { return task * clients / j.Tasks }
-	}
 
 	const maxName = 200
 	switch {
@@ -156,6 +170,10 @@ func (j *Job) complete(store *kv.Cluster) error {
 		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
 	case slices.ContainsFunc(j.First, func(task int) bool { return task < 0 || task >= j.Tasks }):
 		return fmt.Errorf("%w: First names a task that is not from 0 to %d", kv.ErrConfig, j.Tasks-1)
+	case j.Processes < 0 || j.Processes > MaxClients:
+		return fmt.Errorf("%w: a job waits for up to %d processes, not %d", kv.ErrConfig, MaxClients, j.Processes)
+	case j.Processes > 1 && !j.keepsProgress():
+		return fmt.Errorf("%w: processes can share only a job that keeps its progress: one with a name, that does not repeat", kv.ErrConfig)
 	case j.Clients < 1 || j.Clients > MaxClients:
 		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, MaxClients, j.Clients)
 	}

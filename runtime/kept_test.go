@@ -204,7 +204,7 @@ func TestDropDuringACatchUpStands(t *testing.T) {
 		clock := newScript()
 		drop(k.Cluster, func(_, to transport.Addr, m transport.Message) bool {
 			admin, ok := m.(*wire.Admin)
-			return scansKept(m) && clock.between(0, 5.5) || ok && admin.Drop != "" && to != transport.Node(0) && clock.between(0, 8)
+			return scansKept(m) && clock.between(0, 5.5) || ok && admin.Drop != "" && to != transport.Node(0) && clock.between(0, 7.5)
 		})
 		k.replaceDisk(0)
 		mustDo(t, k.archive.Drop(t.Context(), "gone"))

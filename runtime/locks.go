@@ -79,7 +79,7 @@ func (r *run) survey() map[string]usage {
 }
 
 func (c *client) locksFor(keys Keys) (locks []lock) {
-	if c.run.plan.Clients == 1 {
+	if len(c.run.plan.Regions) == 1 {
 		return nil
 	} else if c.run.Keys == nil {
 		return wholeJob
@@ -146,7 +146,7 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 			c.lockedOut(t, rivals)
 			tx.cancel(errLockBusy)
 		default:
-			time.Sleep(c.network.Farthest()/16 + time.Microsecond)
+			time.Sleep(c.session.Timing().Farthest/16 + time.Microsecond)
 		}
 	}
 	return nil

@@ -129,7 +129,7 @@ func (c *coordinator) onReport(from transport.Addr, r *report, now time.Time) {
 		c.fail(causeClock, now)
 		return
 	}
-	m.heard = now
+	m.heard, m.RoundTrip = now, r.RoundTrip
 	m.notices.Ack(r.Notices, now)
 	m.resumed = max(m.resumed, r.Resumed)
 	attempts, wholeAttempts := r.Attempts.News(m.received)
@@ -208,24 +208,24 @@ func (c *coordinator) seatWaiting(now time.Time) {
 	}
 	for from, w := range c.waiting {
 		// A client that is still there has asked again lately.
-		if delete(c.waiting, from); now.Sub(w.since) < c.patience {
+		if delete(c.waiting, from); now.Sub(w.since) < c.timing.Patience() {
 			c.onJoin(from, w.join, now)
 		}
 	}
 }
 
 func (c *coordinator) expire(now time.Time) {
-	if len(c.members) == 0 && c.recovered() && now.Sub(c.restorerHeard) > c.lease {
+	if len(c.members) == 0 && c.recovered() && now.Sub(c.restorerHeard) > c.timing.Lease() {
 		c.endRestore() // whoever began it never came for the seat
 	}
 	if len(c.members) == 0 || len(c.left) > MaxClients {
-		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.lease })
+		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.timing.Lease() })
 	}
-	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.lease }) {
+	if slices.ContainsFunc(c.members, func(m *member) bool { return now.Sub(m.heard) > c.timing.Lease() }) {
 		c.fail(causeLease, now)
 	}
 	for job := range c.crews {
-		c.dismissHands(job, now, func(h hand) bool { return now.Sub(h.heard) > c.lease })
+		c.dismissHands(job, now, func(h hand) bool { return now.Sub(h.heard) > c.timing.Lease() })
 	}
 }
 
@@ -258,10 +258,10 @@ func (c *coordinator) turnOf(m *member) turn {
 
 func (c *coordinator) tellMember(m *member, now time.Time) {
 	v := verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Tips: m.tips, Now: c.latest, Turn: c.turnOf(m), Done: m.docket.done, Roster: c.roster()}
-	notices := m.notices.Next(now, c.patience)
-	lagging := c.latest.Sub(m.bound.Time) > c.patience/2
+	notices := m.notices.Next(now, c.timing.Patience())
+	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
 	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Tips != m.told.Tips || v.Done != m.told.Done || v.Roster != m.told.Roster || v.Turn != m.told.Turn
-	if news || lagging || now.Sub(m.lastTold) >= c.patience/4 {
+	if news || lagging || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices
 		c.send(m.addr, &v)

@@ -30,6 +30,8 @@ type join struct {
 	// Guarded jobs wait until their sentinel has primed a guard.
 	Guarded bool
 	Now     hlc.Time
+	// RoundTrip is as in report.
+	RoundTrip time.Duration
 }
 
 // A welcome answers a join.
@@ -76,6 +78,8 @@ type report struct {
 	Synced hlc.Stamp
 	// Notices counts those received. Resumed counts those it has recovered from.
 	Notices, Resumed uint64
+	// RoundTrip is the client's to its farthest server.
+	RoundTrip time.Duration
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	// Stopping: nor even then, whatever work it has left.
 	Drained, Stopping bool

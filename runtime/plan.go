@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
@@ -25,46 +28,46 @@ func (j *Job) keepsProgress() bool { return j.Name != "" && j.Repeat == 0 }
 // An agent deals with the coordinator on behalf of one call of Run.
 type agent struct {
 	session *quorum.Session
-	network transport.Profile
 	terms   enlistment
 	// established says that the job has begun. From then on the agent outwaits any outage.
 	established bool
+	unrecorded  bool // the store had no job of this name before the process joined
 	restores    uint64
+	waited      *Wait // as it was last told
 
+	away    atomic.Uint64 // the nodes that are, as last heard
 	stop    context.CancelFunc
 	staying sync.WaitGroup
 }
 
 func (c *Cluster) newAgent(r *run) *agent {
-	return &agent{
-		session: r.fabric.Connect(quorum.Config{}, nil),
-		network: r.fabric.Net.Profile(),
+	a := &agent{
 		terms: enlistment{
-			Job: r.Name, Nonce: r.nonce, Clients: r.Clients, Seats: r.ownSeats(), Resume: r.Resume,
+			Job: r.Name, Nonce: r.nonce, Posts: r.posts, Seats: r.ownSeats(), Resume: r.Resume || r.Processes > 1, Processes: max(r.Processes, 1),
 			Terms: fmt.Sprintf("%d tasks, input %q, mode %s, rollback %s, R=%d, W=%d and %d predicates",
 				r.Tasks, r.Input, r.Mode, r.Rollback, r.R, r.W, len(r.Predicates)),
 		},
 	}
+	a.session = r.fabric.Connect(quorum.Config{}, a.hear)
+	return a
 }
 
 func (a *agent) enlist(ctx context.Context, e enlistment) (*wire.Reply, error) {
 	return a.session.Ask(ctx, transport.Coordinator, func(id uint64) transport.Message {
 		e := e
-		e.ID = id
+		e.ID, e.RoundTrip = id, a.session.Timing().Farthest
 		return &e
 	})
 }
 
 // plan readies r to start its clients.
 func (a *agent) plan(ctx context.Context, r *run) error {
-	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(a.network.Patience()/4),
-		backoff.WithMaxInterval(a.network.Patience()), backoff.WithMaxElapsedTime(2*a.network.Lease()))
-	if a.established {
-		waits.MaxElapsedTime = 0
-	}
+	patience, began := a.session.Timing().Patience(), time.Now()
+	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(patience), backoff.WithMaxElapsedTime(0))
 	return backoff.Retry(func() error {
 		err := a.tryPlan(ctx, r)
-		if errors.Is(err, kv.ErrUnavailable) || errors.Is(err, wire.ErrBehind) {
+		patient := a.established || a.waited != nil || time.Since(began) < 2*a.session.Timing().Lease()
+		if patient && (errors.Is(err, kv.ErrUnavailable) || errors.Is(err, wire.ErrBehind)) {
 			return err
 		}
 		return backoff.Permanent(err)
@@ -77,14 +80,11 @@ func (a *agent) tryPlan(ctx context.Context, r *run) (err error) {
 		if standing, err = a.session.Coordinator(ctx); err != nil {
 			return err
 		}
-		r.plan = wire.Plan{Clients: r.Clients, Seats: r.ownSeats()}
+		r.plan = (&crew{hands: []hand{{posts: r.posts, seats: r.ownSeats()}}}).plan("")
+	} else if standing, err = a.gather(ctx, r); err != nil {
+		return err
 	} else {
-		reply, err := a.enlist(ctx, a.terms)
-		if err != nil {
-			return fmt.Errorf("the coordinator: %w", err)
-		}
-		standing, r.plan = reply.Standing, reply.Standing.Plan
-		a.stay(ctx)
+		r.plan = standing.Plan
 	}
 	if a.established && standing.Restores != a.restores {
 		return ErrRestored
@@ -97,34 +97,119 @@ func (a *agent) tryPlan(ctx context.Context, r *run) (err error) {
 		err = r.place()
 	}
 	if err == nil && r.Name != "" {
-		err = r.claimName(ctx, a.session, a.established)
+		err = r.claimName(ctx, a.session, a.established, a.terms.Resume)
 	}
 	if err == nil {
-		a.established, a.terms.Resume = true, true
+		a.established, a.terms.Resume, a.terms.Processes = true, true, 0
 	}
 	return err
 }
 
-// stay keeps the process's place in the crew, however long it takes to plan.
-func (a *agent) stay(ctx context.Context) {
+// gather joins the job's crew, and returns the first plan that has all the processes that the job waits for.
+func (a *agent) gather(ctx context.Context, r *run) (*wire.Standing, error) {
+	for looked := (time.Time{}); ; {
+		if a.terms.Processes > 1 && time.Since(looked) > a.session.Timing().Lease() {
+			if err := a.look(ctx, r); err != nil {
+				return nil, err
+			}
+			looked = time.Now()
+		}
+		reply, err := a.enlist(ctx, a.terms)
+		if err != nil {
+			return nil, fmt.Errorf("the coordinator: %w", err)
+		}
+		if a.stay(ctx, r); reply.Standing.Plan.Missing == 0 {
+			return reply.Standing, nil
+		}
+		a.tellWait(r, reply.Standing.Plan)
+		select {
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-time.After(a.session.Timing().Patience() / 8):
+		}
+	}
+}
+
+// look reads the job's record, which nobody writes until all the processes have joined. One that is there before this
+// process has joined is an earlier run's. One that appears later shows that the job began while it was out of touch.
+func (a *agent) look(ctx context.Context, r *run) error {
+	switch record, err := r.readRecord(ctx, a.session); {
+	case err != nil:
+		return err
+	case record.Deleted():
+		a.unrecorded = true
+	case a.unrecorded:
+		a.terms.Processes = 0
+	case !r.Resume:
+		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
+	}
+	return nil
+}
+
+func (a *agent) tellWait(r *run, plan wire.Plan) {
+	names, wait := r.fabric.Map.Regions, Wait{Missing: plan.Missing}
+	for _, regions := range plan.Joined {
+		var in []string
+		for _, region := range regions {
+			in = append(in, names[region%len(names)])
+		}
+		wait.Joined = append(wait.Joined, strings.Join(in, "+"))
+	}
+	for region, name := range names {
+		if slices.Contains(r.fabric.Map.Nodes, region) && !slices.Contains(slices.Concat(plan.Joined...), region) {
+			wait.Vacant = append(wait.Vacant, name)
+		}
+	}
+	if a.waited != nil && a.waited.Missing == wait.Missing && slices.Equal(a.waited.Joined, wait.Joined) {
+		return
+	}
+	a.waited = &wait
+	r.instruments.log.Info("waiting for processes", "job", r.Name, "missing", wait.Missing, "joined", wait.Joined, "vacant", wait.Vacant)
+	if r.OnWait != nil {
+		r.OnWait(wait)
+	}
+}
+
+// stay keeps the process's place in the crew, however long it takes to plan. While a node is away, it also tells how
+// far the process's clients are from the rest.
+func (a *agent) stay(ctx context.Context, r *run) {
 	if a.stop != nil {
 		return
 	}
 	ctx, a.stop = context.WithCancel(ctx)
 	terms := a.terms
-	terms.Resume = true
+	terms.Resume, terms.Staying = true, true
 	a.staying.Go(func() {
-		ticker := time.NewTicker(a.network.Patience() / 2)
-		defer ticker.Stop()
 		for {
 			select {
 			case <-ctx.Done():
 				return
-			case <-ticker.C:
-				a.session.Link.Send(transport.Coordinator, &terms)
+			case <-time.After(a.session.Timing().Patience() / 2):
 			}
+			e := terms
+			if e.Posts, e.RoundTrip = r.measurePosts(quorum.Set(a.away.Load())), a.session.Timing().Farthest; r.begun.Load() {
+				e.Processes = 0
+			}
+			a.session.Link.Send(transport.Coordinator, &e)
 		}
 	})
+}
+
+// hear takes the answers to stay's messages.
+func (a *agent) hear(_ transport.Addr, m transport.Message) {
+	if reply, ok := m.(*wire.Reply); ok && reply.Standing != nil {
+		a.away.Store(reply.Standing.Roster.Unread)
+	}
+}
+
+func (r *run) measurePosts(away quorum.Set) []post {
+	posts := slices.Clone(r.posts)
+	for i := 0; away != 0 && i < len(posts); i++ {
+		if trip, ok := r.fabric.Trip(posts[i].Region, max(r.R, r.W), away); ok {
+			posts[i].Trip, posts[i].Think = trip, time.Duration(r.think.Load())
+		}
+	}
+	return posts
 }
 
 func (a *agent) close() {

@@ -153,7 +153,7 @@ func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 			}
 			return []time.Duration{0}
 		})
-		second := launch(quorum.AsProcess(t.Context(), func(a transport.Addr) { far.Store(a, true) }), c, job)
+		second := launch(quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}.Context(t.Context()), c, job)
 		if first, e := mustRun(t, c, job), <-second; e.err != nil || first.Tasks+e.Tasks != 600 || first.Violations+e.Violations != 0 {
 			t.Errorf("the first did %+v, and the second %+v", first, e)
 		}

@@ -9,14 +9,16 @@ import (
 
 	"go.opentelemetry.io/otel/metric"
 
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
 )
 
 // A coordinatorProcess is the shell around a coordinator.
 type coordinatorProcess struct {
 	link        transport.Link
-	network     transport.Profile
+	meter       *distance.Meter
 	journal     *journal
 	instruments *instruments
 	gauges      metric.Registration
@@ -37,19 +39,23 @@ func startCoordinator(fabric *quorum.Fabric, journal *journal, instruments *inst
 	}
 	p := &coordinatorProcess{
 		link:        fabric.Net.Listen(transport.Coordinator),
-		network:     fabric.Net.Profile(),
+		meter:       fabric.Meter(fabric.Home()),
 		journal:     journal,
 		instruments: instruments,
 		failed:      failed,
 		wake:        make(chan struct{}, 1),
 		stop:        make(chan struct{}),
 	}
-	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, p.network, from, unfinished, time.Now())
+	p.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, from, unfinished, time.Now())
 	if p.gauges, err = p.gauge(); err != nil {
 		p.link.Close()
 		return nil, err
 	}
 	p.link.Serve(func(from transport.Addr, m transport.Message) {
+		if ping, ok := m.(*wire.Ping); ok { // at once, or it would measure the journal
+			p.link.Send(from, (*wire.Pong)(ping))
+			return
+		}
 		p.mu.Lock()
 		p.core.receive(from, m, p.now())
 		p.mu.Unlock()
@@ -73,14 +79,14 @@ func (p *coordinatorProcess) loop() {
 	defer timer.Stop()
 	for {
 		began := time.Now()
-		members, err := p.step()
+		members, timing, err := p.step()
 		if err != nil {
 			p.failure = fmt.Errorf("the coordinator has stopped: %w", err)
 			p.failed(p.failure)
 			return
 		}
-		time.Sleep(p.network.Pace(members) - time.Since(began))
-		timer.Reset(p.network.Patience() / 4)
+		time.Sleep(timing.Pace(members) - time.Since(began))
+		timer.Reset(timing.Patience() / 4)
 		select {
 		case <-p.stop:
 			return
@@ -94,19 +100,20 @@ func (p *coordinatorProcess) loop() {
 	}
 }
 
-func (p *coordinatorProcess) step() (members int, err error) {
+func (p *coordinatorProcess) step() (members int, timing distance.Timing, err error) {
 	p.mu.Lock()
+	p.core.survey = p.meter.Survey()
 	out := p.core.tick(p.now())
-	members = len(p.core.members)
+	members, timing = len(p.core.members), p.core.timing
 	p.mu.Unlock()
 
 	if out.fatal != nil {
-		return 0, out.fatal
+		return 0, timing, out.fatal
 	}
 	p.instruments.tell(&out)
 	if out.state != nil {
 		if err := p.journal.write(*out.state, append(out.decided, out.finished...)); err != nil {
-			return 0, err
+			return 0, timing, err
 		}
 	}
 	p.mu.Lock()
@@ -115,7 +122,7 @@ func (p *coordinatorProcess) step() (members int, err error) {
 	for _, m := range out.messages {
 		p.link.Send(m.to, m.msg)
 	}
-	return members, nil
+	return members, timing, nil
 }
 
 // awaitRecovery returns once the store shows only what is committed.
@@ -129,7 +136,7 @@ func (p *coordinatorProcess) awaitRecovery(ctx context.Context) error {
 		if recovered {
 			return nil
 		}
-		time.Sleep(p.network.Pace(0))
+		time.Sleep(p.meter.Survey().Pace(0))
 	}
 	return context.Cause(ctx)
 }
@@ -145,7 +152,7 @@ func (p *coordinatorProcess) halt() *journal {
 
 func (p *coordinatorProcess) close() error {
 	if p.halt(); p.failure == nil {
-		_, p.failure = p.step() // the last clients may have left since the last tick
+		_, _, p.failure = p.step() // the last clients may have left since the last tick
 	}
 	return errors.Join(p.failure, p.journal.close())
 }

@@ -42,15 +42,23 @@ func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.I
 
 func (r *run) wantKey(task int) string { return r.jobKey() + "want/" + strconv.Itoa(task) }
 
+func (r *run) readRecord(ctx context.Context, session *quorum.Session) (retrolog.Version, error) {
+	found, err := session.Read(ctx, wire.Request{Reads: []string{r.jobKey()}}, session.N()/2+1)
+	if err != nil {
+		return retrolog.Version{}, err
+	}
+	return found.Values[0].Newest(), nil
+}
+
 // claimName records the job in the store, or finds how far it had got.
-func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool) error {
+func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resume bool) error {
 	majority := session.N()/2 + 1
-	found, err := session.Read(ctx, wire.Request{Reads: []string{r.jobKey()}}, majority)
+	old, err := r.readRecord(ctx, session)
 	if err != nil {
 		return err
 	}
 	record, err := json.Marshal(jobRecord{r.Tasks, r.Input})
-	switch old := found.Values[0].Newest(); {
+	switch {
 	case err != nil:
 		return err
 	case old.Deleted():
@@ -61,7 +69,7 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours bool)
 		if _, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx); err != nil {
 			return err
 		}
-	case !r.Resume && !ours:
+	case !resume:
 		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
 	case string(old.Value) != string(record):
 		return fmt.Errorf("%w: %q has %s, and this one %s", ErrOtherJob, r.Name, old.Value, record)

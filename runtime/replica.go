@@ -33,6 +33,7 @@ type replica struct {
 	admitted bool
 	catchUp  *wire.CatchUp
 	heard    time.Time
+	silence  time.Duration // that it was allowed then
 	offset   time.Duration // of its clock from ours
 	// doubted is the last incarnation to come with a damaged log, and doubtedAt when it did.
 	doubted   uint64
@@ -77,9 +78,12 @@ func (c *coordinator) present(yield func(*replica) bool) {
 	}
 }
 
+// silence returns how long a node may be silent before it is done without. It trusts the coordinator for half as long.
+func (c *coordinator) silence() time.Duration { return c.timing.Lease() * 2 / 3 }
+
 // evict stops waiting for the nodes that have fallen silent while the others have not.
 func (c *coordinator) evict(now time.Time) {
-	silence, lively := c.lease/2, 0
+	silence, lively := c.silence(), 0
 	for id := range c.nodes {
 		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 {
 			lively++
@@ -89,7 +93,7 @@ func (c *coordinator) evict(now time.Time) {
 		n := &c.nodes[id]
 		// Those that are catching up must be left a node to copy from.
 		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
-		if room && now.Sub(n.heard) > silence && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
+		if room && now.Sub(n.heard) > max(silence, n.silence) && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
@@ -108,7 +112,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n := &c.nodes[id]
-	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
+	n.heard, n.silence, n.offset, n.windowBytes = now, c.silence(), p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
 		return
 	}
@@ -173,12 +177,12 @@ func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) boo
 
 func (c *coordinator) tellNode(id int, now time.Time) {
 	n := &c.nodes[id]
-	due := now.Sub(n.lastTold) >= c.patience/4
+	due := now.Sub(n.lastTold) >= c.timing.Patience()/4
 	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
 	if !c.absent.Has(id) {
-		d.Undos = n.undos.Next(now, c.patience).Items
+		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
 		d.Mark, d.Decided, d.Keep = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}, c.marks.Decided, c.kept
-		d.Incarnation, d.From, d.CatchUp, d.Roster = n.incarnation, n.from, n.catchUp, c.roster()
+		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), c.silence()/2
 		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
 	}
 	if due {

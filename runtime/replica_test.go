@@ -137,7 +137,7 @@ func TestClockThatLeapsAheadLeavesOtherWindowsAlone(t *testing.T) {
 		fabric := backstage.Fabric(c.Store())
 		began := time.Now()
 		fabric.Net.(*transport.Memory).SetClocks(func(a transport.Addr) time.Duration {
-			if since := time.Since(began); a.Region == 1 && since > time.Second && since < 4*time.Second {
+			if since := time.Since(began); (clientIn(1, a) || a == transport.Node(1)) && since > time.Second && since < 4*time.Second {
 				return 8 * time.Hour
 			}
 			return 0
@@ -210,7 +210,7 @@ func TestQuorumOfAllWaitsOutACatchUp(t *testing.T) {
 
 // stepped returns a coordinator whose three nodes serve, and a way for them to speak.
 func stepped(now time.Time) (*coordinator, func(node int, p wire.Progress, now time.Time)) {
-	c := newCoordinator(3, 3, transport.Profile{}, state{Founded: true}, nil, now)
+	c := newCoordinator(3, 3, state{Founded: true}, nil, now)
 	speak := func(node int, p wire.Progress, now time.Time) {
 		p.From, p.Now, p.Mark.Rollback = c.state.Epoch, now, c.state.Rollbacks
 		c.receive(transport.Node(node), &p, now)

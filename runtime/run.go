@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/backstage"
@@ -30,6 +31,8 @@ type run struct {
 	usages      func() map[string]usage
 	facts       *monitor.Guard // only evaluates literals
 	audit       audit
+	posts       []post // where its clients are
+	think       atomic.Int64
 	tally       tally
 	begun       atomic.Bool // a client has had a seat
 	cautious    atomic.Bool // an attempt has overwritten a plain write unseen
@@ -113,9 +116,12 @@ func (r *run) follow(ctx context.Context, store *kv.Cluster) error {
 	}
 
 	var clients sync.WaitGroup
-	regions := min(kv.Regions, store.Nodes())
-	for i, share := range r.shares() {
-		clients.Go(func() { r.newClient(r.plan.FirstClient+i, i*regions/r.Clients, share).work(working) })
+	shares, own := r.shares(), r.plan.Own
+	for _, p := range r.posts {
+		for _, id := range own[:p.Clients] {
+			clients.Go(func() { r.newClient(id, p.Region, shares[id]).work(working) })
+		}
+		own = own[p.Clients:]
 	}
 	clients.Wait()
 	stopWatching()
@@ -125,31 +131,9 @@ func (r *run) follow(ctx context.Context, store *kv.Cluster) error {
 	return context.Cause(ctx)
 }
 
-// place gives each task its client, and notes which are due at the start.
-func (r *run) place() error {
-	r.owners, r.due = make([]uint16, r.Tasks), make([]bool, r.Tasks)
-	for task := range r.Tasks {
-		client := r.Place(task, r.plan.Clients)
-		if client < 0 || client >= r.plan.Clients {
-			return fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, r.plan.Clients)
-		}
-		r.owners[task], r.due[task] = uint16(client), r.First == nil
-	}
-	for _, task := range r.First {
-		r.due[task] = true
-	}
-	return nil
-}
-
-// shares returns the tasks that are due, for each of this process's clients.
-func (r *run) shares() [][]int {
-	shares := make([][]int, r.Clients)
-	for task, client := range r.owners {
-		if i := int(client) - r.plan.FirstClient; r.due[task] && i >= 0 && i < r.Clients {
-			shares[i] = append(shares[i], task)
-		}
-	}
-	return shares
+// noteThink keeps a rough mean of how long tasks take, apart from their reads.
+func (r *run) noteThink(took time.Duration) {
+	r.think.Add((int64(took) - r.think.Load()) / 8)
 }
 
 // ownSeats counts this process's clients, with its sentinel.
@@ -169,6 +153,7 @@ func (c *Cluster) newRun(ctx context.Context, job Job) (r *run, err error) {
 		r.id = job.Name
 	}
 	r.fabric = backstage.Fabric(c.store).For(ctx)
+	r.posts = postsIn(r.fabric.Homes(), r.Clients)
 	r.facts, err = monitor.NewGuard(r.Predicates)
 	return r, err
 }

@@ -81,7 +81,7 @@ func TestJobOutlivesALapsedLease(t *testing.T) {
 		began := time.Now()
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			since := time.Since(began)
-			return from.Region == 2 && to == transport.Coordinator && since > 400*time.Millisecond && since < 10*time.Second
+			return (clientIn(2, from) || from == transport.Node(2)) && to == transport.Coordinator && since > 400*time.Millisecond && since < 10*time.Second
 		})
 		if summary := mustRun(t, c, counter(30)); summary.Tasks != 30 {
 			t.Errorf("%d commits of 30 tasks", summary.Tasks)

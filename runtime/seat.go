@@ -45,20 +45,23 @@ var errEpochEnded = errors.New("the epoch ended")
 
 // heartbeat keeps in touch with the coordinator until stop is closed.
 func (c *client) heartbeat(stop <-chan struct{}) {
-	pace, resting := c.network.Pace(c.run.plan.Clients), false
+	pace := time.Millisecond
 	ticker := time.NewTicker(pace)
 	defer ticker.Stop()
 	for {
+		timing := c.session.Timing()
+		due := timing.Pace(c.run.plan.Clients)
 		c.mu.Lock()
 		c.beat(time.Now())
 		// While nothing moves, as in an outage, a slower pulse will do.
-		if still := time.Since(c.moved) > c.network.Patience(); still != resting {
-			resting = still
-			if ticker.Reset(pace); resting {
-				ticker.Reset(max(pace, c.network.Patience()/8))
-			}
+		if time.Since(c.moved) > timing.Patience() {
+			due = max(due, timing.Patience()/8)
 		}
 		c.mu.Unlock()
+		if due != pace {
+			pace = due
+			ticker.Reset(pace)
+		}
 		select {
 		case <-stop:
 			return
@@ -68,17 +71,17 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 }
 
 func (c *client) beat(now time.Time) {
-	s, link := &c.seat, c.session.Link
+	s, link, timing := &c.seat, c.session.Link, c.session.Timing()
 	paused := c.paused
 	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused {
 		signal(c.wake)
 	}
 	if s.origin == 0 {
-		if !s.leaving && now.Sub(s.asked) >= c.network.Patience()/4 {
+		if !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &join{
 				Job: c.run.Name, Run: c.run.id, Client: c.id, Seats: c.run.plan.Seats, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
-				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()),
+				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
 			})
 		}
 		return
@@ -94,17 +97,18 @@ func (c *client) beat(now time.Time) {
 		c.vet(c.open[c.synced], 0) // the last word, which must go with this report
 	}
 	r := &report{
-		Tips:     s.tips.Next(now, c.network.Patience()),
-		Drained:  c.stopping || !c.attempting && c.backlog.empty(),
-		Stopping: c.stopping,
-		Untidy:   s.untidy,
-		Origin:   s.origin,
-		Attempts: s.reports.Next(now, c.network.Patience()),
-		Bound:    hlc.EndOf(s.bound),
-		Floor:    c.marks.Settled,
-		Notices:  s.notices,
-		Resumed:  s.resumed,
-		Leaving:  s.leaving,
+		Tips:      s.tips.Next(now, timing.Patience()),
+		Drained:   c.stopping || !c.attempting && c.backlog.empty(),
+		Stopping:  c.stopping,
+		Untidy:    s.untidy,
+		Origin:    s.origin,
+		Attempts:  s.reports.Next(now, timing.Patience()),
+		Bound:     hlc.EndOf(s.bound),
+		Floor:     c.marks.Settled,
+		Notices:   s.notices,
+		Resumed:   s.resumed,
+		Leaving:   s.leaving,
+		RoundTrip: timing.Farthest,
 	}
 	if r.Synced = r.Bound; c.synced < len(c.open) {
 		r.Synced = hlc.Min(r.Bound, c.open[c.synced].stamp.Prev())

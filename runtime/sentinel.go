@@ -112,8 +112,8 @@ func (c *client) tip(t tip, origin hlc.Origin) {
 func (c *client) watchBound(now hlc.Time) hlc.Time {
 	// A write reaches its nearest replica a little after it is stamped. And the guard
 	// keeps the promise without us, so a monitor that lags is not waited for long.
-	margin := c.network.RoundTrip[0][0] + c.network.Jitter + c.network.Pace(0)
-	return min(now, max(c.watch.Watermark().Add(-margin), now.Add(-c.network.Patience())))
+	margin := c.session.Timing().Nearest + c.session.Timing().Pace(0)
+	return min(now, max(c.watch.Watermark().Add(-margin), now.Add(-c.session.Timing().Patience())))
 }
 
 // stand gives the coordinator's guard the state to start from, once in each epoch.
@@ -133,7 +133,7 @@ func (c *client) stand(ctx context.Context) {
 		case broken || errors.Is(err, retrolog.ErrCorrupt):
 			c.run.fail(err)
 		case ctx.Err() == nil: // some node is away, or has not reached the horizon
-			time.Sleep(c.network.Patience() / 4)
+			time.Sleep(c.session.Timing().Patience() / 4)
 			primed--
 		}
 	}
@@ -189,6 +189,5 @@ func (c *client) strike(a *attempt, v monitor.Violation) {
 // outrunsMonitors reports whether verdicts are so late that the monitors must be short
 // of processor time. More writes would only make detection slower still.
 func (c *client) outrunsMonitors() bool {
-	const slack = 15 * time.Millisecond
-	return c.run.monitored && c.decided < len(c.open) && time.Since(c.open[c.decided].stamped) > 2*c.quickest+slack
+	return c.run.monitored && c.decided < len(c.open) && time.Since(c.open[c.decided].stamped) > 2*c.quickest+lateness
 }

@@ -30,7 +30,7 @@ func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster
 // ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
 // the cause if the node's disk fails.
 func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) error {
-	s, err := openServer(file, rpc.Peer{Role: transport.RoleNode, ID: id}, telemetry)
+	s, err := openServer(ctx, file, rpc.Peer{Role: transport.RoleNode, ID: id}, telemetry)
 	if err != nil {
 		return err
 	}
@@ -40,7 +40,7 @@ func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) er
 // ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx
 // has ended, or the cause if its journal fails.
 func ServeCoordinator(ctx context.Context, file string, id int, telemetry Telemetry) error {
-	s, err := openServer(file, rpc.Peer{Role: transport.RoleCoordinator, ID: id}, telemetry)
+	s, err := openServer(ctx, file, rpc.Peer{Role: transport.RoleCoordinator, ID: id}, telemetry)
 	if err != nil {
 		return err
 	}
@@ -56,7 +56,7 @@ type server struct {
 	*instruments
 }
 
-func openServer(path string, self rpc.Peer, telemetry Telemetry) (_ *server, err error) {
+func openServer(ctx context.Context, path string, self rpc.Peer, telemetry Telemetry) (_ *server, err error) {
 	s := &server{self: self}
 	if s.instruments, err = telemetry.instruments(); err != nil {
 		return nil, err
@@ -72,14 +72,15 @@ func openServer(path string, self rpc.Peer, telemetry Telemetry) (_ *server, err
 	if err != nil {
 		return nil, err
 	}
-	if s.dir, err = s.file.OpenDir(self); err != nil {
+	cfg.Network, cfg.Logger = transport.Simulate(network.Regions(), network.Between, network.Jitter, network.Skew), s.log
+	if s.dir, err = s.file.OpenDir(ctx, cfg); err != nil {
 		return nil, fmt.Errorf("%w: %w", kv.ErrConfig, err)
 	}
-	cfg.Network, cfg.Logger = transport.Profile(network), s.log
+	cfg.Placement = s.dir.Placement
 	if s.net, err = rpc.Serve(cfg); err != nil {
 		return nil, errors.Join(err, s.dir.Close())
 	}
-	s.log.Info("listening", "as", self.String(), "address", cfg.Address(self), "tls", s.file.TLS, "data", s.dir.Path)
+	s.log.Info("listening", "as", self.String(), "address", cmp.Or(cfg.Listen, cfg.Address(self)), "tls", s.file.TLS, "data", s.dir.Path)
 	return s, nil
 }
 
@@ -117,8 +118,9 @@ func (s *server) coordinate(ctx context.Context) error {
 }
 
 func (s *server) lead(ctx context.Context, journal *journal) error {
-	fabric := s.net.Fabric()
+	fabric := new(*s.net.Fabric())
 	fabric.Net = recallNet{s.net, journal}
+	s.net.Fabric().Meter(fabric.Home()) // on a link of the plain net
 	leading, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	p, err := startCoordinator(fabric, journal, s.instruments, fail)

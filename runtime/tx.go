@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
@@ -46,8 +47,9 @@ type Tx struct {
 	reported  []monitor.Write // the writes, as the coordinator is to hear of them
 	scheduled []handOver
 	effects   []func()
-	arena     []byte // holds the values that reads have returned
-	invalid   error  // the first call that was past a limit
+	arena     []byte        // holds the values that reads have returned
+	invalid   error         // the first call that was past a limit
+	waited    time.Duration // for reads
 	over      bool
 }
 
@@ -218,6 +220,7 @@ func (tx *Tx) fetch(keys []string) error {
 		return err
 	}
 	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
+	defer func(began time.Time) { tx.waited += time.Since(began) }(time.Now())
 	result, err := session.Read(tx.ctx, request, tx.r)
 	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
 		result, err = session.Read(tx.ctx, request, tx.r)

@@ -12,15 +12,13 @@ import (
 // state may never end. So while an attempt runs long, the watchdog reads its keys
 // again. If another task has changed one, the attempt could not survive, and is given up.
 func (c *client) watchdog(stop <-chan struct{}) {
-	ticker := time.NewTicker(c.network.Patience())
-	defer ticker.Stop()
 	var suspect *Tx
 	var since time.Time
 	for {
 		select {
 		case <-stop:
 			return
-		case <-ticker.C:
+		case <-time.After(c.session.Timing().Patience()):
 		}
 		c.mu.Lock()
 		tx := c.running
@@ -52,7 +50,7 @@ func (c *client) inspect(tx *Tx, reads []monitor.Read, running time.Duration) {
 			tx.cancel(errDoomed)
 		// A plain write is input, which dooms no reader, but it may hide a write that does. So the attempt is
 		// given up for one only after a long time, and the next gets four times as long.
-		case running > c.network.Lease()<<(2*t.outdated):
+		case running > c.session.Timing().Lease()<<(2*t.outdated):
 			t.outdated++
 			tx.cancel(errDoomed)
 		}

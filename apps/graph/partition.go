@@ -1,9 +1,12 @@
 package graph
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/cespare/xxhash/v2"
+
+	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // A Method is a way to share vertices among clients.
@@ -20,20 +23,27 @@ const (
 	ByHash Method = "hash"
 )
 
-// regions is how many contiguous blocks the runtime splits clients into.
-const regions = 3
-
-func regionOf(client, clients int) int { return client * regions / clients }
+// inThirds returns where clients are taken to be until more is known: in three equal regions.
+func inThirds(clients int) []int {
+	regions := make([]int, clients)
+	for client := range regions {
+		regions[client] = client * 3 / clients
+	}
+	return regions
+}
 
 // A Partition gives each vertex of a graph a client. The answer depends only on the graph,
-// the method and the number of clients, so every process of a job gets the same.
+// the method and where the clients are, so every process of a job gets the same.
 // Goroutines may share it.
 type Partition struct {
 	g      *Graph
 	method Method
 
 	mu     sync.Mutex
-	owners map[int][]int32 // by number of clients, which is not known until a job starts
+	owners map[int][]int32 // for Place, by number of clients, which is not known until a job starts
+	// The last partition for other regions than those.
+	regions  []int
+	arranged []int32
 }
 
 // NewPartition returns g's partition, to be computed on first use. A method that is not
@@ -42,21 +52,47 @@ func NewPartition(g *Graph, method Method) *Partition {
 	return &Partition{g: g, method: method, owners: map[int][]int32{}}
 }
 
-// Place returns the client of a vertex, from 0 to clients-1. It suits a job's Place.
+// Place returns the client of a vertex, from 0 to clients-1, for clients in three equal regions. It suits a job's Place.
 func (p *Partition) Place(vertex, clients int) int { return int(p.among(clients)[vertex]) }
+
+// Arrange partitions for the regions that the clients are really in, and then has tasks move near their replicas. It
+// suits a job's Arrange, for one task or as many consecutive ones for each vertex. If the tasks are not where
+// [Partition.Place] puts them, someone has chosen otherwise, and it leaves them there.
+func (p *Partition) Arrange(placement *runtime.Placement) {
+	tasks, vertices := len(placement.Owners), p.g.Vertices()
+	if vertices == 0 || tasks < vertices || tasks%vertices != 0 {
+		return
+	}
+	placed := p.among(len(placement.Regions))
+	for task, owner := range placement.Owners {
+		if owner != int(placed[task/(tasks/vertices)]) {
+			return
+		}
+	}
+	arranged := p.across(placement.Regions)
+	for task := range placement.Owners {
+		placement.Owners[task] = int(arranged[task/(tasks/vertices)])
+	}
+	if p.method != ByRange && p.method != ByHash { // which say exactly where each vertex goes
+		placement.NearReplicas()
+	}
+}
 
 // A Cut has the shares of the edges, from 0 to 1, whose ends are apart.
 type Cut struct{ Clients, Regions float64 }
 
-// Cut measures the partition among so many clients.
-func (p *Partition) Cut(clients int) Cut {
-	owners := p.among(clients)
+// Cut measures the partition among so many clients, in three equal regions.
+func (p *Partition) Cut(clients int) Cut { return p.CutAcross(inThirds(clients)) }
+
+// CutAcross measures the partition among clients that are in the given regions, as in [runtime.Placement].
+func (p *Partition) CutAcross(regions []int) Cut {
+	owners := p.across(regions)
 	var cut Cut
 	for v, mine := range owners {
 		for _, u := range p.g.Neighbors(Vertex(v)) {
 			if theirs := owners[u]; theirs != mine {
 				cut.Clients++
-				if regionOf(int(mine), clients) != regionOf(int(theirs), clients) {
+				if regions[mine] != regions[theirs] {
 					cut.Regions++
 				}
 			}
@@ -70,13 +106,35 @@ func (p *Partition) among(clients int) []int32 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.owners[clients] == nil {
-		p.owners[clients] = p.compute(clients)
+		p.owners[clients] = p.compute(inThirds(clients))
 	}
 	return p.owners[clients]
 }
 
-func (p *Partition) compute(clients int) []int32 {
-	owners := make([]int32, p.g.Vertices())
+func (p *Partition) across(regions []int) []int32 {
+	if thirds := inThirds(len(regions)); slices.Equal(borders(regions), borders(thirds)) {
+		return p.among(len(regions))
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !slices.Equal(regions, p.regions) {
+		p.regions, p.arranged = slices.Clone(regions), p.compute(regions)
+	}
+	return p.arranged
+}
+
+// borders returns the first client of each region but the first.
+func borders(regions []int) (firsts []int) {
+	for client := 1; client < len(regions); client++ {
+		if regions[client] != regions[client-1] {
+			firsts = append(firsts, client)
+		}
+	}
+	return firsts
+}
+
+func (p *Partition) compute(regions []int) []int32 {
+	owners, clients := make([]int32, p.g.Vertices()), len(regions)
 	switch {
 	case clients == 1 || len(owners) == 0:
 	case p.method == ByRange:
@@ -90,7 +148,7 @@ func (p *Partition) compute(clients int) []int32 {
 	default:
 		// Splitting misses each share by at most one and a half clusters, which is thus 3%.
 		const clustersPerClient = 50
-		return finestLevel(p.g).partition(clients, int32(len(owners)/clients/clustersPerClient))
+		return finestLevel(p.g).partition(regions, int32(len(owners)/clients/clustersPerClient))
 	}
 	return owners
 }
@@ -98,18 +156,18 @@ func (p *Partition) compute(clients int) []int32 {
 // partition is the multilevel method: merge the vertices into clusters of at most maxSize,
 // split the small graph that is left, and improve the split at each level on the way back.
 // It uses integers only, so that machines cannot disagree on it.
-func (l *level) partition(clients int, maxSize int32) []int32 {
+func (l *level) partition(regions []int, maxSize int32) []int32 {
 	var owners []int32
 	clusterOf, clusters := l.cluster(maxSize)
 	if clusters > l.vertices()*9/10 {
-		owners = l.split(clients)
+		owners = l.split(regions)
 	} else {
-		coarse := l.contract(clusterOf, clusters).partition(clients, maxSize)
+		coarse := l.contract(clusterOf, clusters).partition(regions, maxSize)
 		owners = clusterOf
 		for v, c := range clusterOf {
 			owners[v] = coarse[c]
 		}
 	}
-	l.refine(owners, clients)
+	l.refine(owners, regions)
 	return owners
 }

@@ -9,18 +9,18 @@ import (
 // A splitter cuts a level in two again and again: between regions first, then within each.
 type splitter struct {
 	*level
-	clients int
+	regions []int   // by client
 	owners  []int32 // the first of the clients that a vertex may still go to
 	gain    []int32 // how much the cut would shrink if a vertex joined the growing side
 }
 
-func (l *level) split(clients int) []int32 {
-	s := splitter{l, clients, make([]int32, l.vertices()), make([]int32, l.vertices())}
+func (l *level) split(regions []int) []int32 {
+	s := splitter{l, regions, make([]int32, l.vertices()), make([]int32, l.vertices())}
 	all := make([]Vertex, l.vertices())
 	for v := range all {
 		all[v] = Vertex(v)
 	}
-	s.share(all, 0, clients)
+	s.share(all, 0, len(regions))
 	return s.owners
 }
 
@@ -30,8 +30,8 @@ func (s *splitter) share(members []Vertex, lo, hi int) {
 		return
 	}
 	mid := (lo + hi) / 2
-	if last := regionOf(hi-1, s.clients); last != regionOf(lo, s.clients) {
-		mid = (last*s.clients + regions - 1) / regions // the last region's first client
+	if firsts := borders(s.regions[lo:hi]); len(firsts) > 0 {
+		mid = lo + firsts[len(firsts)/2]
 	}
 	total := 0
 	for _, v := range members {
@@ -116,16 +116,14 @@ func (f *frontier) Pop() any {
 
 // refine moves single vertices to the client that they are most tied to, where both clients
 // stay within 3% of the mean.
-func (l *level) refine(owners []int32, clients int) {
+func (l *level) refine(owners []int32, region []int) {
+	clients := len(region)
 	const regionCost = 3 // of an edge between regions, on top of the 1 between clients
 	most := max(l.total*103/100/clients, (l.total+clients-1)/clients)
 	least := min(l.total*97/100/clients+1, l.total/clients)
-	load, region := make([]int, clients), make([]int, clients)
+	load, byRegion := make([]int, clients), make([]int, slices.Max(region)+1)
 	for v, owner := range owners {
 		load[owner] += int(l.size[v])
-	}
-	for c := range region {
-		region[c] = regionOf(c, clients)
 	}
 	ties := newTally(clients)
 	for round, moved := l.rounds(12), true; round > 0 && moved; round-- {
@@ -136,7 +134,7 @@ func (l *level) refine(owners []int32, clients int) {
 				continue
 			}
 			ties.add(l, v, owners)
-			var byRegion [regions]int
+			clear(byRegion)
 			for _, c := range ties.groups {
 				byRegion[region[c]] += int(ties.sum[c])
 			}

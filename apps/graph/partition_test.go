@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // shuffledGraph has the edges that link gives each vertex, under ids in random order.
@@ -99,5 +101,38 @@ func BenchmarkPartitionMillion(b *testing.B) {
 	}
 	for b.Loop() {
 		NewPartition(g, ByStructure).Place(0, 6)
+	}
+}
+
+func TestArrangeFollowsTheRegions(t *testing.T) {
+	g, err := Load(t.Context(), "grid:40", Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	p := NewPartition(g, ByStructure)
+	for _, regions := range [][]int{{0, 0, 0, 1, 1, 1}, {0, 2, 2, 2, 2, 4}, {0, 0, 0, 1, 1, 1, 1, 1}} {
+		placement := &runtime.Placement{Regions: regions}
+		for v := range g.Vertices() {
+			placement.Owners = append(placement.Owners, p.Place(v, len(regions)))
+		}
+		crossing := func() (edges int) {
+			for v, owner := range placement.Owners {
+				for _, u := range g.Neighbors(Vertex(v)) {
+					if regions[owner] < regions[placement.Owners[u]] {
+						edges++
+					}
+				}
+			}
+			return edges
+		}
+		before := crossing()
+		if p.Arrange(placement); crossing() >= before {
+			t.Errorf("%v: %d edges cross regions, and %d did", regions, crossing(), before)
+		}
+
+		clear(placement.Owners) // as a job's own Place might have it
+		if p.Arrange(placement); slices.Max(placement.Owners) != 0 {
+			t.Errorf("%v: another's placement was changed", regions)
+		}
 	}
 }

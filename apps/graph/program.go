@@ -36,13 +36,15 @@ func (p Program[T]) Job(g *Graph) runtime.Job {
 	for v := range b.keys {
 		b.keys[v] = p.Prefix + g.Name(Vertex(v))
 	}
+	partition := NewPartition(g, ByStructure)
 	job := runtime.Job{
-		Name:  p.Name,
-		Input: g.Digest(),
-		Tasks: g.Vertices(),
-		Keys:  b.declare,
-		Place: NewPartition(g, ByStructure).Place,
-		Run:   b.run,
+		Name:    p.Name,
+		Input:   g.Digest(),
+		Tasks:   g.Vertices(),
+		Keys:    b.declare,
+		Place:   partition.Place,
+		Arrange: partition.Arrange,
+		Run:     b.run,
 	}
 	if p.Params != "" {
 		job.Input += ", " + p.Params

@@ -85,7 +85,7 @@ func coloringWorkload(g *graph.Graph, _ *runFlags) (workload, error) {
 }
 
 func weatherWorkload(g *graph.Graph, f *runFlags) (workload, error) {
-	job, err := weather.Job(g, weather.Config{Duration: f.duration, PutRatio: f.putRatio, Place: f.placement.place})
+	job, err := weather.Job(g, weather.Config{Duration: f.duration, PutRatio: f.putRatio, Place: f.placement.partition.Place})
 	return workload{job, func(ctx context.Context, store *kv.Client) (outcome, error) {
 		result, err := weather.Read(ctx, store, g)
 		if err != nil {

@@ -28,13 +28,14 @@ func newBenchCommand() *cobra.Command {
 			"Without one it runs quick, which takes under two minutes.",
 		Example: `  mulligan bench
   mulligan bench global peers --graph facebook_combined.txt --overlap --out figures
+  mulligan bench wan --graph facebook_combined.txt --overlap
   mulligan bench paper --duration 2s --json`,
 		ValidArgs: bench.Suites(),
 		RunE:      f.run,
 	}
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
-	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, regional, worst and peers; may be repeated")
+	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, regional, worst, peers and wan; may be repeated")
 	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")
 	flags.IntVar(&c.OverlapClients, "overlap-clients", 24, "the most clients that an overlapped run may have")

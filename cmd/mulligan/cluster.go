@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/internal/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -26,14 +28,18 @@ func newClusterInitCommand() *cobra.Command {
 		Use:   "init DIR",
 		Short: "Write DIR/cluster.toml, and certificates for mutual TLS",
 		Example: `  mulligan cluster init demo --nodes 3 --base-port 7400
-  mulligan cluster init prod --host a.example,b.example,c.example`,
+  mulligan cluster init prod --host a.example,b.example,c.example --region us,eu,ap`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path, err := clusterfile.Init(args[0], plan)
 			if err != nil {
 				return usageError{err}
 			}
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. Start it with `mulligan cluster up --cluster %[1]s`.\n", shellWord(path))
+			next := "Start it with `mulligan cluster up --cluster %[1]s`."
+			if slices.ContainsFunc(plan.Hosts, func(host string) bool { return host != plan.Hosts[0] && !rpc.Loopback(host) }) {
+				next = "Copy its directory to each host, and start the servers there with `mulligan node --cluster %[1]s --id N` and `mulligan coordinator --cluster %[1]s`."
+			}
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. "+next+"\n", shellWord(path))
 			return err
 		},
 	}
@@ -45,6 +51,7 @@ func newClusterInitCommand() *cobra.Command {
 	flags.IntVar(&plan.Coordinators, "coordinators", 1, "coordinators; more than one needs --etcd")
 	flags.StringSliceVar(&plan.Etcd, "etcd", nil, "etcd's `HOST:PORT`; may be repeated")
 	flags.StringSliceVar(&plan.Hosts, "host", nil, "a `HOST` for servers, taken in rotation; beyond loopback it turns TLS on (default 127.0.0.1)")
+	flags.StringSliceVar(&plan.Regions, "region", nil, "the `REGION` of each host, in order (default the host's own name)")
 	flags.BoolVar(&plan.Insecure, "insecure", false, "use plain text even beyond loopback")
 	return cmd
 }
@@ -70,6 +77,11 @@ func loadCluster(path string) (rpc.Config, error) {
 	if err != nil {
 		return cfg, usageError{err}
 	}
+	network, err := kv.LoadNetwork(file.Network)
+	if err != nil {
+		return cfg, usageError{err}
+	}
+	cfg.Network = transport.Simulate(network.Regions(), network.Between, network.Jitter, network.Skew)
 	return cfg, nil
 }
 
@@ -123,6 +135,9 @@ func (f *runFlags) checkCluster(cmd *cobra.Command) error {
 			return usagef("--%s does not go with --cluster; %s", flag[0], flag[1])
 		}
 	}
+	if f.cluster == "" && (f.region != "" || f.options.Processes > 1) {
+		return usagef("--region and --processes need a cluster of separate processes; name its file with --cluster")
+	}
 	if f.cluster != "" && f.telemetry.trace != "" {
 		cmd.PrintErrln("warning: with --cluster, --trace gets only attempts; rollbacks are traced by `mulligan coordinator`")
 	}
@@ -134,7 +149,7 @@ func (f *runFlags) lasting() bool { return f.store.Dir != "" || f.cluster != "" 
 
 func (f *runFlags) open(ctx context.Context, telemetry runtime.Telemetry) (*runtime.Cluster, error) {
 	if f.cluster != "" {
-		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Network: f.store.Network}, telemetry)
+		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Region: f.region, Network: f.store.Network}, telemetry)
 	}
 	return runtime.Start(runtime.Config{Store: f.store, Telemetry: telemetry})
 }

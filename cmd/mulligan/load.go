@@ -41,7 +41,10 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload, error) {
 		return workload{}, err
 	}
 	if g != nil && !app.placesItself {
-		w.job.Place = f.placement.place
+		w.job.Place = f.placement.partition.Place
+	}
+	if g != nil {
+		w.job.Arrange = f.placement.arrange
 	}
 	w.job.Options, w.job.Predicates = f.options, append(w.job.Predicates, predicates...)
 	return w, nil

@@ -1,26 +1,37 @@
 package main
 
 import (
-	"sync/atomic"
+	"fmt"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A placement is a partition that notes how many clients the job turned out to have.
+// A placement is a partition that notes where the job's clients turned out to be.
 type placement struct {
 	partition *graph.Partition
-	clients   atomic.Int64
+	regions   []int
 }
 
-func (p *placement) place(vertex, clients int) int {
-	p.clients.Store(int64(clients))
-	return p.partition.Place(vertex, clients)
+func (p *placement) arrange(placed *runtime.Placement) {
+	p.regions = placed.Regions
+	p.partition.Arrange(placed)
 }
 
-// cut returns nil for a job without a graph.
+// cut returns nil for a job without a graph, or one that never began.
 func (p *placement) cut() *graph.Cut {
-	if p.partition == nil {
+	if p.regions == nil {
 		return nil
 	}
-	return new(p.partition.Cut(max(int(p.clients.Load()), 1)))
+	return new(p.partition.CutAcross(p.regions))
+}
+
+func describeWait(w runtime.Wait) string {
+	line := fmt.Sprintf("waiting for %d more of %d processes; joined: %s", w.Missing, w.Missing+len(w.Joined), strings.Join(w.Joined, ", "))
+	if len(w.Vacant) > 0 {
+		line += "; none yet in " + strings.Join(w.Vacant, ", ")
+	}
+	return text.Printable(line)
 }

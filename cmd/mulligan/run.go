@@ -25,6 +25,7 @@ type runFlags struct {
 	graph      graphFlags
 	network    string
 	cluster    string
+	region     string
 	adaptive   bool
 	predicates []string
 	timeout    time.Duration
@@ -56,6 +57,7 @@ func newRunCommand() *cobra.Command {
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
   mulligan run coloring powerlaw:5000 --data run1 --resume
   mulligan run coloring powerlaw:5000 --cluster demo/cluster.toml
+  mulligan run coloring powerlaw:5000 --cluster prod/cluster.toml --processes 3 --clients 2
   mulligan run sssp roads.gr --source 1 --directed --out distances.csv
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off`,
@@ -85,6 +87,8 @@ func newRunCommand() *cobra.Command {
 	flags.Float64Var(&f.beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
 	flags.StringVar(&f.cluster, "cluster", "", clusterHelp+" (default an embedded one)")
+	flags.StringVar(&f.region, "region", "", "with --cluster: the `REGION` that this process is in (default that of its nearest node)")
+	flags.IntVar(&f.options.Processes, "processes", 1, "with --cluster: start the job once this many processes have joined it")
 	flags.BoolVar(&f.options.Resume, "resume", false, "carry on the interrupted or restored job in --data or --cluster")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
@@ -105,7 +109,7 @@ func newRunCommand() *cobra.Command {
 
 // check refuses what can be refused before a graph is read.
 func (f *runFlags) check(cmd *cobra.Command) (err error) {
-	for _, name := range []string{"nodes", "replicas", "read-quorum", "write-quorum", "clients"} {
+	for _, name := range []string{"nodes", "replicas", "read-quorum", "write-quorum", "clients", "processes"} {
 		if n, _ := cmd.Flags().GetInt(name); n < 1 && cmd.Flags().Changed(name) {
 			return usagef("--%s must be at least 1, not %d", name, n)
 		}
@@ -209,6 +213,7 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 		violations.tell = bar.println
 	}
 	job.OnEvent, job.OnViolation = page.follow(bar.observe), violations.observe
+	job.OnWait = func(w runtime.Wait) { bar.println(describeWait(w)) }
 	if job.Mode != runtime.Unchecked { // which has had one warning for all its predicates
 		// The app's own predicates come first, and are not the user's to mend.
 		job.OnWarning = tellWarnings(job.Predicates[len(job.Predicates)-len(f.predicates):], bar.println)
@@ -219,7 +224,7 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, job runt
 	if totals.Gaps > 0 {
 		cmd.PrintErrf("warning: a monitor lost touch with a node %s, and may have missed violations then\n", count(totals.Gaps, "time"))
 	}
-	if err == nil && job.Resume && job.Repeat == 0 && totals.Earlier == 0 {
+	if err == nil && job.Resume && job.Repeat == 0 && job.Processes == 1 && totals.Earlier == 0 {
 		cmd.PrintErrln("warning: --resume found no committed task, so the job ran from its start")
 	}
 	return jobSummary{totals, violations.byPredicate, f.placement.cut()}, f.explain(cmd.Context(), job, totals, err)

@@ -31,8 +31,11 @@ const (
 type serverStatus struct {
 	ID      int         `json:"id"`
 	Address string      `json:"address"`
+	Region  string      `json:"region"`
 	State   serverState `json:"state"`
-	Error   string      `json:"error,omitempty"`
+	// RoundTrips has the server's own to each node, or null where it has measured none.
+	RoundTrips []*float64 `json:"round_trips_ms,omitempty"`
+	Error      string     `json:"error,omitempty"`
 
 	peer rpc.Peer
 }
@@ -42,11 +45,14 @@ type clusterStatus struct {
 	Ready        bool           `json:"ready"`
 	Nodes        []serverStatus `json:"nodes"`
 	Coordinators []serverStatus `json:"coordinators"`
+	Warnings     []string       `json:"warnings,omitempty"`
 }
 
 var statusListing = listing[serverStatus]{
-	header: []string{"SERVER", "ADDRESS", "STATE"},
-	cells:  func(s serverStatus) []string { return []string{s.peer.String(), s.Address, string(s.State)} },
+	header: []string{"SERVER", "ADDRESS", "STATE", "REGION", "MS TO EACH NODE"},
+	cells: func(s serverStatus) []string {
+		return []string{s.peer.String(), s.Address, string(s.State), s.Region, describeTrips(s.RoundTrips)}
+	},
 }
 
 func newClusterStatusCommand() *cobra.Command {
@@ -66,6 +72,13 @@ func newClusterStatusCommand() *cobra.Command {
 			fault := status.consult(cmd.Context(), cfg)
 			fault = cmp.Or(firstUnready(servers), fault)
 			status.Ready = fault == nil
+			if status.Warnings = status.judgeCoordinator(); !asJSON {
+				defer func() {
+					for _, warning := range status.Warnings {
+						cmd.PrintErrln("warning:", warning)
+					}
+				}()
+			}
 			out := newOutput(cmd.OutOrStdout(), asJSON)
 			if asJSON {
 				err = out.encoder.Encode(status)
@@ -85,10 +98,12 @@ func newClusterStatusCommand() *cobra.Command {
 // probeServers asks each server's health service.
 func probeServers(ctx context.Context, cfg rpc.Config) []serverStatus {
 	all := make([]serverStatus, len(cfg.Servers()))
+	where := cfg.Map(cfg.Network)
+	regions := slices.Concat(where.Nodes, where.Coordinators)
 	var probing sync.WaitGroup
 	for i, server := range cfg.Servers() {
 		probing.Go(func() {
-			s := serverStatus{ID: server.ID, Address: cfg.Address(server), State: stateStandby, peer: server}
+			s := serverStatus{ID: server.ID, Address: cfg.Address(server), Region: where.Regions[regions[i]], State: stateStandby, peer: server}
 			switch serving, err := rpc.Probe(ctx, cfg, server); {
 			case err != nil:
 				s.State, s.Error = stateUnreachable, err.Error()
@@ -122,26 +137,38 @@ func (c *clusterStatus) consult(ctx context.Context, cfg rpc.Config) error {
 	if err != nil {
 		return err
 	}
-	for id := range c.Nodes {
-		switch node := &c.Nodes[id]; {
-		case node.State != stateServing:
-		case quorum.Set(leader.Roster.Absent).Has(id):
-			node.State = stateAbsent
-		case quorum.Set(leader.Roster.Unread).Has(id):
-			node.State = stateCatchingUp
-		default: // the leader may not have heard yet that it lost its disk
-			own, err := session.Ask(ctx, transport.Node(id), func(id uint64) transport.Message { return &wire.Admin{ID: id} })
-			if err != nil {
-				node.State, node.Error = stateUnreachable, fmt.Sprintf("%s: %v", node.Address, err)
-			} else if own.Standing.Behind {
-				node.State = stateCatchingUp
-			}
+	for i := range c.Coordinators {
+		if c.Coordinators[i].State == stateLeader {
+			c.Coordinators[i].RoundTrips = tripsInMS(leader.RoundTrips)
 		}
 	}
+	var asking sync.WaitGroup
+	for id := range c.Nodes {
+		if node := &c.Nodes[id]; node.State == stateServing {
+			asking.Go(func() { node.consult(ctx, session, leader.Roster) })
+		}
+	}
+	asking.Wait()
 	if leader.Behind {
 		return errors.New("the leader is waiting for the nodes")
 	}
 	return nil
+}
+
+// consult asks a node too, since the leader may not have heard yet that it lost its disk.
+func (s *serverStatus) consult(ctx context.Context, session *quorum.Session, roster wire.Roster) {
+	own, err := session.Ask(ctx, transport.Node(s.ID), func(id uint64) transport.Message { return &wire.Admin{ID: id} })
+	switch {
+	case quorum.Set(roster.Absent).Has(s.ID):
+		s.State = stateAbsent
+	case quorum.Set(roster.Unread).Has(s.ID) || err == nil && own.Standing.Behind:
+		s.State = stateCatchingUp
+	case err != nil:
+		s.State, s.Error = stateUnreachable, fmt.Sprintf("%s: %v", s.Address, err)
+	}
+	if err == nil {
+		s.RoundTrips = tripsInMS(own.Standing.RoundTrips)
+	}
 }
 
 func firstUnready(servers []serverStatus) error {

@@ -2,57 +2,10 @@ package bench
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"net"
-	"os"
-	"path/filepath"
 	"strconv"
-	"sync"
 	"time"
 )
-
-// measureProcesses runs t as a user would, on a new cluster with a process for each server.
-// `mulligan run` verifies the result, and fails if it is wrong.
-func measureProcesses(ctx context.Context, mulligan string, t Trial) (Sample, error) {
-	dir, err := os.MkdirTemp("", "mulligan-bench-")
-	if err != nil {
-		return Sample{}, err
-	}
-	defer os.RemoveAll(dir)
-	port, err := FreePorts(t.Nodes + 1)
-	if err != nil {
-		return Sample{}, err
-	}
-	if _, err := output(Command(ctx, mulligan, "cluster", "init", dir, "--nodes", strconv.Itoa(t.Nodes), "--base-port", strconv.Itoa(port))); err != nil {
-		return Sample{}, err
-	}
-	cluster := "--cluster=" + filepath.Join(dir, "cluster.toml")
-
-	var servers sync.WaitGroup
-	defer servers.Wait()
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	serve := func(args ...string) {
-		servers.Go(func() {
-			_, err := output(Command(ctx, mulligan, args...))
-			stop(errors.Join(fmt.Errorf("a %s stopped", args[0]), err))
-		})
-	}
-	for id := range t.Nodes {
-		serve("node", cluster, "--id", strconv.Itoa(id))
-	}
-	serve("coordinator", cluster)
-	if err := Await(ctx, func() error {
-		_, err := output(Command(ctx, mulligan, "cluster", "status", cluster))
-		return err
-	}); err != nil {
-		return Sample{}, err
-	}
-	s, err := sampleFrom(Command(ctx, mulligan, "run", t.App, t.Graph, cluster, "--json",
-		"--mode", string(t.Mode), "--network", t.Network, "--clients", strconv.Itoa(t.Clients), "--seed", fmt.Sprint(t.Seed)))
-	return s, errors.Join(err, context.Cause(ctx))
-}
 
 // Await asks until a server is ready, for a minute at most.
 func Await(ctx context.Context, ready func() error) error {

@@ -37,6 +37,7 @@ var suites = map[string]struct {
 	"regional":   {Config.regional, true},
 	"worst":      {Config.worst, true},
 	"peers":      {Config.peers, true},
+	"wan":        {plan: Config.wan},
 	"processes":  {plan: Config.processes},
 	"monitoring": {plan: Config.monitoring},
 	"scale":      {plan: Config.scale},
@@ -145,6 +146,29 @@ func (c Config) peers() []comparison {
 func (c Config) processes() []comparison {
 	ours := c.withClients(c.trial(appColoring, c.Grid, none).on(Processes), 6, 48, 192)
 	return []comparison{againstPeer(Etcd, target{atLeast: 10}, ours...), againstPeer(Redis, target{atLeast: 1}, ours...)}
+}
+
+// wan holds real processes, on links whose delays they are not told, to what the simulated network gives.
+func (c Config) wan() (plan []comparison) {
+	graph, asSimulated, goal := "powerlaw:400", target{}, target{} // so small a job is over in a few round trips
+	if len(c.Graphs) > 0 {
+		graph, asSimulated, goal = c.Graphs[0], target{atLeast: 0.8}, target{atLeast: 35}
+	}
+	simulated := c.trial(appColoring, graph, global)
+	spread := simulated.on(Processes)
+	spread.Processes = kv.Regions
+	trials := []Trial{spread}
+	for region := range kv.Regions {
+		alone := spread
+		alone.Processes, alone.Region = 1, region
+		trials = append(trials, alone)
+	}
+	for _, t := range trials {
+		plan = append(plan, againstSequential(goal, t), comparison{[]Trial{t, simulated}, func(r results) Finding {
+			return asSimulated.judge(t.setting(), "against the simulated network", new(r.rate(t).over(r.rate(simulated))), "×")
+		}})
+	}
+	return plan
 }
 
 func monitorCost(t Trial, goal target) comparison {

@@ -37,10 +37,14 @@ type Trial struct {
 	App     string `json:"app"`
 	Graph   string `json:"graph,omitempty"`
 	Network string `json:"network"`
-	// Every node has a replica of every key.
+	// Every embedded node has a replica of every key. Separate processes keep three.
 	Nodes   int    `json:"nodes"`
 	Clients int    `json:"clients"`
 	Seed    uint64 `json:"seed"`
+
+	// The clients of separate processes are shared among so many Processes, in the regions from Region on.
+	Processes int `json:"processes,omitempty"`
+	Region    int `json:"region,omitempty"`
 
 	Mode     runtime.Mode     `json:"mode,omitempty"`
 	Rollback runtime.Strategy `json:"rollback,omitempty"`
@@ -73,6 +77,13 @@ func (t Trial) sequential(r, w int) Trial {
 	return t
 }
 
+func (t Trial) replicas() int {
+	if t.System == Processes {
+		return min(t.Nodes, usualNodes)
+	}
+	return t.Nodes
+}
+
 func (t Trial) isSoak() bool { return t.Window > 0 }
 
 // contender names who runs the trial.
@@ -81,7 +92,7 @@ func (t Trial) contender() string {
 	case t.System.isPeer():
 		return string(t.System)
 	case t.Mode == runtime.Sequential:
-		return fmt.Sprintf("sequential N%dR%dW%d", t.Nodes, t.R, t.W)
+		return fmt.Sprintf("sequential N%dR%dW%d", t.replicas(), t.R, t.W)
 	}
 	return string(t.Mode)
 }
@@ -89,6 +100,11 @@ func (t Trial) contender() string {
 // setting names what is run, and where.
 func (t Trial) setting() string {
 	parts := []string{strings.TrimSpace(t.App + " " + graphName(t.Graph)), t.Network, fmt.Sprintf("%d clients", t.Clients)}
+	if t.Processes > 1 {
+		parts = append(parts, fmt.Sprintf("%d nodes and a process in each region", t.Nodes))
+	} else if t.Processes == 1 {
+		parts = append(parts, fmt.Sprintf("%d nodes and one process in region %d", t.Nodes, t.Region))
+	}
 	if t.PutRatio > 0 {
 		parts = append(parts, fmt.Sprintf("N=%d, %.0f%% writes", t.Nodes, 100*t.PutRatio))
 	}

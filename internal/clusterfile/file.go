@@ -3,17 +3,21 @@ package clusterfile
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	etcdtransport "go.etcd.io/etcd/client/pkg/v3/transport"
 
 	"github.com/mulligan-kv/mulligan/internal/conf"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/internal/text"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -39,6 +43,8 @@ type File struct {
 // A Server is one node or coordinator.
 type Server struct {
 	Address string `toml:"address"`
+	Listen  string `toml:"listen"`
+	Region  string `toml:"region"`
 	Data    string `toml:"data"`
 }
 
@@ -85,8 +91,8 @@ func (f *File) check() error {
 		return fmt.Errorf("%d coordinators need etcd to elect one of them; name its addresses, or keep one coordinator", len(f.Coordinators))
 	}
 	for _, server := range layout.Servers() {
-		if f.server(server).Data == "" {
-			return fmt.Errorf("%v needs a data directory", server)
+		if err := f.server(server).check(f.TLS || f.Insecure); err != nil {
+			return fmt.Errorf("%v %w", server, err)
 		}
 	}
 	for _, address := range f.Etcd {
@@ -95,6 +101,46 @@ func (f *File) check() error {
 		}
 	}
 	return nil
+}
+
+const maxRegionBytes = 255
+
+func (s Server) check(remote bool) error {
+	switch {
+	case s.Data == "":
+		return errors.New("needs a data directory")
+	case len(s.Region) > maxRegionBytes || s.Region != "" && text.Printable(s.Region) != s.Region || strings.TrimSpace(s.Region) != s.Region:
+		return fmt.Errorf("has the region %s; a name has up to %d printable bytes, and no space at either end", text.Quote(s.Region), maxRegionBytes)
+	case s.Listen == "":
+		return nil
+	}
+	listen := s.Listen
+	if strings.HasPrefix(listen, ":") {
+		listen = "0.0.0.0" + listen
+	}
+	if err := rpc.CheckAddress(listen, remote); err != nil {
+		return fmt.Errorf("cannot listen: %w", err)
+	}
+	return nil
+}
+
+func (s Server) host() string {
+	host, _, _ := net.SplitHostPort(s.Address)
+	return host
+}
+
+// regionOf returns the region of a server that may name none. It is then with another on its host that does, or else the
+// host is its region. Where all are on one host, or the delays between them are simulated, it is left unnamed.
+func (f *File) regionOf(s Server) string {
+	all := slices.Concat(f.Nodes, f.Coordinators)
+	if s.Region != "" {
+		return s.Region
+	} else if i := slices.IndexFunc(all, func(other Server) bool { return other.Region != "" && other.host() == s.host() }); i >= 0 {
+		return all[i].Region
+	} else if f.Network == "none" && slices.ContainsFunc(all, func(other Server) bool { return other.host() != s.host() }) {
+		return s.host()
+	}
+	return ""
 }
 
 func (f *File) server(p rpc.Peer) Server {
@@ -107,10 +153,10 @@ func (f *File) server(p rpc.Peer) Server {
 func (f *File) layout() rpc.Layout {
 	l := rpc.Layout{Name: f.Name, ID: f.ID, Replicas: f.Replicas, R: f.R, W: f.W}
 	for _, s := range f.Nodes {
-		l.Nodes = append(l.Nodes, s.Address)
+		l.Nodes, l.NodeRegions = append(l.Nodes, s.Address), append(l.NodeRegions, f.regionOf(s))
 	}
 	for _, s := range f.Coordinators {
-		l.Coordinators = append(l.Coordinators, s.Address)
+		l.Coordinators, l.CoordinatorRegions = append(l.Coordinators, s.Address), append(l.CoordinatorRegions, f.regionOf(s))
 	}
 	return l
 }
@@ -120,6 +166,8 @@ func (f *File) Config(self rpc.Peer) (cfg rpc.Config, err error) {
 	cfg = rpc.Config{Layout: f.layout(), Self: self}
 	if self != rpc.Client && !cfg.Has(self) {
 		return cfg, fmt.Errorf("cluster %q has no %v; ids count from 0", f.Name, self)
+	} else if self != rpc.Client {
+		cfg.Listen = f.server(self).Listen
 	}
 	if f.TLS {
 		cfg.TLS, err = rpc.LoadCredentials(f.TLSDir, self)
@@ -137,9 +185,18 @@ func (f *File) EtcdTLS() (*tls.Config, error) {
 	return etcdtransport.TLSInfo{TrustedCAFile: in("ca.pem"), CertFile: in("client.pem"), KeyFile: in("client-key.pem")}.ClientConfig()
 }
 
-// OpenDir locks the data directory of a server, and makes it if need be.
-func (f *File) OpenDir(server rpc.Peer) (*datadir.Dir, error) {
-	return datadir.OpenServer(f.server(server).Data, datadir.Owner{
-		Cluster: f.Name, ClusterID: f.ID, Server: server.String(), Shape: datadir.Shape{Nodes: len(f.Nodes), Replicas: f.Replicas},
+// OpenDir locks the data directory of the server that cfg is for, and makes it if need be. A new one takes the
+// placement of any server that is running, since the file's regions may have changed since the cluster was made.
+func (f *File) OpenDir(ctx context.Context, cfg rpc.Config) (*datadir.Dir, error) {
+	owner := datadir.Owner{
+		Cluster: f.Name, ClusterID: f.ID, Server: cfg.Self.String(), Shape: datadir.Shape{Nodes: len(f.Nodes), Replicas: f.Replicas},
+	}
+	return datadir.OpenServer(f.server(cfg.Self).Data, owner, func() datadir.Placement {
+		if placement := cfg.PlacementOfOthers(ctx); placement != nil {
+			return placement
+		} else if !slices.ContainsFunc(f.Nodes, func(s Server) bool { return s.Region != "" }) {
+			return nil // as for the data that such a file may have already
+		}
+		return cfg.Map(cfg.Network).Nodes
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -24,8 +25,11 @@ type Plan struct {
 	// BasePort is node 0's. The other nodes have the next ports, and then the coordinators.
 	BasePort int
 	// Hosts are given to the nodes in rotation, and likewise to the coordinators. None means loopback.
-	Hosts, Etcd []string
-	Insecure    bool
+	Hosts []string
+	// Regions are given out in the same way, and are the hosts' if there are any. By default each host is its own.
+	Regions  []string
+	Etcd     []string
+	Insecure bool
 }
 
 // Init writes a cluster's file and certificates in dir, and returns the file's path. It replaces nothing.
@@ -61,6 +65,14 @@ func (p Plan) file(dir string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	switch {
+	case len(p.Hosts) > 0 && len(p.Regions) > 0 && len(p.Regions) != len(p.Hosts):
+		return nil, fmt.Errorf("%d regions do not fit %d hosts; name one for each", len(p.Regions), len(p.Hosts))
+	case slices.Contains(p.Regions, ""):
+		return nil, errors.New("a region's name cannot be empty")
+	case len(p.Regions) == 0 && slices.ContainsFunc(p.Hosts, func(host string) bool { return host != p.Hosts[0] }):
+		p.Regions = p.Hosts
+	}
 	if len(p.Hosts) == 0 {
 		p.Hosts = []string{"127.0.0.1"}
 	}
@@ -76,7 +88,11 @@ func (p Plan) file(dir string) (*File, error) {
 
 func (p Plan) servers(role string, count, port int) (all []Server) {
 	for id := range count {
-		all = append(all, Server{net.JoinHostPort(p.Hosts[id%len(p.Hosts)], strconv.Itoa(port+id)), fmt.Sprintf("%s-%d", role, id)})
+		s := Server{Address: net.JoinHostPort(p.Hosts[id%len(p.Hosts)], strconv.Itoa(port+id)), Data: fmt.Sprintf("%s-%d", role, id)}
+		if len(p.Regions) > 0 {
+			s.Region = p.Regions[id%len(p.Regions)]
+		}
+		all = append(all, s)
 	}
 	return all
 }
@@ -108,13 +124,16 @@ insecure = {{.Insecure}}
 # More than one coordinator needs etcd, as ["host:port", ...].
 etcd = [{{range $i, $a := .Etcd}}{{if $i}}, {{end}}{{printf "%q" $a}}{{end}}]
 
-# Ids count from 0, in the order of this file.
+# Ids count from 0, in the order of this file. Others reach a server at its address. Behind NAT or in
+# a container, give it a listen as well, such as ":7400". Round trips are measured; a region only says
+# which servers are together, so that each key's replicas are not.
 {{- range .Nodes}}
 [[node]]
-address = {{printf "%q" .Address}}
-data = "{{.Data}}"
+{{template "server" .}}
 {{end}}{{range .Coordinators}}
 [[coordinator]]
-address = {{printf "%q" .Address}}
-data = "{{.Data}}"
-{{end}}`))
+{{template "server" .}}
+{{end}}
+{{- define "server"}}address = {{printf "%q" .Address}}
+{{with .Region}}region = {{printf "%q" .}}
+{{end}}data = "{{.Data}}"{{end}}`))

@@ -15,6 +15,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"github.com/gofrs/flock"
@@ -34,15 +35,34 @@ type Shape struct {
 	Replicas int `json:"replicas"`
 }
 
+// A Placement gives each node a zone, and no zone gets a second replica of a key before each has one. It is the nodes'
+// regions when the data was first written, and stays so whatever they are later said to be.
+type Placement []int
+
+// Or returns p, or if that is unknown the placement of data that records none: three zones, in rotation.
+func (p Placement) Or(nodes int) Placement {
+	for len(p) < nodes {
+		p = append(p, len(p)%3)
+	}
+	return p
+}
+
+// Fits reports whether p is a placement of so many nodes.
+func (p Placement) Fits(nodes int) bool {
+	return len(p) == nodes && !slices.ContainsFunc(p, func(zone int) bool { return zone < 0 || zone >= nodes })
+}
+
 type manifest struct {
 	versioned
 	Shape
+	Placement Placement `json:"placement,omitempty"`
 }
 
 // A Dir is an open data directory.
 type Dir struct {
 	Path string
 	Shape
+	Placement Placement
 	// Created says that Open made it.
 	Created bool
 
@@ -51,8 +71,9 @@ type Dir struct {
 }
 
 // Open opens path for writing, and creates it if it is missing or empty. A zero
-// in want accepts what is there. An empty path means a temporary directory.
-func Open(path string, want Shape) (_ *Dir, err error) {
+// in want accepts what is there. An empty path means a temporary directory. A new
+// cluster has its nodes in so many regions, in rotation.
+func Open(path string, want Shape, regions int) (_ *Dir, err error) {
 	d := &Dir{Path: path, temporary: path == ""}
 	if d.temporary {
 		d.Path, err = os.MkdirTemp("", "mulligan-")
@@ -66,7 +87,7 @@ func Open(path string, want Shape) (_ *Dir, err error) {
 		return nil, err
 	}
 	if err = d.read(); errors.Is(err, fs.ErrNotExist) {
-		err = d.create(want)
+		err = d.create(want, regions)
 	}
 	if err == nil && d.Shape != (Shape{cmp.Or(want.Nodes, d.Nodes), cmp.Or(want.Replicas, d.Replicas)}) {
 		err = fmt.Errorf("%s holds a cluster of %d nodes with N=%d; ask for the same, or use another directory", d.Path, d.Nodes, d.Replicas)
@@ -106,20 +127,23 @@ func (d *Dir) read() error {
 	if err := d.readLabel(manifestName, &m); err != nil {
 		return err
 	}
-	if m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64 {
+	if m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64 || !m.Placement.Or(m.Nodes).Fits(m.Nodes) {
 		return d.damaged(manifestName)
 	}
-	d.Shape = m.Shape
+	d.Shape, d.Placement = m.Shape, m.Placement.Or(m.Nodes)
 	return nil
 }
 
-func (d *Dir) create(want Shape) error {
+func (d *Dir) create(want Shape, regions int) error {
 	d.Nodes = cmp.Or(want.Nodes, DefaultNodes)
 	d.Replicas = cmp.Or(want.Replicas, min(d.Nodes, DefaultNodes))
 	if d.Replicas > d.Nodes {
 		return fmt.Errorf("N=%d replicas do not fit on %d nodes", d.Replicas, d.Nodes) //nolint:staticcheck // N is a name
 	}
-	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{versioned{Format}, d.Shape})
+	for id := range d.Nodes {
+		d.Placement = append(d.Placement, id%regions)
+	}
+	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{versioned{Format}, d.Shape, d.Placement})
 }
 
 // Node returns the directory of node id.

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 )
 
@@ -20,7 +21,7 @@ func TestReadersShareADirectoryButNotWithAWriter(t *testing.T) {
 	if _, err := OpenReadOnly(path); err == nil {
 		t.Error("an empty directory was opened for reading")
 	}
-	writer, err := Open(path, shape)
+	writer, err := Open(path, shape, 3)
 	must(t, err)
 	if _, err := OpenReadOnly(path); err == nil {
 		t.Error("a reader joined a writer")
@@ -35,7 +36,7 @@ func TestReadersShareADirectoryButNotWithAWriter(t *testing.T) {
 			t.Errorf("got %+v, want %+v", reader.Shape, shape)
 		}
 	}
-	if _, err := Open(path, shape); err == nil {
+	if _, err := Open(path, shape, 3); err == nil {
 		t.Error("a writer joined the readers")
 	}
 }
@@ -43,20 +44,35 @@ func TestReadersShareADirectoryButNotWithAWriter(t *testing.T) {
 func TestACrashDuringCreationIsForgotten(t *testing.T) {
 	path := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(path, manifestName+partial), []byte(`{"for`), 0o600))
-	d, err := Open(path, Shape{})
+	d, err := Open(path, Shape{}, 3)
 	must(t, err)
 	must(t, d.Close())
 	got, err := os.ReadFile(filepath.Join(path, manifestName))
-	if want := `{"format":1,"nodes":3,"replicas":3}` + "\n"; err != nil || string(got) != want {
+	if want := `{"format":1,"nodes":3,"replicas":3,"placement":[0,1,2]}` + "\n"; err != nil || string(got) != want {
 		t.Errorf("got %q, %v; want %q", got, err, want)
 	}
 }
 
 func TestATemporaryDirectoryIsRemoved(t *testing.T) {
-	d, err := Open("", Shape{})
+	d, err := Open("", Shape{}, 3)
 	must(t, err)
 	must(t, d.Close())
 	if _, err := os.Stat(d.Path); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("got %v, want ErrNotExist", err)
+	}
+}
+
+func TestPlacementStaysAsTheDataWasWritten(t *testing.T) {
+	fresh, old := t.TempDir(), t.TempDir()
+	if err := os.WriteFile(filepath.Join(old, manifestName), []byte(`{"format":1,"nodes":7,"replicas":3}`), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	for _, regions := range []int{5, 4} {
+		for path, want := range map[string]Placement{fresh: {0, 1, 2, 3, 4, 0, 1}, old: {0, 1, 2, 0, 1, 2, 0}} {
+			d, err := Open(path, Shape{Nodes: 7}, regions)
+			if err != nil || !slices.Equal(d.Placement, want) || d.Close() != nil {
+				t.Fatalf("with %d regions: %+v, %v; want %v", regions, d, err, want)
+			}
+		}
 	}
 }

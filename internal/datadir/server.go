@@ -28,10 +28,12 @@ func (o Owner) String() string {
 type deed struct {
 	versioned
 	Owner
+	Placement Placement `json:"placement,omitempty"`
 }
 
-// OpenServer locks the directory of one server, and creates it if it is missing or empty.
-func OpenServer(path string, owner Owner) (*Dir, error) {
+// OpenServer locks the directory of one server, and creates it if it is missing or empty. Only then
+// does it call place.
+func OpenServer(path string, owner Owner, place func() Placement) (*Dir, error) {
 	d := &Dir{Path: path, Shape: owner.Shape}
 	if err := os.MkdirAll(path, 0o755); err != nil {
 		return nil, err
@@ -42,9 +44,13 @@ func OpenServer(path string, owner Owner) (*Dir, error) {
 	var found deed
 	err := d.readLabel(ownerName, &found)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = d.writeLabel(ownerName, "a server's data directory", deed{versioned{Format}, owner})
+		found.Placement = place()
+		err = d.writeLabel(ownerName, "a server's data directory", deed{versioned{Format}, owner, found.Placement})
 	} else if err == nil && found.Owner != owner {
 		err = fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", path, found.Owner, owner)
+	}
+	if d.Placement = found.Placement.Or(owner.Nodes); err == nil && !d.Placement.Fits(owner.Nodes) {
+		err = d.damaged(ownerName)
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())

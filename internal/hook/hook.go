@@ -12,7 +12,6 @@ import (
 type Host struct {
 	ID, Nodes int
 	Link      transport.Link
-	Network   transport.Profile
 	// Scan visits the node's keys in order from start on, until visit returns false.
 	Scan func(start string, visit func(key string, versions retrolog.Versions) bool) error
 }

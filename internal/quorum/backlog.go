@@ -23,18 +23,16 @@ func (s *Session) resend(c *Call, nodes Set) (asked Set) {
 
 // resendLoop hands writes to the replicas that missed them, as soon as those are back.
 func (s *Session) resendLoop() {
-	ticker := time.NewTicker(max(s.timeout/2, time.Millisecond))
-	defer ticker.Stop()
 	for {
 		select {
 		case <-s.closed:
 			return
-		case <-ticker.C:
+		case <-time.After(max(s.round()/2, time.Millisecond)):
 		}
 		s.mu.Lock()
 		var overdue, probed Set
 		for _, c := range s.writes {
-			if time.Since(c.sent) >= s.timeout {
+			if time.Since(c.sent) >= s.round() {
 				asked := s.resend(c, ^probed)
 				overdue, probed = overdue|asked, probed|asked&s.silent // one is enough to find out
 			}
@@ -75,7 +73,7 @@ func (s *Session) Drain(ctx context.Context) error {
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
-	case <-time.After(s.timeout + s.lastRound):
+	case <-time.After(s.round() + s.lastRound()):
 		return fmt.Errorf("%w: %d writes have not reached every replica", ErrUnavailable, s.Backlog())
 	}
 }

@@ -1,16 +1,23 @@
 package quorum
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// A Fabric is what it takes to reach a cluster.
+// A Fabric is what it takes to reach a cluster, from one process.
 type Fabric struct {
 	Net  transport.Net
+	Map  transport.Map
 	Ring *Ring
+	// Region is where the process is, if it has been told. Otherwise one whose links are Simulated stands in for
+	// clients in every region, and any other finds out.
+	Region    *int
+	Simulated bool
 	// Replicas is the cluster's default N.
 	Replicas int
 	// R and W are its default quorums. Zero means a majority.
@@ -18,7 +25,13 @@ type Fabric struct {
 	// Lab is set in an embedded cluster.
 	Lab *Lab
 
+	meters *meters
 	opened func(transport.Addr)
+}
+
+// NewFabric returns a fabric, which must be closed before net is.
+func NewFabric(net transport.Net, servers transport.Map, placement []int, replicas int) *Fabric {
+	return &Fabric{Net: net, Map: servers, Ring: NewRing(placement), Replicas: replicas, meters: &meters{byRegion: map[int]*distance.Meter{}}}
 }
 
 // A Lab lets a test kill the processes of an embedded cluster, and start them again. A killed one
@@ -28,18 +41,25 @@ type Lab struct {
 	KillCoordinator, StartCoordinator func() error
 }
 
-type processKey struct{}
-
-// AsProcess lets a test treat one call as a process of its own, to cut it off or kill it: opened hears of each
-// address that is opened on behalf of the context returned.
-func AsProcess(ctx context.Context, opened func(transport.Addr)) context.Context {
-	return context.WithValue(ctx, processKey{}, opened)
+// A Process lets a test treat one call as a process of its own, to place it, cut it off or kill it.
+type Process struct {
+	// Region, if not nil, is as in Fabric. Opened, if not nil, hears of each address that the process opens.
+	Region *int
+	Opened func(transport.Addr)
 }
 
-// For returns the fabric to use on behalf of ctx. See AsProcess.
+type processKey struct{}
+
+// Context returns a context on behalf of which p acts.
+func (p Process) Context(ctx context.Context) context.Context {
+	return context.WithValue(ctx, processKey{}, p)
+}
+
+// For returns the fabric to use on behalf of ctx. See Process.
 func (f *Fabric) For(ctx context.Context) *Fabric {
 	own := *f
-	own.opened, _ = ctx.Value(processKey{}).(func(transport.Addr))
+	p, _ := ctx.Value(processKey{}).(Process)
+	own.Region, own.opened = cmp.Or(p.Region, f.Region), p.Opened
 	return &own
 }
 

@@ -39,7 +39,7 @@ func everyReplica(replicas Set) Set { return replicas }
 // pick returns the n nearest of replicas, avoiding the silent if it can.
 func (s *Session) pick(replicas Set, n int) (picked Set) {
 	for _, pool := range [...]Set{replicas &^ s.unread &^ s.silent, replicas &^ s.unread & s.silent} {
-		for _, node := range s.nearest {
+		for _, node := range s.nearest() {
 			if pool.Has(node) && picked.Len() < n {
 				picked |= Only(node)
 			}
@@ -51,9 +51,13 @@ func (s *Session) pick(replicas Set, n int) (picked Set) {
 // Read reads the request's keys from r replicas each. It asks the nearest, and after a timeout
 // asks all. Keys whose values are too much for one reply are read in several.
 func (s *Session) Read(ctx context.Context, request wire.Request, r int) (*Result, error) {
-	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).fetch(ctx, s.timeout, 1)
+	result, err := s.start(request, r, false, func(replicas Set) Set { return s.pick(replicas, r) }).fetch(ctx, s.round, 1)
 	if err != nil && ctx.Err() == nil && !errors.Is(err, wire.ErrTooMuch) {
-		result, err = s.start(request, r, false, everyReplica).fetch(ctx, s.lastRound, s.rereads)
+		rounds := 1
+		if s.cfg.Persistent {
+			rounds = 32
+		}
+		result, err = s.start(request, r, false, everyReplica).fetch(ctx, s.lastRound, rounds)
 	}
 	if errors.Is(err, wire.ErrTooMuch) && len(request.Reads) > 1 {
 		return s.readHalves(ctx, request, r)
@@ -76,9 +80,9 @@ func (s *Session) readHalves(ctx context.Context, request wire.Request, r int) (
 }
 
 // fetch waits for a call that only reads, and repeats it after each round but the last.
-func (c *Call) fetch(ctx context.Context, round time.Duration, rounds int) (result *Result, err error) {
+func (c *Call) fetch(ctx context.Context, round func() time.Duration, rounds int) (result *Result, err error) {
 	s := c.session
-	result, err = c.await(ctx, round)
+	result, err = c.await(ctx, round())
 	for ; rounds > 1 && errors.Is(err, ErrUnavailable); rounds-- {
 		s.mu.Lock()
 		if c.unread != s.unread {
@@ -86,7 +90,7 @@ func (c *Call) fetch(ctx context.Context, round time.Duration, rounds int) (resu
 		}
 		s.resend(c, c.asked)
 		s.mu.Unlock()
-		result, err = c.await(ctx, round)
+		result, err = c.await(ctx, round())
 	}
 	if err != nil {
 		s.mu.Lock()
@@ -106,16 +110,16 @@ func (s *Session) Send(request wire.Request, need int, onDisk bool) *Call {
 // again, and after another it gives up. The writes may then still take effect.
 func (c *Call) Wait(ctx context.Context) (*Result, error) {
 	s := c.session
-	round := s.timeout
+	round := s.round
 	if c.onDisk {
-		round = s.diskTimeout
+		round = s.diskRound
 	}
-	result, err := c.await(ctx, round)
+	result, err := c.await(ctx, round())
 	if errors.Is(err, ErrUnavailable) {
 		s.mu.Lock()
 		s.resend(c, c.asked)
 		s.mu.Unlock()
-		result, err = c.await(ctx, max(round, s.lastRound))
+		result, err = c.await(ctx, max(round(), s.lastRound()))
 	}
 	if errors.Is(err, ErrUnavailable) && c.reads { // whoever still wants the answer asks afresh
 		s.mu.Lock()

@@ -13,7 +13,6 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
 
@@ -56,8 +55,10 @@ type Ring struct {
 	preference [partitions][]uint8
 }
 
-// NewRing returns the ring of a cluster of 1 to MaxNodes nodes.
-func NewRing(nodes int) *Ring {
+// NewRing returns the ring of a cluster of 1 to MaxNodes nodes. The placement gives each a zone below MaxNodes: its
+// region when the cluster was made.
+func NewRing(placement []int) *Ring {
+	nodes := len(placement)
 	type point struct {
 		at   uint64
 		node uint8
@@ -79,20 +80,17 @@ func NewRing(nodes int) *Ring {
 				clockwise, met = append(clockwise, node), met|Only(int(node))
 			}
 		}
-		r.preference[p] = spread(clockwise)
+		r.preference[p] = spread(clockwise, placement)
 	}
 	return r
 }
 
-// spread reorders nodes so that no region gets a second replica before each has
-// one. Every client then has a replica of every key nearby.
-func spread(nodes []uint8) []uint8 {
-	var met [transport.Regions]int
-	var rank [MaxNodes]int
+// spread reorders nodes so that no zone gets a second replica before each has one.
+func spread(nodes []uint8, placement []int) []uint8 {
+	var met, rank [MaxNodes]int
 	for _, node := range nodes {
-		region := transport.Node(int(node)).Region
-		rank[node] = met[region]
-		met[region]++
+		rank[node] = met[placement[node]]
+		met[placement[node]]++
 	}
 	slices.SortStableFunc(nodes, func(a, b uint8) int { return cmp.Compare(rank[a], rank[b]) })
 	return nodes

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/datadir"
 )
 
 const sampleKeys = 3000
@@ -15,11 +15,11 @@ func key(i int) string { return "vertex/" + strconv.Itoa(i) }
 
 func TestEveryRegionHasAReplicaAndNodesShareItsLoad(t *testing.T) {
 	for _, nodes := range []int{3, 4, 5, 9, 16, MaxNodes} {
-		ring, load := NewRing(nodes), make([]float64, nodes)
+		ring, load := threeZones(nodes), make([]float64, nodes)
 		for i := range sampleKeys {
-			var regions [transport.Regions]int
+			var regions [3]int
 			for node := range ring.Replicas(key(i), 3).All() {
-				regions[transport.Node(node).Region]++
+				regions[node%3]++
 				load[node]++
 			}
 			if regions != [...]int{1, 1, 1} {
@@ -37,7 +37,7 @@ func TestEveryRegionHasAReplicaAndNodesShareItsLoad(t *testing.T) {
 
 func TestALargerNOnlyAddsReplicas(t *testing.T) {
 	for _, nodes := range []int{1, 7, MaxNodes} {
-		ring := NewRing(nodes)
+		ring := threeZones(nodes)
 		for i := range 50 {
 			var fewer Set
 			for n := 1; n <= nodes; n++ {
@@ -53,7 +53,7 @@ func TestALargerNOnlyAddsReplicas(t *testing.T) {
 
 func TestKeysMoveOnlyToANewNode(t *testing.T) {
 	for _, nodes := range []int{3, 5, 9, 20} {
-		before, after, moved := NewRing(nodes), NewRing(nodes+1), 0
+		before, after, moved := threeZones(nodes), threeZones(nodes+1), 0
 		for i := range sampleKeys {
 			switch gained := after.Replicas(key(i), 3) &^ before.Replicas(key(i), 3); gained {
 			case 0:
@@ -79,13 +79,30 @@ func TestPlacementNeverChanges(t *testing.T) {
 		{5, 3, "[[2 3 4] [2 3 4] [2 3 4] [2 3 4] [2 3 4] [0 1 2]]"},
 		{64, 4, "[[22 33 50 55] [16 23 37 42] [3 6 50 52] [6 17 39 40] [14 22 35 54] [19 22 29 39]]"},
 	} {
-		ring := NewRing(golden.nodes)
+		ring := threeZones(golden.nodes)
 		var placed [][]int
 		for i := range 6 {
 			placed = append(placed, slices.Collect(ring.Replicas(key(i), golden.n).All()))
 		}
 		if got := fmt.Sprint(placed); got != golden.want {
 			t.Errorf("%d nodes, N=%d: got %s, want %s", golden.nodes, golden.n, got, golden.want)
+		}
+	}
+}
+
+func threeZones(nodes int) *Ring { return NewRing(datadir.Placement{}.Or(nodes)) }
+
+func TestReplicasGoToDifferentZones(t *testing.T) {
+	for _, placement := range [][]int{{0, 0, 1, 1, 2, 2}, {0, 0, 0, 0, 1, 2}, {0, 1, 2, 3, 4, 0, 0}, {0, 0, 0, 1}} {
+		ring := NewRing(placement)
+		for i := range sampleKeys {
+			var zones Set
+			for node := range ring.Replicas(key(i), 3).All() {
+				zones |= Only(placement[node])
+			}
+			if zones.Len() != min(3, slices.Max(placement)+1) {
+				t.Fatalf("%v: %s is in the zones %b", placement, key(i), zones)
+			}
 		}
 	}
 }

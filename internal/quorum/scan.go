@@ -131,9 +131,9 @@ func (s *Session) Coordinator(ctx context.Context) (*wire.Standing, error) {
 func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
 	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
 	s.mu.Lock()
-	unread := s.unread
+	unread, nearest := s.unread, s.nearest()
 	s.mu.Unlock()
-	for _, node := range s.nearest {
+	for _, node := range nearest {
 		if unread.Has(node) {
 			continue
 		}
@@ -165,7 +165,7 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 	}()
 
 	const silentRounds = 8
-	round := time.NewTicker(max(s.timeout, time.Millisecond))
+	round := time.NewTicker(max(s.round(), time.Millisecond))
 	defer round.Stop()
 	asked := question(id)
 	s.Link.Send(to, asked)
@@ -179,6 +179,7 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 			}
 		case <-round.C:
 			silent++
+			round.Reset(max(s.round(), time.Millisecond))
 			s.Link.Send(to, question(id))
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)

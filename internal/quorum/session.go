@@ -3,11 +3,11 @@ package quorum
 import (
 	"cmp"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
@@ -23,6 +23,7 @@ var (
 
 // Config describes a session.
 type Config struct {
+	// Region is where the client is. Zero means where its process is.
 	Region int
 	// N is the number of replicas of each key. Zero means the cluster's default.
 	N int
@@ -46,19 +47,19 @@ type Session struct {
 	Link  transport.Link
 	Clock *hlc.Clock
 
-	ring    *Ring
-	n       int
-	timeout time.Duration
-	// diskTimeout is for calls that wait for an fsync, and lastRound for any other second round.
-	diskTimeout time.Duration
-	lastRound   time.Duration
-	rereads     int   // the number of a read's second rounds
-	nearest     []int // all nodes, nearest first
-	other       transport.Handler
-	closed      chan struct{}
-	resends     sync.WaitGroup
+	cfg              Config
+	ring             *Ring
+	servers          transport.Map
+	meter            *distance.Meter
+	n                int
+	region, rotation int
+	other            transport.Handler
+	closed           chan struct{}
+	resends          sync.WaitGroup
 
 	mu             sync.Mutex
+	surveyed       *distance.Survey
+	order          []int // of the nodes, by that survey; see nearest
 	epoch          wire.Epoch
 	rosters        uint64 // the version of the next two
 	absent, unread Set
@@ -75,48 +76,44 @@ type Session struct {
 // Connect opens a session. Messages that are not the session's own business go to
 // other, which may be nil.
 func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
-	addr, profile := f.Net.NewClient(cfg.Region), f.Net.Profile()
+	region := cmp.Or(cfg.Region, f.Home())
+	addr := f.Net.NewClient(region)
 	if f.opened != nil {
 		f.opened(addr)
 	}
 	s := &Session{
 		Link:      f.Net.Listen(addr),
+		cfg:       cfg,
 		ring:      f.Ring,
+		servers:   f.Map,
+		meter:     f.Meter(region),
 		n:         cmp.Or(cfg.N, f.Replicas),
-		timeout:   cmp.Or(cfg.Timeout, profile.Patience()),
-		nearest:   slices.Collect(f.Ring.Everyone().All()),
+		region:    region,
+		rotation:  int(addr.ID % MaxNodes),
 		other:     other,
-		majority:  profile.Farthest(),
 		closed:    make(chan struct{}),
 		reads:     map[uint64]*Call{},
 		writes:    map[uint64]*Call{},
 		questions: map[uint64]chan<- *wire.Reply{},
 	}
-	s.diskTimeout = cmp.Or(cfg.Timeout, s.timeout+stall)
-	if s.lastRound = s.timeout; cfg.Patient {
-		s.lastRound = s.diskTimeout
-	}
-	if s.rereads = 1; cfg.Persistent {
-		s.rereads = 32
-	}
-	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
-	// Where the delays are equal, a client still prefers its own region, and
-	// different clients prefer different nodes.
-	distance := func(node int) [3]int {
-		region := int(transport.Node(node).Region)
-		return [3]int{
-			int(profile.RoundTrip[cfg.Region][region]),
-			(region - cfg.Region + transport.Regions) % transport.Regions,
-			(node + int(addr.ID%MaxNodes)) % f.Ring.nodes,
-		}
-	}
-	slices.SortFunc(s.nearest, func(a, b int) int {
-		da, db := distance(a), distance(b)
-		return slices.Compare(da[:], db[:])
-	})
+	s.majority, s.Clock = s.Timing().Farthest, hlc.New(hlc.Config{Source: s.Link.Now})
 	s.Link.Serve(s.handle)
 	s.resends.Go(s.resendLoop)
 	return s
+}
+
+// round returns how long to wait for an answer just now.
+func (s *Session) round() time.Duration { return cmp.Or(s.cfg.Timeout, s.Timing().Patience()) }
+
+// diskRound is the round of a call that waits for an fsync.
+func (s *Session) diskRound() time.Duration { return cmp.Or(s.cfg.Timeout, s.round()+stall) }
+
+// lastRound is the second round of any other.
+func (s *Session) lastRound() time.Duration {
+	if s.cfg.Patient {
+		return s.diskRound()
+	}
+	return s.round()
 }
 
 // N returns the number of replicas of each key.
@@ -163,6 +160,9 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 	s.silent &^= Only(node)
 	switch m := m.(type) {
 	case *wire.Reply:
+		if m.ID == 0 {
+			return false // it answers what was sent on the link directly
+		}
 		if m.Refusal != nil {
 			s.silent |= Only(node)
 		}
@@ -214,7 +214,7 @@ func (s *Session) MajorityTime() time.Duration {
 
 // Broadcast sends m to every node, once.
 func (s *Session) Broadcast(m transport.Message) {
-	for _, node := range s.nearest {
+	for node := range s.ring.nodes {
 		s.Link.Send(transport.Node(node), m)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,12 +15,17 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
+
+	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 const (
 	firstRetry, slowestRetry = 20 * time.Millisecond, 250 * time.Millisecond
-	helloTimeout             = 3 * time.Second
-	// A client starts without a server that is this much slower to answer than the first.
+	// TCP, TLS, HTTP/2 and the hellos take four round trips, each of which may be a second.
+	helloTimeout = 6 * time.Second
+	// A client starts without a server that is this much slower to answer than the first, and catches
+	// up with it later. Only for a majority and a coordinator does it wait as long as they may take.
 	stragglerTimeout = 500 * time.Millisecond
 	flushTimeout     = 500 * time.Millisecond
 )
@@ -28,49 +34,86 @@ const (
 func Dial(ctx context.Context, cfg Config) (*Net, error) {
 	cfg.Self = Client
 	n, servers := newNet(cfg), cfg.Servers()
-	tried := make(chan int, len(servers))
-	errs := make([]error, len(servers))
-	for i, server := range servers {
+	type try struct {
+		server Peer
+		answer hello
+		err    error
+	}
+	tried := make(chan try, len(servers))
+	for _, server := range servers {
 		var first sync.Once
 		n.dialers.Go(func() {
-			n.keepDialing(server, func(err error) { first.Do(func() { errs[i] = err; tried <- i }) })
+			n.keepDialing(server, func(answer hello, err error) { first.Do(func() { tried <- try{server, answer, err} }) })
 		})
 	}
-	var enough <-chan time.Time // nil until one has answered
-	for range servers {
+	var (
+		placement datadir.Placement
+		failure   error
+		answered  = map[transport.Role]int{}
+		enough    <-chan time.Time // nil until enough have answered
+	)
+	for waiting := len(servers); waiting > 0; waiting-- {
 		select {
-		case i := <-tried:
-			if errs[i] == nil && enough == nil {
+		case t := <-tried:
+			if t.err == nil {
+				answered[t.server.Role]++
+				placement = t.answer.Layout.Placement
+			} else if t.server == servers[0] {
+				failure = t.err
+			}
+			if enough == nil && answered[transport.RoleCoordinator] > 0 && answered[transport.RoleNode] > len(cfg.Nodes)/2 {
 				enough = time.After(stragglerTimeout)
 			}
 		case <-enough:
-			return n, nil
+			waiting = 0
 		case <-ctx.Done():
 			n.Close()
 			return nil, context.Cause(ctx)
 		}
 	}
-	if enough == nil {
+	if len(answered) == 0 {
 		n.Close()
-		return nil, fmt.Errorf("no server of cluster %q answers; %v at %w", cfg.Name, servers[0], errs[0])
+		return nil, fmt.Errorf("no server of cluster %q answers; %v at %w", cfg.Name, servers[0], failure)
 	}
+	n.weave(placement)
 	return n, nil
 }
 
+// PlacementOfOthers returns the placement that some running server of the cluster has, or nil.
+func (cfg Config) PlacementOfOthers(ctx context.Context) (placement datadir.Placement) {
+	ctx, found := context.WithCancel(ctx)
+	defer found()
+	self := cfg.Self
+	cfg.Self, cfg.Placement = Client, nil
+	var asking sync.WaitGroup
+	var first sync.Once
+	for _, server := range slices.DeleteFunc(cfg.Servers(), func(p Peer) bool { return p == self }) {
+		asking.Go(func() {
+			if c, err := cfg.call(ctx, server); err == nil {
+				c.hangUp()
+				first.Do(func() { placement = c.answer.Layout.Placement })
+				found()
+			}
+		})
+	}
+	asking.Wait()
+	return placement
+}
+
 // keepDialing keeps a stream open to server, and tells how each try went.
-func (n *Net) keepDialing(server Peer, tried func(error)) {
+func (n *Net) keepDialing(server Peer, tried func(hello, error)) {
 	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
 	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
 		c, err := n.cfg.call(n.closing, server)
 		if err == nil {
 			s := newStream(c, server)
 			n.attach(s)
-			tried(nil)
+			tried(c.answer, nil)
 			log.Info("connected")
 			err, complaint, wait = n.converse(c, s), "", firstRetry
 			n.detach(s)
 		}
-		if tried(err); err.Error() != complaint && n.closing.Err() == nil {
+		if tried(hello{}, err); err.Error() != complaint && n.closing.Err() == nil {
 			complaint = err.Error()
 			log.Warn("not connected", "error", complaint)
 		}

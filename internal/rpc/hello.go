@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // Version changes whenever a frame or a message does.
@@ -49,6 +50,11 @@ func (h hello) agrees(l *Layout) error {
 		return fmt.Errorf("cluster %.80q (id %.40q) is not cluster %q (id %q); use the same cluster file everywhere", theirs.Name, theirs.ID, l.Name, l.ID)
 	case len(theirs.Nodes) != len(l.Nodes) || theirs.Replicas != l.Replicas:
 		return fmt.Errorf("%d nodes with N=%d are not %d with N=%d; use the same cluster file everywhere", len(theirs.Nodes), theirs.Replicas, len(l.Nodes), l.Replicas)
+	case theirs.Placement != nil && !theirs.Placement.Fits(len(l.Nodes)):
+		return errors.New("the peer's placement of keys makes no sense")
+	case theirs.Placement != nil && l.Placement != nil && !slices.Equal(theirs.Placement, l.Placement):
+		return fmt.Errorf("keys are placed by the zones %v on one side and %v on the other; "+
+			"remove the data directory of the server that is new, and start it while the others run", theirs.Placement, l.Placement)
 	case h.From != Client && !l.Has(h.From):
 		return fmt.Errorf("the cluster has no %v", h.From)
 	}

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
@@ -25,10 +26,14 @@ type Layout struct {
 	Name, ID string
 	// Nodes and Coordinators are addresses, by id.
 	Nodes, Coordinators []string
+	// NodeRegions and CoordinatorRegions are names, by id. One that is missing or empty is as in transport.NewMap.
+	NodeRegions, CoordinatorRegions []string
+	// Placement is nil in a client that has yet to hear it from a server.
+	Placement datadir.Placement
 	// Replicas is N. R and W are the default quorums, or zero for a majority.
 	Replicas, R, W int
 	// Network has the delays added between servers.
-	Network transport.Profile
+	Network transport.Delays
 }
 
 // A Peer is a process: a server by its role and id, or any process of clients.
@@ -58,7 +63,7 @@ func (p Peer) hosts(a transport.Addr) bool {
 	case transport.RoleCoordinator:
 		return p.Role == a.Role && a == transport.Coordinator
 	}
-	return a.Role == transport.RoleClient && a.Region < transport.Regions
+	return a.Role == transport.RoleClient
 }
 
 // Servers returns the nodes and then the coordinators.
@@ -75,7 +80,15 @@ func (l *Layout) Servers() (all []Peer) {
 // Has reports whether p is one of the servers.
 func (l *Layout) Has(p Peer) bool { return slices.Contains(l.Servers(), p) }
 
-// Address returns where a server listens.
+// Map returns where the servers are. Those that do not say are in the regions of a simulated network.
+func (l *Layout) Map(simulated transport.Delays) transport.Map {
+	nodes, coordinators := make([]string, len(l.Nodes)), make([]string, len(l.Coordinators))
+	copy(nodes, l.NodeRegions)
+	copy(coordinators, l.CoordinatorRegions)
+	return transport.NewMap(nodes, coordinators, max(3, len(l.Network.RoundTrip), len(simulated.RoundTrip)))
+}
+
+// Address returns where a server is reached.
 func (l *Layout) Address(server Peer) string {
 	if server.Role == transport.RoleNode {
 		return l.Nodes[server.ID]

@@ -20,7 +20,7 @@ func (p *parcel) Kind() transport.Kind { return p.msg.Kind() }
 
 func (l *link) Send(to transport.Addr, m transport.Message) {
 	n, e := l.net, envelope{l.addr, to, m}
-	if n.cfg.Self != Client || n.added == (transport.Profile{}) {
+	if n.cfg.Self != Client || n.added.RoundTrip == nil {
 		n.route(e)
 		return
 	}

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 
+	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
@@ -22,8 +23,11 @@ type Config struct {
 	Self Peer
 	// TLS is nil for plain text.
 	TLS *Credentials
-	// ClientNetwork has the delays that a process of clients adds to its links, in both directions.
-	ClientNetwork transport.Profile
+	// Listen is where a server listens, if not at its address.
+	Listen string
+	// ClientNetwork has the delays that a process of clients adds to its links, in both directions. If it has no
+	// regions, the process adds none.
+	ClientNetwork transport.Delays
 	Logger        *slog.Logger
 }
 
@@ -31,7 +35,9 @@ type Config struct {
 type Net struct {
 	cfg Config
 	// added has the delays that this process applies. A server delays only what it gets from others.
-	added  transport.Profile
+	added  transport.Delays
+	where  transport.Map
+	fabric *quorum.Fabric
 	outbox transport.Inbox // of parcels
 
 	server *grpc.Server // nil in a process of clients
@@ -53,7 +59,7 @@ const routesPerGeneration = 1 << 18
 func newNet(cfg Config) *Net {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	n := &Net{
-		cfg: cfg, added: cfg.Network, outbox: transport.NewInbox(),
+		cfg: cfg, added: cfg.Network, where: cfg.Map(cfg.ClientNetwork), outbox: transport.NewInbox(),
 		boxes: map[transport.Addr]transport.Inbox{}, servers: map[Peer]*stream{}, routes: map[transport.Addr]*stream{},
 	}
 	if cfg.Self == Client {
@@ -65,21 +71,20 @@ func newNet(cfg Config) *Net {
 }
 
 // Fabric returns what it takes to reach the cluster through n.
-func (n *Net) Fabric() *quorum.Fabric {
-	return &quorum.Fabric{Net: n, Ring: quorum.NewRing(len(n.cfg.Nodes)), Replicas: n.cfg.Replicas, R: n.cfg.R, W: n.cfg.W}
-}
+func (n *Net) Fabric() *quorum.Fabric { return n.fabric }
 
-// Profile implements transport.Net. A client waits for servers that wait for each other, so it has
-// the longer of its own delays and theirs.
-func (n *Net) Profile() transport.Profile {
-	p := n.cfg.Network
-	for i, row := range n.added.RoundTrip {
-		for j, rtt := range row {
-			p.RoundTrip[i][j] = max(p.RoundTrip[i][j], rtt)
-		}
+// weave makes the fabric, once the placement is known.
+func (n *Net) weave(placement datadir.Placement) {
+	f := quorum.NewFabric(n, n.where, placement.Or(len(n.cfg.Nodes)), n.cfg.Replicas)
+	switch f.R, f.W = n.cfg.R, n.cfg.W; n.cfg.Self.Role {
+	case transport.RoleNode:
+		f.Region = &n.where.Nodes[n.cfg.Self.ID]
+	case transport.RoleCoordinator:
+		f.Region = &n.where.Coordinators[n.cfg.Self.ID]
+	default:
+		f.Simulated = n.added.RoundTrip != nil
 	}
-	p.Jitter, p.Skew = max(p.Jitter, n.added.Jitter), max(p.Skew, n.added.Skew)
-	return p
+	n.fabric = f
 }
 
 // NewClient implements transport.Net.
@@ -100,6 +105,9 @@ func (n *Net) Listen(addr transport.Addr) transport.Link {
 
 // Close ends the streams, after a short wait for what has been sent to leave.
 func (n *Net) Close() {
+	if n.fabric != nil {
+		n.fabric.Close()
+	}
 	for room := n.outbox.Over(0); room != nil; room = n.outbox.Over(0) {
 		<-room
 	}
@@ -119,7 +127,7 @@ func upTo(limit time.Duration) time.Duration {
 }
 
 func (n *Net) delay(e envelope) time.Duration {
-	return n.added.RoundTrip[e.from.Region][e.to.Region]/2 + upTo(n.added.Jitter)
+	return n.added.OneWay(n.where.RegionOf(e.from), n.where.RegionOf(e.to)) + upTo(n.added.Jitter)
 }
 
 // route hands e to a mailbox here, or to the streams that lead to it.

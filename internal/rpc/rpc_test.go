@@ -60,7 +60,7 @@ func echoes(t *testing.T, cfg Config) {
 
 func TestDelayedMessagesKeepTheirOrder(t *testing.T) {
 	cfg := serveEcho(t, nil)
-	cfg.ClientNetwork.Jitter = 5 * time.Millisecond
+	cfg.ClientNetwork = transport.Delays{RoundTrip: [][]time.Duration{{0}}, Jitter: 5 * time.Millisecond}
 	echoes(t, cfg)
 }
 
@@ -73,7 +73,6 @@ func TestABadFrameEndsOnlyItsStream(t *testing.T) {
 	for name, f := range map[string]frame{
 		"cut short":          of(client, &wire.Status{})[:12],
 		"unknown kind":       {3, 0, 1, 1, 0, 0, 0, 0, 0, 1, 99},
-		"no such region":     of(transport.Addr{Role: transport.RoleClient, Region: 3}, &wire.Status{}),
 		"no such node":       of(transport.Node(9), &wire.Status{}),
 		"posing as leader":   of(transport.Coordinator, &wire.Decision{}),
 		"a client's verdict": of(client, &wire.Decision{}),

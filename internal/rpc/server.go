@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,14 +32,15 @@ const (
 
 // Serve listens as the server cfg.Self, and keeps in touch with the others.
 func Serve(cfg Config) (*Net, error) {
-	listener, err := net.Listen("tcp", cfg.Address(cfg.Self))
+	listener, err := net.Listen("tcp", cmp.Or(cfg.Listen, cfg.Address(cfg.Self)))
 	if err != nil {
 		return nil, fmt.Errorf("%v: %w", cfg.Self, err)
 	}
 	n := newNet(cfg)
+	n.weave(cfg.Placement)
 	n.server, n.health = grpc.NewServer(
 		grpc.Creds(cfg.TLS.transport()), grpc.MaxRecvMsgSize(maxFrame), grpc.MaxConcurrentStreams(16), grpc.WaitForHandlers(true),
-		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window), grpc.ConnectionTimeout(pingTimeout),
+		grpc.StaticStreamWindowSize(window), grpc.StaticConnWindowSize(window), grpc.ConnectionTimeout(helloTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: pingEvery, Timeout: pingTimeout}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingEvery / 2}),
 	), health.NewServer()
@@ -54,7 +56,7 @@ func Serve(cfg Config) (*Net, error) {
 	}()
 	for _, server := range cfg.Servers() {
 		if cfg.Self.Role == transport.RoleNode && (server.Role != transport.RoleNode || server.ID < cfg.Self.ID) {
-			n.dialers.Go(func() { n.keepDialing(server, func(error) {}) })
+			n.dialers.Go(func() { n.keepDialing(server, func(hello, error) {}) })
 		}
 	}
 	return n, nil

@@ -5,10 +5,14 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"time"
 
+	"golang.org/x/time/rate"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/mulligan-kv/mulligan/internal/distance"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
 
@@ -25,18 +29,45 @@ type stream struct {
 	peer Peer
 	wake chan struct{} // the queue is no longer empty
 
+	pace *rate.Limiter // of frames
+
 	mu    sync.Mutex
 	queue frame
+	trip  time.Duration // the least that pings have told of late
 }
 
 func newStream(p pipe, peer Peer) *stream {
-	return &stream{pipe: p, peer: peer, wake: make(chan struct{}, 1)}
+	return &stream{pipe: p, peer: peer, wake: make(chan struct{}, 1), pace: rate.NewLimiter(rate.Inf, framesAtOnce), trip: distance.Longest}
+}
+
+// A frame costs both ends more than the messages in it. So a busy stream to a far peer lets them gather, for a time
+// that is small beside their journey. One that is not busy never waits, and nor does one to a near peer.
+const (
+	framesPerTrip = 16
+	framesAtOnce  = 8
+	farPeer       = 16 * time.Millisecond
+)
+
+// overhear sets the pace by the pings that pass, in either direction. They may come from several simulated regions.
+func (s *stream) overhear(m transport.Message) {
+	ping, ok := m.(*wire.Ping)
+	if !ok || ping.Least < 0 {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.trip = min(ping.Least, s.trip+s.trip/8+time.Millisecond, distance.Longest); s.trip < farPeer {
+		s.pace.SetLimit(rate.Inf)
+	} else {
+		s.pace.SetLimit(rate.Every(s.trip / framesPerTrip))
+	}
 }
 
 var errTooLarge = fmt.Errorf("%w: the answer has more than %d bytes; ask for less at a time", wire.ErrInvalid, maxMessage)
 
 // enqueue adds e to the next frame, or drops it if that is full. It is false if no frame could hold e.
 func (s *stream) enqueue(e envelope) (fits bool) {
+	s.overhear(e.msg)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := s.queue
@@ -65,6 +96,7 @@ func (s *stream) write(ctx context.Context) error {
 	for last := false; !last; {
 		select {
 		case <-s.wake:
+			time.Sleep(s.pace.Reserve().Delay())
 			runtime.Gosched() // whoever is ready to run may have more for the same frame
 		case <-ctx.Done():
 			last = true
@@ -86,7 +118,10 @@ func (s *stream) write(ctx context.Context) error {
 func (n *Net) read(s *stream) error {
 	var f frame
 	ctx := s.Context()
-	deliver := func(e envelope, size int) { n.deliver(ctx, s, e, size) }
+	deliver := func(e envelope, size int) {
+		s.overhear(e.msg)
+		n.deliver(ctx, s, e, size)
+	}
 	for {
 		if err := s.RecvMsg(&f); err != nil {
 			return err

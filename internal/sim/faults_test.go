@@ -9,7 +9,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
-	"github.com/mulligan-kv/mulligan/kv"
 )
 
 // A fault is one thing that goes wrong for a while, or that an operator does. Each keeps its own time, so they overlap.
@@ -46,6 +45,7 @@ const (
 	forsake         faultKind = "cut the links from the coordinator to a region"
 	stallLink       faultKind = "hold a link's messages back"
 	stallClients    faultKind = "hold a region's clients' messages back"
+	slowDown        faultKind = "triple the round trips of a region, or of all"
 	clockAhead      faultKind = "put a clock 8 hours ahead"
 	clockBehind     faultKind = "put a clock 100 s back"
 	keepSnapshot    faultKind = "keep a snapshot"
@@ -56,7 +56,7 @@ var faultKinds = []faultKind{
 	killNode, killNode, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
 	killProcess, killProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
-	clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
+	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
 }
 
 // A cue is a moment at which a fault is likely to do harm.
@@ -101,12 +101,14 @@ func (f *fault) active() bool {
 	return !f.begins.IsZero() && since >= 0 && since < f.Lasts
 }
 
-func (f *fault) hinders(from, to transport.Addr) bool {
-	region := uint8(f.Victim % kv.Regions)
-	leaves, enters := from.Region == region && to.Region != region, to.Region == region && from.Region != region
+func (w *world) hinders(f *fault, from, to transport.Addr) bool {
+	region, source, target := f.Victim%w.Store.Network.Regions(), w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to)
+	leaves, enters := source == region && target != region, target == region && source != region
 	switch f.Kind {
 	case partition:
 		return leaves || enters
+	case slowDown:
+		return leaves || enters || f.Victim >= 30
 	case deafen:
 		return enters
 	case mute:
@@ -114,7 +116,7 @@ func (f *fault) hinders(from, to transport.Addr) bool {
 	case cutLink, forsake, stallLink:
 		return endOf(from) == f.From && endOf(to) == f.To
 	case stallClients:
-		return from.Role == transport.RoleClient && from.Region == region
+		return from.Role == transport.RoleClient && source == region
 	}
 	return false
 }
@@ -127,7 +129,7 @@ func (w *world) clockError(a transport.Addr) time.Duration {
 		if f.Kind != clockAhead && f.Kind != clockBehind || !f.active() {
 			continue
 		}
-		victims := []end{{transport.RoleCoordinator, 0}, {transport.RoleNode, f.Victim / 3 % w.Store.Nodes}, {transport.RoleClient, f.Victim / 3 % kv.Regions}}
+		victims := []end{{transport.RoleCoordinator, 0}, {transport.RoleNode, f.Victim / 3 % w.Store.Nodes}, {transport.RoleClient, f.Victim / 3 % w.Store.Network.Regions()}}
 		switch {
 		case endOf(a) != victims[f.Victim%3]:
 			return 0

@@ -27,8 +27,6 @@ func endOf(a transport.Addr) end {
 	return end{a.Role, int(a.ID)}
 }
 
-var onTime = []time.Duration{0}
-
 // deliver decides the fate of each message.
 func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Duration {
 	w.mu.Lock()
@@ -49,20 +47,23 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 			return fate
 		}
 	}
+	var slower time.Duration
 	for _, f := range w.faults {
-		if !f.active() || !f.hinders(from, to) {
-			continue
-		}
-		if f.Kind == stallLink || f.Kind == stallClients {
+		switch {
+		case !f.active() || !w.hinders(f, from, to):
+		case f.Kind == slowDown:
+			slower = w.Store.Network.Between(w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to))
+		case f.Kind == stallLink || f.Kind == stallClients:
 			return []time.Duration{time.Until(f.begins.Add(f.Lasts))}
+		default:
+			return nil
 		}
-		return nil
 	}
 	if w.rand.Float64() >= w.Unreliable {
-		return onTime
+		return []time.Duration{slower}
 	}
-	late := upTo(w.rand, time.Second)
-	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{0, late})
+	late := slower + upTo(w.rand, time.Second)
+	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{slower, late})
 }
 
 // eavesdrop logs what a cluster that is stuck keeps saying.

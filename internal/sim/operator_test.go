@@ -48,7 +48,7 @@ func (w *world) pick(archive *kv.Archive, which int) (*kv.Snapshot, error) {
 	case which%3 == 0:
 		return archive.Latest(w.ctx)
 	}
-	return archive.At(w.ctx, hlc.EndOf(span.From.Time+(span.Through.Time-span.From.Time)/30*hlc.Time(which)))
+	return archive.At(w.ctx, hlc.EndOf(span.From.Time+(span.Through.Time-span.From.Time)/60*hlc.Time(which)))
 }
 
 // keep notes whether a snapshot is to be there at the end, unless Keep cannot say.

@@ -16,8 +16,10 @@ import (
 
 // A process is one call of Run or of Restore, with addresses of its own. Its world's mutex guards it.
 type process struct {
-	world *world
-	stop  context.CancelCauseFunc
+	world    *world
+	stop     context.CancelCauseFunc
+	region   *int // nil if it stands in for all
+	waitsFor int  // as in Options.Processes
 	// A dead process sends and hears nothing. The tasks of a failing one return errors.
 	dead, stopped, failing bool
 	// downFor is how long its user takes to start it again.
@@ -40,21 +42,24 @@ func (w *world) spawn(p *process, do func(context.Context)) {
 	w.mu.Lock()
 	p.world, p.stop, w.alive = w, stop, append(w.alive, p)
 	w.mu.Unlock()
-	do(quorum.AsProcess(ctx, func(a transport.Addr) {
+	do(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.owners[a] = p
-	}))
+	}}.Context(ctx))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.alive = slices.DeleteFunc(w.alive, func(other *process) bool { return other == p })
 }
 
 // runOnce runs a job in a new process.
-func (w *world) runOnce(load *workload) (p *process, summary runtime.Summary, err error) {
+func (w *world) runOnce(load *workload, waitsFor int) (p *process, summary runtime.Summary, err error) {
 	h := &w.history
-	p = &process{job: load.number, running: map[int]*check.Attempt{}, stamped: map[hlc.Stamp]*check.Attempt{}, downFor: time.Second}
+	p = &process{job: load.number, running: map[int]*check.Attempt{}, stamped: map[hlc.Stamp]*check.Attempt{}, downFor: time.Second, waitsFor: waitsFor}
 	w.mu.Lock()
+	if load.Local {
+		p.region = new(w.rand.IntN(len(w.fabric.Map.Regions)))
+	}
 	if load.Unnamed { // each run is a job of its own
 		p.job, h.Jobs = len(h.Jobs), append(h.Jobs, h.Jobs[load.number])
 	}
@@ -72,9 +77,9 @@ func (w *world) runOnce(load *workload) (p *process, summary runtime.Summary, er
 }
 
 // supervise runs a job as its user would, again and again until it returns nil.
-func (w *world) supervise(load *workload) {
-	for {
-		p, summary, err := w.runOnce(load)
+func (w *world) supervise(load *workload, waitsFor int) {
+	for ; ; waitsFor = 1 {
+		p, summary, err := w.runOnce(load, waitsFor)
 		switch {
 		case err == nil:
 			return
@@ -95,7 +100,7 @@ func (w *world) supervise(load *workload) {
 
 func (w *world) addProcess(victim int) {
 	if load := w.loads[victim%len(w.loads)]; !load.Unnamed {
-		w.users.Go(func() { w.supervise(load) })
+		w.users.Go(func() { w.supervise(load, 1) })
 	}
 }
 

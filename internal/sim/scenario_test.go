@@ -34,6 +34,8 @@ type jobPlan struct {
 	Start, Think time.Duration // Think is the longest that a task takes
 	// Unnamed jobs keep no progress. Abandoned ones are not started again once their process is gone.
 	Guarded, Unnamed, Abandoned bool
+	// Gathers has those first processes wait for each other. The processes of a Local job are each in one region.
+	Gathers, Local bool
 }
 
 type writerPlan struct {
@@ -59,6 +61,7 @@ func newScenario(r *rand.Rand) scenario {
 		job.Think, job.Guarded = oneOf(r, think, think, think/8), i == 0 && r.IntN(4) == 0
 		if faults > 0 && !job.Unnamed {
 			job.Helpers = oneOf(r, 0, 0, 1, 2)
+			job.Gathers = !job.Abandoned && r.IntN(2) == 0
 		}
 		job.Start = time.Duration(i) * upTo(r, trips)
 		s.Span = max(s.Span, job.Start+trips+job.Think*time.Duration(job.Tasks/job.Options.Clients)/2)
@@ -67,7 +70,7 @@ func newScenario(r *rand.Rand) scenario {
 	for range oneOf(r, 0, 0, 1, 2) {
 		n := s.Store.Replicas
 		s.Writers = append(s.Writers, writerPlan{
-			Client: kv.ClientConfig{Region: r.IntN(kv.Regions), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
+			Client: kv.ClientConfig{Region: r.IntN(s.Store.Network.Regions()), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
 			Writes: 4 + r.IntN(12), Pause: s.Span / 4,
 		})
 	}
@@ -80,7 +83,7 @@ func newScenario(r *rand.Rand) scenario {
 func newStore(r *rand.Rand) kv.Config {
 	c := kv.Config{
 		Nodes:       oneOf(r, 2, 3, 3, 3, 3, 5),
-		Network:     oneOf(r, kv.Network{}, kv.Regional(), kv.Global(), kv.Global(), kv.Global()),
+		Network:     oneOf(r, kv.Network{}, kv.Regional(), kv.Global(), kv.Global(), newNetwork(r), newNetwork(r)),
 		Seed:        r.Uint64(),
 		Window:      oneOf(r, 0, 0, 500*time.Millisecond),
 		WindowBytes: oneOf[int64](r, 0, 0, 8<<10),
@@ -90,6 +93,23 @@ func newStore(r *rand.Rand) kv.Config {
 	c.Network.Jitter = oneOf(r, 100*time.Microsecond, time.Millisecond, 20*time.Millisecond)
 	c.Network.Skew = oneOf(r, 0, 5*time.Millisecond, 300*time.Millisecond)
 	return c
+}
+
+// newNetwork returns three to five regions at random distances, which need obey no triangle inequality.
+func newNetwork(r *rand.Rand) kv.Network {
+	longest, roundTrip := oneOf(r, 300*time.Millisecond, 300*time.Millisecond, time.Second), make([][]time.Duration, 3+r.IntN(3))
+	for from := range roundTrip {
+		roundTrip[from] = make([]time.Duration, len(roundTrip))
+		for to := range from {
+			roundTrip[from][to] = longest/8 + upTo(r, longest*7/8)
+			roundTrip[to][from] = roundTrip[from][to]
+		}
+	}
+	network, err := kv.NewNetwork(roundTrip)
+	if err != nil {
+		panic(err)
+	}
+	return network
 }
 
 func newJobPlan(r *rand.Rand, n int) jobPlan {
@@ -109,7 +129,7 @@ func newJobPlan(r *rand.Rand, n int) jobPlan {
 		o.W = oneOf(r, n, n/2+1)
 		o.R = n + 1 - o.W
 	}
-	return jobPlan{Options: o, Tasks: 12 + r.IntN(28), Unnamed: r.IntN(6) == 0, Abandoned: r.IntN(3) == 0}
+	return jobPlan{Options: o, Tasks: 12 + r.IntN(28), Unnamed: r.IntN(6) == 0, Abandoned: r.IntN(3) == 0, Local: r.IntN(3) == 0}
 }
 
 // newFaults returns one fault, or several that begin together and end apart.
@@ -121,7 +141,7 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 		}
 		return upTo(r, min(s.Span, time.Second))
 	}
-	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span/3, s.Span/2, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(30)}
+	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span/3, s.Span/2, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(60)}
 	if len(s.Faults) > 0 && r.IntN(3) == 0 {
 		f.Cue, f.After = oneOf(r, nodeReturns, verdictInFlight, epochEnds), oneOf(r, 0, upTo(r, s.Store.Network.RoundTrip[0][2]))
 	}
@@ -132,12 +152,13 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	for i := range s.Store.Nodes {
 		ends = append(ends, end{transport.RoleNode, i})
 	}
-	for region := range kv.Regions {
+	regions := s.Store.Network.Regions()
+	for region := range regions {
 		ends = append(ends, end{transport.RoleClient, region})
 	}
 	// The links share one end. Their others are one at random, or half of all, or those of a region.
 	hub, inwards, lone := oneOf(r, ends[0], oneOf(r, ends...)), r.IntN(4) == 0, oneOf(r, ends[1:]...)
-	inRegion := func(e end) bool { return e != hub && e.Number%kv.Regions == lone.Number%kv.Regions }
+	inRegion := func(e end) bool { return e != hub && e.Number%regions == lone.Number%regions }
 	picks := oneOf(r, func(e end) bool { return e == lone }, func(end) bool { return r.IntN(2) == 0 }, inRegion)
 	if f.Kind == forsake {
 		hub, inwards, picks, long = ends[0], false, inRegion, true

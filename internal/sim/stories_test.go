@@ -107,7 +107,7 @@ func TestClientDies(t *testing.T) {
 				began = time.Now()
 			}
 			r, ok := m.(*wire.Request)
-			return nil, ok && len(r.Tentative) > 0 && from.Region != to.Region && time.Since(began) < time.Second
+			return nil, ok && len(r.Tentative) > 0 && uint64(from.Region) != to.ID && time.Since(began) < time.Second
 		}
 		s.Faults = []fault{{Kind: killProcess, After: 500 * time.Millisecond}}
 	})

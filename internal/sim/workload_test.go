@@ -102,7 +102,7 @@ func (w *workload) job(p *process) runtime.Job {
 		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Options.Clients) % clients },
 		Options: w.Options,
 	}
-	if job.Resume, job.OnEvent = true, p.observe; !w.Unnamed {
+	if job.Resume, job.Processes, job.OnEvent = true, p.waitsFor, p.observe; !w.Unnamed {
 		job.Name = jobName(w.number)
 	}
 	if w.Guarded {

@@ -111,10 +111,15 @@ func (w *world) live(r *rand.Rand) {
 		cancel()
 	}).Stop()
 	for _, load := range w.loads {
+		waitsFor := 1
+		// A process that comes when the job is over, or has been restored, would wait for ever.
+		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, stopProcess, failProcess, addProcess, restoreSnapshot}, w.has) {
+			waitsFor += load.Helpers
+		}
 		for range 1 + load.Helpers {
 			w.users.Go(func() {
 				time.Sleep(load.Start)
-				w.supervise(load)
+				w.supervise(load, waitsFor)
 			})
 		}
 	}

@@ -9,7 +9,8 @@ import (
 
 // Memory is a Net within one operating-system process.
 type Memory struct {
-	profile Profile
+	delays  Delays
+	servers Map
 	seed    uint64
 	clients atomic.Uint64
 	fault   atomic.Pointer[Fault]
@@ -24,8 +25,8 @@ type Memory struct {
 type Fault func(from, to Addr, m Message) []time.Duration
 
 // NewMemory returns a net whose jitter and skew follow from seed.
-func NewMemory(profile Profile, seed uint64) *Memory {
-	return &Memory{profile: profile, seed: seed, boxes: map[Addr]*mailbox{}}
+func NewMemory(delays Delays, servers Map, seed uint64) *Memory {
+	return &Memory{delays: delays, servers: servers, seed: seed, boxes: map[Addr]*mailbox{}}
 }
 
 // SetFault puts every later message through f.
@@ -33,9 +34,6 @@ func (n *Memory) SetFault(f Fault) { n.fault.Store(&f) }
 
 // SetClocks adds what wrong returns to each reading of a process's clock, for tests.
 func (n *Memory) SetClocks(wrong func(Addr) time.Duration) { n.wrong.Store(&wrong) }
-
-// Profile implements Net.
-func (n *Memory) Profile() Profile { return n.profile }
 
 // NewClient implements Net.
 func (n *Memory) NewClient(region int) Addr {
@@ -45,7 +43,7 @@ func (n *Memory) NewClient(region int) Addr {
 // Listen implements Net.
 func (n *Memory) Listen(addr Addr) Link {
 	l := &memoryLink{net: n, addr: addr, box: newMailbox(), rand: rand.New(rand.NewPCG(n.seed, addr.ID<<8|uint64(addr.Role)))}
-	l.skew = l.upTo(n.profile.Skew) - n.profile.Skew/2
+	l.skew = l.upTo(n.delays.Skew) - n.delays.Skew/2
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.boxes[addr] = l.box
@@ -94,7 +92,7 @@ func (l *memoryLink) Send(to Addr, m Message) {
 	}
 	for _, extra := range extras {
 		post := letter{from: l.addr, msg: m, stray: extra > 0}
-		if delay := n.profile.RoundTrip[l.addr.Region][to.Region]/2 + l.upTo(n.profile.Jitter) + extra; delay > 0 {
+		if delay := n.delays.OneWay(n.servers.RegionOf(l.addr), n.servers.RegionOf(to)) + l.upTo(n.delays.Jitter) + extra; delay > 0 {
 			post.due = time.Now().Add(delay)
 		}
 		box.post(post)

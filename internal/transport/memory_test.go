@@ -31,14 +31,15 @@ func exchange(t *testing.T, net *Memory, n number) (order []number, delays []tim
 	return order, delays
 }
 
-func apart(roundTrip, jitter time.Duration) (p Profile) {
-	p.RoundTrip[0][1], p.Jitter = roundTrip, jitter
-	return p
+func apart(roundTrip, jitter time.Duration) Delays {
+	return Delays{RoundTrip: [][]time.Duration{{0, roundTrip}, {roundTrip, 0}}, Jitter: jitter}
 }
+
+var twoRegions = NewMap([]string{"here", "there"}, []string{"here"}, 2)
 
 func TestAMessageTakesHalfTheRoundTrip(t *testing.T) {
 	for _, roundTrip := range []time.Duration{0, 2 * ms, 163 * ms} {
-		if _, got := exchange(t, NewMemory(apart(roundTrip, 0), 1), 1); !slices.Equal(got, []time.Duration{roundTrip / 2}) {
+		if _, got := exchange(t, NewMemory(apart(roundTrip, 0), twoRegions, 1), 1); !slices.Equal(got, []time.Duration{roundTrip / 2}) {
 			t.Errorf("with a round trip of %v it took %v", roundTrip, got)
 		}
 	}
@@ -46,7 +47,7 @@ func TestAMessageTakesHalfTheRoundTrip(t *testing.T) {
 
 func TestJitterFollowsTheSeedAndKeepsOrder(t *testing.T) {
 	run := func(seed uint64) []time.Duration {
-		order, delays := exchange(t, NewMemory(apart(20*ms, 50*ms), seed), 500)
+		order, delays := exchange(t, NewMemory(apart(20*ms, 50*ms), twoRegions, seed), 500)
 		if len(order) != 500 || !slices.IsSorted(order) {
 			t.Fatalf("seed %d: arrived as %v", seed, order)
 		}
@@ -61,7 +62,7 @@ func TestJitterFollowsTheSeedAndKeepsOrder(t *testing.T) {
 }
 
 func TestAFaultDropsRepeatsAndReorders(t *testing.T) {
-	net := NewMemory(apart(2*ms, 0), 1)
+	net := NewMemory(apart(2*ms, 0), twoRegions, 1)
 	fates := [][]time.Duration{0: {5 * ms}, 1: nil, 2: {0, 9 * ms}, 3: {0}}
 	net.SetFault(func(_, _ Addr, m Message) []time.Duration { return fates[m.(number)] })
 	order, delays := exchange(t, net, 4)
@@ -72,7 +73,7 @@ func TestAFaultDropsRepeatsAndReorders(t *testing.T) {
 
 func TestClocksAreSetApartByAtMostTheSkew(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		net := NewMemory(Profile{Skew: 100 * ms}, 1)
+		net := NewMemory(Delays{Skew: 100 * ms}, twoRegions, 1)
 		var offsets []time.Duration
 		for range 50 {
 			offsets = append(offsets, time.Until(net.Listen(net.NewClient(0)).Now()))

@@ -12,9 +12,6 @@ import (
 	"time"
 )
 
-// Regions is the number of regions in a network.
-const Regions = 3
-
 // A Role is a kind of process.
 type Role uint8
 
@@ -25,9 +22,10 @@ const (
 	RoleClient
 )
 
-// An Addr names a mailbox and says where it is.
+// An Addr names a mailbox.
 type Addr struct {
-	Role   Role
+	Role Role
+	// Region is where a client is, for a simulated network to delay it by. A server's is in the Map.
 	Region uint8
 	ID     uint64
 }
@@ -36,7 +34,7 @@ type Addr struct {
 var Coordinator = Addr{Role: RoleCoordinator}
 
 // Node returns the address of node id.
-func Node(id int) Addr { return Addr{RoleNode, uint8(id % Regions), uint64(id)} }
+func Node(id int) Addr { return Addr{Role: RoleNode, ID: uint64(id)} }
 
 func (a Addr) String() string {
 	switch a.Role {
@@ -66,8 +64,6 @@ type Net interface {
 	Listen(addr Addr) Link
 	// NewClient returns an unused client address in region.
 	NewClient(region int) Addr
-	// Profile returns the delays that the net adds.
-	Profile() Profile
 }
 
 // A Link is one process's end of a Net.
@@ -79,34 +75,4 @@ type Link interface {
 	Now() time.Time
 	// Close returns once the handler has returned for the last time.
 	Close()
-}
-
-// A Profile describes the delays and the clocks of a simulated network.
-type Profile struct {
-	RoundTrip [Regions][Regions]time.Duration
-	Jitter    time.Duration
-	Skew      time.Duration
-}
-
-// Farthest returns the longest round trip, jitter included.
-func (p Profile) Farthest() time.Duration {
-	var longest time.Duration
-	for _, row := range p.RoundTrip {
-		for _, rtt := range row {
-			longest = max(longest, rtt)
-		}
-	}
-	return longest + 2*p.Jitter
-}
-
-// Patience returns how long to wait for an answer before asking again.
-func (p Profile) Patience() time.Duration { return 2*p.Farthest() + 200*time.Millisecond }
-
-// Lease returns how long a peer may be silent before it is given up.
-func (p Profile) Lease() time.Duration { return 3*time.Second + 4*p.Patience() }
-
-// Pace returns the interval between heartbeats: short beside the network's own delay,
-// yet long enough that so many senders do not drown their receiver.
-func (p Profile) Pace(senders int) time.Duration {
-	return max(time.Millisecond, p.Farthest()/32, time.Duration(senders)*100*time.Microsecond)
 }

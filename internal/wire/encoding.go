@@ -19,6 +19,8 @@ func init() {
 		Read:   func(r *codec.Reader, s *Synced) { s.IDs = codec.List(r, (*codec.Reader).Uint) }})
 	Register(Format[*Scan]{From: Clients, To: Nodes})
 	Register(Format[*Status]{From: Clients, To: Nodes | Coordinators})
+	Register(Format[*Ping]{From: Clients, To: Nodes | Coordinators})
+	Register(Format[*Pong]{From: Nodes | Coordinators, To: Clients})
 	Register(Format[*Admin]{From: Clients, To: Nodes})
 	Register(Format[*Withdraw]{From: Clients, To: Nodes})
 	Register(Format[*Undone]{From: Nodes, To: Clients})

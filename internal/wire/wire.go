@@ -12,7 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// The kinds of every message in the system. The last few belong to messages that
+// The kinds of every message in the system. Some belong to messages that
 // packages runtime and monitor define.
 const (
 	KindRequest transport.Kind = iota + 1
@@ -34,6 +34,8 @@ const (
 	KindBatch
 	KindEnlistment
 	KindRecall
+	KindPing
+	KindPong
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -88,6 +90,8 @@ type Standing struct {
 	Restores uint64
 	Roster   Roster
 	Plan     Plan
+	// RoundTrips has the server's own to each node, negative where it has none.
+	RoundTrips []time.Duration
 	// Behind says that a node's data is not to be relied on just now.
 	// OutOfTouch says that it has not heard lately that the coordinator counts on it.
 	Behind, OutOfTouch bool
@@ -103,11 +107,24 @@ type Roster struct {
 // A Plan is one process's part in a job.
 type Plan struct {
 	Generation uint64
-	// Rank is the process's number, and FirstClient that of its first client.
-	Rank, FirstClient int
+	// Rank is the process's number, and Own has those of its clients.
+	Rank int
+	Own  []int
+	// Regions has the region of each client that is to get tasks. They come first, in order of region.
+	Regions []int
 	// Clients and Seats count those of all the processes.
 	Clients, Seats int
+	// Joined has each process's regions. If some are Missing, the job has not begun and the rest is void.
+	Joined  [][]int
+	Missing int
 }
+
+// A Ping asks a server for a Pong, at once. Sent is by a clock of the sender's own. Least is the round trip that
+// earlier ones have shown, or negative.
+type Ping struct{ Sent, Least time.Duration }
+
+// A Pong answers a Ping.
+type Pong Ping
 
 // A Status asks for as much of a Standing as takes no disk.
 type Status struct{ ID uint64 }
@@ -155,6 +172,8 @@ type Decision struct {
 	From        Epoch
 	CatchUp     *CatchUp
 	Roster      Roster
+	// Trust is for how long after this the node may take it that the coordinator still waits for it.
+	Trust time.Duration
 
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
@@ -274,3 +293,9 @@ func (*Status) Kind() transport.Kind { return KindStatus }
 
 // Kind implements transport.Message.
 func (*Admin) Kind() transport.Kind { return KindAdmin }
+
+// Kind implements transport.Message.
+func (*Ping) Kind() transport.Kind { return KindPing }
+
+// Kind implements transport.Message.
+func (*Pong) Kind() transport.Kind { return KindPong }

@@ -101,7 +101,7 @@ func (r *rig) placeMembers() ([]etcdMember, error) {
 			}
 			return 0, false
 		}
-		if m.advertised, err = r.listen(proxy{learn: learn, sleep: sleepExactly}, m.peers); err != nil {
+		if m.advertised, err = r.listen(bench.Proxy{Learn: learn}, m.peers); err != nil {
 			return nil, err
 		}
 		headers[to].Store(new(fmt.Appendf(nil, "X-Peerurls: http://%s\r\n", m.advertised)))

@@ -1,0 +1,136 @@
+package bench
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// A Deployment is a cluster of separate processes on this machine, with node i in region i of a network. Delaying proxies
+// stand between the regions, and no process knows of them: each region has a cluster file of its own, in which the
+// others' addresses are those of proxies.
+type Deployment struct {
+	dir      string
+	regions  int
+	answered [][]atomic.Int64 // by region and node
+
+	ctx     context.Context // ends if a server does
+	stop    context.CancelCauseFunc
+	servers sync.WaitGroup
+}
+
+// Deploy starts so many nodes and a coordinator, as children that run the program mulligan.
+func Deploy(ctx context.Context, mulligan string, network kv.Network, nodes int) (_ *Deployment, err error) {
+	d := &Deployment{regions: network.Regions()}
+	if d.dir, err = os.MkdirTemp("", "mulligan-bench-"); err != nil {
+		return nil, err
+	}
+	d.ctx, d.stop = context.WithCancelCause(ctx)
+	if err := d.start(mulligan, network, nodes); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+func (d *Deployment) start(mulligan string, network kv.Network, nodes int) error {
+	port, err := FreePorts(nodes + 1)
+	for region := 0; err == nil && region < d.regions; region++ {
+		err = d.writeFile(region, network, nodes, port)
+	}
+	if err != nil {
+		return err
+	}
+	serve := func(region int, args ...string) {
+		d.servers.Go(func() {
+			_, err := output(Command(d.ctx, mulligan, append(args, "--cluster", d.File(region))...))
+			d.stop(errors.Join(fmt.Errorf("a %s stopped", args[0]), err))
+		})
+	}
+	for id := range nodes {
+		serve(id%d.regions, "node", "--id", strconv.Itoa(id))
+	}
+	serve(0, "coordinator")
+	return Await(d.ctx, func() error {
+		_, err := output(Command(d.ctx, mulligan, "cluster", "status", "--cluster", d.File(0)))
+		return err
+	})
+}
+
+func (d *Deployment) writeFile(from int, network kv.Network, nodes, firstPort int) (err error) {
+	var file strings.Builder
+	file.WriteString("name = 'bench'\n")
+	d.answered = append(d.answered, make([]atomic.Int64, nodes+1))
+	for id := range nodes + 1 {
+		role, to, address := "node", id%d.regions, Loopback(firstPort+id)
+		if id == nodes {
+			role, to = "coordinator", 0
+		}
+		if delay := network.Between(from, to); from != to && delay > 0 {
+			if address, err = (Proxy{OneWay: delay / 2, Answered: &d.answered[from][id]}).Listen(d.ctx, address); err != nil {
+				return err
+			}
+		}
+		fmt.Fprintf(&file, "[[%s]]\naddress = '%s'\nregion = 'region-%d'\ndata = 'server-%d'\n", role, address, to, id)
+	}
+	return os.WriteFile(d.File(from), []byte(file.String()), 0o644)
+}
+
+// File returns the cluster's file as a process in region must have it.
+func (d *Deployment) File(region int) string {
+	return filepath.Join(d.dir, fmt.Sprintf("from-%d.toml", region))
+}
+
+// Answered counts the bytes that a node has sent to another region's processes.
+func (d *Deployment) Answered(node, region int) int64 { return d.answered[region][node].Load() }
+
+// Close stops the servers and removes their data. It returns why one had stopped, if any had.
+func (d *Deployment) Close() error {
+	err := context.Cause(d.ctx)
+	d.stop(nil)
+	d.servers.Wait()
+	return errors.Join(err, os.RemoveAll(d.dir))
+}
+
+// measureProcesses runs t as a user would, on a new cluster with a process for each server.
+// `mulligan run` verifies the result, and fails if it is wrong.
+func measureProcesses(ctx context.Context, mulligan string, t Trial) (_ Sample, err error) {
+	network, err := kv.LoadNetwork(t.Network)
+	if err != nil {
+		return Sample{}, err
+	}
+	d, err := Deploy(ctx, mulligan, network, t.Nodes)
+	if err != nil {
+		return Sample{}, err
+	}
+	defer func() { err = errors.Join(err, d.Close()) }()
+
+	processes := max(t.Processes, 1)
+	samples := make([]Sample, processes)
+	jobs, fail := context.WithCancelCause(d.ctx)
+	defer fail(nil)
+	var running sync.WaitGroup
+	for i := range processes {
+		running.Go(func() {
+			var err error
+			if samples[i], err = sampleFrom(Command(jobs, mulligan, "run", t.App, t.Graph, "--cluster", d.File((t.Region+i)%d.regions), "--json",
+				"--mode", string(t.Mode), "--processes", strconv.Itoa(processes), "--clients", strconv.Itoa((t.Clients+i)/processes),
+				"--seed", fmt.Sprint(t.Seed), "-r", strconv.Itoa(max(t.R, 1)), "-w", strconv.Itoa(max(t.W, 1)))); err != nil {
+				fail(err)
+			}
+		})
+	}
+	running.Wait()
+	sum := samples[0]
+	for _, s := range samples[1:] { // they begin together
+		sum.Tasks, sum.Attempts, sum.Violations, sum.Seconds = sum.Tasks+s.Tasks, sum.Attempts+s.Attempts, sum.Violations+s.Violations, max(sum.Seconds, s.Seconds)
+	}
+	return sum, context.Cause(jobs)
+}

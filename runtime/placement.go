@@ -1,0 +1,114 @@
+package runtime
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of
+// the job makes its own, and they must come out the same.
+type Placement struct {
+	// Owners has each task's client.
+	Owners []int
+	// Regions has each client's region, as an index into [kv.Cluster.Regions]. It never decreases.
+	Regions []int
+
+	keys   func(task int) Keys
+	fabric *quorum.Fabric
+}
+
+// NearReplicas moves each task whose client's region lacks a replica of one of its keys to a region that has them all,
+// if the job has a client there. It needs [Job.Keys], and does nothing where every region has every key.
+func (p *Placement) NearReplicas() {
+	if p.keys == nil || p.fabric.Replicas == p.fabric.Ring.Nodes() {
+		return
+	}
+	nodesIn, load := make([]quorum.Set, len(p.fabric.Map.Regions)), make([]int, len(p.Regions))
+	for node, region := range p.fabric.Map.Nodes {
+		nodesIn[region] |= quorum.Only(node)
+	}
+	for _, owner := range p.Owners {
+		load[owner]++
+	}
+	var replicas []quorum.Set // the distinct sets that one task's keys are on
+	near := func(client int) bool {
+		return !slices.ContainsFunc(replicas, func(s quorum.Set) bool { return s&nodesIn[p.Regions[client]] == 0 })
+	}
+	for task, owner := range p.Owners {
+		keys := p.keys(task)
+		replicas = replicas[:0]
+		for _, key := range slices.Concat(keys.Reads, keys.Writes) {
+			if s := p.fabric.Ring.Replicas(key, p.fabric.Replicas); !slices.Contains(replicas, s) {
+				replicas = append(replicas, s)
+			}
+		}
+		if near(owner) {
+			continue
+		}
+		best := owner
+		for client := range p.Regions {
+			if (best == owner || load[client] < load[best]) && near(client) {
+				best = client
+			}
+		}
+		load[owner]--
+		load[best]++
+		p.Owners[task] = best
+	}
+}
+
+// place gives each task its client, and notes which are due at the start.
+func (r *run) place() error {
+	clients := len(r.plan.Regions)
+	p := &Placement{Owners: make([]int, r.Tasks), Regions: slices.Clone(r.plan.Regions), keys: r.Keys, fabric: r.fabric}
+	for task := range p.Owners {
+		if p.Owners[task] = task * clients / r.Tasks; r.Place != nil {
+			p.Owners[task] = r.Place(task, clients)
+		}
+	}
+	if err := p.check(r.Tasks, clients); err != nil {
+		return err
+	}
+	if r.Arrange != nil {
+		r.Arrange(p)
+	} else if r.Place == nil {
+		p.NearReplicas()
+	}
+	if err := p.check(r.Tasks, clients); err != nil {
+		return err
+	}
+	r.owners, r.due = make([]uint16, r.Tasks), make([]bool, r.Tasks)
+	for task, client := range p.Owners {
+		r.owners[task], r.due[task] = uint16(client), r.First == nil
+	}
+	for _, task := range r.First {
+		r.due[task] = true
+	}
+	return nil
+}
+
+func (p *Placement) check(tasks, clients int) error {
+	if len(p.Owners) != tasks {
+		return fmt.Errorf("%w: %d tasks are placed, and the job has %d", kv.ErrConfig, len(p.Owners), tasks)
+	}
+	for task, client := range p.Owners {
+		if client < 0 || client >= clients {
+			return fmt.Errorf("%w: task %d is placed on client %d of %d", kv.ErrConfig, task, client, clients)
+		}
+	}
+	return nil
+}
+
+// shares returns the tasks that are due, for each client of the job.
+func (r *run) shares() [][]int {
+	shares := make([][]int, r.plan.Clients)
+	for task, client := range r.owners {
+		if r.due[task] {
+			shares[client] = append(shares[client], task)
+		}
+	}
+	return shares
+}
