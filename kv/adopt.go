@@ -15,7 +15,8 @@ import (
 )
 
 // A node adopts a kept snapshot from its peers when it cannot make it from its own window: while
-// it catches up, and when it is asked to keep a moment from before it last did.
+// it catches up, when it is asked to keep a moment from before it last did, and when one snapshot
+// is kept under a second name.
 
 // inherit adopts the named snapshots that the node lacks. It waits for a peer that is silent, as
 // the copy of the data does. What stays unreadable for a few tries it does without, for the node is
@@ -63,7 +64,7 @@ func (n *node) adoptMissing(ctx context.Context, session *quorum.Session) (damag
 		if h.Periodic || !n.covered(h.keepers) {
 			continue
 		}
-		switch err := n.adopt(ctx, session, h); {
+		switch err := n.adopt(ctx, session, h, h.Name); {
 		case unreadable(err):
 			damage = err
 		case errors.Is(err, snapshot.ErrName): // it was dropped here, or another has its name
@@ -74,8 +75,8 @@ func (n *node) adoptMissing(ctx context.Context, session *quorum.Session) (damag
 	return damage
 }
 
-// adoptOnRequest adopts k from keepers, unless the node halts first.
-func (n *node) adoptOnRequest(k snapshot.Kept, keepers quorum.Set) error {
+// adoptOnRequest adopts as k what keepers have under the name original, unless the node halts first.
+func (n *node) adoptOnRequest(k snapshot.Kept, original string, keepers quorum.Set) error {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	go func() {
@@ -87,17 +88,20 @@ func (n *node) adoptOnRequest(k snapshot.Kept, keepers quorum.Set) error {
 	}()
 	session := n.connect()
 	defer session.Close()
-	err := n.adopt(ctx, session, holding{k, keepers & n.fabric.Ring.Everyone() &^ quorum.Only(n.id)})
+	if original == k.Name {
+		keepers &^= quorum.Only(n.id)
+	}
+	err := n.adopt(ctx, session, holding{k, keepers & n.fabric.Ring.Everyone()}, original)
 	if errors.Is(err, ErrUnavailable) { // which would not cross the network
 		return fmt.Errorf("%w: %w", wire.ErrBehind, err)
 	}
 	return err
 }
 
-// adopt copies the node's own keys of h. It reads every keeper, since a plain write may have reached
-// only some, and starts again without any whose copy is unreadable.
-func (n *node) adopt(ctx context.Context, session *quorum.Session, h holding) error {
-	view := &wire.View{Name: h.Name, Moment: h.Moment}
+// adopt copies the node's own keys of h, which its keepers call original. It reads every keeper, since a plain
+// write may have reached only some, and starts again without any whose copy is unreadable.
+func (n *node) adopt(ctx context.Context, session *quorum.Session, h holding, original string) error {
+	view := &wire.View{Name: original, Moment: h.Moment}
 	var damage error
 	for {
 		var failed quorum.Set

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 	"sync"
@@ -69,7 +70,7 @@ func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	reply = &wire.Reply{}
 	switch {
 	case a.Keep != nil && a.From != 0:
-		err = n.adoptOnRequest(*a.Keep, quorum.Set(a.From))
+		err = n.adoptOnRequest(*a.Keep, cmp.Or(a.Original, a.Keep.Name), quorum.Set(a.From))
 	case a.Keep != nil && behind:
 		err = wire.ErrBehind
 	case a.Keep != nil:

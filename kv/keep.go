@@ -19,7 +19,7 @@ import (
 
 // Keep saves s on every node under name, where it outlives the window. It must be a committed
 // state whose moment is still in the window. A node whose own window is too short copies it from
-// the others.
+// the others, as every node does if s is itself kept: a plain write may have come late for its moment.
 //
 // If Keep fails, or ctx ends, it first takes its copies away again. Where it cannot reach a
 // node to do so, the error says that the snapshot "may remain".
@@ -49,7 +49,7 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	}
 
 	k := snapshot.Kept{Name: name, Moment: s.view.Moment, ID: rand.Uint64() | 1}
-	if err = a.spread(ctx, k); err != nil {
+	if err = a.spread(ctx, k, s); err != nil {
 		if _, left := a.revoke(context.WithoutCancel(ctx), a.ring.Everyone(), k); left != nil {
 			return fmt.Errorf("%w; %w", err, left)
 		}
@@ -57,11 +57,15 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	return err
 }
 
-// spread has every node keep k. Those that can make it from their own window do so first, and the
+// spread has every node keep s as k. Those that can make it by themselves do so first, and the
 // rest then copy it. Every node is asked the second time too: one that lost its disk in between
 // may have caught up before its peers had k.
-func (a *Archive) spread(ctx context.Context, k snapshot.Kept) error {
-	made := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k})
+func (a *Archive) spread(ctx context.Context, k snapshot.Kept, s *Snapshot) error {
+	keep := wire.Admin{Keep: &k}
+	if s.Name() != "" {
+		keep.Original, keep.From = s.Name(), uint64(s.nodes)
+	}
+	made := ask(ctx, a.session, a.ring.Everyone(), keep)
 	for _, err := range made.errs {
 		if err != nil && (!refused(err) || errors.Is(err, snapshot.ErrName)) {
 			return err

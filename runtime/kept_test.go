@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -387,5 +388,28 @@ func TestNodeWithADamagedTailKeepsNoSnapshotWithHoles(t *testing.T) {
 		k.keep("good", k.latest())
 		time.Sleep(10 * time.Second)
 		k.expect(k.named("good"), "new")
+	})
+}
+
+// A plain write is stamped before the first snapshot's moment, and arrives after it is kept.
+func TestKeepingANamedSnapshotCopiesIt(t *testing.T) {
+	withKeepers(t, func(t *testing.T, k keeper) {
+		clock, written := newScript(), make(chan error)
+		netOf(k.Cluster).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
+			if r, ok := m.(*wire.Request); ok && len(r.Final) > 0 {
+				return []time.Duration{3 * time.Second}
+			}
+			return []time.Duration{0}
+		})
+		plain := plainClient(t, k.Cluster, kv.ClientConfig{W: 3})
+		go func() { written <- plain.Write(t.Context(), kv.Write{Key: "late", Value: []byte("late")}) }()
+		clock.until(0.1)
+		k.keep("first", must(k.archive.At(t.Context(), hlc.EndOf(hlc.FromWall(time.Now())))))
+		mustDo(t, <-written)
+
+		k.keep("second", k.named("first"))
+		k.expect(k.named("first"), "old")
+		mustDo(t, k.archive.Drop(t.Context(), "first"))
+		k.expect(k.named("second"), "old")
 	})
 }

@@ -13,7 +13,9 @@ type Admin struct {
 	Keep *snapshot.Kept
 	// From, if set, has a bit for each node that keeps that snapshot. A node that lacks it
 	// copies it from them, and does not make it from its own window.
-	From          uint64
+	From uint64
+	// Original, if set, is the name that it has on those nodes.
+	Original      string
 	Drop, History string
 	// Only, if set, is the snapshot that Drop means. The node spares any other of that name,
 	// and refuses this one from then on.
