@@ -22,7 +22,7 @@ func (n *node) serve(from transport.Addr, r *wire.Request) (reply *wire.Reply, e
 			}
 		}
 	}
-	reply = &wire.Reply{}
+	reply = &wire.Reply{Unsure: n.unsure(r.Tentative)}
 	if reply.Unseen, err = n.unseen(r.Tentative); err != nil || len(r.Reads) == 0 {
 		return reply, err
 	}
@@ -46,6 +46,18 @@ func (n *node) unseen(changes []retrolog.Change) (unseen []retrolog.Change, _ er
 		}
 	}
 	return unseen, nil
+}
+
+// unsure reports whether a conditional write among changes rests on a version from before the node's window. The
+// node may have caught up since, and so lost a plain write that it had acknowledged and its peers had yet to get.
+func (n *node) unsure(changes []retrolog.Change) bool {
+	return slices.ContainsFunc(changes, func(c retrolog.Change) bool {
+		if len(c.Base) == 0 {
+			return false
+		}
+		start := n.store.Extent().Start.At
+		return start != 0 && c.Base.Newest().Stamp.Time < start.Add(2*hlc.DefaultMaxOffset) // either clock may be wrong
+	})
 }
 
 func (n *node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) error {

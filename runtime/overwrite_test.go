@@ -262,6 +262,40 @@ func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 	})
 }
 
+// Node 2 acknowledges a plain write, loses its disk and catches up, all before node 1 has the write and completes its
+// majority. Node 1's objection is the last word to arrive.
+func TestNodeThatForgotAPlainWriteDoesNotOutvoteAnObjection(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		mustRun(t, c, one(raise("founded")))
+		clock, written := newScript(), make(chan error)
+		netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+			r, _ := m.(*wire.Request)
+			plain := r != nil && len(r.Final) > 0 && clientIn(1, from)
+			switch {
+			case plain && to == transport.Node(0):
+				return nil
+			case plain && to == transport.Node(1):
+				return []time.Duration{5 * time.Second}
+			case r != nil && len(r.Tentative) > 0 && to == transport.Node(1):
+				return []time.Duration{300 * time.Millisecond}
+			}
+			return []time.Duration{0}
+		})
+		plain := must(c.Store().Client(kv.ClientConfig{Region: 1, Timeout: 10 * time.Second}))
+		go func() { written <- plain.Put(t.Context(), "n", []byte("1000")) }()
+		clock.until(1)
+		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
+		mustDo(t, <-written)
+		_ = plain.Close() // node 0 never gets it
+
+		job := one(increment)
+		job.Clients = 1
+		mustRun(t, c, job)
+		wantValue(t, c, "n", "1001")
+	})
+}
+
 // Node 1 restarts with conditional writes on their way to it, and from then on ignores their epoch.
 func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {

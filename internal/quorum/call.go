@@ -30,6 +30,7 @@ type Call struct {
 	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
 	conditional bool
 	vouched     Set
+	unsure      Set // among vouched; see wire.Reply
 	blind       Set // unread when it began: they may answer before they have caught up
 	unseen      []retrolog.Change
 
@@ -145,7 +146,7 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 		c.result.add(p, reply)
 	}
 	if c.applied |= Only(node); c.conditional {
-		c.vet(node, reply.Unseen)
+		c.vet(node, reply)
 	}
 	if s := c.session; !c.sent.IsZero() && !c.timed && p.request.Writes() && c.reached(c.applied, s.n/2+1) {
 		c.timed = true
@@ -215,10 +216,13 @@ func (c *Call) everywhere() bool {
 }
 
 // vet takes a node's word on the conditional writes. Any write that a majority had before them is on one
-// node of every other majority, so once a majority has vouched for them, the rest are not heeded.
-func (c *Call) vet(node int, unseen []retrolog.Change) {
-	if c.unseen == nil && !c.reached(c.vouched, c.session.n/2+1) {
-		c.unseen = unseen
+// node of every other majority, so once a majority that is sure has vouched for them, the rest are not heeded.
+func (c *Call) vet(node int, reply *wire.Reply) {
+	if c.unseen == nil && !c.reached(c.vouched&^c.unsure, c.session.n/2+1) {
+		c.unseen = reply.Unseen
+	}
+	if reply.Unsure {
+		c.unsure |= Only(node)
 	}
 	c.vouched |= Only(node) &^ c.blind
 }

@@ -139,7 +139,9 @@ type Reply struct {
 	Clock     hlc.Vector
 	// Unseen has plain writes that are newer than what the conditional writes' writers read: at least
 	// one, if there is any.
-	Unseen   []retrolog.Change
+	Unseen []retrolog.Change
+	// Unsure says that the node may have acknowledged such a write, and lost it with its disk.
+	Unsure   bool
 	Keys     []string // of a scan
 	More     bool     // the scan has another page
 	Standing *Standing
