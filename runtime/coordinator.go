@@ -31,6 +31,7 @@ type coordinator struct {
 	nodes       []replica
 	absent      quorum.Set       // among state.Away
 	rosters     uint64           // counts the changes of either
+	refilled    quorum.Set       // the nodes that have been catching up in this epoch
 	skew        time.Duration    // see setSkew
 	crews       map[string]*crew // by job
 	generations uint32

@@ -52,6 +52,7 @@ func (c *coordinator) endEpoch(r Rollback, news dismissal, blamed *member) {
 	c.barrier = c.begin(r, nil)
 
 	c.members, c.seats, c.serial, c.accused, c.halt = nil, 0, monitor.NewSerial(), accusations{}, nil
+	c.refilled = c.state.Away &^ c.absent
 	clear(c.byAddr)
 	clear(c.dockets)
 	if r.Predicate != causeRestore {

@@ -296,6 +296,39 @@ func TestNodeThatForgotAPlainWriteDoesNotOutvoteAnObjection(t *testing.T) {
 	})
 }
 
+// Nodes 1 and 2 acknowledge a plain write, and node 2 loses its disk. It takes the task's write while it is still empty, and
+// then copies the plain one from node 1, which dies before it can object.
+func TestPlainWriteThatOnlyARefilledNodeHasIsNotOverwritten(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		mustRun(t, c, one(raise("founded")))
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return clientIn(1, from) && to == transport.Node(0)
+		})
+		plain := must(c.Store().Client(kv.ClientConfig{Region: 1}))
+		mustDo(t, plain.Put(t.Context(), "n", []byte("1000")))
+		_ = plain.Close() // node 0 never gets it
+
+		clock := newScript()
+		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+			r, _ := m.(*wire.Request)
+			return m.Kind() == wire.KindScan && clock.between(0, 2.5) || r != nil && len(r.Tentative) > 0 && to == transport.Node(1)
+		})
+		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
+		job := one(func(tx *Tx) error {
+			clock.until(2)
+			return increment(tx)
+		})
+		job.Clients = 1
+		clock.until(1)
+		ended := launch(t.Context(), c, job)
+		clock.until(7)
+		mustDo(t, lab.KillNode(1))
+		mustDo(t, (<-ended).err)
+		wantValue(t, c, "n", "1001")
+	})
+}
+
 // Node 1 restarts with conditional writes on their way to it, and from then on ignores their epoch.
 func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {

@@ -60,7 +60,10 @@ func (c *coordinator) shift(node int, state string) {
 	c.out.nodeChanges = append(c.out.nodeChanges, nodeChange{node, state})
 }
 
-const causeNode = "node-returned"
+const (
+	causeNode   = "node-returned"
+	causeSilent = "node-silent"
+)
 
 func (c *coordinator) roster() wire.Roster {
 	return wire.Roster{Version: c.rosters, Absent: uint64(c.absent), Unread: uint64(c.state.Away)}
@@ -97,6 +100,10 @@ func (c *coordinator) evict(now time.Time) {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
+			// Its objection may be the only one to a write that another took before it had caught up.
+			if c.refilled&^c.absent != 0 && len(c.members) > 0 {
+				c.fail(causeSilent, now)
+			}
 		}
 	}
 }
@@ -154,7 +161,7 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 	if refill {
 		n.catchUp = &wire.CatchUp{Mark: retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}}
 		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
-		c.absent, c.state.Away = c.absent&^me, c.state.Away|me
+		c.absent, c.state.Away, c.refilled = c.absent&^me, c.state.Away|me, c.refilled|me
 		c.shift(id, "catching up")
 	}
 	return true

@@ -29,6 +29,7 @@ var failures = map[string]string{
 	"clock-refused":         "A client's clock was too far ahead",
 	"client-left":           "A client left with work undecided",
 	"node-returned":         "A node came back after a restart or an absence",
+	"node-silent":           "A node fell silent after another had been catching up",
 	"processes-changed":     "A process joined or left the job",
 	"seats-used-up":         "The epoch had no seat left for another client",
 }
