@@ -10,6 +10,7 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/datadir"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -46,6 +47,12 @@ func (n *node) setWhole(whole bool) error {
 	err := n.set(wholeFile, whole)
 	n.incomplete.Store(!whole || err != nil)
 	return err
+}
+
+// wholeThrough reports whether the store has every committed write up to horizon. It looks at the mark first, which a
+// reset may move at any moment past writes that it has dropped.
+func (n *node) wholeThrough(horizon hlc.Stamp) bool {
+	return !horizon.After(n.store.Mark().Horizon) && !n.incomplete.Load()
 }
 
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which

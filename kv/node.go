@@ -158,7 +158,11 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			if n.incomplete.Load() || m.View == nil && !n.inTouch() && !n.store.Settled() {
 				return nil, wire.ErrBehind
 			}
-			return n.inspector.page(m)
+			page, err := n.inspector.page(m)
+			if n.incomplete.Load() { // it was reset meanwhile
+				return nil, wire.ErrBehind
+			}
+			return page, err
 		})
 	case *wire.Admin:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })

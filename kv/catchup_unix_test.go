@@ -1,0 +1,63 @@
+//go:build unix
+
+package kv_test
+
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// Node 0 was away when a write committed, and is asked to keep a moment that has it. The errand is held up, here by a
+// pipe and so in real time, while the node is told to catch up: it drops the write, and its horizon leaps past it.
+func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
+	c := open(t, kv.Config{})
+	fabric, node := backstage.Fabric(c), transport.Node(0)
+	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
+	defer coordinator.Close()
+	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
+		if p, ok := m.(*wire.Progress); ok {
+			progress <- p
+		}
+	})
+	coordinator.Send(node, &wire.Decision{Epoch: 1})
+	incarnation := (<-progress).Incarnation
+
+	session := fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	stamp := hlc.Stamp{Time: session.Clock.Now(), Origin: wire.Epoch(1).Origin(1, 0)}
+	write := retrolog.Change{Key: "k", Version: retrolog.Version{Stamp: stamp, Value: []byte("v")}}
+	_, err := session.Send(wire.Request{Tentative: []retrolog.Change{write}}, session.N(), true).Wait(t.Context())
+	must(t, err)
+
+	pipe, kept := filepath.Join(backstage.Dir(c).Node(0), "revoked.json"), make(chan error, 1)
+	must(t, syscall.Mkfifo(pipe, 0o644))
+	go func() {
+		k := &snapshot.Kept{Name: "holed", Moment: snapshot.Moment{At: stamp, Horizon: stamp}}
+		_, err := session.Ask(t.Context(), node, func(id uint64) transport.Message { return &wire.Admin{ID: id, Keep: k} })
+		kept <- err
+	}()
+	for ; len(kept) == 0; time.Sleep(time.Millisecond) {
+		if held, err := os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0); err == nil {
+			mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
+			coordinator.Send(node, &wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
+			<-progress
+			must(t, os.Remove(pipe))
+			must(t, held.Close())
+		}
+	}
+	if <-kept == nil {
+		t.Error("the node kept a snapshot without a write that it had dropped")
+	}
+}
