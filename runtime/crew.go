@@ -96,7 +96,8 @@ func (c *coordinator) enlist(e *enlistment, now time.Time) error {
 // update takes in what a hand says of itself.
 func (w *crew) update(h *hand, e *enlistment, now time.Time) {
 	h.heard, h.roundTrip = now, e.RoundTrip
-	for i := range min(len(h.posts), len(e.Posts)) {
+	// One that asks for a plan has measured nothing, and what it said before still holds.
+	for i := 0; e.Staying && i < min(len(h.posts), len(e.Posts)); i++ {
 		h.posts[i].Trip, h.posts[i].Think = e.Posts[i].Trip, e.Posts[i].Think
 	}
 	if w.awaited > 0 {

@@ -233,3 +233,25 @@ func TestJobGoesOnWithoutARegion(t *testing.T) {
 		}
 	})
 }
+
+// The processes hear of each new plan one after another, and the stranded one may be the last.
+func TestClientsAreStrandedOnlyOnce(t *testing.T) {
+	for node := range 3 {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			var plans []int // how many clients were to get tasks
+			clock, job := newScript(), reading(6000)
+			job.Processes = 3
+			ended := []<-chan ending{launch(inRegion(t, 1), c, job), launch(inRegion(t, 2), c, job)}
+			job.Arrange = func(p *Placement) { plans = append(plans, len(p.Regions)) }
+			ended = append(ended, launch(inRegion(t, 0), c, job))
+			clock.until(0.9)
+			mustDo(t, backstage.Fabric(c.Store()).Lab.KillNode(node))
+			for _, process := range ended {
+				mustDo(t, (<-process).err)
+			}
+			if !slices.Equal(plans, []int{6, 4}) {
+				t.Errorf("without node %d the job took %v, with plans for %v clients", node, time.Since(clock.began), plans)
+			}
+		})
+	}
+}
