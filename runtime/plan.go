@@ -12,6 +12,7 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -31,7 +32,7 @@ type agent struct {
 	terms   enlistment
 	// established says that the job has begun. From then on the agent outwaits any outage.
 	established bool
-	unrecorded  bool // the store had no job of this name before the process joined
+	recorded    *hlc.Stamp // of the job's record before the process joined; zero if it had none
 	restores    uint64
 	waited      *Wait // as it was last told
 
@@ -131,17 +132,19 @@ func (a *agent) gather(ctx context.Context, r *run) (*wire.Standing, error) {
 }
 
 // look reads the job's record, which nobody writes until all the processes have joined. One that is there before this
-// process has joined is an earlier run's. One that appears later shows that the job began while it was out of touch.
+// process has joined is an earlier run's. A newer one shows that the job began while it was out of touch.
 func (a *agent) look(ctx context.Context, r *run) error {
 	switch record, err := r.readRecord(ctx, a.session); {
 	case err != nil:
 		return err
 	case record.Deleted():
-		a.unrecorded = true
-	case a.unrecorded:
-		a.terms.Processes = 0
-	case !r.Resume:
+		a.recorded = &hlc.Stamp{}
+	case a.recorded == nil && !r.Resume:
 		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
+	case a.recorded == nil:
+		a.recorded = &record.Stamp
+	case record.Stamp.After(*a.recorded):
+		a.terms.Processes = 0
 	}
 	return nil
 }

@@ -62,17 +62,19 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 	case err != nil:
 		return err
 	case old.Deleted():
-		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1), Origin: wire.NewPlainOrigin()}
+	case !resume:
+		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
+	case string(old.Value) != string(record):
+		return fmt.Errorf("%w: %q has %s, and this one %s", ErrOtherJob, r.Name, old.Value, record)
+	}
+	if old.Deleted() || r.Processes > 1 && r.Resume && !ours { // see agent.look
+		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Stamp.Time+1), Origin: wire.NewPlainOrigin()}
 		version := retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: record}
 		r.input = stamp.Time
 		// The record is a plain write, and can be lost with a disk where the job's progress is not.
 		if _, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx); err != nil {
 			return err
 		}
-	case !resume:
-		return fmt.Errorf("%w: %q", ErrJobExists, r.Name)
-	case string(old.Value) != string(record):
-		return fmt.Errorf("%w: %q has %s, and this one %s", ErrOtherJob, r.Name, old.Value, record)
 	}
 	done, err := r.loadProgress(ctx, session)
 	if !ours {

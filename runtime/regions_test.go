@@ -255,3 +255,28 @@ func TestClientsAreStrandedOnlyOnce(t *testing.T) {
 		})
 	}
 }
+
+func TestProcessCutOffWhileWaitingToResumeFindsTheJobDone(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := reading(60)
+		failing := job
+		failing.Run = func(*Tx, int) error { return errors.New("not yet") }
+		if _, err := c.Run(t.Context(), failing); err == nil {
+			t.Fatal("the first run was to fail")
+		}
+		time.Sleep(5 * time.Second)
+
+		clock := newScript()
+		job.Processes, job.Resume = 2, true
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return (clientIn(2, from) || clientIn(2, to)) && clock.between(1, 20)
+		})
+		ctx, cancel := context.WithTimeout(inRegion(t, 2), 5*time.Minute)
+		defer cancel()
+		early := launch(ctx, c, job)
+		clock.until(1.1)
+		if late, early := <-launch(inRegion(t, 0), c, job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
+			t.Errorf("the processes ended with %v and %v", early.err, late.err)
+		}
+	})
+}
