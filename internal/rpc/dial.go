@@ -47,17 +47,19 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 		})
 	}
 	var (
-		placement datadir.Placement
-		failure   error
-		answered  = map[transport.Role]int{}
-		enough    <-chan time.Time // nil until enough have answered
+		placements []datadir.Placement
+		failure    error
+		answered   = map[transport.Role]int{}
+		enough     <-chan time.Time // nil until enough have answered
 	)
 	for waiting := len(servers); waiting > 0; waiting-- {
 		select {
 		case t := <-tried:
+			if t.answer.Layout != nil {
+				placements = append(placements, t.answer.Layout.Placement)
+			}
 			if t.err == nil {
 				answered[t.server.Role]++
-				placement = t.answer.Layout.Placement
 			} else if t.server == servers[0] {
 				failure = t.err
 			}
@@ -75,8 +77,37 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 		n.Close()
 		return nil, fmt.Errorf("no server of cluster %q answers; %v at %w", cfg.Name, servers[0], failure)
 	}
-	n.weave(placement)
+	if cfg.Placement = commonest(placements); !slices.Equal(cfg.Placement, *n.placement.Load()) {
+		n.Close() // the first to answer was the odd one out
+		return Dial(ctx, cfg)
+	}
+	n.weave(cfg.Placement)
 	return n, nil
+}
+
+func commonest(placements []datadir.Placement) datadir.Placement {
+	votes := map[string]int{}
+	for _, p := range placements {
+		votes[fmt.Sprint(p)]++
+	}
+	return slices.MaxFunc(placements, func(a, b datadir.Placement) int { return votes[fmt.Sprint(a)] - votes[fmt.Sprint(b)] })
+}
+
+// join calls server, and hangs up unless it places keys as the first to answer did. The servers refuse each other in
+// that case, but not a client that came to learn the placement.
+func (n *Net) join(server Peer) (*call, hello, error) {
+	c, err := n.cfg.call(n.closing, server)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	layout := n.cfg.Layout
+	n.placement.CompareAndSwap(nil, &c.answer.Layout.Placement)
+	layout.Placement = *n.placement.Load()
+	if err := c.answer.agrees(&layout); err != nil {
+		c.hangUp()
+		return nil, c.answer, plain(layout.Address(server), err)
+	}
+	return c, c.answer, nil
 }
 
 // PlacementOfOthers returns the placement that some running server of the cluster has, or nil.
@@ -104,16 +135,16 @@ func (cfg Config) PlacementOfOthers(ctx context.Context) (placement datadir.Plac
 func (n *Net) keepDialing(server Peer, tried func(hello, error)) {
 	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
 	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
-		c, err := n.cfg.call(n.closing, server)
+		c, answer, err := n.join(server)
 		if err == nil {
 			s := newStream(c, server)
 			n.attach(s)
-			tried(c.answer, nil)
+			tried(answer, nil)
 			log.Info("connected")
 			err, complaint, wait = n.converse(c, s), "", firstRetry
 			n.detach(s)
 		}
-		if tried(hello{}, err); err.Error() != complaint && n.closing.Err() == nil {
+		if tried(answer, err); err.Error() != complaint && n.closing.Err() == nil {
 			complaint = err.Error()
 			log.Warn("not connected", "error", complaint)
 		}

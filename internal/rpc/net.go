@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -43,9 +44,10 @@ type Net struct {
 	server *grpc.Server // nil in a process of clients
 	health *health.Server
 
-	closing context.Context
-	cancel  context.CancelFunc
-	dialers sync.WaitGroup
+	closing   context.Context
+	cancel    context.CancelFunc
+	dialers   sync.WaitGroup
+	placement atomic.Pointer[datadir.Placement] // of the first server that answered a call
 
 	mu      sync.RWMutex
 	boxes   map[transport.Addr]transport.Inbox

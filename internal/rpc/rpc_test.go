@@ -4,10 +4,12 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 )
@@ -137,5 +139,33 @@ func TestAQueueIsBounded(t *testing.T) {
 	}
 	if len(s.queue) > maxQueued+2<<20 {
 		t.Errorf("%d bytes are queued", len(s.queue))
+	}
+}
+
+// A node whose directory is made anew while no other runs takes its placement from the file, which may have changed.
+func TestAClientDoesWithoutAServerThatPlacesKeysOtherwise(t *testing.T) {
+	layout, usual, odd := Layout{Name: "test", ID: "1", Replicas: 2}, []int{0, 1, 2, 0}, []int{0, 0, 1, 1}
+	var free []net.Listener
+	for range len(usual) + 1 {
+		free = append(free, must(net.Listen("tcp", "127.0.0.1:0")))
+		layout.Nodes = append(layout.Nodes, free[len(free)-1].Addr().String())
+	}
+	layout.Nodes, layout.Coordinators = layout.Nodes[:len(usual)], layout.Nodes[len(usual):]
+	for i, server := range layout.Servers() {
+		cfg := Config{Layout: layout, Self: server}
+		if cfg.Placement = usual; server == node0 {
+			cfg.Placement = odd
+		}
+		free[i].Close()
+		defer must(Serve(cfg)).Close()
+	}
+	for range 30 { // for the servers answer in any order
+		n := must(Dial(t.Context(), Config{Layout: layout}))
+		n.mu.Lock()
+		connected := n.servers[node0] != nil
+		n.mu.Unlock()
+		if n.Close(); connected || !reflect.DeepEqual(n.Fabric().Ring, quorum.NewRing(usual)) {
+			t.Fatalf("it has the odd node's placement, or is connected to it (%v)", connected)
+		}
 	}
 }
