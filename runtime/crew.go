@@ -16,6 +16,7 @@ import (
 type crew struct {
 	terms      string
 	generation uint64
+	placed     uint64 // as in join; zero until its first process has told
 	hands      []hand
 	awaited    int // how many hands it begins with; zero once it has begun
 }
@@ -121,7 +122,7 @@ func (c *coordinator) dismissHands(job string, now time.Time, gone func(hand) bo
 func (c *coordinator) regroup(job string, now time.Time) {
 	c.generations++
 	c.crews[job].strand(c.state.Away != 0)
-	c.crews[job].generation = uint64(c.state.Epoch)<<32 | uint64(c.generations)
+	c.crews[job].generation, c.crews[job].placed = uint64(c.state.Epoch)<<32|uint64(c.generations), 0
 	if d := c.dockets[job]; d != nil && !d.done {
 		c.fail(causeCrew, now)
 	}
@@ -130,4 +131,13 @@ func (c *coordinator) regroup(job string, now time.Time) {
 // current reports whether j comes from a process whose plan still holds.
 func (c *coordinator) current(j *join) bool {
 	return j.Generation == 0 || c.crews[j.Run] != nil && c.crews[j.Run].generation == j.Generation
+}
+
+// agrees reports whether j's process may have shared the tasks out as the first has. If two differed, some tasks would
+// run twice and some never.
+func (w *crew) agrees(j *join) bool {
+	if j.Rank == 0 {
+		w.placed = j.Placed
+	}
+	return w.placed == 0 || w.placed == j.Placed
 }

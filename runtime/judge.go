@@ -11,6 +11,7 @@ import (
 type docket struct {
 	members    map[int]*member // by client
 	generation uint64          // of its crew
+	placed     uint64          // as in join
 	since      hlc.Time        // when its first client joined
 	missing    int             // seats yet to be taken; the job starts when there are none
 	// A job is short once a client has stopped or a task has failed. It may drain, but it is not done
@@ -30,7 +31,7 @@ type docket struct {
 
 func (c *coordinator) newDocket(j *join, now time.Time) *docket {
 	d := &docket{
-		strategy: j.Strategy, members: map[int]*member{}, since: j.Now, missing: j.Seats, generation: j.Generation, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		strategy: j.Strategy, members: map[int]*member{}, since: j.Now, missing: j.Seats, generation: j.Generation, placed: j.Placed, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 	}
 	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
 	// such a task through is the patience of selective rollback.

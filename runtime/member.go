@@ -84,6 +84,10 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		c.send(from, &welcome{Replan: j.Generation})
 		return
 	}
+	if j.Generation != 0 && !c.crews[j.Run].agrees(j) {
+		c.send(from, &welcome{Misplaced: true})
+		return
+	}
 	if !c.ready() {
 		c.waiting[from] = waiting{j, now}
 		return
@@ -96,8 +100,8 @@ func (c *coordinator) onJoin(from transport.Addr, j *join, now time.Time) {
 		c.passUndone() // before a strategy can hold the horizon where it is
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
-	if d := c.dockets[j.Run]; d != nil && d.generation != j.Generation {
-		c.fail(causeCrew, now) // the last of an earlier crew are still seated
+	if d := c.dockets[j.Run]; d != nil && (d.generation != j.Generation || d.placed != j.Placed) {
+		c.fail(causeCrew, now) // the last of an earlier crew are still seated, or some that are to be refused
 		return
 	} else if d == nil {
 		c.dockets[j.Run] = c.newDocket(j, now)

@@ -27,6 +27,9 @@ type join struct {
 	Restoring *hlc.Stamp
 	// Generation is that of the plan that the client works to, or zero if the job has no crew.
 	Generation uint64
+	// Placed is a digest of which client has each task. A crew goes by that of its process of Rank 0.
+	Placed uint64
+	Rank   int
 	// Guarded jobs wait until their sentinel has primed a guard.
 	Guarded bool
 	Now     hlc.Time
@@ -47,9 +50,10 @@ type welcome struct {
 	Sequential bool
 
 	// If any of these is set, there is no seat. Replan is the generation that no longer holds.
-	Refusal  string
-	Restored bool
-	Replan   uint64
+	Refusal   string
+	Restored  bool
+	Misplaced bool
+	Replan    uint64
 }
 
 // watermarks tell how far the cluster has come. Settled ≤ Horizon ≤ Decided.

@@ -1,15 +1,18 @@
 package runtime
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
 // A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of
-// the job makes its own, and they must come out the same.
+// the job makes its own, and one whose result differs from the first's gets [ErrOtherJob].
 type Placement struct {
 	// Owners has each task's client.
 	Owners []int
@@ -26,7 +29,7 @@ func (p *Placement) NearReplicas() {
 	if p.keys == nil || p.fabric.Replicas == p.fabric.Ring.Nodes() {
 		return
 	}
-	nodesIn, load := make([]quorum.Set, len(p.fabric.Map.Regions)), make([]int, len(p.Regions))
+	nodesIn, load := map[int]quorum.Set{}, make([]int, len(p.Regions))
 	for node, region := range p.fabric.Map.Nodes {
 		nodesIn[region] |= quorum.Only(node)
 	}
@@ -84,10 +87,17 @@ func (r *run) place() error {
 	for task, client := range p.Owners {
 		r.owners[task], r.due[task] = uint16(client), r.First == nil
 	}
+	r.placed = digestOwners(r.owners)
 	for _, task := range r.First {
 		r.due[task] = true
 	}
 	return nil
+}
+
+func digestOwners(owners []uint16) uint64 {
+	digest := xxhash.New()
+	_ = binary.Write(digest, binary.LittleEndian, owners) // it never fails
+	return digest.Sum64()
 }
 
 func (p *Placement) check(tasks, clients int) error {

@@ -280,3 +280,31 @@ func TestProcessCutOffWhileWaitingToResumeFindsTheJobDone(t *testing.T) {
 		}
 	})
 }
+
+// Whichever is nearer to the coordinator, it is the process that joined later that must go.
+func TestProcessThatPlacesTasksOtherwiseIsRefused(t *testing.T) {
+	for _, regions := range [][2]int{{0, 2}, {2, 0}} {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			job := reading(60)
+			job.Processes = 2
+			first := launch(inRegion(t, regions[0]), c, job)
+			time.Sleep(time.Second)
+			job.Place = func(task, clients int) int { return task % clients }
+			second := <-launch(inRegion(t, regions[1]), c, job)
+			if first, done := <-first, countPresent(t, c, "mark/"); first.err != nil || done != 60 || !errors.Is(second.err, ErrOtherJob) {
+				t.Errorf("%d of 60 tasks are done, and the processes ended with %v and %v", done, first.err, second.err)
+			}
+		})
+	}
+}
+
+// Another process may have more regions in its file, or in its simulated network.
+func TestPlacementAllowsForUnknownRegions(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 5, Replicas: 3}})
+		p := &Placement{Owners: []int{0, 1}, Regions: []int{0, 4}, keys: reading(2).Keys, fabric: backstage.Fabric(c.Store())}
+		if p.NearReplicas(); !slices.Equal(p.Owners, []int{0, 0}) {
+			t.Errorf("the owners are %v", p.Owners)
+		}
+	})
+}

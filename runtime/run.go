@@ -47,6 +47,7 @@ type run struct {
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input     hlc.Time
 	owners    []uint16 // by task, its client
+	placed    uint64   // a digest of owners
 	due       []bool   // by task, whether it is to run without being scheduled
 	restores  uint64   // as in join
 	restoring *hlc.Stamp

@@ -82,6 +82,7 @@ func (c *client) beat(now time.Time) {
 			link.Send(transport.Coordinator, &join{
 				Job: c.run.Name, Run: c.run.id, Client: c.id, Seats: c.run.plan.Seats, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
 				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
+				Placed: c.run.placed, Rank: c.run.plan.Rank,
 			})
 		}
 		return
@@ -132,6 +133,10 @@ func (c *client) onWelcome(w *welcome) {
 		return
 	case w.Restored:
 		c.run.fail(ErrRestored)
+		s.leaving = true
+		return
+	case w.Misplaced:
+		c.run.fail(fmt.Errorf("%w: %q is running with its tasks placed otherwise; give every process the same partition, regions and network", ErrOtherJob, c.run.Name))
 		s.leaving = true
 		return
 	case w.Replan != 0:
