@@ -21,8 +21,8 @@ import (
 	"github.com/gofrs/flock"
 )
 
-// Format is the version of everything under a data directory.
-const Format = 1
+// Format is the latest version of everything under a data directory.
+const Format = 2
 
 // DefaultNodes is the size of a cluster, and its N, where nobody says otherwise.
 const DefaultNodes = 3
@@ -50,6 +50,14 @@ func (p Placement) Or(nodes int) Placement {
 // Fits reports whether p is a placement of so many nodes.
 func (p Placement) Fits(nodes int) bool {
 	return len(p) == nodes && !slices.ContainsFunc(p, func(zone int) bool { return zone < 0 || zone >= nodes })
+}
+
+// version returns the oldest format that has p. The first had only three zones in rotation.
+func (p Placement) version() versioned {
+	if slices.Equal(p, Placement{}.Or(len(p))) {
+		return versioned{1}
+	}
+	return versioned{Format}
 }
 
 type manifest struct {
@@ -143,7 +151,7 @@ func (d *Dir) create(want Shape, regions int) error {
 	for id := range d.Nodes {
 		d.Placement = append(d.Placement, id%regions)
 	}
-	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{versioned{Format}, d.Shape, d.Placement})
+	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{d.Placement.version(), d.Shape, d.Placement})
 }
 
 // Node returns the directory of node id.

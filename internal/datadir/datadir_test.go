@@ -76,3 +76,20 @@ func TestPlacementStaysAsTheDataWasWritten(t *testing.T) {
 		}
 	}
 }
+
+// A reader of format 1 knows one placement, and would look for the keys of any other on the wrong nodes.
+func TestAnotherPlacementIsAnotherFormat(t *testing.T) {
+	for want, placement := range map[int]Placement{1: {0, 1, 2, 0}, 2: {0, 1, 2, 3}} {
+		shape := Shape{Nodes: 4, Replicas: 3}
+		embedded, err := Open(t.TempDir(), shape, slices.Max(placement)+1)
+		must(t, err)
+		server, err := OpenServer(t.TempDir(), Owner{Shape: shape}, func() Placement { return placement })
+		must(t, err)
+		for name, d := range map[string]*Dir{manifestName: embedded, ownerName: server} {
+			var got versioned
+			if must(t, errors.Join(d.readLabel(name, &got), d.Close())); got.Format != want {
+				t.Errorf("%s for %v has format %d, not %d", name, placement, got.Format, want)
+			}
+		}
+	}
+}

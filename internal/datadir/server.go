@@ -45,7 +45,7 @@ func OpenServer(path string, owner Owner, place func() Placement) (*Dir, error) 
 	err := d.readLabel(ownerName, &found)
 	if errors.Is(err, fs.ErrNotExist) {
 		found.Placement = place()
-		err = d.writeLabel(ownerName, "a server's data directory", deed{versioned{Format}, owner, found.Placement})
+		err = d.writeLabel(ownerName, "a server's data directory", deed{found.Placement.version(), owner, found.Placement})
 	} else if err == nil && found.Owner != owner {
 		err = fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", path, found.Owner, owner)
 	}
