@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/distance"
 	"github.com/mulligan-kv/mulligan/internal/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
@@ -307,4 +308,30 @@ func TestPlacementAllowsForUnknownRegions(t *testing.T) {
 			t.Errorf("the owners are %v", p.Owners)
 		}
 	})
+}
+
+// The node is cut off on the way out first, and just as the round trips, and so the lease, have shrunk.
+func TestNodeStopsTrustingBeforeItIsDoneWithout(t *testing.T) {
+	now := time.Now()
+	c := newCoordinator(3, 3, state{}, nil, now)
+	c.survey = &distance.Survey{Timing: distance.Timing{Farthest: 3 * time.Second}}
+	var trusted time.Time
+	for step := 0; !c.absent.Has(2); step++ {
+		if now = now.Add(100 * time.Millisecond); step == 5 {
+			c.survey = &distance.Survey{}
+		}
+		for node := range 3 {
+			if node < 2 || step < 8 {
+				c.receive(transport.Node(node), &wire.Progress{Incarnation: 1, From: 1, Now: now}, now)
+			}
+		}
+		for _, m := range c.tick(now).messages {
+			if until := now.Add(m.msg.(*wire.Decision).Trust); m.to == transport.Node(2) && until.After(trusted) {
+				trusted = until
+			}
+		}
+	}
+	if trusted.After(now) {
+		t.Errorf("it is absent, and trusts the coordinator for another %v", trusted.Sub(now))
+	}
 }

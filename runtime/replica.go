@@ -33,7 +33,7 @@ type replica struct {
 	admitted bool
 	catchUp  *wire.CatchUp
 	heard    time.Time
-	silence  time.Duration // that it was allowed then
+	awaited  time.Time     // it has been promised that it is not done without before then
 	offset   time.Duration // of its clock from ours
 	// doubted is the last incarnation to come with a damaged log, and doubtedAt when it did.
 	doubted   uint64
@@ -81,7 +81,8 @@ func (c *coordinator) present(yield func(*replica) bool) {
 	}
 }
 
-// silence returns how long a node may be silent before it is done without. It trusts the coordinator for half as long.
+// silence returns how long a node may be silent before it is done without. It trusts the coordinator for half of
+// what is left of that.
 func (c *coordinator) silence() time.Duration { return c.timing.Lease() * 2 / 3 }
 
 // evict stops waiting for the nodes that have fallen silent while the others have not.
@@ -96,7 +97,7 @@ func (c *coordinator) evict(now time.Time) {
 		n := &c.nodes[id]
 		// Those that are catching up must be left a node to copy from.
 		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
-		if room && now.Sub(n.heard) > max(silence, n.silence) && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
+		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
@@ -119,7 +120,10 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n := &c.nodes[id]
-	n.heard, n.silence, n.offset, n.windowBytes = now, c.silence(), p.Now.Sub(now.Add(c.skew)), p.WindowBytes
+	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
+	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
+		n.awaited = until
+	}
 	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
 		return
 	}
@@ -189,7 +193,7 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 	if !c.absent.Has(id) {
 		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
 		d.Mark, d.Decided, d.Keep = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}, c.marks.Decided, c.kept
-		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), c.silence()/2
+		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
 		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
 	}
 	if due {
