@@ -85,7 +85,8 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.seat.origin == 0 {
+	// The epoch may have ended since the task was taken, and the next may have no guard yet.
+	if c.seat.origin == 0 || c.seat.turn == turnWait && c.run.guarded() {
 		tx.cancel(errEpochEnded)
 	}
 	if c.temper.strict {

@@ -173,3 +173,30 @@ func TestCutWithAPlainWriteIsRolledBack(t *testing.T) {
 		wantValue(t, c, "y", "2")
 	})
 }
+
+// The client takes a task, and then spends so long on an effect that the epoch ends. The next has no guard yet,
+// and the monitors of cuts lag.
+func TestTaskTakenInAnEarlierEpochWaitsForTheGuard(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var reckless atomic.Bool
+		slow := func() {
+			clock := newScript()
+			drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+				lags := m.Kind() == wire.KindScan || m.Kind() == wire.KindBatch
+				return m.Kind() == wire.KindReport && clock.between(0, 6) || lags && clock.between(0, 20)
+			})
+			clock.until(15)
+			reckless.Store(true)
+		}
+		mustRun(t, c, Job{Tasks: 30, Predicates: notBoth, Options: Options{Clients: 1}, Run: func(tx *Tx, task int) error {
+			if time.Sleep(100 * time.Millisecond); task == 0 {
+				tx.AfterCommit(slow)
+			} else if reckless.Swap(false) {
+				putInt(tx, "x", 1)
+				putInt(tx, "y", 1)
+			}
+			return nil
+		}})
+		wantValue(t, c, "y", "")
+	})
+}
