@@ -16,6 +16,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A node's directory has a file of this name while its store has all that the node ever
@@ -55,6 +56,23 @@ func (n *node) wholeThrough(horizon hlc.Stamp) bool {
 	return !horizon.After(n.store.Mark().Horizon) && !n.incomplete.Load()
 }
 
+// keep makes k from the node's own window. A catch-up waits for it: the copy brings tasks' writes as final ones,
+// which k would take in even from above its horizon.
+func (n *node) keep(k snapshot.Kept) error {
+	n.keeping.RLock()
+	defer n.keeping.RUnlock()
+	if !n.wholeThrough(k.Horizon) {
+		return wire.ErrBehind
+	}
+	return n.store.Keep(k)
+}
+
+// awaitKeeps returns once those under way have ended.
+func (n *node) awaitKeeps() {
+	n.keeping.Lock()
+	defer n.keeping.Unlock()
+}
+
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
 // of its tentative writes survived, so it drops them all. The survivors come back with the copy.
 func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
@@ -72,6 +90,7 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 	n.stopCopying = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
+		n.awaitKeeps()
 		patience := n.meter.Survey().Patience()
 		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
 		if n.inherit(ctx, waits) != nil {

@@ -3,8 +3,10 @@
 package kv_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -60,4 +62,70 @@ func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	if <-kept == nil {
 		t.Error("the node kept a snapshot without a write that it had dropped")
 	}
+}
+
+// Node 0 is asked to keep a moment at which a task was yet to commit. While the errand is held up, it is told to catch
+// up, and copies that task's write from its peers as a final one.
+func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
+	c := open(t, kv.Config{})
+	fabric, node := backstage.Fabric(c), transport.Node(0)
+	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
+	defer coordinator.Close()
+	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
+		if p, ok := m.(*wire.Progress); ok {
+			progress <- p
+		}
+	})
+	decide := func(id int, d wire.Decision) uint64 {
+		coordinator.Send(transport.Node(id), &d)
+		return (<-progress).Incarnation
+	}
+	incarnation := decide(0, wire.Decision{Epoch: 1})
+
+	session := fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	stamp := hlc.Stamp{Time: session.Clock.Now(), Origin: wire.Epoch(1).Origin(1, 0)}
+	write := retrolog.Change{Key: "k", Version: retrolog.Version{Stamp: stamp, Value: []byte("v")}}
+	_, err := session.Send(wire.Request{Tentative: []retrolog.Change{write}}, session.N(), true).Wait(t.Context())
+	must(t, err)
+	decide(1, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: stamp}})
+	decide(2, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: stamp}})
+
+	// The copy arrives, and never hears so.
+	var copier atomic.Value
+	fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+		if r, ok := m.(*wire.Request); ok && len(r.Final) > 0 {
+			copier.Store(from)
+		} else if copier.Load() == to {
+			return nil
+		}
+		return []time.Duration{0}
+	})
+	k := snapshot.Kept{Name: "before", Moment: snapshot.Moment{At: stamp, Horizon: stamp.Prev()}}
+	decide(0, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: k.Horizon}})
+	pipe, kept := filepath.Join(backstage.Dir(c).Node(0), "revoked.json"), make(chan error, 1)
+	must(t, syscall.Mkfifo(pipe, 0o644))
+	go func() {
+		_, err := session.Ask(t.Context(), node, func(id uint64) transport.Message { return &wire.Admin{ID: id, Keep: &k} })
+		kept <- err
+	}()
+	mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
+	for ; len(kept) == 0; time.Sleep(time.Millisecond) {
+		if held, err := os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0); err == nil {
+			decide(0, wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
+			time.Sleep(300 * time.Millisecond)
+			must(t, os.Remove(pipe))
+			must(t, held.Close())
+		}
+	}
+	must(t, <-kept)
+
+	fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, _ transport.Message) []time.Duration { return []time.Duration{0} })
+	for err = wire.ErrBehind; errors.Is(err, wire.ErrBehind); time.Sleep(10 * time.Millisecond) {
+		_, err = session.Merge(t.Context(), quorum.Only(0), wire.Scan{View: &wire.View{Name: k.Name, Moment: k.Moment}}, func(key string, _ []kv.Versions) bool {
+			t.Errorf("the snapshot has %q, which is above its horizon", key)
+			return true
+		})
+	}
+	must(t, err)
 }

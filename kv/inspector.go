@@ -71,10 +71,8 @@ func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	switch {
 	case a.Keep != nil && a.From != 0:
 		err = n.adoptOnRequest(*a.Keep, cmp.Or(a.Original, a.Keep.Name), quorum.Set(a.From))
-	case a.Keep != nil && !n.wholeThrough(a.Keep.Horizon):
-		err = wire.ErrBehind
 	case a.Keep != nil:
-		err = in.store.Keep(*a.Keep)
+		err = n.keep(*a.Keep)
 	case a.Drop != "" && a.Only != nil:
 		err = in.store.Revoke(*a.Only)
 	case a.Drop != "":

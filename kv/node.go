@@ -37,6 +37,7 @@ type node struct {
 	vouched     atomic.Int64              // the highest time that the coordinator has accepted
 	unread      atomic.Uint64             // as in the last roster
 	caughtUp    atomic.Uint64             // as in wire.Progress
+	keeping     sync.RWMutex              // shared while a snapshot is made from the window; see keep
 
 	// The handler's own.
 	hook        hook.Hook

@@ -42,9 +42,7 @@ func (n *node) obey(d *wire.Decision) {
 		if k := d.Keep; k != nil && k.Name > n.kept {
 			n.kept = k.Name
 			// If this fails, a rollback rewinds the store itself instead.
-			if !n.incomplete.Load() {
-				n.inspector.running.Go(func() { _ = n.store.Keep(*k) })
-			}
+			n.inspector.running.Go(func() { _ = n.keep(*k) })
 		}
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
