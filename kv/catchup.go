@@ -59,18 +59,18 @@ func (n *node) wholeThrough(horizon hlc.Stamp) bool {
 // keep makes k from the node's own window. A catch-up waits for it: the copy brings tasks' writes as final ones,
 // which k would take in even from above its horizon.
 func (n *node) keep(k snapshot.Kept) error {
-	n.keeping.RLock()
-	defer n.keeping.RUnlock()
+	n.viewing.RLock()
+	defer n.viewing.RUnlock()
 	if !n.wholeThrough(k.Horizon) {
 		return wire.ErrBehind
 	}
 	return n.store.Keep(k)
 }
 
-// awaitKeeps returns once those under way have ended.
-func (n *node) awaitKeeps() {
-	n.keeping.Lock()
-	defer n.keeping.Unlock()
+// awaitViews returns once the keeps and scans under way have ended.
+func (n *node) awaitViews() {
+	n.viewing.Lock()
+	defer n.viewing.Unlock()
 }
 
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
@@ -90,7 +90,7 @@ func (n *node) reset(to retrolog.Mark, from wire.Epoch) {
 	n.stopCopying = func() { cancel(); <-done }
 	go func() {
 		defer close(done)
-		n.awaitKeeps()
+		n.awaitViews()
 		patience := n.meter.Survey().Patience()
 		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
 		if n.inherit(ctx, waits) != nil {

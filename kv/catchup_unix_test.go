@@ -6,6 +6,8 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"strconv"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -128,4 +130,75 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 		})
 	}
 	must(t, err)
+}
+
+// A scan's first page is held up while node 0 is told to catch up, so its view lacks a write that the node dropped.
+// The page is refused, and asked for again when the node has caught up.
+func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
+	c := open(t, kv.Config{})
+	fabric, node := backstage.Fabric(c), transport.Node(0)
+	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
+	defer coordinator.Close()
+	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
+		if p, ok := m.(*wire.Progress); ok {
+			progress <- p
+		}
+	})
+	decide := func(id int, d wire.Decision) uint64 {
+		coordinator.Send(transport.Node(id), &d)
+		return (<-progress).Incarnation
+	}
+	incarnation := decide(0, wire.Decision{Epoch: 1})
+
+	session := fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	var request wire.Request
+	plain := hlc.Stamp{Time: session.Clock.Now(), Origin: wire.NewPlainOrigin()}
+	for i := range 5000 { // more than a page
+		request.Final = append(request.Final, retrolog.Change{Key: "z" + strconv.Itoa(i), Version: retrolog.Version{Stamp: plain, Value: []byte("v")}})
+	}
+	stamp := hlc.Stamp{Time: session.Clock.Now(), Origin: wire.Epoch(1).Origin(1, 0)}
+	request.Tentative = []retrolog.Change{{Key: "k", Version: retrolog.Version{Stamp: stamp, Value: []byte("v")}}}
+	_, err := session.Send(request, session.N(), true).Wait(t.Context())
+	must(t, err)
+	decide(1, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: stamp}})
+	decide(2, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: stamp}})
+	_, err = session.Ask(t.Context(), node, func(id uint64) transport.Message {
+		return &wire.Admin{ID: id, Keep: &snapshot.Kept{Name: "base", Moment: snapshot.Moment{At: plain}}}
+	})
+	must(t, err)
+
+	// The view is rolled from a kept snapshot, whose record is the pipe that holds it up.
+	pipe := filepath.Join(backstage.Dir(c).Node(0), "snapshots", "base", "snapshot.json")
+	record, err := os.ReadFile(pipe)
+	must(t, errors.Join(err, os.Rename(pipe, pipe+"~"), syscall.Mkfifo(pipe, 0o644)))
+	page := func() (*wire.Reply, error) {
+		view := &wire.View{Name: "base", Moment: snapshot.Moment{At: stamp, Horizon: stamp}}
+		return session.Ask(t.Context(), node, func(id uint64) transport.Message { return &wire.Scan{ID: id, View: view} })
+	}
+	var copying atomic.Bool
+	fabric.Net.(*transport.Memory).SetFault(func(_, to transport.Addr, m transport.Message) []time.Duration {
+		if m.Kind() == wire.KindScan && to != node && !copying.Load() {
+			return nil
+		}
+		return []time.Duration{0}
+	})
+	var asking sync.WaitGroup
+	asking.Go(func() { _, _ = page() })
+	held, err := os.OpenFile(pipe, os.O_WRONLY, 0)
+	must(t, err)
+	mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
+	decide(0, wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
+	_, err = held.Write(record)
+	must(t, errors.Join(err, os.Rename(pipe+"~", pipe), held.Close()))
+	asking.Wait()
+
+	copying.Store(true)
+	reply, err := page()
+	for ; errors.Is(err, wire.ErrBehind); reply, err = page() {
+		time.Sleep(10 * time.Millisecond)
+	}
+	if err == nil && reply.Keys[0] != "k" {
+		t.Error("the page lacks a write that had committed")
+	}
 }

@@ -86,6 +86,26 @@ func (n *node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	return reply, err
 }
 
+// scan answers s, if the node is whole from start to end.
+func (n *node) scan(s *wire.Scan) (*wire.Reply, error) {
+	n.viewing.RLock()
+	defer n.viewing.RUnlock()
+	if n.incomplete.Load() || s.View == nil && !n.inTouch() && !n.store.Settled() {
+		return nil, wire.ErrBehind
+	}
+	page, err := n.inspector.page(s)
+	if !n.incomplete.Load() {
+		return page, err
+	}
+	// It was reset meanwhile, so the view may lack what it dropped.
+	if s.View != nil {
+		if parked := n.inspector.unpark(*s.View); parked != nil {
+			_ = parked.Close()
+		}
+	}
+	return nil, wire.ErrBehind
+}
+
 // page reads one page of a scan.
 func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
 	const maxKeys, maxBytes = 4096, 1 << 20
@@ -120,11 +140,7 @@ func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
 
 // view returns the view asked for, for the caller alone.
 func (in *inspector) view(which wire.View) (*snapshot.View, error) {
-	in.mu.Lock()
-	parked := in.views[which]
-	delete(in.views, which)
-	in.mu.Unlock()
-	switch {
+	switch parked := in.unpark(which); {
 	case parked != nil:
 		return parked.View, nil
 	case which.Name != "":
@@ -141,6 +157,14 @@ func (in *inspector) park(which wire.View, view *snapshot.View) bool {
 		in.views[which] = &parkedView{view, time.Now()}
 	}
 	return room
+}
+
+func (in *inspector) unpark(which wire.View) *parkedView {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	parked := in.views[which]
+	delete(in.views, which)
+	return parked
 }
 
 // sweep closes the views of scans that were given up.

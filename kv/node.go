@@ -37,7 +37,7 @@ type node struct {
 	vouched     atomic.Int64              // the highest time that the coordinator has accepted
 	unread      atomic.Uint64             // as in the last roster
 	caughtUp    atomic.Uint64             // as in wire.Progress
-	keeping     sync.RWMutex              // shared while a snapshot is made from the window; see keep
+	viewing     sync.RWMutex              // shared by keeps and scans, which a catch-up waits for
 
 	// The handler's own.
 	hook        hook.Hook
@@ -155,16 +155,7 @@ func (n *node) handle(from transport.Addr, m transport.Message) {
 			})
 		}
 	case *wire.Scan:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) {
-			if n.incomplete.Load() || m.View == nil && !n.inTouch() && !n.store.Settled() {
-				return nil, wire.ErrBehind
-			}
-			page, err := n.inspector.page(m)
-			if n.incomplete.Load() { // it was reset meanwhile
-				return nil, wire.ErrBehind
-			}
-			return page, err
-		})
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
 	case *wire.Admin:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
 	case *wire.Status:
