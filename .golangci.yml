@@ -23,6 +23,9 @@ linters:
   exclusions:
     presets:
       - std-error-handling
+    rules:
+      - linters: [revive]
+        text: exported method \w+\.Kind should have comment # It makes a transport.Message.
 
 issues:
   max-issues-per-linter: 0

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -31,8 +31,8 @@ type Archive struct {
 
 // Archive returns a new archive of the cluster.
 func (c *Cluster) Archive() *Archive {
-	session := c.fabric.Connect(quorum.Config{}, nil)
-	return &Archive{session, c.fabric.Ring, sync.OnceFunc(session.Close)}
+	session := c.fabric().Connect(quorum.Config{}, nil)
+	return &Archive{session, c.fabric().Ring, sync.OnceFunc(session.Close)}
 }
 
 // Close ends the archive and its snapshots.
@@ -41,14 +41,14 @@ func (a *Archive) Close() { a.close() }
 // askAll puts one question to every node at once. Nodes that are not strictly needed may
 // be silent, and have a nil reply.
 func (a *Archive) askAll(ctx context.Context, question wire.Admin, needAll bool) (replies []*wire.Reply, answered quorum.Set, err error) {
-	p := ask(ctx, a.session, a.ring.Everyone(), question)
+	p := quorum.AskAll(ctx, a.session, a.ring.Everyone(), question)
 	spare := (a.session.N() - 1) / 2
-	for node := range (a.ring.Everyone() &^ p.answered).All() {
-		if spare--; needAll || spare < 0 || !errors.Is(p.errs[node], ErrUnavailable) {
-			return nil, 0, p.errs[node]
+	for node := range (a.ring.Everyone() &^ p.Answered).All() {
+		if spare--; needAll || spare < 0 || !errors.Is(p.Errors[node], ErrUnavailable) {
+			return nil, 0, p.Errors[node]
 		}
 	}
-	return p.replies[:a.ring.Nodes()], p.answered, nil
+	return p.Replies[:a.ring.Nodes()], p.Answered, nil
 }
 
 // A Span tells which moments a cluster can show.

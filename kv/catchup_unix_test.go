@@ -14,20 +14,20 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// Node 0 was away when a write committed, and is asked to keep a moment that has it. The errand is held up, here by a
+// Node 0 was away when a write committed, and is asked to keep a moment that has it. The inspection is held up, here by a
 // pipe and so in real time, while the node is told to catch up: it drops the write, and its horizon leaps past it.
 func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	c := open(t, kv.Config{})
-	fabric, node := backstage.Fabric(c), transport.Node(0)
+	fabric, node := (*store.Cluster)(c).Fabric(), transport.Node(0)
 	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
 	defer coordinator.Close()
 	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
@@ -45,7 +45,7 @@ func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	_, err := session.Send(wire.Request{Tentative: []retrolog.Change{write}}, session.N(), true).Wait(t.Context())
 	must(t, err)
 
-	pipe, kept := filepath.Join(backstage.Dir(c).Node(0), "revoked.json"), make(chan error, 1)
+	pipe, kept := filepath.Join((*store.Cluster)(c).Dir().Node(0), "revoked.json"), make(chan error, 1)
 	must(t, syscall.Mkfifo(pipe, 0o644))
 	go func() {
 		k := &snapshot.Kept{Name: "holed", Moment: snapshot.Moment{At: stamp, Horizon: stamp}}
@@ -66,11 +66,11 @@ func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	}
 }
 
-// Node 0 is asked to keep a moment at which a task was yet to commit. While the errand is held up, it is told to catch
+// Node 0 is asked to keep a moment at which a task was yet to commit. While the inspection is held up, it is told to catch
 // up, and copies that task's write from its peers as a final one.
 func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 	c := open(t, kv.Config{})
-	fabric, node := backstage.Fabric(c), transport.Node(0)
+	fabric, node := (*store.Cluster)(c).Fabric(), transport.Node(0)
 	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
 	defer coordinator.Close()
 	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
@@ -105,7 +105,7 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 	})
 	k := snapshot.Kept{Name: "before", Moment: snapshot.Moment{At: stamp, Horizon: stamp.Prev()}}
 	decide(0, wire.Decision{Epoch: 1, Mark: retrolog.Mark{Horizon: k.Horizon}})
-	pipe, kept := filepath.Join(backstage.Dir(c).Node(0), "revoked.json"), make(chan error, 1)
+	pipe, kept := filepath.Join((*store.Cluster)(c).Dir().Node(0), "revoked.json"), make(chan error, 1)
 	must(t, syscall.Mkfifo(pipe, 0o644))
 	go func() {
 		_, err := session.Ask(t.Context(), node, func(id uint64) transport.Message { return &wire.Admin{ID: id, Keep: &k} })
@@ -136,7 +136,7 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 // The page is refused, and asked for again when the node has caught up.
 func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 	c := open(t, kv.Config{})
-	fabric, node := backstage.Fabric(c), transport.Node(0)
+	fabric, node := (*store.Cluster)(c).Fabric(), transport.Node(0)
 	coordinator, progress := fabric.Net.Listen(transport.Coordinator), make(chan *wire.Progress, 2)
 	defer coordinator.Close()
 	coordinator.Serve(func(_ transport.Addr, m transport.Message) {
@@ -169,7 +169,7 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 	must(t, err)
 
 	// The view is rolled from a kept snapshot, whose record is the pipe that holds it up.
-	pipe := filepath.Join(backstage.Dir(c).Node(0), "snapshots", "base", "snapshot.json")
+	pipe := filepath.Join((*store.Cluster)(c).Dir().Node(0), "snapshots", "base", "snapshot.json")
 	record, err := os.ReadFile(pipe)
 	must(t, errors.Join(err, os.Rename(pipe, pipe+"~"), syscall.Mkfifo(pipe, 0o644)))
 	page := func() (*wire.Reply, error) {

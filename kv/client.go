@@ -13,8 +13,9 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -79,7 +80,7 @@ type ClientConfig struct {
 // A Client reads and writes the store. It is safe for concurrent use.
 type Client struct {
 	session *quorum.Session
-	pen     atomic.Pointer[pen]
+	stamper atomic.Pointer[stamper]
 	r, w    int
 	resolve Resolver
 	close   func() error
@@ -89,22 +90,22 @@ type Client struct {
 func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	n := cmp.Or(cfg.N, c.Replicas())
 	if n == c.Replicas() {
-		cfg.R, cfg.W = cmp.Or(cfg.R, c.fabric.R), cmp.Or(cfg.W, c.fabric.W)
+		cfg.R, cfg.W = cmp.Or(cfg.R, c.fabric().R), cmp.Or(cfg.W, c.fabric().W)
 	}
 	r, w := cmp.Or(cfg.R, n/2+1), cmp.Or(cfg.W, n/2+1)
-	if err := c.fabric.Check(n, r, w); err != nil {
+	if err := c.fabric().Check(n, r, w); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
-	if cfg.Region < 0 || cfg.Region >= c.regions || cfg.Timeout < 0 {
-		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, c.regions-1)
+	if regions := (*store.Cluster)(c).Regions(); cfg.Region < 0 || cfg.Region >= regions || cfg.Timeout < 0 {
+		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, regions-1)
 	}
 	client := &Client{
-		session: c.fabric.Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),
+		session: c.fabric().Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),
 		r:       r,
 		w:       w,
 		resolve: cfg.Resolver,
 	}
-	if client.newPen(); client.resolve == nil {
+	if client.newStamper(); client.resolve == nil {
 		client.resolve = LastWriterWins
 	}
 	client.close = sync.OnceValue(func() error {
@@ -198,14 +199,14 @@ func (c *Client) send(ctx context.Context, changes []retrolog.Change, w int) err
 	return err
 }
 
-// A pen makes a client's stamps.
-type pen struct {
+// A stamper makes a client's stamps.
+type stamper struct {
 	clock  *hlc.Clock
 	origin hlc.Origin
 }
 
-func (c *Client) newPen() {
-	c.pen.Store(&pen{hlc.New(hlc.Config{Source: c.session.Link.Now}), wire.NewPlainOrigin()})
+func (c *Client) newStamper() {
+	c.stamper.Store(&stamper{hlc.New(hlc.Config{Source: c.session.Link.Now}), wire.NewPlainOrigin()})
 }
 
 // Put sets key to value. It reads the key first, so as to replace what is there.
@@ -234,7 +235,7 @@ func (c *Client) replace(ctx context.Context, key string, value []byte) error {
 // involved. Each node applies its share at once, but the nodes do so in their
 // own time.
 func (c *Client) Write(ctx context.Context, writes ...Write) error {
-	pen, changes := c.pen.Load(), make([]retrolog.Change, len(writes))
+	stamper, changes := c.stamper.Load(), make([]retrolog.Change, len(writes))
 	keys := make(map[string]bool, len(writes))
 	for i, w := range writes {
 		if err := wire.CheckWrite(w.Key, w.Value); err != nil {
@@ -245,7 +246,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 		}
 		keys[w.Key] = true
 		seen := w.Replaces.Seen()
-		if err := pen.clock.Observe(seen.Newest().Time); err != nil {
+		if err := stamper.clock.Observe(seen.Newest().Time); err != nil {
 			return fmt.Errorf("the writer of %q: %w", w.Key, err)
 		}
 		changes[i] = retrolog.Change{Key: w.Key, Version: retrolog.Version{Clock: seen, Value: bytes.Clone(w.Value)}}
@@ -253,13 +254,13 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
 		return err
 	}
-	stamp := hlc.Stamp{Time: pen.clock.Now(), Origin: pen.origin}
+	stamp := hlc.Stamp{Time: stamper.clock.Now(), Origin: stamper.origin}
 	for i := range changes {
 		changes[i].Version.Stamp = stamp
 	}
 	err := c.send(ctx, changes, c.w)
 	if errors.Is(err, hlc.ErrTooFarAhead) {
-		c.newPen() // the old one would stay ahead after the time is put right
+		c.newStamper() // the old one would stay ahead after the time is put right
 	}
 	return err
 }

@@ -2,18 +2,14 @@ package kv
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/datadir"
-	"github.com/mulligan-kv/mulligan/internal/distance"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -70,17 +66,7 @@ func (c Config) openDir() (*datadir.Dir, error) {
 // A Cluster is a set of store nodes embedded in this process. Each has its own
 // Pebble directory and retrolog, and hears of the world only through messages.
 // One from [Dial] stands for nodes that run elsewhere.
-type Cluster struct {
-	door
-	dir     *datadir.Dir
-	fabric  *quorum.Fabric
-	regions int // that a client may name
-	nodes   []*node
-	opts    snapshot.Options
-	close   func() error
-}
-
-type door = backstage.Door
+type Cluster store.Cluster
 
 // Open starts an embedded cluster, on the data in cfg.Dir if there is any.
 func Open(cfg Config) (*Cluster, error) {
@@ -91,61 +77,23 @@ func Open(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
-	servers := transport.NewMap(make([]string, dir.Nodes), []string{""}, cfg.Network.Regions())
-	net := transport.NewMemory(cfg.Network.delays(), servers, cfg.Seed)
-	c := &Cluster{dir: dir, regions: cfg.Network.Regions(), fabric: quorum.NewFabric(net, servers, dir.Placement, dir.Replicas)}
-	c.fabric.Simulated = true
-	c.door = backstage.NewDoor(c.fabric, dir)
-	c.fabric.Lab = &quorum.Lab{KillNode: c.killNode, StartNode: func(id int) error { return c.startNode(id, false) }}
-	c.close = sync.OnceValue(c.shutDown)
-	c.nodes = make([]*node, dir.Nodes)
-	c.opts = snapshot.Options{
+	c, err := store.Embed(dir, cfg.Network.delays(), cfg.Seed, snapshot.Options{
 		Log:          retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly},
 		KeepPeriodic: cfg.KeepPeriodic,
-	}
-	for id := range dir.Nodes {
-		if err := c.startNode(id, dir.Created); err != nil {
-			return nil, errors.Join(err, c.Close())
-		}
-	}
-	c.fabric.Measure(context.Background(), dir.Nodes, 4*distance.Longest)
-	return c, nil
+	})
+	return (*Cluster)(c), err
 }
 
-func (c *Cluster) startNode(id int, founding bool) (err error) {
-	if c.nodes[id], err = startNode(c.fabric, id, c.dir.Node(id), c.opts, founding); err != nil {
-		return fmt.Errorf("node %d: %w", id, err)
-	}
-	return nil
-}
-
-func (c *Cluster) killNode(id int) error {
-	n := c.nodes[id]
-	c.nodes[id] = nil
-	return n.halt().Abandon()
-}
+func (c *Cluster) fabric() *quorum.Fabric { return (*store.Cluster)(c).Fabric() }
 
 // Nodes returns the number of nodes.
-func (c *Cluster) Nodes() int { return c.fabric.Ring.Nodes() }
+func (c *Cluster) Nodes() int { return c.fabric().Ring.Nodes() }
 
 // Regions returns the names of the regions that have a server. An embedded cluster's are numbers.
-func (c *Cluster) Regions() []string { return slices.Clone(c.fabric.Map.Regions) }
+func (c *Cluster) Regions() []string { return slices.Clone(c.fabric().Map.Regions) }
 
 // Replicas returns the N of a client that names none.
-func (c *Cluster) Replicas() int { return c.fabric.Replicas }
+func (c *Cluster) Replicas() int { return c.fabric().Replicas }
 
 // Close stops the nodes. Close the clients first.
-func (c *Cluster) Close() error { return c.close() }
-
-func (c *Cluster) shutDown() error {
-	errs := make([]error, len(c.nodes))
-	var closing sync.WaitGroup
-	for id, n := range c.nodes {
-		if n != nil {
-			closing.Go(func() { errs[id] = n.halt().Close() })
-		}
-	}
-	closing.Wait()
-	c.fabric.Close()
-	return errors.Join(append(errs, c.dir.Close())...)
-}
+func (c *Cluster) Close() error { return (*store.Cluster)(c).Close() }

@@ -6,13 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/clusterfile"
-	"github.com/mulligan-kv/mulligan/internal/rpc"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
+	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 )
 
 // DialConfig names a running cluster, by either File or Address.
@@ -60,10 +59,7 @@ func Dial(ctx context.Context, cfg DialConfig) (*Cluster, error) {
 		fabric.Region = &region
 	}
 	fabric.Measure(ctx, 1, firstAnswer) // which is the nearest node's
-	return &Cluster{
-		door: backstage.NewDoor(fabric, nil), fabric: fabric, regions: max(len(regions), cfg.Network.Regions()),
-		close: sync.OnceValue(func() error { net.Close(); return nil }),
-	}, nil
+	return (*Cluster)(store.Remote(net, max(len(regions), cfg.Network.Regions()))), nil
 }
 
 // firstAnswer is how long Dial waits for some node to answer a ping.

@@ -7,7 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -35,7 +35,7 @@ func withCluster(t *testing.T, cfg kv.Config, test func(*testing.T, *kv.Cluster)
 }
 
 func setFault(c *kv.Cluster, f transport.Fault) {
-	fabric := backstage.Fabric(c)
+	fabric := (*store.Cluster)(c).Fabric()
 	fabric.Net.(*transport.Memory).SetFault(f)
 }
 

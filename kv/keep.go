@@ -8,8 +8,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
@@ -29,11 +29,11 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	} else if s.Moment().AsSeen {
 		return fmt.Errorf("%w: what one node saw is not a committed state of the store, and cannot be kept", ErrInvalid)
 	}
-	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
-	if err := standings.err(); err != nil {
+	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	if err := standings.Err(); err != nil {
 		return err
 	}
-	span, err := a.spanOf(standings.replies[:], standings.answered)
+	span, err := a.spanOf(standings.Replies[:], standings.Answered)
 	if err != nil {
 		return err
 	}
@@ -44,7 +44,7 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 		return err
 	}
 	// Another Keep may be at work, or have been cut short. There is no telling which.
-	if len(standings.holdings(is(name))) > 0 {
+	if len(standings.Kept(is(name))) > 0 {
 		return fmt.Errorf("%w: some nodes have a snapshot %q already; delete it first", snapshot.ErrName, name)
 	}
 
@@ -65,15 +65,15 @@ func (a *Archive) spread(ctx context.Context, k snapshot.Kept, s *Snapshot) erro
 	if s.Name() != "" {
 		keep.Original, keep.From = s.Name(), uint64(s.nodes)
 	}
-	made := ask(ctx, a.session, a.ring.Everyone(), keep)
-	for _, err := range made.errs {
-		if err != nil && (!refused(err) || errors.Is(err, snapshot.ErrName)) {
+	made := quorum.AskAll(ctx, a.session, a.ring.Everyone(), keep)
+	for _, err := range made.Errors {
+		if err != nil && (!quorum.Refused(err) || errors.Is(err, snapshot.ErrName)) {
 			return err
 		}
 	}
-	err := made.err()
-	if a.ring.Nodes()-made.answered.Len() < a.session.N() {
-		err = ask(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k, From: uint64(made.answered)}).err()
+	err := made.Err()
+	if a.ring.Nodes()-made.Answered.Len() < a.session.N() {
+		err = quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k, From: uint64(made.Answered)}).Err()
 	}
 	if errors.Is(err, wire.ErrBehind) {
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
@@ -83,23 +83,23 @@ func (a *Archive) spread(ctx context.Context, k snapshot.Kept, s *Snapshot) erro
 
 // Drop deletes a kept snapshot. It does not begin unless every node answers.
 func (a *Archive) Drop(ctx context.Context, name string) error {
-	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
-	if err := standings.err(); err != nil {
+	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	if err := standings.Err(); err != nil {
 		return err
 	}
-	held := standings.holdings(is(name))
+	held := standings.Kept(is(name))
 	if len(held) == 0 {
 		return fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
 	}
-	return a.revokeAll(ctx, standings.answered, held)
+	return a.revokeAll(ctx, standings.Answered, held)
 }
 
 // Sweep deletes the kept snapshots whose names match from every node that it can reach, even those
 // that too few nodes have for [Span] to list them. An error means that copies may remain.
 func (a *Archive) Sweep(ctx context.Context, match func(name string) bool) error {
-	standings := ask(ctx, a.session, a.ring.Everyone(), wire.Admin{})
-	held := standings.holdings(match)
-	err, missed := a.revokeAll(ctx, standings.answered, held), standings.err()
+	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	held := standings.Kept(match)
+	err, missed := a.revokeAll(ctx, standings.Answered, held), standings.Err()
 	switch {
 	case err != nil || missed == nil:
 		return err
@@ -112,7 +112,7 @@ func (a *Archive) Sweep(ctx context.Context, match func(name string) bool) error
 func is(name string) func(string) bool { return func(other string) bool { return other == name } }
 
 // revokeAll goes on without a node that fails, and returns the first error.
-func (a *Archive) revokeAll(ctx context.Context, nodes quorum.Set, held []holding) (first error) {
+func (a *Archive) revokeAll(ctx context.Context, nodes quorum.Set, held []quorum.Copies) (first error) {
 	for _, h := range held {
 		done, err := a.revoke(ctx, nodes, h.Kept)
 		nodes, first = done, cmp.Or(first, err)
@@ -125,10 +125,10 @@ func (a *Archive) revokeAll(ctx context.Context, nodes quorum.Set, held []holdin
 // that had yet to hear.
 func (a *Archive) revoke(ctx context.Context, nodes quorum.Set, k snapshot.Kept) (quorum.Set, error) {
 	drop := wire.Admin{Drop: k.Name, Only: &k}
-	first := ask(ctx, a.session, nodes, drop)
-	second := ask(ctx, a.session, first.answered, drop)
-	if err := cmp.Or(first.err(), second.err()); err != nil {
-		return second.answered, mayRemain(k.Name, err)
+	first := quorum.AskAll(ctx, a.session, nodes, drop)
+	second := quorum.AskAll(ctx, a.session, first.Answered, drop)
+	if err := cmp.Or(first.Err(), second.Err()); err != nil {
+		return second.Answered, mayRemain(k.Name, err)
 	}
 	return nodes, nil
 }

@@ -46,7 +46,7 @@ func recordRegister(t *testing.T, seed uint64, nodes, r, w int) (history []porcu
 			defer mu.Unlock()
 			return luck.IntN(n)
 		}
-		c.fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, _ transport.Message) []time.Duration {
+		c.fabric().Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, _ transport.Message) []time.Duration {
 			return [][]time.Duration{nil, {400 * time.Millisecond}, {0, 900 * time.Millisecond}, {0}}[min(roll(12), 3)]
 		})
 

@@ -10,9 +10,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/conf"
-	"github.com/mulligan-kv/mulligan/internal/distance"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/conf"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 

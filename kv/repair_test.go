@@ -1,16 +1,19 @@
 package kv
 
 import (
+	"context"
 	"fmt"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// withNodeCutOff gives test a cluster whose node 2 hears nothing until heal is called.
+// withNodeCutOff gives test a cluster whose node 2 hears no write until heal is called.
 func withNodeCutOff(t *testing.T, test func(t *testing.T, c *Cluster, heal func())) {
 	synctest.Test(t, func(t *testing.T) {
 		c, err := Open(Config{Network: Regional(), NoSync: true})
@@ -19,8 +22,8 @@ func withNodeCutOff(t *testing.T, test func(t *testing.T, c *Cluster, heal func(
 		}
 		defer c.Close()
 		var healed atomic.Bool
-		c.fabric.Net.(*transport.Memory).SetFault(func(_, to transport.Addr, _ transport.Message) []time.Duration {
-			if to == transport.Node(2) && !healed.Load() {
+		c.fabric().Net.(*transport.Memory).SetFault(func(_, to transport.Addr, m transport.Message) []time.Duration {
+			if r, ok := m.(*wire.Request); to == transport.Node(2) && !healed.Load() && (!ok || r.Writes()) {
 				return nil
 			}
 			return []time.Duration{0}
@@ -31,8 +34,13 @@ func withNodeCutOff(t *testing.T, test func(t *testing.T, c *Cluster, heal func(
 
 func heldByNode2(c *Cluster, key string) string {
 	time.Sleep(time.Second)
-	versions, _, _ := c.nodes[2].store.Get(key)
-	return string(versions.Newest().Value)
+	session := c.fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	reply, err := session.Ask(context.Background(), transport.Node(2), func(id uint64) transport.Message { return &wire.Request{ID: id, Reads: []string{key}} })
+	if err != nil {
+		return err.Error()
+	}
+	return string(reply.Values[0].Newest().Value)
 }
 
 func TestClientHandsOnWhatAReplicaMissed(t *testing.T) {

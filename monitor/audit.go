@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -19,7 +20,7 @@ const enoughMisfits = 100
 type Audit struct {
 	store     *kv.Cluster
 	inquiries []*inquiry
-	index     trie[*inquiry]
+	index     rule.Trie[*inquiry]
 	open      atomic.Int64 // how many inquiries are not closed
 
 	surveying  sync.WaitGroup // the first scan
@@ -66,7 +67,7 @@ func newAudit(store *kv.Cluster, predicates []Predicate, warn func(Warning)) *Au
 			}
 			q := &inquiry{suspect: s}
 			a.inquiries = append(a.inquiries, q)
-			a.index.insert(s.pattern.prefix, q)
+			a.index.Insert(s.pattern.Prefix, q)
 		}
 	}
 	a.open.Store(int64(len(a.inquiries)))
@@ -98,7 +99,7 @@ func (a *Audit) Declare(key string, row reflect.Type) {
 		}
 		f := keyOnly
 		if len(q.path) > 0 {
-			f = q.path.fitOfType(row)
+			f = fitOfType(q.path, row)
 		}
 		a.mu.Lock()
 		defer a.mu.Unlock()
@@ -172,7 +173,7 @@ func (a *Audit) matching(key string, visit func(*inquiry)) {
 	if a.open.Load() == 0 {
 		return
 	}
-	a.index.along(key, func(q *inquiry, rest string) {
+	a.index.Along(key, func(q *inquiry, rest string) {
 		if !q.closed.Load() && q.matches(rest) {
 			visit(q)
 		}
@@ -181,7 +182,7 @@ func (a *Audit) matching(key string, visit func(*inquiry)) {
 
 // matches takes what follows the pattern's prefix in a key.
 func (q *inquiry) matches(rest string) bool {
-	_, ok := q.pattern.match(rest, make([]string, 0, 4))
+	_, ok := q.pattern.Match(rest, make([]string, 0, 4))
 	return ok
 }
 

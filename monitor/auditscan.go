@@ -32,7 +32,7 @@ func (a *Audit) scan(ctx context.Context, inquiries []*inquiry, judge func(q *in
 	// Nested prefixes are not merged, or a wide pattern would use up the bound of a narrow one.
 	byPrefix := map[string][]*inquiry{}
 	for _, q := range inquiries {
-		byPrefix[q.pattern.prefix] = append(byPrefix[q.pattern.prefix], q)
+		byPrefix[q.pattern.Prefix] = append(byPrefix[q.pattern.Prefix], q)
 	}
 	for _, prefix := range slices.Sorted(maps.Keys(byPrefix)) {
 		if ctx.Err() != nil {
@@ -76,7 +76,7 @@ func scanPrefix(ctx context.Context, reader *kv.Client, prefix string, group []*
 				}
 			}
 			// A pattern without variables is its own prefix, and so the first key or none.
-			more = more || found[i].fit != rightKind && len(q.pattern.vars) > 0
+			more = more || found[i].fit != rightKind && len(q.pattern.Vars) > 0
 		}
 		if !more {
 			break

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/detector"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 // cuts is a monitor of linear and semilinear predicates. It looks for consistent
@@ -16,14 +18,14 @@ import (
 // search need not wait for either to close. Each violation is found with the last
 // of its intervals to open, and the monitor carries on from there.
 type cuts struct {
-	set     *ruleSet
+	set     *rule.Set
 	epsilon time.Duration
 	nodes   []feed
 	// through: every event up to this time, by its own node's clock, is taken in.
 	through hlc.Time
 
 	// An instance exists only while it has an interval that can still matter.
-	instances map[instanceID]*instance
+	instances map[rule.InstanceID]*instance
 	tracks    map[trackID]*track
 	search    conjunctionSearch
 
@@ -36,14 +38,14 @@ type cuts struct {
 
 // A feed is what the monitor has from one node.
 type feed struct {
-	queue  []candidate // not yet eligible
-	heard  hlc.Vector  // later candidates come from events after this one
-	absent bool        // it is not waited for
-	closed []*span     // in the order that they closed
+	queue  []detector.Candidate // not yet eligible
+	heard  hlc.Vector           // later candidates come from events after this one
+	absent bool                 // it is not waited for
+	closed []*span              // in the order that they closed
 }
 
 type instance struct {
-	id     instanceID
+	id     rule.InstanceID
 	tracks []*track
 }
 
@@ -66,7 +68,7 @@ type span struct {
 }
 
 type completion struct {
-	instanceID
+	rule.InstanceID
 	stamp hlc.Stamp
 }
 
@@ -77,11 +79,11 @@ type finding struct {
 	cause hlc.Time
 }
 
-func newCuts(set *ruleSet, nodes int, epsilon, memory time.Duration) *cuts {
+func newCuts(set *rule.Set, nodes int, epsilon, memory time.Duration) *cuts {
 	return &cuts{
 		set: set, epsilon: epsilon, memory: memory,
 		nodes:     make([]feed, nodes),
-		instances: map[instanceID]*instance{},
+		instances: map[rule.InstanceID]*instance{},
 		tracks:    map[trackID]*track{},
 		reported:  map[completion]struct{}{},
 	}
@@ -89,7 +91,7 @@ func newCuts(set *ruleSet, nodes int, epsilon, memory time.Duration) *cuts {
 
 // step takes a node's next candidates, which reach up to its event at heard, and
 // returns the violations that can now be seen.
-func (m *cuts) step(node int, candidates []candidate, heard hlc.Vector) (found []finding) {
+func (m *cuts) step(node int, candidates []detector.Candidate, heard hlc.Vector) (found []finding) {
 	f := &m.nodes[node]
 	f.queue, f.heard = append(f.queue, candidates...), f.heard.Merge(heard)
 	f.absent, m.through = false, f.heard.At(node)
@@ -109,13 +111,13 @@ func (m *cuts) step(node int, candidates []candidate, heard hlc.Vector) (found [
 }
 
 // take takes in one event. All that it closes ends before any that it opens begins.
-func (m *cuts) take(event []candidate, found []finding) []finding {
+func (m *cuts) take(event []detector.Candidate, found []finding) []finding {
 	fleeting := map[trackID]int{} // intervals that it both opens and closes
 	for i := range event {
 		switch c := &event[i]; {
 		case c.Interval.End == nil:
 		case c.Interval.End.Within(c.Interval.Start):
-			fleeting[c.trackID()]++
+			fleeting[trackOf(c)]++
 		default:
 			m.close(c)
 		}
@@ -123,8 +125,8 @@ func (m *cuts) take(event []candidate, found []finding) []finding {
 	for i := range event {
 		switch c := &event[i]; {
 		case c.Interval.End != nil:
-		case fleeting[c.trackID()] > 0:
-			fleeting[c.trackID()]--
+		case fleeting[trackOf(c)] > 0:
+			fleeting[trackOf(c)]--
 		default:
 			found = m.open(c, found)
 		}
@@ -145,18 +147,18 @@ func (m *cuts) lose(node int) {
 }
 
 // nextEvent removes and returns the candidates of the earliest eligible event.
-func (m *cuts) nextEvent() []candidate {
+func (m *cuts) nextEvent() []detector.Candidate {
 	first, at := -1, m.through+1
 	for i := range m.nodes {
-		if q := m.nodes[i].queue; len(q) > 0 && q[0].event()[i] < at {
-			first, at = i, q[0].event()[i]
+		if q := m.nodes[i].queue; len(q) > 0 && q[0].Event()[i] < at {
+			first, at = i, q[0].Event()[i]
 		}
 	}
 	if first < 0 {
 		return nil
 	}
 	f, n := &m.nodes[first], 1
-	for n < len(f.queue) && f.queue[n].event()[first] == at {
+	for n < len(f.queue) && f.queue[n].Event()[first] == at {
 		n++
 	}
 	event := f.queue[:n]
@@ -164,11 +166,13 @@ func (m *cuts) nextEvent() []candidate {
 	return event
 }
 
-func (c *candidate) trackID() trackID { return trackID{c.Rule, c.Literal, c.Interval.Process, c.Key} }
+func trackOf(c *detector.Candidate) trackID {
+	return trackID{c.Rule, c.Literal, c.Interval.Process, c.Key}
+}
 
-func (m *cuts) close(c *candidate) {
+func (m *cuts) close(c *detector.Candidate) {
 	// The interval is unknown here if a function that only we have did not hold.
-	if t := m.tracks[c.trackID()]; t != nil {
+	if t := m.tracks[trackOf(c)]; t != nil {
 		if s := t.spans[len(t.spans)-1]; s.End == nil {
 			s.End = c.Interval.End
 			m.nodes[t.node].closed = append(m.nodes[t.node].closed, s)
@@ -176,18 +180,18 @@ func (m *cuts) close(c *candidate) {
 	}
 }
 
-func (m *cuts) open(c *candidate, found []finding) []finding {
-	r := m.set.rules[c.Rule]
-	if !r.literals[c.Literal].holds(c.Value) {
+func (m *cuts) open(c *detector.Candidate, found []finding) []finding {
+	r := m.set.Rules[c.Rule]
+	if !r.Literals[c.Literal].Holds(c.Value) {
 		return found
 	}
-	t := m.tracks[c.trackID()]
+	t := m.tracks[trackOf(c)]
 	if t == nil {
-		id := instanceID{c.Rule, c.Instance}
+		id := rule.InstanceID{Rule: c.Rule, ID: c.Instance}
 		if m.instances[id] == nil {
 			m.instances[id] = &instance{id: id}
 		}
-		t = &track{trackID: c.trackID(), instance: m.instances[id]}
+		t = &track{trackID: trackOf(c), instance: m.instances[id]}
 		m.tracks[t.trackID], t.instance.tracks = t, append(t.instance.tracks, t)
 	}
 	s := &span{c.Interval, Holding{c.Key, excerpt(c.Value), c.Stamp, t.node, c.Literal}, t}
@@ -199,7 +203,7 @@ func (m *cuts) open(c *candidate, found []finding) []finding {
 		return found
 	}
 	search := m.linear
-	if r.pairwise() {
+	if r.Pairwise() {
 		search = m.semilinear
 	}
 	if cut := search(r, s); cut != nil {
@@ -216,7 +220,7 @@ func (m *cuts) dropPast() {
 		for i := range m.nodes {
 			next := m.nodes[i].heard.Bounded(i, m.epsilon)
 			if q := m.nodes[i].queue; len(q) > 0 {
-				next = q[0].event()
+				next = q[0].Event()
 			}
 			if !m.nodes[i].absent && s.Compare(hlc.Interval{Process: i, Start: next}, m.epsilon) != hlc.Precedes {
 				return false

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/detector"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -96,9 +98,9 @@ type localState struct {
 type testNode struct {
 	id       int
 	clock    *hlc.VectorClock
-	detector detector
+	detector detector.Index
 	states   []localState
-	outbox   []candidate
+	outbox   []detector.Candidate
 }
 
 // event takes the node to its next state, applying the writes that win.
@@ -115,7 +117,7 @@ func (n *testNode) event(in knowledge, stamp hlc.Stamp, writes map[string]string
 			if writes[key] != "" {
 				version.Value = []byte(writes[key])
 			}
-			n.detector.changed(key, version, now, stamp.Time)
+			n.detector.Changed(key, version, now, stamp.Time)
 		}
 	}
 	n.states = append(n.states, next)
@@ -139,9 +141,9 @@ func execute(t *testing.T, r *rand.Rand, s subject, replicas int, epsilon time.D
 	e, now := &execution{monitor: newCuts(set, testNodes, epsilon, time.Hour)}, time.Unix(1e9, 0)
 	for id := range testNodes {
 		skew := time.Duration(r.IntN(3)) * time.Millisecond
-		n := &testNode{id: id, detector: detector{node: id}, states: []localState{{keys: map[string]held{}}}}
+		n := &testNode{id: id, detector: detector.Index{Node: id}, states: []localState{{keys: map[string]held{}}}}
 		n.clock = hlc.NewVectorClock(hlc.New(hlc.Config{Source: func() time.Time { return now.Add(skew) }}), id, testNodes, epsilon)
-		n.detector.add(&interest{set: remote, share: share{0, 1}, send: func(c candidate) { n.outbox = append(n.outbox, c) }})
+		n.detector.Add(&detector.Interest{Set: remote, Share: detector.Share{Index: 0, Of: 1}, Send: func(c detector.Candidate) { n.outbox = append(n.outbox, c) }})
 		e.nodes = append(e.nodes, n)
 	}
 	var clients [2]knowledge
@@ -196,7 +198,7 @@ func (e *execution) everyCut(s subject) map[completion]bool {
 	var choose func(cut []localState, instance string, facts map[string]string, keys []string, last held)
 	choose = func(cut []localState, instance string, facts map[string]string, keys []string, last held) {
 		if len(keys) == 0 {
-			completions[completion{instanceID{0, instance}, last.stamp}] = true
+			completions[completion{rule.InstanceID{Rule: 0, ID: instance}, last.stamp}] = true
 			return
 		}
 		for _, state := range cut {
@@ -332,15 +334,15 @@ func BenchmarkMillionEdges(b *testing.B) {
 	set, _ := compile([]Predicate{MutualExclusion("edges", "held/{edge}/{client}")})
 	const edges = 1_000_000
 	for b.Loop() {
-		m, d := newCuts(set, 1, hlc.Infinite, time.Second), detector{}
-		var outbox []candidate
-		d.add(&interest{set: set, share: share{0, 1}, send: func(c candidate) { outbox = append(outbox, c) }})
+		m, d := newCuts(set, 1, hlc.Infinite, time.Second), detector.Index{}
+		var outbox []detector.Candidate
+		d.Add(&detector.Interest{Set: set, Share: detector.Share{Index: 0, Of: 1}, Send: func(c detector.Candidate) { outbox = append(outbox, c) }})
 		clock, most := hlc.NewVectorClock(hlc.New(hlc.Config{}), 0, 1, hlc.Infinite), 0
 		for edge := range edges + 1000 {
 			if edge < edges {
-				d.changed("held/"+strconv.Itoa(edge)+"/0", retrolog.Version{Value: []byte("1")}, clock.Tick(nil), 0)
+				d.Changed("held/"+strconv.Itoa(edge)+"/0", retrolog.Version{Value: []byte("1")}, clock.Tick(nil), 0)
 			}
-			d.changed(fmt.Sprint("held/", edge-1000, "/0"), retrolog.Version{}, clock.Tick(nil), 0)
+			d.Changed(fmt.Sprint("held/", edge-1000, "/0"), retrolog.Version{}, clock.Tick(nil), 0)
 			if edge%100 == 99 {
 				m.step(0, outbox, clock.Tick(nil))
 				outbox, most = outbox[:0], max(most, len(m.instances))
@@ -359,13 +361,13 @@ func BenchmarkMillionEdges(b *testing.B) {
 
 func TestIntervalThatOneEventOpensAndClosesNeverHeld(t *testing.T) {
 	set, _ := compile([]Predicate{Never("p", is1("x"), is1("y"))})
-	m, d, clock := newCuts(set, 1, hlc.Infinite, time.Hour), detector{}, hlc.NewVectorClock(hlc.New(hlc.Config{}), 0, 1, hlc.Infinite)
-	var sent []candidate
-	d.add(&interest{set: set, share: share{0, 1}, send: func(c candidate) { sent = append(sent, c) }})
+	m, d, clock := newCuts(set, 1, hlc.Infinite, time.Hour), detector.Index{}, hlc.NewVectorClock(hlc.New(hlc.Config{}), 0, 1, hlc.Infinite)
+	var sent []detector.Candidate
+	d.Add(&detector.Interest{Set: set, Share: detector.Share{Index: 0, Of: 1}, Send: func(c detector.Candidate) { sent = append(sent, c) }})
 	both := clock.Tick(nil)
-	d.changed("x", retrolog.Version{Value: []byte("1")}, both, 0)
-	d.changed("x", retrolog.Version{Value: []byte("2")}, both, 0)
-	d.changed("y", retrolog.Version{Value: []byte("1")}, clock.Tick(nil), 0)
+	d.Changed("x", retrolog.Version{Value: []byte("1")}, both, 0)
+	d.Changed("x", retrolog.Version{Value: []byte("2")}, both, 0)
+	d.Changed("y", retrolog.Version{Value: []byte("1")}, clock.Tick(nil), 0)
 	if found := m.step(0, sent, clock.Tick(nil)); len(found) > 0 {
 		t.Errorf("found %v", found[0].Witness)
 	}

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 func TestFieldsHold(t *testing.T) {
@@ -47,7 +49,7 @@ func TestFieldsHold(t *testing.T) {
 		{Satisfies("k", evenLength).In("s"), `{"s":"\n."}`, true},
 		{Satisfies("k", evenLength).In("s"), `{}`, false},
 	} {
-		holds, err := c.literal.test()
+		holds, err := c.literal.term().Test()
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -76,7 +78,7 @@ func TestBadPathsAreRefused(t *testing.T) {
 
 func TestFieldIsShownAndPortable(t *testing.T) {
 	p := Never("p", Equal("a", "on").In("."), Satisfies("b", evenLength).In("x.y"))
-	if got, want := p.withoutFuncs().String(), `violated when a as JSON = "on" and x.y in b is present`; got != want {
+	if got, want := Portable([]Predicate{p})[0].String(), `violated when a as JSON = "on" and x.y in b is present`; got != want {
 		t.Errorf("got  %s\nwant %s", got, want)
 	}
 }
@@ -110,7 +112,7 @@ func TestTypesVouchForFields(t *testing.T) {
 		"Count": fieldUndeclared, "Hidden": fieldUndeclared, "Parts.count": fieldUndeclared, "count.x": fieldUndeclared,
 		"Extra.x": keyOnly, "When.x": keyOnly,
 	} {
-		if p, _ := parsePath(field); p.fitOfType(reflect.TypeFor[*row]()) != want {
+		if p, _ := rule.ParsePath(field); fitOfType(p, reflect.TypeFor[*row]()) != want {
 			t.Errorf("%s does not have fit %d", field, want)
 		}
 	}

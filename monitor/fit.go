@@ -1,5 +1,14 @@
 package monitor
 
+import (
+	"cmp"
+	"encoding/json"
+	"reflect"
+	"strings"
+
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
+)
+
 // A fit is what a key and its value show of whether a literal can match. A greater one
 // overrules a lesser: one value of the right kind outweighs any number of the wrong.
 type fit uint8
@@ -25,8 +34,8 @@ func (f fit) lasting() bool { return f == noFields || f == fieldUndeclared || f 
 type suspect struct {
 	Literal
 	predicate string
-	pattern   pattern
-	path      path
+	pattern   rule.Pattern
+	path      rule.Path
 }
 
 // suspects returns p's literals, each once, or none if p is not valid.
@@ -44,8 +53,8 @@ func (p Predicate) suspects() (suspects []suspect) {
 			if id := (identity{l.Key, l.Field, l.Value, l.Op}); !seen[id] {
 				seen[id] = true
 				s := suspect{Literal: l, predicate: p.Name}
-				if s.pattern, _ = parsePattern(l.Key); l.Field != "" {
-					s.path, _ = parsePath(l.Field)
+				if s.pattern, _ = rule.ParsePattern(l.Key); l.Field != "" {
+					s.path, _ = rule.ParsePath(l.Field)
 				}
 				suspects = append(suspects, s)
 			}
@@ -60,45 +69,84 @@ func (s *suspect) fitOf(value []byte) fit {
 	if value == nil {
 		return keyOnly
 	}
-	row := parseJSON(value)
-	field, steps := s.path.follow(row)
-	switch kind := row.kind(); {
+	row := rule.ParseJSON(value)
+	field, steps := s.path.Follow(row)
+	switch kind := row.Kind(); {
 	case s.Field == "" && s.suits(kind, value):
 		return rightKind
-	case kind == jsonNull:
+	case kind == rule.JSONNull:
 		return keyOnly
 	case s.Field == "":
 		return wrongKind
-	case kind == notJSON, steps < len(s.path) && kind != jsonObject && kind != jsonArray:
+	case kind == rule.NotJSON, steps < len(s.path) && kind != rule.JSONObject && kind != rule.JSONArray:
 		return noFields
 	case steps < len(s.path):
 		return fieldMissing
-	case field.kind() == jsonNull:
+	case field.Kind() == rule.JSONNull:
 		return fieldEmpty
-	case s.suits(field.kind(), field.text()):
+	case s.suits(field.Kind(), field.Text()):
 		return rightKind
 	}
 	return wrongKind
 }
 
 // suits reports whether the literal's comparison means something for a value of this kind.
-func (s *suspect) suits(kind jsonKind, compared []byte) bool {
+func (s *suspect) suits(kind rule.JSONKind, compared []byte) bool {
 	if s.Op == OpPresent || s.Op == OpFunc {
 		return true
 	}
-	if s.Op.orders() {
-		_, numeric := number(compared)
+	if rule.Op(s.Op).Orders() {
+		_, numeric := rule.Number(compared)
 		return numeric
 	}
-	wanted := parseJSON([]byte(s.Value)).kind()
+	wanted := rule.ParseJSON([]byte(s.Value)).Kind()
 	switch {
 	case kind == wanted:
 		return true
 	case s.Field == "": // bytes that look like a number or a boolean may be any text
-		return wanted == jsonNull || kind == notJSON || kind == jsonNumber || kind == jsonBoolean
-	case kind == jsonNumber:
-		_, numeric := number([]byte(s.Value))
+		return wanted == rule.JSONNull || kind == rule.NotJSON || kind == rule.JSONNumber || kind == rule.JSONBoolean
+	case kind == rule.JSONNumber:
+		_, numeric := rule.Number([]byte(s.Value))
 		return numeric
 	}
-	return kind == jsonString
+	return kind == rule.JSONString
+}
+
+// fitOfType returns what it shows of p that rows are JSON encodings of t. Values alone
+// cannot tell a misspelt field from one that omitempty has so far left out.
+func fitOfType(p rule.Path, t reflect.Type) fit {
+	for _, step := range p {
+		for t.Kind() == reflect.Pointer {
+			t = t.Elem()
+		}
+		if reflect.PointerTo(t).Implements(reflect.TypeFor[json.Marshaler]()) {
+			return keyOnly
+		}
+		var ok bool
+		switch t.Kind() {
+		case reflect.Map, reflect.Interface:
+			return keyOnly
+		case reflect.Slice, reflect.Array:
+			_, ok = rule.ArrayIndex(step)
+			t = t.Elem()
+		case reflect.Struct:
+			t, ok = memberType(t, step)
+		}
+		if !ok {
+			return fieldUndeclared
+		}
+	}
+	return fieldEmpty
+}
+
+// memberType returns the type of the field that JSON calls name in a struct.
+func memberType(t reflect.Type, name string) (_ reflect.Type, ok bool) {
+	for _, f := range reflect.VisibleFields(t) {
+		tag := f.Tag.Get("json")
+		renamed, _, _ := strings.Cut(tag, ",")
+		if f.IsExported() && tag != "-" && cmp.Or(renamed, f.Name) == name {
+			return f.Type, true
+		}
+	}
+	return nil, false
 }

@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -17,8 +19,8 @@ import (
 // The work has two halves, which may be done by two guards in different processes:
 // Facts needs the predicates' functions and no state, and Check the reverse.
 type Guard struct {
-	set   *ruleSet
-	holds map[instanceID][]Holding
+	set   *rule.Set
+	holds map[rule.InstanceID][]Holding
 }
 
 // A Fact says whether one literal holds of a key's new value.
@@ -37,14 +39,26 @@ func NewGuard(predicates []Predicate) (*Guard, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Guard{set: set, holds: map[instanceID][]Holding{}}, nil
+	return &Guard{set: set, holds: map[rule.InstanceID][]Holding{}}, nil
 }
 
 // Portable returns predicates without their functions, for a guard that only checks.
+// A function gives way to the weaker condition that the key is present.
 func Portable(predicates []Predicate) []Predicate {
 	portable := make([]Predicate, len(predicates))
 	for i, p := range predicates {
-		portable[i] = p.withoutFuncs()
+		p.Clauses = slices.Clone(p.Clauses)
+		for j, clause := range p.Clauses {
+			p.Clauses[j] = slices.Clone(clause)
+			for k, l := range clause {
+				if l.Op == OpFunc {
+					l.Op = OpPresent
+				}
+				l.Func = nil
+				p.Clauses[j][k] = l
+			}
+		}
+		portable[i] = p
 	}
 	return portable
 }
@@ -52,9 +66,9 @@ func Portable(predicates []Predicate) []Predicate {
 // Facts returns what writing value to key means for the predicates; nil deletes. It
 // is safe for concurrent use.
 func (g *Guard) Facts(key string, value []byte) (facts []Fact) {
-	g.set.index.along(key, func(l *literal, rest string) {
-		if id, ok := l.instance(rest); ok {
-			f := Fact{Predicate: l.rule, Literal: l.index, Instance: id, Holds: value != nil && l.holds(value)}
+	g.set.Index.Along(key, func(l *rule.Literal, rest string) {
+		if id, ok := l.Instance(rest); ok {
+			f := Fact{Predicate: l.Rule, Literal: l.Index, Instance: id, Holds: value != nil && l.Holds(value)}
 			if f.Holds {
 				f.Value = excerpt(value)
 			}
@@ -72,7 +86,7 @@ func (g *Guard) Load(ctx context.Context, store *kv.Client) (state []Attempt, er
 
 // LoadFrom is [Guard.Load] for any state that can be scanned, such as a snapshot.
 func (g *Guard) LoadFrom(scan func(prefix string) iter.Seq2[kv.Item, error]) (state []Attempt, err error) {
-	for _, prefix := range g.set.prefixes() {
+	for _, prefix := range g.set.Prefixes() {
 		for item, err := range scan(prefix) {
 			if err != nil {
 				return nil, fmt.Errorf("read the keys that the predicates depend on: %w", err)
@@ -86,13 +100,13 @@ func (g *Guard) LoadFrom(scan func(prefix string) iter.Seq2[kv.Item, error]) (st
 }
 
 // after returns the holdings of each instance that a changes, as a would leave them.
-func (g *Guard) after(a *Attempt) (changed map[instanceID][]Holding) {
+func (g *Guard) after(a *Attempt) (changed map[rule.InstanceID][]Holding) {
 	for _, w := range a.Writes {
 		for _, f := range w.Facts {
-			if !g.set.allows(w.Key, f) {
+			if !allows(g.set, w.Key, f) {
 				continue
 			}
-			id := instanceID{f.Predicate, f.Instance}
+			id := rule.InstanceID{Rule: f.Predicate, ID: f.Instance}
 			holds, touched := changed[id]
 			if !touched {
 				holds = slices.Clone(g.holds[id])
@@ -102,7 +116,7 @@ func (g *Guard) after(a *Attempt) (changed map[instanceID][]Holding) {
 				holds = append(holds, Holding{Key: w.Key, Value: f.Value, Stamp: a.Stamp, Node: InStampOrder, literal: f.Literal})
 			}
 			if changed == nil {
-				changed = map[instanceID][]Holding{}
+				changed = map[rule.InstanceID][]Holding{}
 			}
 			changed[id] = holds
 		}
@@ -115,11 +129,11 @@ func (g *Guard) Check(a *Attempt) *Violation {
 	changed := g.after(a)
 	for _, w := range a.Writes {
 		for _, f := range w.Facts {
-			if !f.Holds || !g.set.allows(w.Key, f) {
+			if !f.Holds || !allows(g.set, w.Key, f) {
 				continue
 			}
-			r := g.set.rules[f.Predicate]
-			if cut := r.brokenBy(changed[instanceID{f.Predicate, f.Instance}], w.Key, f.Literal); cut != nil {
+			r := g.set.Rules[f.Predicate]
+			if cut := brokenBy(r, changed[rule.InstanceID{Rule: f.Predicate, ID: f.Instance}], w.Key, f.Literal); cut != nil {
 				v := violationOf(r, cut)
 				v.Blamed, v.TViolate = []hlc.Stamp{a.Stamp}, a.Stamp.Prev()
 				return v
@@ -130,19 +144,19 @@ func (g *Guard) Check(a *Attempt) *Violation {
 }
 
 // brokenBy returns the holdings that, with the one of this key and literal, violate r.
-func (r *rule) brokenBy(holds []Holding, key string, literal int) (cut []Holding) {
-	if r.form == TwoHolders {
+func brokenBy(r *rule.Rule, holds []Holding, key string, literal int) (cut []Holding) {
+	if r.Form == rule.TwoHolders {
 		at := slices.IndexFunc(holds, func(h Holding) bool { return h.Key == key })
 		if at < 0 {
 			return nil // a later fact of the same attempt took it back
 		}
 		own := holds[at]
-		if i := slices.IndexFunc(holds, func(h Holding) bool { return r.excludes(&own, &h) }); i >= 0 {
+		if i := slices.IndexFunc(holds, func(h Holding) bool { return excludes(r, &own, &h) }); i >= 0 {
 			return []Holding{holds[i], own}
 		}
 		return nil
 	}
-	broken := r.conjunctions(literal, func(literals []int) bool {
+	broken := r.Conjunctions(literal, func(literals []int) bool {
 		cut = cut[:0]
 		for _, l := range literals {
 			i := slices.IndexFunc(holds, func(h Holding) bool { return h.literal == l })
@@ -166,4 +180,18 @@ func (g *Guard) Admit(a *Attempt) {
 			delete(g.holds, id)
 		}
 	}
+}
+
+// allows reports whether f could be a fact about key. One from a process with other predicates may not be.
+func allows(s *rule.Set, key string, f Fact) bool {
+	if !s.Has(f.Predicate, f.Literal) {
+		return false
+	}
+	r := s.Rules[f.Predicate]
+	l := r.Literals[f.Literal]
+	rest, ok := strings.CutPrefix(key, l.Pattern.Prefix)
+	if ok && r.Form == rule.TwoHolders { // the holder is read from the key
+		_, ok = l.Instance(rest)
+	}
+	return ok
 }

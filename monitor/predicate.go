@@ -1,15 +1,12 @@
 package monitor
 
 import (
-	"bytes"
-	"errors"
 	"fmt"
-	"math"
-	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 // A Predicate states what may never be true of the store.
@@ -30,11 +27,11 @@ type Form uint8
 // The forms.
 const (
 	// AnyClause is violated when any one clause holds.
-	AnyClause Form = iota
+	AnyClause = Form(rule.AnyClause)
 	// TwoClauses is violated when two or more hold at once.
-	TwoClauses
+	TwoClauses = Form(rule.TwoClauses)
 	// TwoHolders is the form that [MutualExclusion] gives.
-	TwoHolders
+	TwoHolders = Form(rule.TwoHolders)
 )
 
 // A Clause holds when all its literals do.
@@ -74,29 +71,24 @@ type Op string
 
 // The kinds of condition.
 const (
-	OpEqual    Op = "="
-	OpNotEqual Op = "!="
-	OpLess     Op = "<"
-	OpAtMost   Op = "<="
-	OpGreater  Op = ">"
-	OpAtLeast  Op = ">="
-	OpPresent  Op = "present"
-	OpFunc     Op = "func"
+	OpEqual    = Op(rule.OpEqual)
+	OpNotEqual = Op(rule.OpNotEqual)
+	OpLess     = Op(rule.OpLess)
+	OpAtMost   = Op(rule.OpAtMost)
+	OpGreater  = Op(rule.OpGreater)
+	OpAtLeast  = Op(rule.OpAtLeast)
+	OpPresent  = Op(rule.OpPresent)
+	OpFunc     = Op(rule.OpFunc)
 )
-
-// orders reports whether op is one of the order comparisons.
-func (op Op) orders() bool {
-	return op == OpLess || op == OpAtMost || op == OpGreater || op == OpAtLeast
-}
 
 // The limits on predicates.
 const (
-	MaxPredicates = 4096 // monitored together
-	MaxLiterals   = 1024 // in one predicate
+	MaxPredicates = rule.MaxSpecs // monitored together
+	MaxLiterals   = rule.MaxTerms // in one predicate
 )
 
 // ErrPredicate is wrapped by the error for a predicate that makes no sense.
-var ErrPredicate = errors.New("bad predicate")
+var ErrPredicate = rule.ErrSpec
 
 // Never returns the predicate that the literals never hold all at once.
 func Never(name string, literals ...Literal) Predicate {
@@ -131,78 +123,9 @@ func Satisfies(key string, f func(value []byte) bool) Literal {
 // Exact returns the pattern that matches key and nothing else.
 func Exact(key string) string { return strings.NewReplacer("{", "{{", "}", "}}").Replace(key) }
 
-func number(text []byte) (float64, bool) {
-	n, err := strconv.ParseFloat(string(bytes.TrimSpace(text)), 64)
-	return n, err == nil && !bytes.ContainsAny(text, "xXnN_") // no hexadecimal, NaN or infinity
-}
-
-// test returns the literal's condition on a value that is present.
-func (l Literal) test() (func(value []byte) bool, error) {
-	holds, err := l.comparison()
-	if err != nil || l.Field == "" {
-		return holds, err
-	}
-	path, err := parsePath(l.Field)
-	if err != nil {
-		return nil, fmt.Errorf("field %s: %w", text.Quote(l.Field), err)
-	}
-	equates := l.Op == OpEqual || l.Op == OpNotEqual
-	return func(value []byte) bool {
-		field, ok := path.find(value)
-		if ok && equates && sameNumber(field, []byte(l.Value)) {
-			return l.Op == OpEqual
-		}
-		return ok && holds(field.text())
-	}, nil
-}
-
-// sameNumber reports whether a and b spell one number. It denies that of any so large that
-// rounding could confuse two integers.
-func sameNumber(a, b []byte) bool {
-	x, okX := number(a)
-	y, okY := number(b)
-	return okX && okY && x == y && math.Abs(x) < 1<<53
-}
-
-// comparison returns the literal's condition on the text that it compares.
-func (l Literal) comparison() (func(value []byte) bool, error) {
-	bound, numeric := number([]byte(l.Value))
-	ordered := func(holds func(n float64) bool) (func([]byte) bool, error) {
-		if !numeric {
-			return nil, fmt.Errorf("%s needs a number, not %s", l.Op, text.Quote(l.Value))
-		}
-		return func(value []byte) bool {
-			n, ok := number(value)
-			return ok && holds(n)
-		}, nil
-	}
-	switch l.Op {
-	case OpEqual:
-		return func(value []byte) bool { return string(value) == l.Value }, nil
-	case OpNotEqual:
-		return func(value []byte) bool { return string(value) != l.Value }, nil
-	case OpLess:
-		return ordered(func(n float64) bool { return n < bound })
-	case OpAtMost:
-		return ordered(func(n float64) bool { return n <= bound })
-	case OpGreater:
-		return ordered(func(n float64) bool { return n > bound })
-	case OpAtLeast:
-		return ordered(func(n float64) bool { return n >= bound })
-	case OpPresent:
-		return func([]byte) bool { return true }, nil
-	case OpFunc:
-		if l.Func == nil {
-			return nil, errors.New("its Func is nil")
-		}
-		return l.Func, nil
-	}
-	return nil, fmt.Errorf("%s is no comparison", text.Quote(l.Op))
-}
-
 // Validate returns an error, which wraps [ErrPredicate], unless p can be monitored.
 func (p Predicate) Validate() error {
-	_, err := compileRule(p)
+	_, err := rule.Compile(p.spec())
 	return err
 }
 
@@ -211,9 +134,9 @@ func (p Predicate) String() string {
 	if p.Validate() != nil {
 		return "a bad predicate"
 	}
-	first, _ := parsePattern(p.Clauses[0][0].Key)
+	first, _ := rule.ParsePattern(p.Clauses[0][0].Key)
 	var b strings.Builder
-	if vars := first.vars; p.Form == TwoHolders && len(vars) > 1 {
+	if vars := first.Vars; p.Form == TwoHolders && len(vars) > 1 {
 		fmt.Fprintf(&b, "for any %s, ", strings.Join(vars[:len(vars)-1], " and "))
 	} else if p.Form != TwoHolders && len(vars) > 0 {
 		fmt.Fprintf(&b, "for any %s, ", strings.Join(vars, " and "))
@@ -230,7 +153,7 @@ func (p Predicate) String() string {
 	case TwoClauses:
 		b.WriteString("violated when two or more of these hold at once: " + strings.Join(clauses, "; "))
 	case TwoHolders:
-		fmt.Fprintf(&b, "violated when %s for more than one %s, unless all are %q", clauses[0], first.vars[len(first.vars)-1], Shared)
+		fmt.Fprintf(&b, "violated when %s for more than one %s, unless all are %q", clauses[0], first.Vars[len(first.Vars)-1], Shared)
 	}
 	return b.String()
 }
@@ -245,12 +168,12 @@ func (c Clause) String() string {
 
 func (l Literal) String() string {
 	key := text.Printable(l.Key)
-	if l.Field == wholeRow {
+	if l.Field == rule.WholeRow {
 		key += " as JSON"
 	} else if l.Field != "" {
 		key = text.Printable(l.Field) + " in " + key
 	}
-	_, numeric := number([]byte(l.Value))
+	_, numeric := rule.Number([]byte(l.Value))
 	switch {
 	case l.Op == OpPresent:
 		return key + " is present"
@@ -262,18 +185,25 @@ func (l Literal) String() string {
 	return fmt.Sprintf("%s %s %q", key, l.Op, l.Value)
 }
 
-// withoutFuncs returns p as it can cross a network. A function gives way to the
-// weaker condition that the key is present.
-func (p Predicate) withoutFuncs() Predicate {
-	p.Clauses = slices.Clone(p.Clauses)
-	for i, c := range p.Clauses {
-		p.Clauses[i] = slices.Clone(c)
-		for j, l := range c {
-			if l.Op == OpFunc {
-				l.Op = OpPresent
-			}
-			p.Clauses[i][j] = Literal{Key: l.Key, Op: l.Op, Value: l.Value, Field: l.Field}
+func (p Predicate) spec() rule.Spec {
+	s := rule.Spec{Name: p.Name, Form: rule.Form(p.Form), Clauses: make([][]rule.Term, len(p.Clauses))}
+	for i, clause := range p.Clauses {
+		for _, l := range clause {
+			s.Clauses[i] = append(s.Clauses[i], l.term())
 		}
 	}
-	return p
+	return s
+}
+
+func specs(predicates []Predicate) (all []rule.Spec) {
+	for _, p := range predicates {
+		all = append(all, p.spec())
+	}
+	return all
+}
+
+func compile(predicates []Predicate) (*rule.Set, error) { return rule.NewSet(specs(predicates)) }
+
+func (l Literal) term() rule.Term {
+	return rule.Term{Key: l.Key, Op: rule.Op(l.Op), Value: l.Value, Func: l.Func, Field: l.Field}
 }

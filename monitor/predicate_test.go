@@ -86,7 +86,7 @@ func TestLiteralsHold(t *testing.T) {
 		{Literal{Key: "x", Op: OpPresent}, values},
 		{Satisfies("x", evenLength), []string{"", "10", "10.0", " 11\n", "-1e2"}},
 	} {
-		holds, err := c.literal.test()
+		holds, err := c.literal.term().Test()
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -94,5 +94,11 @@ func TestLiteralsHold(t *testing.T) {
 		if !slices.Equal(got, c.want) {
 			t.Errorf("%v holds of %q, want %q", c.literal, got, c.want)
 		}
+	}
+}
+
+func TestExactDoublesBraces(t *testing.T) {
+	if got := Exact("{a}}"); got != "{{a}}}}" {
+		t.Errorf("got %s", got)
 	}
 }

@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/distance"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/detector"
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -18,7 +20,7 @@ type process struct {
 	cfg     Config
 	meter   *distance.Meter
 	link    transport.Link
-	terms   *terms
+	terms   *detector.Terms
 	through atomic.Int64 // cuts.through, once its violations are reported
 	closed  <-chan struct{}
 	nagging sync.WaitGroup
@@ -49,13 +51,13 @@ type flush struct {
 	done  chan struct{}
 }
 
-func startProcess(fabric *quorum.Fabric, cfg Config, set *ruleSet, index int, closed <-chan struct{}) *process {
+func startProcess(fabric *quorum.Fabric, cfg Config, set *rule.Set, index int, closed <-chan struct{}) *process {
 	meter := fabric.Meter(fabric.Home())
 	p := &process{
 		cfg:     cfg,
 		meter:   meter,
 		link:    fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
-		terms:   &terms{Portable(cfg.Predicates), share{index, cfg.Monitors}, cfg.Epsilon},
+		terms:   &detector.Terms{Predicates: specs(Portable(cfg.Predicates)), Share: detector.Share{Index: index, Of: cfg.Monitors}, Epsilon: cfg.Epsilon},
 		closed:  closed,
 		cuts:    newCuts(set, fabric.Ring.Nodes(), cfg.Epsilon, meter.Survey().Patience()),
 		sources: slices.Repeat([]source{{heard: time.Now()}}, fabric.Ring.Nodes()),
@@ -66,7 +68,7 @@ func startProcess(fabric *quorum.Fabric, cfg Config, set *ruleSet, index int, cl
 }
 
 func (p *process) handle(from transport.Addr, m transport.Message) {
-	b, ok := m.(*batch)
+	b, ok := m.(*detector.Batch)
 	if !ok {
 		return
 	}
@@ -79,14 +81,16 @@ func (p *process) handle(from transport.Addr, m transport.Message) {
 	p.finishFlushes()
 }
 
-func (p *process) receive(node int, b *batch) (found []finding, through hlc.Time) {
+func (p *process) receive(node int, b *detector.Batch) (found []finding, through hlc.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch s := &p.sources[node]; {
 	case b.Round != s.round:
 	case b.Refusal != "":
 		p.lose(node, b.Refusal)
-	case slices.ContainsFunc(b.Candidates.Items, func(c candidate) bool { return c.Interval.Process != node || !p.cuts.set.has(c.Rule, c.Literal) }):
+	case slices.ContainsFunc(b.Candidates.Items, func(c detector.Candidate) bool {
+		return c.Interval.Process != node || !p.cuts.set.Has(c.Rule, c.Literal)
+	}):
 		p.lose(node, "it sent a candidate that was not asked for")
 	case b.Clock.At(node) > hlc.FromWall(p.link.Now()).Add(hlc.DefaultMaxOffset):
 		p.lose(node, "its clock is too far ahead")
@@ -116,7 +120,7 @@ func (p *process) lose(node int, why string) {
 
 func (p *process) tell(node int) {
 	s := &p.sources[node]
-	ask := &subscription{Round: s.round, Received: s.received, Clock: p.clock, Probe: p.probe, RoundTrip: p.meter.Survey().Farthest}
+	ask := &detector.Subscription{Round: s.round, Received: s.received, Clock: p.clock, Probe: p.probe, RoundTrip: p.meter.Survey().Farthest}
 	if !s.subscribed {
 		ask.Terms = p.terms
 	}
@@ -171,7 +175,7 @@ func (p *process) finishFlushes() {
 func (p *process) stop() {
 	p.nagging.Wait()
 	for node := range p.sources {
-		p.link.Send(transport.Node(node), &subscription{Cancel: true}) // if lost, the lease runs out
+		p.link.Send(transport.Node(node), &detector.Subscription{Cancel: true}) // if lost, the lease runs out
 	}
 	p.link.Close()
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 // Both searches look for a violating cut through last, the interval that has just
@@ -17,13 +18,13 @@ func (m *cuts) precedes(a, b *span) bool { return a.Compare(b.Interval, m.epsilo
 // semilinear is Algorithm 2, for predicates that two literals can violate. No state
 // is forbidden, since any may pair with any other. Taking in eligible candidates has
 // advanced past the semi-forbidden ones, and what remains is to find a partner.
-func (m *cuts) semilinear(r *rule, last *span) []Holding {
+func (m *cuts) semilinear(r *rule.Rule, last *span) []Holding {
 	for _, t := range last.track.instance.tracks {
 		for _, s := range slices.Backward(t.spans) {
 			if m.precedes(s, last) {
 				break
 			}
-			if r.excludes(&s.Holding, &last.Holding) {
+			if excludes(r, &s.Holding, &last.Holding) {
 				return []Holding{s.Holding, last.Holding}
 			}
 		}
@@ -33,11 +34,11 @@ func (m *cuts) semilinear(r *rule, last *span) []Holding {
 
 // linear is Algorithm 1, run for each conjunction that would violate the predicate.
 // A disjunction is not linear, so to search it as one would miss violations.
-func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
+func (m *cuts) linear(r *rule.Rule, last *span) (cut []Holding) {
 	// A literal's tracks are its key's replicas. One whose latest interval precedes
 	// last has nothing to offer.
 	s := &m.search
-	s.byLiteral = slices.Grow(s.byLiteral[:0], len(r.literals))[:len(r.literals)]
+	s.byLiteral = slices.Grow(s.byLiteral[:0], len(r.Literals))[:len(r.Literals)]
 	replicas := s.byLiteral
 	for l := range replicas {
 		replicas[l] = replicas[l][:0]
@@ -47,7 +48,7 @@ func (m *cuts) linear(r *rule, last *span) (cut []Holding) {
 			replicas[t.literal] = append(replicas[t.literal], t)
 		}
 	}
-	r.conjunctions(last.literal, func(literals []int) bool {
+	r.Conjunctions(last.literal, func(literals []int) bool {
 		s.epsilon, s.budget, s.replicas = m.epsilon, searchBudget, s.replicas[:0]
 		for _, l := range literals {
 			if l == last.literal {

@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 // A Violation is a predicate found broken.
@@ -60,10 +61,10 @@ const InStampOrder = -1
 func excerpt(value []byte) string { return string(value[:min(len(value), 256)]) }
 
 // violationOf blames the last write of a cut: without it, the cut would not be.
-func violationOf(r *rule, cut []Holding) *Violation {
+func violationOf(r *rule.Rule, cut []Holding) *Violation {
 	slices.SortStableFunc(cut, func(a, b Holding) int { return a.literal - b.literal })
 	last := slices.MaxFunc(cut, func(a, b Holding) int { return a.Stamp.Compare(b.Stamp) }).Stamp
-	return &Violation{Predicate: r.name, TViolate: last.Prev(), Blamed: []hlc.Stamp{last}, Witness: Witness{Cut: cut}}
+	return &Violation{Predicate: r.Name, TViolate: last.Prev(), Blamed: []hlc.Stamp{last}, Witness: Witness{Cut: cut}}
 }
 
 // String gives the witness in one line, safe for a terminal.
@@ -85,4 +86,12 @@ func (w Witness) String() string {
 		}
 	}
 	return strings.Join(parts, " and ")
+}
+
+// excludes reports whether two holdings of a pairwise rule may not coexist.
+func excludes(r *rule.Rule, a, b *Holding) bool {
+	if r.Form == rule.TwoHolders {
+		return a.Key != b.Key && (a.Value != Shared || b.Value != Shared)
+	}
+	return a.literal != b.literal
 }

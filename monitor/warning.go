@@ -7,7 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
 // A Warning says that a predicate cannot match what is stored, and so does not guard what its
@@ -67,8 +68,8 @@ type sighting struct {
 
 // warning explains a misfit, or that no key matched.
 func (s *suspect) warning(seen sighting) Warning {
-	key, row := text.Printable(seen.key), parseJSON(seen.value)
-	field, steps := s.path.follow(row)
+	key, row := text.Printable(seen.key), rule.ParseJSON(seen.value)
+	field, steps := s.path.Follow(row)
 	var cause string
 	switch {
 	case seen.fit == noKey && s.globbed():
@@ -76,7 +77,11 @@ func (s *suspect) warning(seen sighting) Warning {
 	case seen.fit == noKey:
 		cause = "no key matches, in the store or among the job's writes; check the spelling, and write {name} for a part that varies"
 	case seen.fit == noFields:
-		cause = fmt.Sprintf("%s holds %s, which is %s and has no fields; %s", key, sample(seen.value), row.kind(), wholeAdvice(row))
+		advice := "to compare all of it, name no field"
+		if row.Kind() == rule.JSONString {
+			advice = "to compare its content, write " + spelling(nil)
+		}
+		cause = fmt.Sprintf("%s holds %s, which is %s and has no fields; %s", key, sample(seen.value), row.Kind(), advice)
 	case seen.fit == fieldUndeclared && seen.value == nil:
 		cause = fmt.Sprintf("the type of %s has no such field; spell it as in the row's JSON", key)
 	case seen.fit == fieldUndeclared, seen.fit == fieldMissing:
@@ -90,36 +95,29 @@ func (s *suspect) warning(seen sighting) Warning {
 }
 
 // kindAdvice names the kind of a value that the literal cannot match, and the remedy.
-func (s *suspect) kindAdvice(v jsonValue) string {
-	_, numeric := number(v.text())
-	switch kind := v.kind(); {
-	case kind == jsonObject, kind == jsonArray:
+func (s *suspect) kindAdvice(v rule.JSONValue) string {
+	_, numeric := rule.Number(v.Text())
+	switch kind := v.Kind(); {
+	case kind == rule.JSONObject, kind == rule.JSONArray:
 		return fmt.Sprintf("%s; %s", kind, fieldAdvice(s.path, v))
-	case s.Op.orders() && !numeric:
+	case rule.Op(s.Op).Orders() && !numeric:
 		return "not a number; compare it with = or !=, or name a key or field that holds a number"
-	case kind == jsonString:
+	case kind == rule.JSONString:
 		return fmt.Sprintf("%s, quotes and all; to compare its content, write %s", kind, spelling(nil))
 	default:
 		return fmt.Sprintf("%s; compare it with %[1]s", kind)
 	}
 }
 
-func wholeAdvice(row jsonValue) string {
-	if row.kind() == jsonString {
-		return "to compare its content, write " + spelling(nil)
-	}
-	return "to compare all of it, name no field"
-}
-
 // fieldAdvice offers the fields of v, which lies at the end of parent.
-func fieldAdvice(parent path, v jsonValue) string {
+func fieldAdvice(parent rule.Path, v rule.JSONValue) string {
 	const maxOffered = 8
-	child := func(step string) path { return append(slices.Clip(parent), step) }
-	names := slices.Sorted(maps.Keys(v.members()))
+	child := func(step string) rule.Path { return append(slices.Clip(parent), step) }
+	names := slices.Sorted(maps.Keys(v.Members()))
 	switch {
-	case v.kind() == jsonArray:
+	case v.Kind() == rule.JSONArray:
 		return "name an element, as with " + spelling(child("0"))
-	case v.kind() != jsonObject:
+	case v.Kind() != rule.JSONObject:
 		return "the path ends at " + spelling(parent)
 	case len(names) == 0:
 		return "name a field that it will have, as with " + spelling(child("name"))
@@ -135,14 +133,14 @@ func fieldAdvice(parent path, v jsonValue) string {
 }
 
 // spelling says how to name a field, in Go and in XML.
-func spelling(p path) string {
+func spelling(p rule.Path) string {
 	return fmt.Sprintf("In(%q) or <field>%s</field>", p, text.Printable(p.String()))
 }
 
 // sample shows the start of a value. JSON is left bare, as quoting would hide its own quotes.
 func sample(value []byte) string {
 	const maxRunes = 60
-	if parseJSON(value) == nil {
+	if rule.ParseJSON(value) == nil {
 		return "the text " + text.Quote(value)
 	}
 	start := fmt.Sprintf("%.*s", maxRunes, value)

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -46,7 +46,7 @@ var errWatchClosed = errors.New("the watch is closed")
 
 // Start returns once every node reports to the monitors. They see the store as it is
 // then, and every change after.
-func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
+func Start(ctx context.Context, cluster *kv.Cluster, cfg Config) (*Watch, error) {
 	set, err := compile(cfg.Predicates)
 	if err != nil {
 		return nil, err
@@ -56,7 +56,7 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 	if cfg.OnViolation == nil || cfg.Epsilon < 0 || cfg.Monitors < 1 || cfg.Monitors > maxMonitors {
 		return nil, fmt.Errorf("%w: a watch needs OnViolation, 1 to %d monitors, and no negative epsilon", kv.ErrConfig, maxMonitors)
 	}
-	fabric := backstage.Fabric(store)
+	fabric := (*store.Cluster)(cluster).Fabric()
 
 	w := &Watch{closed: make(chan struct{})}
 	w.close = sync.OnceFunc(func() {
@@ -73,7 +73,7 @@ func Start(ctx context.Context, store *kv.Cluster, cfg Config) (*Watch, error) {
 		return nil, err
 	}
 	if cfg.OnWarning != nil {
-		newAudit(store, cfg.Predicates, cfg.OnWarning).survey(ctx, fit.misfit)
+		newAudit(cluster, cfg.Predicates, cfg.OnWarning).survey(ctx, fit.misfit)
 	}
 	return w, nil
 }

@@ -10,7 +10,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -98,7 +98,7 @@ func TestWatchSeesOverlapsButNotHandOvers(t *testing.T) {
 
 func TestWatchSurvivesLossAndOutages(t *testing.T) {
 	onRig(t, 3, func(r *rig) {
-		fabric := backstage.Fabric(r.store)
+		fabric := (*store.Cluster)(r.store).Fabric()
 		network := fabric.Net.(*transport.Memory)
 		r.start()
 		network.SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {

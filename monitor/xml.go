@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // MaxFileBytes is the limit on the size of a predicate's file.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // An xmlPart is one kind of child that an element may have.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // xmlPredicate returns what a document means.
@@ -16,11 +16,12 @@ func xmlPredicate(root *xmlElement, defaultName string) (p Predicate, err error)
 	if err := e.conform("predicate"); err != nil {
 		return p, err
 	}
-	if err := checkXMLType(e.child("type")); err != nil {
+	// The type is not kept, as the clauses show which algorithm they need.
+	if _, err := xmlChoice(e, "type", xmlTypes, "linear or semilinear"); err != nil {
 		return p, err
 	}
 	p.Name = cmp.Or(e.child("name").value(), defaultName)
-	if p.Form, err = xmlForm(e.child("subclass")); err != nil {
+	if p.Form, err = xmlChoice(e, "subclass", xmlForms, "ConjunctivePredicate or GraphEdgePredicate"); err != nil {
 		return p, err
 	}
 	clauses := e.all("conjClause")
@@ -67,39 +68,25 @@ func findPredicate(root *xmlElement) (*xmlElement, error) {
 	return e, nil
 }
 
-// checkXMLType keeps nothing, as the clauses show which algorithm they need.
-func checkXMLType(e *xmlElement) error {
-	switch word := strings.ToLower(e.value()); {
-	case e == nil, word == "linear", word == "semilinear", word == "semi-linear":
-		return nil
+// The words that an element may hold, in lower case.
+var (
+	xmlTypes = map[string]struct{}{"linear": {}, "semilinear": {}, "semi-linear": {}}
+	xmlForms = map[string]Form{"conjunctivepredicate": AnyClause, "graphedgepredicate": TwoClauses}
+	// xmlOps has words as well as signs, because XML does not allow a bare "<".
+	xmlOps = map[string]Op{
+		"=": OpEqual, "!=": OpNotEqual, "<": OpLess, "<=": OpAtMost, ">": OpGreater, ">=": OpAtLeast,
+		"eq": OpEqual, "ne": OpNotEqual, "lt": OpLess, "le": OpAtMost, "gt": OpGreater, "ge": OpAtLeast,
 	}
-	return faultAt(e.line, "unknown type %s; use linear or semilinear", text.Quote(e.value()))
-}
+)
 
-func xmlForm(e *xmlElement) (Form, error) {
-	switch word := strings.ToLower(e.value()); {
-	case e == nil, word == "conjunctivepredicate":
-		return AnyClause, nil
-	case word == "graphedgepredicate":
-		return TwoClauses, nil
+// xmlChoice returns what the word in parent's named child means, or zero if there is no such child.
+func xmlChoice[T any](parent *xmlElement, name string, words map[string]T, advice string) (T, error) {
+	e := parent.child(name)
+	meaning, known := words[strings.ToLower(e.value())]
+	if e != nil && !known {
+		return meaning, faultAt(e.line, "unknown %s %s; use %s", name, text.Quote(e.value()), advice)
 	}
-	return 0, faultAt(e.line, "unknown subclass %s; use ConjunctivePredicate or GraphEdgePredicate", text.Quote(e.value()))
-}
-
-// xmlOps has words as well as signs, because XML does not allow a bare "<".
-var xmlOps = map[string]Op{
-	"=": OpEqual, "!=": OpNotEqual, "<": OpLess, "<=": OpAtMost, ">": OpGreater, ">=": OpAtLeast,
-	"eq": OpEqual, "ne": OpNotEqual, "lt": OpLess, "le": OpAtMost, "gt": OpGreater, "ge": OpAtLeast,
-}
-
-func xmlOp(e *xmlElement) (Op, error) {
-	if e == nil {
-		return OpEqual, nil
-	}
-	if op, ok := xmlOps[strings.ToLower(e.value())]; ok {
-		return op, nil
-	}
-	return "", faultAt(e.line, "unknown op %s; use eq, ne, lt, le, gt or ge", text.Quote(e.value()))
+	return meaning, nil
 }
 
 func xmlClauses(elements []*xmlElement, predicate string) ([]Clause, error) {
@@ -110,7 +97,7 @@ func xmlClauses(elements []*xmlElement, predicate string) ([]Clause, error) {
 			if literals++; literals > MaxLiterals {
 				return nil, faultAt(v.line, "more than the limit of %d <var> elements; a key pattern lets one cover many", MaxLiterals)
 			}
-			op, err := xmlOp(v.child("op"))
+			op, err := xmlChoice(v, "op", xmlOps, "eq, ne, lt, le, gt or ge")
 			if err != nil {
 				return nil, err
 			}
@@ -118,7 +105,7 @@ func xmlClauses(elements []*xmlElement, predicate string) ([]Clause, error) {
 			if field != nil && field.value() == "" {
 				return nil, faultAt(field.line, "<field> is empty; name a field, write . for the whole row, or leave it out")
 			}
-			l := Literal{Key: v.child("name").value(), Field: field.value(), Op: op, Value: v.child("value").value()}
+			l := Literal{Key: v.child("name").value(), Field: field.value(), Op: cmp.Or(op, OpEqual), Value: v.child("value").value()}
 			clauses[i] = append(clauses[i], l)
 			// A literal can be at fault only alone or against the first, so trying the
 			// pair finds its line without a second copy of the rules.

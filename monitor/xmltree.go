@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // maxXMLDepth is the limit on the nesting of elements. A predicate needs six levels.

@@ -2,7 +2,7 @@ package retrolog
 
 import (
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/codec"
+	"github.com/mulligan-kv/mulligan/internal/base/codec"
 )
 
 // The encodings, in the primitives of package codec; [x] is a counted list.

@@ -2,7 +2,7 @@ package retrolog
 
 import (
 	"errors"
-	"slices"
+	"sort"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -56,13 +56,7 @@ func (l *Log) Locate(b Bound) (Tail, error) {
 	}
 	// Each field of a summary grows along the log, so these are all prefixes.
 	behind := func(points []summary, ok func(summary) bool) []summary {
-		n, _ := slices.BinarySearchFunc(points, true, func(s summary, _ bool) int {
-			if ok(s) {
-				return -1
-			}
-			return 1
-		})
-		return points[:n]
+		return points[:sort.Search(len(points), func(i int) bool { return !ok(points[i]) })]
 	}
 	last := func(points []summary) summary {
 		if len(points) == 0 {

@@ -126,6 +126,7 @@ func TestCancelledJobIsNotWarnedOfKeysItNeverReached(t *testing.T) {
 }
 
 func TestPredicateOnAFieldIsEnforced(t *testing.T) {
+	long(t)
 	for _, l := range []monitor.Literal{
 		monitor.Compare("stock/{id}", monitor.OpGreater, 2).In("count"),
 		monitor.Equal("state/{id}", "fine").In("."),

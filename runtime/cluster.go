@@ -1,15 +1,14 @@
 package runtime
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"sync"
+	"log/slog"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 // Config describes an embedded cluster. The zero value is three nodes with no
@@ -21,97 +20,81 @@ type Config struct {
 
 // A Cluster is a store and its coordinator. It runs any number of jobs, one after
 // another or at once.
-type Cluster struct {
-	store       *kv.Cluster
-	cfg         Config
-	readOnly    bool
-	instruments *instruments
-	// alive ends, with the reason, when no job can go on.
-	alive context.Context
-	end   context.CancelCauseFunc
-	close func() error
+type Cluster cluster.Cluster
 
-	coordinator *coordinatorProcess // nil if it is in another process
+// Telemetry says where a process's traces, metrics and logs go. What is nil goes nowhere: the runtime
+// neither reads nor sets any global. docs/observability.md lists what is emitted.
+type Telemetry struct {
+	// TracerProvider gets a trace of each rollback, from the coordinator's process, and a span of each
+	// attempt that its sampler chooses, from the job's.
+	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
+	// Logger hears of what an operator should know: nodes that come and go, and epochs that end.
+	Logger *slog.Logger
 }
-
-var errClosed = errors.New("the cluster was closed")
 
 // Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that was cut short,
 // everything that it had not committed is undone; with cfg.Store.ReadOnly, in memory only.
 func Start(cfg Config) (*Cluster, error) {
-	store, err := kv.Open(cfg.Store)
-	if err != nil {
-		return nil, err
-	}
-	c, err := newCluster(store, cfg)
-	if err != nil {
-		return nil, err
-	}
-	fabric := backstage.Fabric(store)
-	fabric.Lab.StartCoordinator = c.startCoordinator
-	fabric.Lab.KillCoordinator = func() error {
-		p := c.coordinator
-		c.coordinator = nil
-		return p.halt().close()
-	}
-	if err = c.startCoordinator(); err == nil {
-		err = c.coordinator.awaitRecovery(c.alive)
-	}
-	if err != nil {
-		return nil, errors.Join(err, c.Close())
-	}
-	return c, nil
+	c, err := cluster.Embed(cfg.Store, cluster.Telemetry(cfg.Telemetry))
+	return (*Cluster)(c), err
 }
 
-func newCluster(store *kv.Cluster, cfg Config) (*Cluster, error) {
-	instruments, err := cfg.Telemetry.instruments()
-	if err != nil {
-		return nil, errors.Join(err, store.Close())
-	}
-	c := &Cluster{instruments: instruments, store: store, cfg: cfg, readOnly: cfg.Store.ReadOnly}
-	c.alive, c.end = context.WithCancelCause(context.Background())
-	c.close = sync.OnceValue(func() (err error) {
-		if c.end(errClosed); c.coordinator != nil {
-			err = c.coordinator.close()
-		}
-		return errors.Join(err, store.Close())
-	})
-	return c, nil
+// Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
+func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster, error) {
+	c, err := cluster.Dial(ctx, cfg, cluster.Telemetry(telemetry))
+	return (*Cluster)(c), err
 }
 
-func (c *Cluster) startCoordinator() error {
-	fabric, dir := backstage.Fabric(c.store), backstage.Dir(c.store)
-	journal, err := openJournal(dir.Journal(), journalOptions{
-		window:   cmp.Or(c.cfg.Store.Window, retrolog.DefaultWindow),
-		noSync:   c.cfg.Store.NoSync,
-		readOnly: c.readOnly,
-	})
-	if err != nil {
-		return err
-	}
-	if c.coordinator, err = startCoordinator(fabric, journal, c.instruments, c.end); err != nil {
-		return errors.Join(err, journal.close())
-	}
-	return nil
+// ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
+// the cause if the node's disk fails.
+func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) error {
+	return cluster.ServeNode(ctx, file, id, cluster.Telemetry(telemetry))
+}
+
+// ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx
+// has ended, or the cause if its journal fails.
+func ServeCoordinator(ctx context.Context, file string, id int, telemetry Telemetry) error {
+	return cluster.ServeCoordinator(ctx, file, id, cluster.Telemetry(telemetry))
+}
+
+// Run runs job, and returns once all its tasks are committed and every replica
+// shows their result.
+//
+// If a task fails or ctx ends, Run starts no more tasks, lets those that have been
+// sent commit or be undone, and returns the cause. The summary holds either way.
+// Once ctx has ended it waits only briefly to hear their fate; see [ErrInDoubt].
+func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
+	s, err := (*cluster.Cluster)(c).Run(ctx, job.lower())
+	return summarize(s), publish(err, s.InDoubt)
+}
+
+// A Restoration tells what [Cluster.Restore] did.
+type Restoration struct {
+	// Keys counts those that changed.
+	Keys int
+	// Replaced names the snapshot of the state before, which is kept until it is dropped.
+	Replaced string
+}
+
+// Restore puts the store back as it was in target, and with it the progress of every named
+// job. It changes nothing unless target is a committed state that every node can read. Jobs
+// that are running fail with [ErrRestored]; clients of kv should be stopped first.
+func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (Restoration, error) {
+	done, err := (*cluster.Cluster)(c).Restore(ctx, target)
+	return Restoration(done), err
 }
 
 // Reader returns a client that sees all that has been committed, with the smallest read quorum that
 // does: one, unless a node is away.
 func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
-	fabric := backstage.Fabric(c.store)
-	session := fabric.Connect(quorum.Config{}, nil)
-	defer session.Close()
-	r := c.store.Replicas()/2 + 1
-	if standing, err := session.Coordinator(ctx); err == nil {
-		r = 1 + quorum.Set(standing.Roster.Unread).Len()
-	}
-	return c.store.Client(kv.ClientConfig{R: r})
+	return (*cluster.Cluster)(c).Reader(ctx)
 }
 
 // Store returns the cluster's store, to load a job's input and read its result.
 // Input must be on every replica before the job starts: write it with W=N, or
 // close the client that wrote it.
-func (c *Cluster) Store() *kv.Cluster { return c.store }
+func (c *Cluster) Store() *kv.Cluster { return (*cluster.Cluster)(c).Store() }
 
 // Close stops the cluster. Its jobs must have returned.
-func (c *Cluster) Close() error { return c.close() }
+func (c *Cluster) Close() error { return (*cluster.Cluster)(c).Close() }

@@ -1,8 +1,10 @@
 package runtime
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -11,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/crash"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -21,16 +21,32 @@ import (
 
 const crashedStatus = 42
 
+// crashOn is a log that ends the process at one message.
+type crashOn struct {
+	slog.Handler
+	step string
+}
+
+func (crashOn) Enabled(context.Context, slog.Level) bool { return true }
+
+func (c crashOn) Handle(_ context.Context, r slog.Record) error {
+	if r.Message == c.step {
+		os.Exit(crashedStatus)
+	}
+	return nil
+}
+
 // crashAt has scenario run on a new directory until step, and returns the directory.
 func crashAt(t *testing.T, step string, scenario func(*Cluster)) string {
 	const variable = "MULLIGAN_TEST_CRASH_DIR"
 	if dir := os.Getenv(variable); dir != "" {
-		crash.Trap(func(reached string) {
-			if reached == step {
-				os.Exit(crashedStatus)
-			}
-		})
-		scenario(start(t, Config{Store: kv.Config{Dir: dir, Network: kv.Regional()}}))
+		log := slog.New(crashOn{slog.DiscardHandler, step})
+		c := start(t, Config{Store: kv.Config{Dir: dir, Network: kv.Regional()}, Telemetry: Telemetry{Logger: log}})
+		storeOf(c).OnStep(func(step string) { log.Debug(step) })
+		for node := range c.Store().Nodes() {
+			mustDo(t, errors.Join(storeOf(c).KillNode(node), storeOf(c).StartNode(node)))
+		}
+		scenario(c)
 		t.Fatal("the step was never reached")
 	}
 	dir := t.TempDir()
@@ -59,6 +75,7 @@ func contents(t *testing.T, c *Cluster) map[string]string {
 }
 
 func TestCrashAtEachStepOfASwap(t *testing.T) {
+	long(t)
 	const tasks = 24
 	for _, strategy := range []Strategy{Global, Restart} {
 		for _, step := range []string{"logged", "copied", "built", "closed", "moved out", "moved in"} {
@@ -91,6 +108,7 @@ func TestCrashAtEachStepOfASwap(t *testing.T) {
 }
 
 func TestCrashAtEachStepOfARestore(t *testing.T) {
+	long(t)
 	// The values are large, so that the restore is written in several pieces.
 	const keys = 40
 	fill := func(c *Cluster, letter string) {
@@ -127,7 +145,7 @@ func TestCrashAtEachStepOfARestore(t *testing.T) {
 // hears nothing from it for the first second and a half, which is too short for it to become absent.
 func tearUnheard(t *testing.T, c *Cluster, work func()) {
 	t.Helper()
-	lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+	lab, dir := labOf(c), storeOf(c).Dir()
 	segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
 	tail := segments[len(segments)-1]
 	sound := must(os.Stat(tail)).Size()

@@ -9,8 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -39,6 +39,7 @@ func lateConflict(strategy Strategy) (Job, []int) {
 }
 
 func TestEachStrategyGoesBackAsFarAsItSays(t *testing.T) {
+	long(t)
 	// The bystander's first task to be redone. Its tasks end 0.1 s apart.
 	for strategy, within := range map[Strategy][2]int{Global: {23, 26}, Checkpoint: {15, 21}, Restart: {0, 0}} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
@@ -92,6 +93,7 @@ func TestRestartOutgrowsTheLimitOnOpenAttempts(t *testing.T) {
 }
 
 func TestEachStrategyGivesUpOnAPredicateThatCannotBeKept(t *testing.T) {
+	long(t)
 	for _, strategy := range []Strategy{Global, Checkpoint, Restart} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			job := race(raise("x"), raise("y"))
@@ -187,6 +189,7 @@ func pauseOfGlobalRollback(b *testing.B, c *Cluster, keys int) (longest time.Dur
 }
 
 func TestTwoWholeStoreStrategiesDoNotUndoEachOtherForEver(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		slow, _ := lateConflict(Restart)
 		slow.Run = func(*Tx, int) error { time.Sleep(200 * time.Millisecond); return nil }

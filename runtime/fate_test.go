@@ -2,14 +2,11 @@ package runtime
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -72,7 +69,7 @@ func deafenRegion2(c *Cluster, clock script, from, to float64) {
 func TestEffectsOutlastACutAndManyEpochs(t *testing.T) {
 	for _, restarts := range []int{0, 1, 40} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
-			clock, lab := newScript(), backstage.Fabric(c.Store()).Lab
+			clock, lab := newScript(), labOf(c)
 			deafenRegion2(c, clock, 1, 40)
 			job, calls := withEffects(marking(90, 40*time.Millisecond))
 			ended := launch(t.Context(), c, job)
@@ -107,20 +104,5 @@ func TestJobStoppedOutOfTouchSaysItIsInDoubt(t *testing.T) {
 				t.Errorf("deaf until %v: %d commits went unheard, and Run said %v", deafUntil, unheard, err)
 			}
 		})
-	}
-}
-
-func TestCutsInsideAJournalsStateAreKept(t *testing.T) {
-	j := must(openJournal(t.TempDir(), journalOptions{window: time.Hour, noSync: true}))
-	defer j.close()
-	old := cut{Epoch: 6, Horizon: hlc.Stamp{Time: 9}, Rollback: 2}
-	mustDo(t, j.commit([]put{{stateKey, must(json.Marshal(state{Epoch: 7, Cuts: []cut{old}}))}}, "", ""))
-	for range 3 {
-		s, _, err := j.load()
-		if mustDo(t, err); s.cutOf(6) == nil || *s.cutOf(6) != old || len(s.Cuts) != int(s.Epoch-6) {
-			t.Fatalf("in epoch %d the cuts are %v", s.Epoch, s.Cuts)
-		}
-		s.endEpoch(cut{Epoch: s.Epoch})
-		mustDo(t, j.write(s, nil))
 	}
 }

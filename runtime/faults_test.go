@@ -1,7 +1,6 @@
 package runtime
 
 import (
-	"context"
 	"errors"
 	"os"
 	"strconv"
@@ -10,12 +9,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 func TestBlindWriteReplacesInputFromAFastClock(t *testing.T) {
@@ -54,7 +50,7 @@ func TestStartUndoesWhatACrashLeftOpen(t *testing.T) {
 		store.Dir = crashed
 		c = start(t, Config{Store: store})
 		wantValue(t, c, "n", "1")
-		if all := rollbacksOf(t, c); len(all) != 1 || all[0].Predicate != causeCrash {
+		if all := rollbacksOf(t, c); len(all) != 1 || all[0].Predicate != "coordinator-restarted" {
 			t.Errorf("rollbacks: %+v", all)
 		}
 	})
@@ -65,7 +61,7 @@ func TestStrayJoinsDoNoHarm(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c := start(t, Config{})
-				fabric := backstage.Fabric(c.Store())
+				fabric := storeOf(c).Fabric()
 				fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
 					if m.Kind() == wire.KindJoin {
 						return delays
@@ -102,29 +98,6 @@ func TestOnlyOneOfTwoJobsGetsAName(t *testing.T) {
 	})
 }
 
-// The end of an epoch must leave a client waiting for nothing that it decided.
-func TestDismissalLeavesNoWaitBehind(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := must(start(t, Config{}).newRun(t.Context(), counter(2))).newClient(0, 0, nil)
-		defer c.session.Close()
-		c.handle(transport.Coordinator, &welcome{Origin: 7})
-
-		starved, clean := &task{id: 0, original: true}, &task{id: 1, original: true}
-		c.starved, c.open = starved, []*attempt{{task: starved, stamp: hlc.Stamp{Time: 1}}}
-		tx := c.begin(context.Background(), &attempt{task: clean})
-		tx.cancel(stepAside{hlc.Stamp{Time: 9}})
-
-		c.handle(transport.Coordinator, &dismissal{Origin: 7, Cut: &cut{Horizon: hlc.Stamp{Time: 5}}})
-		c.giveUp(clean, tx)
-		if c.starved != nil {
-			t.Error("the client still wants the turn for a task that has committed")
-		}
-		if c.backlog.pop() != clean {
-			t.Error("a task still waits for a verdict on a write that was fenced off")
-		}
-	})
-}
-
 func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		began := time.Now()
@@ -137,23 +110,5 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 			t.Error("the gap in monitoring went unreported")
 		}
 		wantValue(t, c, "n", "30")
-	})
-}
-
-// If a withdrawal is slow to reach a node, a later attempt may read what it withdraws.
-func TestVerdictWithdrawsLateReaders(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := must(start(t, Config{}).newRun(t.Context(), counter(2))).newClient(0, 0, nil)
-		defer c.session.Close()
-		c.handle(transport.Coordinator, &welcome{Origin: 7})
-		first := &attempt{task: &task{}, stamp: c.seat.stamp(), withdrawn: true}
-		reader := &attempt{task: &task{id: 1}, stamp: c.seat.stamp(), reads: []monitor.Read{{Key: "n", Version: first.stamp}}}
-		c.open = []*attempt{first, reader}
-
-		v := &verdict{Origin: 7}
-		v.Notices.Items = []notice{{Rollback: 1, Stamp: first.stamp}}
-		if c.handle(transport.Coordinator, v); !first.doomed || !reader.withdrawn {
-			t.Errorf("the first is doomed: %v; its reader is withdrawn: %v", first.doomed, reader.withdrawn)
-		}
 	})
 }

@@ -9,9 +9,11 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -161,8 +163,34 @@ func marking(tasks int, think time.Duration) Job {
 	}}
 }
 
-func netOf(c *Cluster) *transport.Memory { return backstage.Fabric(c.Store()).Net.(*transport.Memory) }
+func netOf(c *Cluster) *transport.Memory {
+	return storeOf(c).Fabric().Net.(*transport.Memory)
+}
 
 func clientIn(region int, a transport.Addr) bool {
 	return a.Role == transport.RoleClient && int(a.Region) == region
+}
+
+// As the manual has them: a client's most undecided attempts, and the misses after which a task yields to plain writes.
+const maxOpen, yieldAfter = 4096, 3
+
+func storeOf(c *Cluster) *store.Cluster { return (*store.Cluster)(c.Store()) }
+
+func as(c *Cluster, p quorum.Process) *Cluster { return (*Cluster)((*cluster.Cluster)(c).As(p)) }
+
+// A lab kills and starts a cluster's servers.
+type lab struct {
+	KillNode, StartNode               func(id int) error
+	KillCoordinator, StartCoordinator func() error
+}
+
+func labOf(c *Cluster) lab {
+	return lab{storeOf(c).KillNode, storeOf(c).StartNode, (*cluster.Cluster)(c).KillCoordinator, (*cluster.Cluster)(c).StartCoordinator}
+}
+
+// long skips a test under -short, as the race detector would take seconds over it.
+func long(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 }

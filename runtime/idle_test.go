@@ -7,18 +7,17 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
 // killJob has a job's process die with writes open, and returns how many of its tasks have committed.
 func killJob(t *testing.T, c *Cluster) int {
 	var own sync.Map
-	ctx, kill := context.WithCancel(quorum.Process{Opened: func(a transport.Addr) { own.Store(a, true) }}.Context(t.Context()))
-	ended := launch(ctx, c, marking(10_000, 20*time.Millisecond))
+	ctx, kill := context.WithCancel(t.Context())
+	ended := launch(ctx, as(c, quorum.Process{Opened: func(a transport.Addr) { own.Store(a, true) }}), marking(10_000, 20*time.Millisecond))
 	time.Sleep(time.Second)
 	drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
 		_, dead := own.Load(from)
@@ -33,10 +32,10 @@ func killJob(t *testing.T, c *Cluster) int {
 // bounce has a node stay down until it is absent, and requires it to catch up.
 func bounce(t *testing.T, c *Cluster, node int) {
 	t.Helper()
-	fabric := backstage.Fabric(c.Store())
-	mustDo(t, fabric.Lab.KillNode(node))
+	fabric := storeOf(c).Fabric()
+	mustDo(t, labOf(c).KillNode(node))
 	time.Sleep(5 * time.Second)
-	mustDo(t, fabric.Lab.StartNode(node))
+	mustDo(t, labOf(c).StartNode(node))
 	time.Sleep(5 * time.Second)
 	session := fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
@@ -91,7 +90,7 @@ func TestLogIsTrimmedAfterAJobIsKilled(t *testing.T) {
 			mustDo(t, plain.Write(t.Context(), kv.Write{Key: "bulk", Value: make([]byte, limit/32)}))
 		}
 		time.Sleep(2 * time.Second)
-		session := backstage.Fabric(c.Store()).Connect(quorum.Config{}, nil)
+		session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
 		defer session.Close()
 		for node := range 3 {
 			reply, err := session.Ask(t.Context(), transport.Node(node), func(id uint64) transport.Message { return &wire.Status{ID: id} })

@@ -1,15 +1,11 @@
 package runtime
 
 import (
-	"cmp"
-	"fmt"
-	"slices"
-	"strings"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // A Job is a program: Tasks tasks, numbered from 0, that may run in any order.
@@ -101,7 +97,7 @@ type Wait struct {
 }
 
 // MaxClients is the most clients that a job can have.
-const MaxClients = 4096
+const MaxClients = protocol.MaxClients // 4,096
 
 // A Mode is a way to run a job. The empty Mode is Optimistic.
 type Mode string
@@ -140,61 +136,59 @@ const (
 	Off Strategy = "off"
 )
 
-func oneOf[T ~string](what string, value T, known ...T) error {
-	if slices.Contains(known, value) {
-		return nil
+// lower returns j as the clients take it.
+func (j Job) lower() client.Job {
+	job := client.Job{
+		Name: j.Name, Input: j.Input, Tasks: j.Tasks, First: j.First, Place: j.Place, Repeat: j.Repeat, Predicates: j.Predicates,
+		Mode: client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
+		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnViolation: j.OnViolation, OnWarning: j.OnWarning,
 	}
-	names := make([]string, len(known))
-	for i, k := range known {
-		names[i] = string(k)
+	if j.Run != nil {
+		job.Run = func(tx *client.Tx, task int) error { return j.Run((*Tx)(tx), task) }
 	}
-	return fmt.Errorf("%w: %s %q is not one of %s", kv.ErrConfig, what, value, strings.Join(names, ", "))
+	if j.OnError != nil {
+		job.OnError = func(e *client.TaskError) { j.OnError((*TaskError)(e)) }
+	}
+	if j.Keys != nil {
+		job.Keys = func(task int) client.Keys { return client.Keys(j.Keys(task)) }
+	}
+	if j.Arrange != nil {
+		job.Arrange = func(p *client.Placement) {
+			placed := &Placement{p.Owners, p.Regions, p.NearReplicas}
+			j.Arrange(placed)
+			p.Owners = placed.Owners
+		}
+	}
+	if j.OnEvent != nil {
+		job.OnEvent = func(e client.Event) {
+			j.OnEvent(Event{EventKind(e.Kind), e.Client, e.At, e.Task, e.Stamp, e.Began, e.Ended, e.Rollback})
+		}
+	}
+	if j.OnWait != nil {
+		job.OnWait = func(w client.Wait) { j.OnWait(Wait(w)) }
+	}
+	return job
 }
 
-// complete fills in the job's defaults for store, and checks the result.
-func (j *Job) complete(store *kv.Cluster) error {
-	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, Selective)
-	j.Clients, j.CheckpointEvery = cmp.Or(j.Clients, 2*store.Nodes()), cmp.Or(j.CheckpointEvery, time.Second)
-	n := store.Replicas()
-	if j.Mode == Sequential {
-		j.W = cmp.Or(j.W, max(n/2+1, min(n, n+1-cmp.Or(j.R, n))))
-		j.R = cmp.Or(j.R, max(1, n+1-j.W))
-	}
-	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
+// A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of
+// the job makes its own, and one whose result differs from the first's gets [ErrOtherJob].
+type Placement struct {
+	// Owners has each task's client.
+	Owners []int
+	// Regions has each client's region, as an index into [kv.Cluster.Regions]. It never decreases.
+	Regions []int
 
-	const maxName = 200
-	switch {
-	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0 || j.CheckpointEvery < 0:
-		return fmt.Errorf("%w: a job needs a Run function and no negative count or duration", kv.ErrConfig)
-	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
-		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
-	case slices.ContainsFunc(j.First, func(task int) bool { return task < 0 || task >= j.Tasks }):
-		return fmt.Errorf("%w: First names a task that is not from 0 to %d", kv.ErrConfig, j.Tasks-1)
-	case j.Processes < 0 || j.Processes > MaxClients:
-		return fmt.Errorf("%w: a job waits for up to %d processes, not %d", kv.ErrConfig, MaxClients, j.Processes)
-	case j.Processes > 1 && !j.keepsProgress():
-		return fmt.Errorf("%w: processes can share only a job that keeps its progress: one with a name, that does not repeat", kv.ErrConfig)
-	case j.Clients < 1 || j.Clients > MaxClients:
-		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, MaxClients, j.Clients)
-	}
-	fabric := backstage.Fabric(store)
-	if err := fabric.Check(n, j.R, j.W); err != nil {
-		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
-	}
-	if j.Mode == Sequential && (j.R+j.W <= n || j.W <= n/2) {
-		return fmt.Errorf("%w: sequential mode needs R+W > N and W > N/2, which N=%d R=%d W=%d lacks", kv.ErrConfig, n, j.R, j.W)
-	}
-	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Locked, Sequential, Unchecked), oneOf("rollback strategy", j.Rollback, Selective, Global, Checkpoint, Restart, Off))
+	nearReplicas func(owners []int)
 }
 
-// A TaskError is the failure of a task whose reads proved fresh: it would have
-// failed in a serial run too.
-type TaskError struct {
-	Task int
-	Err  error
-	// Stack is set if the task panicked.
-	Stack []byte
+// NearReplicas moves each task whose client's region lacks a replica of one of its keys to a region that has them all,
+// if the job has a client there. It needs [Job.Keys], and does nothing where every region has every key.
+func (p *Placement) NearReplicas() {
+	if p.nearReplicas != nil {
+		p.nearReplicas(p.Owners)
+	}
 }
 
-func (e *TaskError) Error() string { return fmt.Sprintf("task %d: %v", e.Task, e.Err) }
-func (e *TaskError) Unwrap() error { return e.Err }
+// MutualExclusion is the name of the predicate that [Locked] mode adds: no lock has two
+// holders at once, unless both only read.
+const MutualExclusion = client.MutualExclusion

@@ -15,11 +15,10 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // A keeper is a cluster and its archive, whose errors fail the test.
@@ -27,7 +26,7 @@ type keeper struct {
 	*Cluster
 	t       *testing.T
 	archive *kv.Archive
-	lab     *quorum.Lab
+	lab     lab
 }
 
 const keeperKeys = 30
@@ -37,7 +36,7 @@ func withKeeper(t *testing.T, nodes int, test func(*testing.T, keeper)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Nodes: nodes, Replicas: 3, Network: kv.Global()}})
-		k := keeper{c, t, c.Store().Archive(), backstage.Fabric(c.Store()).Lab}
+		k := keeper{c, t, c.Store().Archive(), labOf(c)}
 		defer k.archive.Close()
 		k.set("old")
 		test(t, k)
@@ -65,7 +64,7 @@ func (k keeper) set(value string) {
 
 func (k keeper) latest() *kv.Snapshot           { return must(k.archive.Latest(k.t.Context())) }
 func (k keeper) named(name string) *kv.Snapshot { return must(k.archive.Named(k.t.Context(), name)) }
-func (k keeper) dir(node int) string            { return backstage.Dir(k.Store()).Node(node) }
+func (k keeper) dir(node int) string            { return storeOf(k.Cluster).Dir().Node(node) }
 
 func (k keeper) keep(name string, s *kv.Snapshot) {
 	k.t.Helper()
@@ -82,8 +81,8 @@ func (k keeper) replaceDisk(node int) {
 	time.Sleep(5 * time.Second)
 }
 
-func (k keeper) serves(node int) bool {
-	_, err := os.Stat(filepath.Join(k.dir(node), "whole"))
+func (k keeper) firstServes() bool {
+	_, err := os.Stat(filepath.Join(k.dir(0), "whole"))
 	return err == nil
 }
 
@@ -172,7 +171,7 @@ func TestDamagedSnapshotDoesNotHoldUpACatchUp(t *testing.T) {
 				}
 				k.replaceDisk(0)
 				time.Sleep(5 * time.Second)
-				if k.expectOn(0, "saved"); !k.serves(0) {
+				if k.expectOn(0, "saved"); !k.firstServes() {
 					t.Error("the node is still catching up")
 				}
 			})
@@ -187,8 +186,8 @@ func TestCatchUpWaitsForSnapshotsAndSurvivesAKill(t *testing.T) {
 		k.replaceDisk(0)
 		time.Sleep(time.Minute)
 		began := time.Now()
-		if mustDo(t, k.lab.KillNode(0)); k.serves(0) || time.Since(began) > 0 {
-			t.Errorf("the node is whole: %t; it took %v to halt", k.serves(0), time.Since(began))
+		if mustDo(t, k.lab.KillNode(0)); k.firstServes() || time.Since(began) > 0 {
+			t.Errorf("the node is whole: %t; it took %v to stop", k.firstServes(), time.Since(began))
 		}
 		k.heal()
 		mustDo(t, k.lab.StartNode(0))
@@ -210,7 +209,7 @@ func TestDropDuringACatchUpStands(t *testing.T) {
 		k.replaceDisk(0)
 		mustDo(t, k.archive.Drop(t.Context(), "gone"))
 		time.Sleep(5 * time.Second)
-		if k.expectEverywhere(); !k.serves(0) {
+		if k.expectEverywhere(); !k.firstServes() {
 			t.Error("the node is still catching up")
 		}
 	})
@@ -231,7 +230,7 @@ func TestMomentFromBeforeACatchUpIsKeptAndRestored(t *testing.T) {
 	})
 }
 
-func TestNodeHaltsWhileItAdoptsOnRequest(t *testing.T) {
+func TestNodeStopsWhileItAdoptsOnRequest(t *testing.T) {
 	withKeeper(t, 3, func(t *testing.T, k keeper) {
 		then := k.latest().At()
 		k.set("new")
@@ -242,7 +241,7 @@ func TestNodeHaltsWhileItAdoptsOnRequest(t *testing.T) {
 		time.Sleep(2 * time.Second)
 		began := time.Now()
 		if mustDo(t, k.lab.KillNode(1)); time.Since(began) > 0 {
-			t.Errorf("it took %v to halt", time.Since(began))
+			t.Errorf("it took %v to stop", time.Since(began))
 		}
 		if err := <-kept; !errors.Is(err, kv.ErrUnavailable) {
 			t.Errorf("got %v", err)
@@ -333,7 +332,7 @@ func TestRestoreInDoubtKeepsWhatItReplaced(t *testing.T) {
 		k.set("new")
 		var reported atomic.Bool
 		drop(k.Cluster, func(from, to transport.Addr, m transport.Message) bool {
-			if r, ok := m.(*report); ok && len(r.Attempts.Items) > 0 {
+			if r, ok := m.(*protocol.Report); ok && len(r.Attempts.Items) > 0 {
 				reported.Store(true)
 			}
 			return reported.Load() && from == transport.Coordinator && to.Role == transport.RoleClient

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -12,10 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -26,6 +23,7 @@ func declared(job Job) Job {
 }
 
 func TestSequentialNeedsNoRollback(t *testing.T) {
+	long(t)
 	for _, q := range []struct{ nodes, n, r, w int }{{2, 2, 1, 2}, {3, 3, 1, 3}, {3, 3, 2, 2}, {5, 5, 1, 5}, {5, 3, 2, 2}} {
 		for name, job := range map[string]Job{"keys": declared(counter(12)), "one lock": counter(12)} {
 			t.Run(fmt.Sprintf("%+v %s", q, name), func(t *testing.T) {
@@ -91,7 +89,7 @@ func TestLocksAreFreedHoweverAnAttemptEnds(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
-				// While this job is seated, no flag is old enough to be ignored.
+				// While this job is registered, no flag is old enough to be ignored.
 				stay, leave := context.WithCancel(t.Context())
 				var staying sync.WaitGroup
 				staying.Go(func() { _, _ = c.Run(stay, one(func(tx *Tx) error { <-tx.Context().Done(); return nil })) })
@@ -174,7 +172,7 @@ func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
 func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
-		fabric := backstage.Fabric(c.Store())
+		fabric := storeOf(c).Fabric()
 		began := time.Now()
 		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 			switch r, ok := m.(*wire.Request); {
@@ -204,34 +202,5 @@ func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
 			},
 		})
 		wantValue(t, c, "n", "3")
-	})
-}
-
-func TestTaskThatIsLockedOutLearnsWhoItsRivalsAre(t *testing.T) {
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		job := counter(2)
-		job.Mode, job.Clients = Locked, 2
-		mustDo(t, job.complete(c.store))
-		r := must(c.newRun(t.Context(), job))
-		agent := c.newAgent(r)
-		defer agent.close()
-		mustDo(t, agent.plan(t.Context(), r))
-		elder, younger := r.newClient(0, 0, nil), r.newClient(1, 0, nil)
-		loser, cause := &task{losses: 1}, error(nil)
-		elder.seated(func() {
-			younger.seated(func() {
-				for _, client := range []*client{elder, younger} {
-					client.await(t.Context(), client.idle)
-				}
-				mustDo(t, elder.acquire(elder.begin(t.Context(), &attempt{task: &task{}}), &task{}, Keys{}))
-				time.Sleep(time.Millisecond)
-				tx := younger.begin(t.Context(), &attempt{task: loser})
-				mustDo(t, younger.acquire(tx, loser, Keys{}))
-				cause = context.Cause(tx.ctx)
-			})
-		})
-		if !errors.Is(cause, errLockBusy) || !slices.Equal(loser.rivals, []hlc.Origin{elder.seat.retired}) {
-			t.Errorf("it ended with %v, and has the rivals %v", cause, loser.rivals)
-		}
 	})
 }

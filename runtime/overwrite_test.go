@@ -12,9 +12,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -102,7 +101,7 @@ func TestPlainWriteThatTheNearReplicaLacksIsNotOverwritten(t *testing.T) {
 		for _, r := range rollbacksOf(t, c) {
 			causes = append(causes, r.Predicate)
 		}
-		if want := []string{causePlain, "fresh-reads", "fresh-reads"}; !slices.Equal(causes, want) {
+		if want := []string{"plain-write-missed", "fresh-reads", "fresh-reads"}; !slices.Equal(causes, want) {
 			t.Errorf("the rollbacks were for %v, not %v", causes, want)
 		}
 		for _, key := range keys {
@@ -163,6 +162,7 @@ func TestSlowTaskCommitsBesideAPlainWriter(t *testing.T) {
 
 // The watchdog gives its attempts up, so no verdict tells the task who its rivals are.
 func TestSlowTaskCommitsBesideAJobThatNeverRests(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		ctx, stop := context.WithCancel(t.Context())
 		restless := one(func(tx *Tx) error {
@@ -219,7 +219,7 @@ func TestTaskDoesNotYieldToAWriteThatNoMajorityWillSee(t *testing.T) {
 // empty, and its reply arrives once it serves again, ahead of node 1's objection.
 func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			return clientIn(1, from) && to == transport.Node(0)
@@ -266,7 +266,7 @@ func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 // majority. Node 1's objection is the last word to arrive.
 func TestNodeThatForgotAPlainWriteDoesNotOutvoteAnObjection(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
 		clock, written := newScript(), make(chan error)
 		netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
@@ -300,7 +300,7 @@ func TestNodeThatForgotAPlainWriteDoesNotOutvoteAnObjection(t *testing.T) {
 // then copies the plain one from node 1, which dies before it can object.
 func TestPlainWriteThatOnlyARefilledNodeHasIsNotOverwritten(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		lab, dir := backstage.Fabric(c.Store()).Lab, backstage.Dir(c.Store())
+		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			return clientIn(1, from) && to == transport.Node(0)
@@ -332,7 +332,7 @@ func TestPlainWriteThatOnlyARefilledNodeHasIsNotOverwritten(t *testing.T) {
 // Node 1 restarts with conditional writes on their way to it, and from then on ignores their epoch.
 func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		clock, lab := newScript(), backstage.Fabric(c.Store()).Lab
+		clock, lab := newScript(), labOf(c)
 		var first, late atomic.Int64
 		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
 			if r, ok := m.(*wire.Request); ok && r.Epoch != 0 {
@@ -356,7 +356,7 @@ func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
 			t.Errorf("%d requests were sent long after their epoch had ended", n)
 		}
 		for _, r := range rollbacksOf(t, c) {
-			if r.Predicate == causeLeft {
+			if r.Predicate == "client-left" {
 				t.Error("a client with nothing open ended the epoch by leaving")
 			}
 		}

@@ -11,9 +11,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
@@ -63,6 +63,7 @@ func TestPredicateIsOnlyReportedWithRollbackOff(t *testing.T) {
 }
 
 func TestPredicateThatNoSerialRunKeepsFailsTheJob(t *testing.T) {
+	long(t)
 	for _, mode := range []Mode{Optimistic, Locked, Sequential} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			began := time.Now()
@@ -142,7 +143,7 @@ func TestAtomicMoveIsNotAccused(t *testing.T) {
 	}
 }
 
-// The first process's sentinel primes the guard, so tasks are moving items while the other's still reads the store.
+// The first process's monitors prime the guard, so tasks are moving items while the other's still reads the store.
 func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		job := moving(t, c, 600, 20*time.Millisecond)
@@ -153,7 +154,7 @@ func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 			}
 			return []time.Duration{0}
 		})
-		second := launch(quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}.Context(t.Context()), c, job)
+		second := launch(t.Context(), as(c, quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}), job)
 		if first, e := mustRun(t, c, job), <-second; e.err != nil || first.Tasks+e.Tasks != 600 || first.Violations+e.Violations != 0 {
 			t.Errorf("the first did %+v, and the second %+v", first, e)
 		}

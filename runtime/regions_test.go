@@ -12,17 +12,13 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/backstage"
-	"github.com/mulligan-kv/mulligan/internal/distance"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
-func inRegion(t *testing.T, region int) context.Context {
-	return quorum.Process{Region: &region}.Context(t.Context())
-}
+func inRegion(c *Cluster, region int) *Cluster { return as(c, quorum.Process{Region: &region}) }
 
 // apart returns a network whose regions are all so far from each other.
 func apart(regions int, roundTrip time.Duration) kv.Network {
@@ -51,7 +47,7 @@ func reading(tasks int) Job {
 func fromEachRegion(t *testing.T, c *Cluster, job Job) (ended []<-chan ending) {
 	job.Processes = 3
 	for region := range job.Processes {
-		ended = append(ended, launch(inRegion(t, region), c, job))
+		ended = append(ended, launch(t.Context(), inRegion(c, region), job))
 	}
 	return ended
 }
@@ -70,7 +66,7 @@ func TestAnyRoundTripWorksAndMayTriple(t *testing.T) {
 		for _, mode := range []Mode{Optimistic, Sequential} {
 			synctest.Test(t, func(t *testing.T) {
 				c := start(t, Config{Store: kv.Config{Network: apart(3, roundTrip)}})
-				where, began := backstage.Fabric(c.Store()).Map, time.Now()
+				where, began := storeOf(c).Fabric().Map, time.Now()
 				netOf(c).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
 					if where.RegionOf(from) != where.RegionOf(to) && time.Since(began) > 6*roundTrip {
 						return []time.Duration{roundTrip}
@@ -126,13 +122,13 @@ func TestJobWaitsForItsProcesses(t *testing.T) {
 			defer mu.Unlock()
 			waits = append(waits, fmt.Sprint(w))
 		}
-		ended := []<-chan ending{launch(inRegion(t, 2), c, first)}
+		ended := []<-chan ending{launch(t.Context(), inRegion(c, 2), first)}
 		for _, region := range []int{0, 2} {
 			time.Sleep(time.Minute)
 			if n := countPresent(t, c, "mark/"); n > 0 {
 				t.Fatalf("%d tasks ran early", n)
 			}
-			ended = append(ended, launch(inRegion(t, region), c, job))
+			ended = append(ended, launch(t.Context(), inRegion(c, region), job))
 		}
 		for i, want := range []int{12, 24, 24} {
 			if e := <-ended[i]; e.err != nil || e.Tasks != want {
@@ -148,7 +144,7 @@ func TestJobWaitsForItsProcesses(t *testing.T) {
 	})
 }
 
-// Its clients never get as far as their seats, and the others finish without it.
+// Its clients never get as far as their registrations, and the others finish without it.
 func TestProcessCutOffWhileWaitingFindsTheJobDone(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock, job := newScript(), reading(60)
@@ -156,9 +152,9 @@ func TestProcessCutOffWhileWaitingFindsTheJobDone(t *testing.T) {
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (clientIn(2, from) || clientIn(2, to)) && clock.between(1, 20)
 		})
-		early := launch(inRegion(t, 2), c, job)
+		early := launch(t.Context(), inRegion(c, 2), job)
 		clock.until(1.1)
-		if late, early := <-launch(inRegion(t, 0), c, job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
+		if late, early := <-launch(t.Context(), inRegion(c, 0), job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
 			t.Errorf("the processes ended with %+v and %+v", early, late)
 		}
 	})
@@ -196,7 +192,7 @@ func TestWorkLeavesClientsThatLostTheirReplica(t *testing.T) {
 		clock := newScript()
 		ended := fromEachRegion(t, c, reading(tasks))
 		clock.until(0.9)
-		mustDo(t, backstage.Fabric(c.Store()).Lab.KillNode(1))
+		mustDo(t, labOf(c).KillNode(1))
 		var done []int
 		for _, process := range ended {
 			e := <-process
@@ -211,8 +207,9 @@ func TestWorkLeavesClientsThatLostTheirReplica(t *testing.T) {
 }
 
 func TestJobGoesOnWithoutARegion(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		clock, where := newScript(), backstage.Fabric(c.Store()).Map
+		clock, where := newScript(), storeOf(c).Fabric().Map
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (where.RegionOf(from) == 2) != (where.RegionOf(to) == 2) && clock.between(1.2, 16.2)
 		})
@@ -237,16 +234,17 @@ func TestJobGoesOnWithoutARegion(t *testing.T) {
 
 // The processes hear of each new plan one after another, and the stranded one may be the last.
 func TestClientsAreStrandedOnlyOnce(t *testing.T) {
+	long(t)
 	for node := range 3 {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			var plans []int // how many clients were to get tasks
 			clock, job := newScript(), reading(6000)
 			job.Processes = 3
-			ended := []<-chan ending{launch(inRegion(t, 1), c, job), launch(inRegion(t, 2), c, job)}
+			ended := []<-chan ending{launch(t.Context(), inRegion(c, 1), job), launch(t.Context(), inRegion(c, 2), job)}
 			job.Arrange = func(p *Placement) { plans = append(plans, len(p.Regions)) }
-			ended = append(ended, launch(inRegion(t, 0), c, job))
+			ended = append(ended, launch(t.Context(), inRegion(c, 0), job))
 			clock.until(0.9)
-			mustDo(t, backstage.Fabric(c.Store()).Lab.KillNode(node))
+			mustDo(t, labOf(c).KillNode(node))
 			for _, process := range ended {
 				mustDo(t, (<-process).err)
 			}
@@ -272,11 +270,11 @@ func TestProcessCutOffWhileWaitingToResumeFindsTheJobDone(t *testing.T) {
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (clientIn(2, from) || clientIn(2, to)) && clock.between(1, 20)
 		})
-		ctx, cancel := context.WithTimeout(inRegion(t, 2), 5*time.Minute)
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 		defer cancel()
-		early := launch(ctx, c, job)
+		early := launch(ctx, inRegion(c, 2), job)
 		clock.until(1.1)
-		if late, early := <-launch(inRegion(t, 0), c, job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
+		if late, early := <-launch(t.Context(), inRegion(c, 0), job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
 			t.Errorf("the processes ended with %v and %v", early.err, late.err)
 		}
 	})
@@ -288,50 +286,13 @@ func TestProcessThatPlacesTasksOtherwiseIsRefused(t *testing.T) {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			job := reading(60)
 			job.Processes = 2
-			first := launch(inRegion(t, regions[0]), c, job)
+			first := launch(t.Context(), inRegion(c, regions[0]), job)
 			time.Sleep(time.Second)
 			job.Place = func(task, clients int) int { return task % clients }
-			second := <-launch(inRegion(t, regions[1]), c, job)
+			second := <-launch(t.Context(), inRegion(c, regions[1]), job)
 			if first, done := <-first, countPresent(t, c, "mark/"); first.err != nil || done != 60 || !errors.Is(second.err, ErrOtherJob) {
 				t.Errorf("%d of 60 tasks are done, and the processes ended with %v and %v", done, first.err, second.err)
 			}
 		})
-	}
-}
-
-// Another process may have more regions in its file, or in its simulated network.
-func TestPlacementAllowsForUnknownRegions(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := start(t, Config{Store: kv.Config{Nodes: 5, Replicas: 3}})
-		p := &Placement{Owners: []int{0, 1}, Regions: []int{0, 4}, keys: reading(2).Keys, fabric: backstage.Fabric(c.Store())}
-		if p.NearReplicas(); !slices.Equal(p.Owners, []int{0, 0}) {
-			t.Errorf("the owners are %v", p.Owners)
-		}
-	})
-}
-
-// The node is cut off on the way out first, and just as the round trips, and so the lease, have shrunk.
-func TestNodeStopsTrustingBeforeItIsDoneWithout(t *testing.T) {
-	now := time.Now()
-	c := newCoordinator(3, 3, state{}, nil, now)
-	c.survey = &distance.Survey{Timing: distance.Timing{Farthest: 3 * time.Second}}
-	var trusted time.Time
-	for step := 0; !c.absent.Has(2); step++ {
-		if now = now.Add(100 * time.Millisecond); step == 5 {
-			c.survey = &distance.Survey{}
-		}
-		for node := range 3 {
-			if node < 2 || step < 8 {
-				c.receive(transport.Node(node), &wire.Progress{Incarnation: 1, From: 1, Now: now}, now)
-			}
-		}
-		for _, m := range c.tick(now).messages {
-			if until := now.Add(m.msg.(*wire.Decision).Trust); m.to == transport.Node(2) && until.After(trusted) {
-				trusted = until
-			}
-		}
-	}
-	if trusted.After(now) {
-		t.Errorf("it is absent, and trusts the coordinator for another %v", trusted.Sub(now))
 	}
 }

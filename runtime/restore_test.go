@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/backstage"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -143,13 +142,14 @@ func TestRestoreAsksEveryNodeFirst(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
-		if wantValue(t, c, "n", "3"); slices.ContainsFunc(rollbacksOf(t, c), func(r Rollback) bool { return r.Predicate == causeRestore }) {
+		if wantValue(t, c, "n", "3"); slices.ContainsFunc(rollbacksOf(t, c), func(r Rollback) bool { return r.Predicate == "restore" }) {
 			t.Error("clients were fenced off")
 		}
 	})
 }
 
 func TestRestoreDoesNotPushItsTargetOutOfTheWindow(t *testing.T) {
+	long(t)
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Global(), Window: 3 * time.Second}})
 		archive := c.Store().Archive()
@@ -177,7 +177,7 @@ func TestAbsentNodeHoldsNoSnapshotBack(t *testing.T) {
 		archive := c.Store().Archive()
 		defer archive.Close()
 		key := "k"
-		for i := 0; backstage.Fabric(c.Store()).Ring.Replicas(key, 3).Has(4); i++ {
+		for i := 0; storeOf(c).Fabric().Ring.Replicas(key, 3).Has(4); i++ {
 			key = fmt.Sprint("k", i)
 		}
 		setting := func(n int) Job { return one(func(tx *Tx) error { putInt(tx, key, n); return nil }) }

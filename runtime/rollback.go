@@ -4,11 +4,10 @@ import (
 	"iter"
 	"time"
 
-	"go.opentelemetry.io/otel/trace"
-
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
@@ -37,9 +36,6 @@ type Rollback struct {
 	Phases  Phases     `json:"phases"`
 	Swaps   []NodeSwap `json:"swaps,omitempty"`
 	TraceID string     `json:"trace_id,omitempty"`
-
-	links []trace.Link  // to the undone attempts that were sampled
-	order wire.Rollback // what the nodes are to do
 }
 
 // An UndoneAttempt is one attempt that a rollback took back.
@@ -79,8 +75,14 @@ type NodeSwap struct {
 
 // Rollbacks yields the rollbacks within the window, oldest first.
 func (c *Cluster) Rollbacks() iter.Seq2[Rollback, error] {
-	if c.coordinator == nil {
-		return c.recallAll
+	return func(yield func(Rollback, error) bool) {
+		err := (*cluster.Cluster)(c).Rollbacks(func(record []byte) bool {
+			var r Rollback
+			err := journal.Decode(record, &r)
+			return yield(r, err) && err == nil
+		})
+		if err != nil {
+			yield(Rollback{}, err)
+		}
 	}
-	return c.coordinator.journal.rollbacks(0)
 }

@@ -89,7 +89,7 @@ func TestJobOutlivesALapsedLease(t *testing.T) {
 		wantValue(t, c, "n", "30")
 		lapsed := false
 		for _, r := range rollbacksOf(t, c) {
-			lapsed = lapsed || r.Predicate == causeLease
+			lapsed = lapsed || r.Predicate == "lease-expired"
 		}
 		if !lapsed {
 			t.Error("no lease expired")

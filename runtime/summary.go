@@ -1,12 +1,10 @@
 package runtime
 
 import (
-	"sync"
 	"time"
 
-	"github.com/HdrHistogram/hdrhistogram-go"
-
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // An Event is one step in the life of a client.
@@ -30,14 +28,14 @@ type EventKind uint8
 // Each attempt is either Abandoned, or Stamped and later Committed or Undone.
 const (
 	// Stamped: the task's function has returned, and its writes are on their way.
-	Stamped EventKind = iota + 1
+	Stamped = EventKind(client.Stamped)
 	// Abandoned: the attempt was given up before it wrote anything.
-	Abandoned
-	Committed
-	Undone
+	Abandoned = EventKind(client.Abandoned)
+	Committed = EventKind(client.Committed)
+	Undone    = EventKind(client.Undone)
 	// Paused: the client starts nothing until its region has undone what was doomed.
-	Paused
-	Resumed
+	Paused  = EventKind(client.Paused)
+	Resumed = EventKind(client.Resumed)
 )
 
 // A Summary tells how a job went.
@@ -67,89 +65,6 @@ type Latency struct {
 	P50, P99, P999, Max time.Duration
 }
 
-// A histogram gathers a Latency. The zero value is empty.
-type histogram struct{ micros *hdrhistogram.Histogram }
-
-func (h *histogram) add(d time.Duration) {
-	if h.micros == nil {
-		h.micros = hdrhistogram.New(1, time.Hour.Microseconds(), 3)
-	}
-	_ = h.micros.RecordValue(min(max(d, 0), time.Hour).Microseconds()) // fails only out of range
-}
-
-func (h *histogram) latency() Latency {
-	if h.micros == nil {
-		return Latency{}
-	}
-	at := func(percentile float64) time.Duration {
-		return time.Duration(h.micros.ValueAtPercentile(percentile)) * time.Microsecond
-	}
-	return Latency{at(50), at(99), at(99.9), at(100)}
-}
-
-// A tally gathers a Summary from all of a job's clients.
-type tally struct {
-	mu                  sync.Mutex
-	summary             Summary
-	first, last         time.Time
-	rollbacks           map[uint64]struct{}
-	detection, recovery histogram
-}
-
-func (t *tally) event(e Event) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	switch e.Kind {
-	case Stamped, Abandoned:
-		t.summary.Attempts++
-		if t.first.IsZero() || e.Began.Before(t.first) {
-			t.first = e.Began
-		}
-	case Committed:
-		t.summary.Tasks++
-		if e.At.After(t.last) {
-			t.last = e.At
-		}
-	case Undone:
-		if t.rollbacks == nil {
-			t.rollbacks = map[uint64]struct{}{}
-		}
-		t.rollbacks[e.Rollback] = struct{}{}
-	}
-}
-
-func (t *tally) violation(detection time.Duration) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.summary.Violations++
-	t.detection.add(detection)
-}
-
-func (t *tally) recovered(took time.Duration) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.recovery.add(took)
-}
-
-func (t *tally) fellBack() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.summary.FellBack = true
-}
-
-func (t *tally) gap(error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.summary.Gaps++
-}
-
-func (t *tally) total() Summary {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	s := t.summary
-	s.Rollbacks, s.Detection, s.Recovery = len(t.rollbacks), t.detection.latency(), t.recovery.latency()
-	if s.Tasks > 0 {
-		s.Elapsed = t.last.Sub(t.first)
-	}
-	return s
+func summarize(s client.Summary) Summary {
+	return Summary{s.Tasks, s.Attempts, s.Violations, s.Rollbacks, s.Earlier, s.FellBack, s.Gaps, s.Elapsed, Latency(s.Detection), Latency(s.Recovery)}
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"reflect"
 	"strconv"
+
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
@@ -18,7 +20,7 @@ func (t Table[T]) Key(name string) string { return t.Prefix + name }
 // use returns the key of a row, and tells the job's audit what type it holds.
 func (t Table[T]) use(tx *Tx, name string) string {
 	key := t.Key(name)
-	tx.client.run.audit.declare(key, reflect.TypeFor[T]())
+	(*client.Tx)(tx).Declare(key, reflect.TypeFor[T]())
 	return key
 }
 
@@ -35,7 +37,7 @@ func (t Table[T]) Get(tx *Tx, name string) (value T, present bool, err error) {
 // Put sets a row. A value that JSON cannot hold fails the task.
 func (t Table[T]) Put(tx *Tx, name string, value T) {
 	data, err := t.Encode(value)
-	tx.check(err)
+	(*client.Tx)(tx).Check(err)
 	tx.Put(t.use(tx, name), data)
 }
 

@@ -1,20 +1,9 @@
 package runtime
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"slices"
-	"sync/atomic"
-	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/quorum"
-	"github.com/mulligan-kv/mulligan/internal/wire"
-	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // A Tx is one attempt's view of the store. Reads see the attempt's own writes, and
@@ -22,110 +11,28 @@ import (
 // returns nil.
 //
 // A Tx belongs to the goroutine that runs the task, until the task returns.
-type Tx struct {
-	client *client
-	task   *task
-	ctx    context.Context
-	cancel context.CancelCauseFunc
-	origin hlc.Origin // of the seat that it began on
-	floor  hlc.Stamp  // how much was settled when the attempt began
-	r, w   int        // its quorums
-	// locking attempts take locks: those in locks, until they are released.
-	locking, contended bool
-	locks              []lock
-	flagged, held      hlc.Stamp // with which it asked for them, and announced them
-	// wary reports whether to step aside rather than read another client's undecided version.
-	wary   func(undecided hlc.Stamp) bool
-	yields bool // to plain writes; see yieldAfter
-
-	// fetched is written under client.mu, where the client's other goroutines read it.
-	fetched   []fetched
-	cursor    int            // the likeliest next read
-	index     map[string]int // into fetched; built when the cursor first fails
-	writes    []retrolog.Change
-	written   map[string]int  // into writes; built when they are many
-	reported  []monitor.Write // the writes, as the coordinator is to hear of them
-	scheduled []handOver
-	effects   []func()
-	arena     []byte        // holds the values that reads have returned
-	invalid   error         // the first call that was past a limit
-	waited    time.Duration // for reads
-	over      bool
-}
-
-// fetched is a key as the store gave it.
-type fetched struct {
-	monitor.Read
-	value []byte      // shared with the store
-	used  atomic.Bool // the task has read it, so it must prove fresh
-}
-
-var errTxOver = errors.New("the Tx was used after its task returned")
+type Tx client.Tx
 
 // Context ends when the attempt is given up, or its job stops.
-func (tx *Tx) Context() context.Context { return tx.ctx }
+func (tx *Tx) Context() context.Context { return (*client.Tx)(tx).Context() }
 
 // Get returns the value of key, or nil if it is absent. The task may keep and
 // change the value. On an error, the task should return it.
-func (tx *Tx) Get(key string) ([]byte, error) {
-	if tx.over {
-		return nil, errTxOver
-	}
-	if tx.ctx.Err() != nil {
-		return nil, context.Cause(tx.ctx)
-	}
-	if i := tx.findWrite(key); i >= 0 {
-		return tx.copyOf(tx.writes[i].Version.Value), nil
-	}
-	i := tx.findRead(key)
-	if i < 0 {
-		if err := tx.fetch([]string{key}); err != nil {
-			return nil, err
-		}
-		i = len(tx.fetched) - 1
-	}
-	tx.fetched[i].used.Store(true)
-	tx.cursor = i + 1
-	return tx.copyOf(tx.fetched[i].value), nil
-}
+func (tx *Tx) Get(key string) ([]byte, error) { return (*client.Tx)(tx).Get(key) }
 
 // GetMany is Get for several keys, with one request for all that it lacks.
-func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
-	if tx.over {
-		return nil, errTxOver
-	}
-	missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return tx.findWrite(key) >= 0 || tx.findRead(key) >= 0 })
-	if err := tx.fetch(missing); err != nil {
-		return nil, err
-	}
-	values := make([][]byte, len(keys))
-	for i, key := range keys {
-		var err error
-		if values[i], err = tx.Get(key); err != nil {
-			return nil, err
-		}
-	}
-	return values, nil
-}
+func (tx *Tx) GetMany(keys []string) ([][]byte, error) { return (*client.Tx)(tx).GetMany(keys) }
 
 // Put sets key to a copy of value. A key or value past kv's limits fails the task.
-func (tx *Tx) Put(key string, value []byte) { tx.write(key, append([]byte{}, value...)) }
+func (tx *Tx) Put(key string, value []byte) { (*client.Tx)(tx).Put(key, value) }
 
 // Delete removes key.
-func (tx *Tx) Delete(key string) { tx.write(key, nil) }
+func (tx *Tx) Delete(key string) { (*client.Tx)(tx).Delete(key) }
 
 // Schedule has a task run after this one, even if it has run before. Calls that find it still
 // waiting to start are merged. If this attempt is undone the call is too, and the job ends only
 // when every task that was scheduled has committed.
-func (tx *Tx) Schedule(task int) {
-	r := tx.client.run
-	if task < 0 || task >= r.Tasks {
-		tx.check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
-		return
-	}
-	tx.check(nil)
-	tx.scheduled = append(tx.scheduled, handOver{int(r.owners[task]), task})
-}
+func (tx *Tx) Schedule(task int) { (*client.Tx)(tx).Schedule(task) }
 
 // AfterCommit has effect called once the task has committed, and never for an attempt that is
 // undone. A client calls its effects in the order of its commits, between tasks, and all are
@@ -134,151 +41,4 @@ func (tx *Tx) Schedule(task int) {
 // An effect is called at most once. If the process dies between the commit and the call, it is
 // lost: a resumed job does not repeat the task. What must happen even then, the task should Put
 // in the store, for something else to carry out.
-func (tx *Tx) AfterCommit(effect func()) {
-	tx.check(nil)
-	tx.effects = append(tx.effects, effect)
-}
-
-// check notes a fault of the task's, if err is one.
-func (tx *Tx) check(err error) {
-	if tx.over {
-		panic(errTxOver)
-	}
-	tx.invalid = cmp.Or(tx.invalid, err)
-}
-
-func (tx *Tx) write(key string, value []byte) {
-	tx.check(wire.CheckWrite(key, value))
-	if i := tx.findWrite(key); i >= 0 {
-		tx.writes[i].Version.Value = value
-		return
-	}
-	if tx.written != nil {
-		tx.written[key] = len(tx.writes)
-	}
-	tx.writes = append(tx.writes, retrolog.Change{Key: key, Version: retrolog.Version{Value: value}})
-}
-
-func (tx *Tx) findWrite(key string) int {
-	const few = 8
-	if len(tx.writes) <= few {
-		return slices.IndexFunc(tx.writes, func(c retrolog.Change) bool { return c.Key == key })
-	}
-	if tx.written == nil {
-		tx.written = make(map[string]int, 2*few)
-		for i := range tx.writes {
-			tx.written[tx.writes[i].Key] = i
-		}
-	}
-	if i, ok := tx.written[key]; ok {
-		return i
-	}
-	return -1
-}
-
-// findRead costs no hashing while the task reads keys in the order it declared.
-func (tx *Tx) findRead(key string) int {
-	if tx.cursor < len(tx.fetched) && tx.fetched[tx.cursor].Key == key {
-		return tx.cursor
-	}
-	if len(tx.fetched) == 0 {
-		return -1
-	}
-	if tx.index == nil {
-		tx.index = make(map[string]int, len(tx.fetched))
-		for i := range tx.fetched {
-			tx.index[tx.fetched[i].Key] = i
-		}
-	}
-	if i, ok := tx.index[key]; ok {
-		return i
-	}
-	return -1
-}
-
-// copyOf spares a task an allocation for each small value that it reads.
-func (tx *Tx) copyOf(value []byte) []byte {
-	const chunk = 256
-	if len(value) == 0 || len(value) > chunk/4 {
-		return bytes.Clone(value)
-	}
-	if cap(tx.arena)-len(tx.arena) < len(value) {
-		tx.arena = make([]byte, 0, chunk)
-	}
-	start := len(tx.arena)
-	tx.arena = append(tx.arena, value...)
-	return slices.Clip(tx.arena[start:])
-}
-
-// fetch reads keys that the attempt has not read before. Unless the keys are at
-// fault, a failure gives the attempt up, whatever the task makes of the error.
-func (tx *Tx) fetch(keys []string) error {
-	if len(keys) == 0 {
-		return nil
-	}
-	if err := checkReads(keys); err != nil {
-		return err
-	}
-	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
-	defer func(began time.Time) { tx.waited += time.Since(began) }(time.Now())
-	result, err := session.Read(tx.ctx, request, tx.r)
-	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
-		result, err = session.Read(tx.ctx, request, tx.r)
-	}
-	if errors.Is(err, wire.ErrInvalid) {
-		tx.invalid = cmp.Or(tx.invalid, err)
-		return err
-	} else if err != nil {
-		tx.cancel(err)
-		return err
-	}
-	return tx.accept(keys, result, 0)
-}
-
-// reader returns the wire.Request.Reader of the attempt's requests.
-func (tx *Tx) reader() hlc.Origin {
-	if tx.client.run.undoes() {
-		return tx.origin
-	}
-	return 0
-}
-
-func checkReads(keys []string) error {
-	for _, key := range keys {
-		if err := wire.CheckKey(key); err != nil {
-			return err
-		}
-	}
-	return wire.CheckSize(keys, nil)
-}
-
-// accept takes the values of keys from result, where they start at offset.
-func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
-	if !result.Undecided.IsZero() && tx.wary(result.Undecided) {
-		tx.cancel(stepAside{result.Undecided})
-		return context.Cause(tx.ctx)
-	}
-	tx.client.mu.Lock()
-	defer tx.client.mu.Unlock()
-	tx.fetched = slices.Grow(tx.fetched, len(keys))
-	for i, key := range keys {
-		if tx.index != nil {
-			tx.index[key] = len(tx.fetched)
-		}
-		newest := result.Values[offset+i].Newest()
-		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i)}
-		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value})
-	}
-	return nil
-}
-
-// reads returns what the task has read, and the newest version among it.
-func (tx *Tx) reads() (reads []monitor.Read, newest hlc.Stamp) {
-	reads = make([]monitor.Read, 0, len(tx.fetched))
-	for i := range tx.fetched {
-		if f := &tx.fetched[i]; f.used.Load() {
-			reads, newest = append(reads, f.Read), hlc.Max(newest, f.Version)
-		}
-	}
-	return reads, newest
-}
+func (tx *Tx) AfterCommit(effect func()) { (*client.Tx)(tx).AfterCommit(effect) }

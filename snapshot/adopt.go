@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -31,7 +32,7 @@ func (s *Store) Adopt(k Kept, scan func(visit func(key string, versions retrolog
 	defer os.Remove(work + ingestSuffix)
 	err := s.amend(work, func(db *database) error { return db.load(scan) })
 	if err == nil {
-		err = writeRecord(work, k)
+		err = writeJSON(filepath.Join(work, keptRecord), k)
 	}
 	if err != nil {
 		return fmt.Errorf("adopt snapshot %q: %w", k.Name, err)

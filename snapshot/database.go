@@ -15,7 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/mulligan-kv/mulligan/internal/lsm"
+	"github.com/mulligan-kv/mulligan/internal/base/lsm"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 

@@ -30,7 +30,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		views:  map[*View]struct{}{},
 		opts:   opts,
 		cache:  newCache(max(1, cmp.Or(opts.CacheBytes, 128<<20))),
-		ledger: ledger{undone: map[hlc.Stamp]struct{}{}},
+		ledger: ledger{undos: undos{stamps: map[hlc.Stamp]struct{}{}}},
 	}
 	data, err := finishSwap(dir, opts.Log.ReadOnly)
 	if err != nil {

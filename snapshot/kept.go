@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/datadir"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -158,15 +158,15 @@ func (s *Store) save(dir string, k Kept) error {
 		return err
 	}
 	k.Created, k.Adopted = s.clock.Now().Wall(), false
-	return writeRecord(dir, k)
+	return writeJSON(filepath.Join(dir, keptRecord), k)
 }
 
-func writeRecord(dir string, k Kept) error {
-	record, err := json.Marshal(k)
+func writeJSON(path string, v any) error {
+	data, err := json.Marshal(v)
 	if err != nil {
 		return err
 	}
-	return datadir.WriteFile(filepath.Join(dir, keptRecord), record)
+	return datadir.WriteFile(path, data)
 }
 
 func (s *Store) checkpoint(dir string) error {

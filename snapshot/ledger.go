@@ -11,26 +11,18 @@ import (
 // A ledger remembers what was undone, since an undo can overtake its write and a
 // write can be sent again.
 type ledger struct {
-	mark   retrolog.Mark
-	undone map[hlc.Stamp]struct{} // all after mark.Horizon
-	fences []retrolog.Fence
+	mark  retrolog.Mark
+	undos // its stamps are all after mark.Horizon
 }
 
 // refuses reports whether a tentative write must be ignored.
-func (l *ledger) refuses(s hlc.Stamp) bool {
-	_, undone := l.undone[s]
-	return undone || !s.After(l.mark.Horizon) || l.fenced(s)
-}
-
-func (l *ledger) fenced(s hlc.Stamp) bool {
-	return slices.ContainsFunc(l.fences, func(f retrolog.Fence) bool { return f.Covers(s) })
-}
+func (l *ledger) refuses(s hlc.Stamp) bool { return !s.After(l.mark.Horizon) || l.cover(s) }
 
 // record notes u, and returns the part of it that is news.
 func (l *ledger) record(u retrolog.Undo) (news retrolog.Undo) {
 	for _, s := range u.Stamps {
 		if !l.refuses(s) {
-			l.undone[s] = struct{}{}
+			l.stamps[s] = struct{}{}
 			news.Stamps = append(news.Stamps, s)
 		}
 	}
@@ -53,7 +45,7 @@ func (l *ledger) advance(m retrolog.Mark) bool {
 		Horizon:  hlc.Max(old.Horizon, m.Horizon),
 	}
 	if l.mark.Horizon != old.Horizon {
-		maps.DeleteFunc(l.undone, func(s hlc.Stamp, _ struct{}) bool { return !s.After(l.mark.Horizon) })
+		maps.DeleteFunc(l.stamps, func(s hlc.Stamp, _ struct{}) bool { return !s.After(l.mark.Horizon) })
 		l.mergeFences()
 	}
 	return l.mark != old
@@ -75,5 +67,5 @@ func (l *ledger) mergeFences() {
 // restate returns events that rebuild the ledger from nothing.
 func (l *ledger) restate() (*retrolog.Undo, *retrolog.Mark) {
 	mark := l.mark
-	return &retrolog.Undo{Stamps: slices.Collect(maps.Keys(l.undone)), Fences: slices.Clone(l.fences)}, &mark
+	return &retrolog.Undo{Stamps: slices.Collect(maps.Keys(l.stamps)), Fences: slices.Clone(l.fences)}, &mark
 }

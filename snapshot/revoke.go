@@ -8,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-
-	"github.com/mulligan-kv/mulligan/internal/datadir"
 )
 
 // The latest snapshots to be revoked are listed in a file, as JSON, oldest first. A request to
@@ -40,11 +38,7 @@ func (s *Store) Revoke(k Kept) error {
 	if err != nil || slices.ContainsFunc(revoked, k.Same) {
 		return err
 	}
-	list, err := json.Marshal(append(revoked[max(0, len(revoked)+1-maxRevoked):], k))
-	if err != nil {
-		return err
-	}
-	return datadir.WriteFile(filepath.Join(s.dir, revokedFile), list)
+	return writeJSON(filepath.Join(s.dir, revokedFile), append(revoked[max(0, len(revoked)+1-maxRevoked):], k))
 }
 
 // revoked takes a damaged list for an empty one: at worst a deleted snapshot returns, whereas

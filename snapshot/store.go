@@ -27,6 +27,8 @@ type Options struct {
 	// OnChange, if not nil, hears of each key that gets another newest version, by a
 	// write or else by an undo. It must not call the store.
 	OnChange func(key string, newest retrolog.Version, written bool)
+	// OnStep, if not nil, hears of each step of a directory swap. A crash at any of them loses nothing.
+	OnStep func(step string)
 }
 
 // A Store is one replica's data. It is safe for concurrent use. Changes show at

@@ -10,7 +10,6 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/mulligan-kv/mulligan/internal/crash"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -46,27 +45,27 @@ func (s *Store) UndoBySwap(u retrolog.Undo, base string) Swap {
 // swap replaces the data directory by one that shows the log up to through. The present
 // one does, but for rows. The caller holds s.disk.
 func (s *Store) swap(base string, rows []row, through uint64) error {
-	crash.Point("swap: logged")
+	s.reached("swap: logged")
 	fresh, live, old := filepath.Join(s.dir, newDir), filepath.Join(s.dir, dataDir), filepath.Join(s.dir, oldDir)
 	if base == "" || s.rollForward(base, fresh, through) != nil {
 		if err := s.rewind(fresh, rows, through); err != nil {
 			return err
 		}
 	}
-	crash.Point("swap: built")
+	s.reached("swap: built")
 
 	err := s.exchange(func() error {
-		crash.Point("swap: closed")
+		s.reached("swap: closed")
 		if err := rename(live, old); err != nil {
 			return err
 		}
-		crash.Point("swap: moved out")
+		s.reached("swap: moved out")
 		return rename(fresh, live)
 	})
 	if err != nil {
 		return err
 	}
-	crash.Point("swap: moved in")
+	s.reached("swap: moved in")
 	return os.RemoveAll(old)
 }
 
@@ -77,7 +76,7 @@ func (s *Store) rewind(dir string, rows []row, through uint64) error {
 	if err := s.checkpoint(dir); err != nil {
 		return err
 	}
-	crash.Point("swap: copied")
+	s.reached("swap: copied")
 	return s.amend(dir, func(db *database) error { return db.rewrite(rows, through, s.opts.IngestKeys) })
 }
 
@@ -87,7 +86,7 @@ func (s *Store) rollForward(name, dir string, through uint64) error {
 	if err != nil {
 		return err
 	}
-	crash.Point("swap: copied")
+	s.reached("swap: copied")
 	return s.amend(dir, func(db *database) error { return s.patchDatabase(db, k.bound(k.Index), present.bound(through)) })
 }
 
@@ -161,4 +160,10 @@ func finishSwap(dir string, readOnly bool) (string, error) {
 		}
 	}
 	return live, nil
+}
+
+func (s *Store) reached(step string) {
+	if s.opts.OnStep != nil {
+		s.opts.OnStep(step)
+	}
 }

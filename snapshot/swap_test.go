@@ -8,7 +8,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/mulligan-kv/mulligan/internal/crash"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -54,8 +53,7 @@ func TestACrashAtEachStepOfASwapEndsInTheNewState(t *testing.T) {
 			must(t, s.Write(plainWrite(4, "plain", "d")))
 
 			var steps, crashes []string
-			crash.Trap(func(step string) { steps, crashes = append(steps, step), append(crashes, freeze(t, dir)) })
-			defer crash.Trap(func(string) {})
+			s.opts.OnStep = func(step string) { steps, crashes = append(steps, step), append(crashes, freeze(t, dir)) }
 			s.UndoBySwap(fence(2), base)
 			expectAll(t, s, want)
 			if want := []string{"swap: logged", "swap: copied", "swap: built", "swap: closed", "swap: moved out", "swap: moved in"}; !slices.Equal(steps, want) {

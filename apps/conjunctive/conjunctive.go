@@ -65,7 +65,7 @@ func Job(cfg Config) (runtime.Job, error) {
 	if err := cfg.validate(); err != nil {
 		return runtime.Job{}, err
 	}
-	keys, coin := localKeys(), newCoin(cfg.Beta, cfg.Seed)
+	keys, toss := localKeys(), newCoin(cfg.Beta, cfg.Seed)
 	writers := int(math.Round(cfg.PutRatio * turns))
 	writes := func(task int) bool { return task/Locals*writers%turns < writers } // evenly spread
 	return runtime.Job{
@@ -88,7 +88,7 @@ func Job(cfg Config) (runtime.Job, error) {
 				return err
 			}
 			// Each attempt draws afresh, or one that was rolled back would offend again.
-			tx.Put(key, []byte(coin.toss()))
+			tx.Put(key, []byte(toss()))
 			return nil
 		},
 	}, nil
@@ -120,22 +120,16 @@ func place(task, clients int) int {
 	return (key*turns + turn) * clients / tasks
 }
 
-// A coin falls true with probability beta. It is safe for concurrent use.
-type coin struct {
-	beta float64
-	mu   sync.Mutex
-	rand *rand.Rand
-}
-
-func newCoin(beta float64, seed uint64) *coin {
-	return &coin{beta: beta, rand: rand.New(rand.NewPCG(seed, 0))}
-}
-
-func (c *coin) toss() string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.rand.Float64() < c.beta {
-		return textTrue
+// newCoin returns a toss that falls true with probability beta, and is safe for concurrent use.
+func newCoin(beta float64, seed uint64) (toss func() string) {
+	var mu sync.Mutex
+	rng := rand.New(rand.NewPCG(seed, 0))
+	return func() string {
+		mu.Lock()
+		defer mu.Unlock()
+		if rng.Float64() < beta {
+			return textTrue
+		}
+		return textFalse
 	}
-	return textFalse
 }

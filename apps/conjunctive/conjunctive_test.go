@@ -66,9 +66,9 @@ func TestEachKeyMeetsThePutRatio(t *testing.T) {
 func TestTheCoinFollowsBeta(t *testing.T) {
 	const tosses = 10_000
 	for beta, tolerance := range map[float64]float64{0: 0, 0.01: 0.004, 0.5: 0.02, 1: 0} {
-		coin, trues := newCoin(beta, 1), 0.0
+		toss, trues := newCoin(beta, 1), 0.0
 		for range tosses {
-			if coin.toss() == textTrue {
+			if toss() == textTrue {
 				trues++
 			}
 		}

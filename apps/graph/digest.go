@@ -13,7 +13,7 @@ import (
 // the file spelled them.
 func (g *Graph) Digest() string {
 	sum := xxhash.New()
-	if g.directed {
+	if g.Directed() {
 		_, _ = sum.WriteString("\x00directed") // no name is empty, so no undirected graph starts thus
 	}
 	var b []byte

@@ -20,20 +20,25 @@ package graph
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"strconv"
 	"sync"
+	"unsafe"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/formats"
 )
 
 // The limits on input. Each is checked before memory is spent past it.
 const (
-	MaxVertices  = 25_000_000
-	MaxEdges     = 100_000_000 // counted before repeats merge
-	MaxLineBytes = 1 << 20
-	MaxNameBytes = 1 << 30 // of all distinct names together
+	MaxVertices  = formats.MaxVertices  // 25 million
+	MaxEdges     = formats.MaxEdges     // 100 million, counted before repeats merge
+	MaxLineBytes = formats.MaxLineBytes // 1 MiB
+	MaxNameBytes = formats.MaxNameBytes // 1 GiB of all distinct names together
 
-	MaxGridSide         = 5_000
-	MaxPowerLawVertices = 10_000_000
+	MaxGridSide         = formats.MaxGridSide         // 5,000
+	MaxPowerLawVertices = formats.MaxPowerLawVertices // 10 million
 )
 
 // A Vertex is an index into a Graph, from 0 to Vertices()-1.
@@ -41,64 +46,54 @@ type Vertex int32
 
 // A Graph is a simple graph in compressed sparse rows.
 type Graph struct {
-	// adjacent[offsets[v]:offsets[v+1]] holds the neighbours of v in strictly
-	// increasing order, never v itself. An undirected edge is there from both ends.
-	offsets  []uint32
-	adjacent []Vertex
-	weights  []float64 // parallel to adjacent, or nil
-	directed bool
-
-	names     *nameList // nil where each vertex is named by its number plus firstName
-	firstName int
-	byName    func() []Vertex // set with names; sorts on first use, as few jobs look names up
+	rows   csr.Graph
+	byName func() []Vertex // sorts on first use, as few jobs look names up
 }
 
-func (g *Graph) setNames(names *nameList) {
-	g.names = names
-	g.byName = sync.OnceValue(func() []Vertex {
-		order := make([]Vertex, names.len())
-		for v := range order {
-			order[v] = Vertex(v)
-		}
-		slices.SortFunc(order, func(u, v Vertex) int { return bytes.Compare(names.at(u), names.at(v)) })
+func wrap(rows *csr.Graph, err error) (*Graph, error) {
+	if bad, ok := errors.AsType[*formats.InputError](err); ok {
+		return nil, (*InputError)(bad)
+	} else if err != nil {
+		return nil, err
+	}
+	return &Graph{*rows, sync.OnceValue(func() []Vertex {
+		order := csr.Sequence[Vertex](rows.Vertices())
+		slices.SortFunc(order, func(u, v Vertex) int {
+			return bytes.Compare(rows.Names.At(csr.Vertex(u)), rows.Names.At(csr.Vertex(v)))
+		})
 		return order
-	})
+	})}, nil
 }
 
 // Directed reports whether the edges are arcs, each listed only at its tail.
-func (g *Graph) Directed() bool { return g.directed }
+func (g *Graph) Directed() bool { return g.rows.Directed }
 
 // Vertices returns the number of vertices.
-func (g *Graph) Vertices() int { return max(len(g.offsets)-1, 0) }
+func (g *Graph) Vertices() int { return g.rows.Vertices() }
 
 // Edges returns the number of edges, each counted once, or of arcs if g is directed.
-func (g *Graph) Edges() int {
-	if g.directed {
-		return len(g.adjacent)
-	}
-	return len(g.adjacent) / 2
-}
+func (g *Graph) Edges() int { return g.rows.Edges() }
 
 // Name returns the input's own name for v. No two vertices share a name.
 func (g *Graph) Name(v Vertex) string {
-	if g.names == nil {
-		return strconv.Itoa(int(v) + g.firstName)
+	if g.rows.Names == nil {
+		return strconv.Itoa(int(v) + g.rows.FirstName)
 	}
-	return string(g.names.at(v))
+	return string(g.rows.Names.At(csr.Vertex(v)))
 }
 
 // Find returns the vertex that has exactly the given name, if there is one.
 func (g *Graph) Find(name string) (Vertex, bool) {
 	target := []byte(name)
-	if g.names == nil {
-		n, ok := plainInteger(target)
-		if v := int(n) - g.firstName; ok && v >= 0 && v < g.Vertices() {
+	if g.rows.Names == nil {
+		n, ok := csr.PlainInteger(target)
+		if v := int(n) - g.rows.FirstName; ok && v >= 0 && v < g.Vertices() {
 			return Vertex(v), true
 		}
 		return 0, false
 	}
 	order := g.byName()
-	i, ok := slices.BinarySearchFunc(order, target, func(v Vertex, target []byte) int { return bytes.Compare(g.names.at(v), target) })
+	i, ok := slices.BinarySearchFunc(order, target, func(v Vertex, target []byte) int { return bytes.Compare(g.rows.Names.At(csr.Vertex(v)), target) })
 	if !ok {
 		return 0, false
 	}
@@ -107,18 +102,12 @@ func (g *Graph) Find(name string) (Vertex, bool) {
 
 // Weights returns the weights of the edges to Neighbors(v), in the same order, or
 // nil if the input had none or they were not kept. The caller must not change them.
-func (g *Graph) Weights(v Vertex) []float64 {
-	if g.weights == nil {
-		return nil
-	}
-	start, end := g.offsets[v], g.offsets[v+1]
-	return g.weights[start:end:end]
-}
+func (g *Graph) Weights(v Vertex) []float64 { return g.rows.Weights(csr.Vertex(v)) }
 
 // Neighbors returns the neighbours of v in increasing order: in a directed graph,
 // the heads of its arcs. The slice is the graph's own storage: the caller must
 // not change its elements.
 func (g *Graph) Neighbors(v Vertex) []Vertex {
-	start, end := g.offsets[v], g.offsets[v+1]
-	return g.adjacent[start:end:end]
+	row := g.rows.Neighbors(csr.Vertex(v))
+	return unsafe.Slice((*Vertex)(unsafe.SliceData(row)), len(row)) // the two types differ only in name
 }

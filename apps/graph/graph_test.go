@@ -144,7 +144,7 @@ func TestPowerLaw(t *testing.T) {
 	if got := g.Stats().MaxDegree; got < 200 {
 		t.Errorf("largest degree = %d, want a hub", got)
 	}
-	if !slices.Equal(g.adjacent, generate(1).adjacent) || slices.Equal(g.adjacent, generate(2).adjacent) {
+	if !slices.Equal(g.rows.Adjacent, generate(1).rows.Adjacent) || slices.Equal(g.rows.Adjacent, generate(2).rows.Adjacent) {
 		t.Error("the seed does not decide the graph")
 	}
 }

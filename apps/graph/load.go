@@ -1,102 +1,104 @@
 package graph
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"io/fs"
-	"os"
-	"strconv"
-	"strings"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/formats"
 )
+
+// A Format is a way to write a graph down.
+type Format string
+
+// The formats, by the names that --format takes.
+const (
+	FormatEdges        Format = "edges"     // two names a row, then perhaps a weight
+	FormatAdjacency    Format = "adjacency" // a name a row, then those of its neighbours
+	FormatCSV          Format = "csv"       // as FormatEdges, but spaces never separate
+	FormatDIMACS       Format = "dimacs"
+	FormatMatrixMarket Format = "mtx"
+	FormatMETIS        Format = "metis"
+)
+
+// A Header says whether the first row of an edge list names its columns.
+type Header string
+
+// The answers, by the names that --header takes.
+const (
+	HeaderYes Header = "yes"
+	HeaderNo  Header = "no"
+)
+
+// Options adjusts [Load] and [Read]. The zero value is ready to use.
+type Options struct {
+	// Directed keeps each arc's direction. An edge that its format defines as
+	// undirected gives both arcs. Generated graphs stay undirected.
+	Directed bool
+	// Weighted keeps the weights, if the input has any. Every edge must then
+	// have one, finite and not negative.
+	Weighted bool
+
+	// Format, Header and Encoding are told from the content and name if empty.
+	Format Format
+	Header Header
+	// Encoding is that of text without a byte-order mark, such as "windows-1251".
+	Encoding string
+	// Columns, if set, are the headings of the source, the target and perhaps the weight.
+	Columns []string
+
+	// Seed picks the graph that "powerlaw:VERTICES" gives.
+	Seed uint64
+	// Stdin is what "-" reads. Nil means os.Stdin.
+	Stdin io.Reader
+	// Warn, if not nil, is told what was merged, dropped or doubtful. It is
+	// called a few times at most, on the caller's goroutine.
+	Warn func(string)
+	// Progress, if not nil, is told often how many bytes of the source are read,
+	// on the caller's goroutine. The total is -1 if it is unknown.
+	Progress func(read, total int64)
+}
+
+func (o Options) lower() formats.Options {
+	return formats.Options{
+		Directed: o.Directed, Weighted: o.Weighted, Format: formats.Format(o.Format), Header: formats.Header(o.Header), Encoding: o.Encoding,
+		Columns: o.Columns, Seed: o.Seed, Stdin: o.Stdin, Warn: o.Warn, Progress: o.Progress,
+	}
+}
 
 // Load returns the graph that source names: a file, "-" for standard input,
 // "grid:SIDE" or "powerlaw:VERTICES". Once ctx is cancelled, it promptly
 // returns ctx.Err().
 func Load(ctx context.Context, source string, opts Options) (*Graph, error) {
-	if err := opts.check(source); err != nil {
-		return nil, err
-	}
-	if size, ok := strings.CutPrefix(source, "grid:"); ok {
-		side, err := strconv.Atoi(size)
-		if err != nil {
-			return nil, badGrid(source)
-		}
-		return grid(ctx, side)
-	}
-	if size, ok := strings.CutPrefix(source, "powerlaw:"); ok {
-		vertices, err := strconv.Atoi(size)
-		if err != nil {
-			return nil, badPowerLaw(source)
-		}
-		return powerLaw(ctx, vertices, opts.Seed)
-	}
-	if source == "-" {
-		if opts.Stdin == nil {
-			opts.Stdin = os.Stdin
-		}
-		return Read(ctx, opts.Stdin, "stdin", opts)
-	}
-
-	// Opening a named pipe blocks until it has a writer.
-	f, err := await(ctx, func() (*os.File, error) { return open(source) })
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	c := newCollector(opts)
-	if err := readVertexFile(ctx, source, opts, c); err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
-	}
-	g, err := read(ctx, f, newInput(source, opts), c)
-	if err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
-	}
-	return g, nil
-}
-
-func open(path string) (*os.File, error) {
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
-		return nil, &InputError{Source: path, Err: errors.New("is a directory; name the graph file inside it")}
-	}
-	f, err := os.Open(path)
-	switch {
-	case err == nil:
-		return f, nil
-	case errors.Is(err, fs.ErrNotExist):
-		err = fmt.Errorf("%w; give a file, -, grid:SIDE or powerlaw:VERTICES", fs.ErrNotExist)
-	default:
-		err = fmt.Errorf("%w; check the path and its permissions", withoutPath(err))
-	}
-	return nil, &InputError{Source: path, Err: err}
+	return wrap(formats.Load(ctx, source, opts.lower()))
 }
 
 // Read returns the graph in r, which messages call name. Once
 // ctx is cancelled, it promptly returns ctx.Err(), even if that leaves a call
 // of r.Read blocked.
 func Read(ctx context.Context, r io.Reader, name string, opts Options) (*Graph, error) {
-	if err := opts.check(name); err != nil {
-		return nil, err
-	}
-	g, err := read(ctx, r, newInput(name, opts), newCollector(opts))
-	if err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
-	}
-	return g, nil
+	return wrap(formats.Read(ctx, r, name, opts.lower()))
 }
 
-func read(ctx context.Context, r io.Reader, in *input, c *collector) (*Graph, error) {
-	if err := in.start(ctx, r); err != nil {
-		return nil, err
-	}
-	format := in.opts.Format
-	if format == "" {
-		format = detectFormat(in)
-	}
-	if err := readers[format](in, c); err != nil {
-		return nil, err
-	}
-	return c.finish(ctx, in)
+// Grid returns the side × side lattice, its vertices named from 0 row by row.
+func Grid(side int) (*Graph, error) { return wrap(formats.Grid(context.Background(), side)) }
+
+// PowerLaw returns a connected graph grown by preferential attachment: each
+// vertex, named from 0, joins five earlier ones, drawn in proportion to their
+// degrees. The same arguments always give the same graph.
+func PowerLaw(vertices int, seed uint64) (*Graph, error) {
+	return wrap(formats.PowerLaw(context.Background(), vertices, seed))
 }
+
+// An InputError says why a source gives no graph, and what to do about it.
+// Every error from this package is one, except that of a cancelled context.
+type InputError struct {
+	Source string
+	Line   int // from 1, or 0 if no one line is at fault
+	Err    error
+}
+
+// Error returns one line of the form "SOURCE:LINE: cause; what to do".
+func (e *InputError) Error() string { return (*formats.InputError)(e).Error() }
+
+// Unwrap returns the cause.
+func (e *InputError) Unwrap() error { return e.Err }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/partition"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -98,7 +99,7 @@ func (p *Partition) CutAcross(regions []int) Cut {
 			}
 		}
 	}
-	arcs := float64(max(len(p.g.adjacent), 1))
+	arcs := float64(max(len(p.g.rows.Adjacent), 1))
 	return Cut{cut.Clients / arcs, cut.Regions / arcs}
 }
 
@@ -112,7 +113,7 @@ func (p *Partition) among(clients int) []int32 {
 }
 
 func (p *Partition) across(regions []int) []int32 {
-	if thirds := inThirds(len(regions)); slices.Equal(borders(regions), borders(thirds)) {
+	if thirds := inThirds(len(regions)); slices.Equal(partition.Borders(regions), partition.Borders(thirds)) {
 		return p.among(len(regions))
 	}
 	p.mu.Lock()
@@ -121,16 +122,6 @@ func (p *Partition) across(regions []int) []int32 {
 		p.regions, p.arranged = slices.Clone(regions), p.compute(regions)
 	}
 	return p.arranged
-}
-
-// borders returns the first client of each region but the first.
-func borders(regions []int) (firsts []int) {
-	for client := 1; client < len(regions); client++ {
-		if regions[client] != regions[client-1] {
-			firsts = append(firsts, client)
-		}
-	}
-	return firsts
 }
 
 func (p *Partition) compute(regions []int) []int32 {
@@ -146,28 +137,7 @@ func (p *Partition) compute(regions []int) []int32 {
 			owners[v] = int32(xxhash.Sum64String(p.g.Name(Vertex(v))) % uint64(clients))
 		}
 	default:
-		// Splitting misses each share by at most one and a half clusters, which is thus 3%.
-		const clustersPerClient = 50
-		return finestLevel(p.g).partition(regions, int32(len(owners)/clients/clustersPerClient))
+		return partition.ByStructure(&p.g.rows, regions)
 	}
-	return owners
-}
-
-// partition is the multilevel method: merge the vertices into clusters of at most maxSize,
-// split the small graph that is left, and improve the split at each level on the way back.
-// It uses integers only, so that machines cannot disagree on it.
-func (l *level) partition(regions []int, maxSize int32) []int32 {
-	var owners []int32
-	clusterOf, clusters := l.cluster(maxSize)
-	if clusters > l.vertices()*9/10 {
-		owners = l.split(regions)
-	} else {
-		coarse := l.contract(clusterOf, clusters).partition(regions, maxSize)
-		owners = clusterOf
-		for v, c := range clusterOf {
-			owners[v] = coarse[c]
-		}
-	}
-	l.refine(owners, regions)
 	return owners
 }

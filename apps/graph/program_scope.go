@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -63,11 +64,7 @@ func (s *Scope[T]) Schedule(v Vertex) { s.tx.Schedule(int(v)) }
 // Tx returns the attempt, for its context and [runtime.Tx.AfterCommit].
 func (s *Scope[T]) Tx() *runtime.Tx { return s.tx }
 
-func (s *Scope[T]) fail(err error) {
-	if s.err == nil {
-		s.err = err
-	}
-}
+func (s *Scope[T]) fail(err error) { s.err = cmp.Or(s.err, err) }
 
 func (s *Scope[T]) get(v Vertex) (value T, present bool) {
 	if s.err != nil {

@@ -160,7 +160,7 @@ func TestReadRefuses(t *testing.T) {
 
 func TestReadRefusesGzipCutAnywhere(t *testing.T) {
 	whole := gzipped(strings.Repeat("10 20\n20 30\n", 100) + "30 40\n")
-	for n := len(gzipMagic); n < len(whole); n++ {
+	for n := len("\x1f\x8b"); n < len(whole); n++ {
 		_, _, err := readString(t, whole[:n])
 		checkError(t, err, "g: the gzip data is cut short")
 	}

@@ -1,6 +1,10 @@
 package graph
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+)
 
 // Stats describes a graph as simple and undirected, whatever direction it kept.
 type Stats struct {
@@ -13,10 +17,7 @@ type Stats struct {
 // Stats counts them afresh, in one pass over the edges.
 func (g *Graph) Stats() Stats {
 	s := Stats{Vertices: g.Vertices(), Components: g.Vertices()}
-	degree, parent := make([]int32, s.Vertices), make([]Vertex, s.Vertices)
-	for v := range parent {
-		parent[v] = Vertex(v)
-	}
+	degree, parent := make([]int32, s.Vertices), csr.Sequence[Vertex](s.Vertices)
 	root := func(v Vertex) Vertex {
 		for parent[v] != v {
 			parent[v] = parent[parent[v]]
@@ -26,7 +27,7 @@ func (g *Graph) Stats() Stats {
 	}
 	for v := range Vertex(s.Vertices) {
 		for _, u := range g.Neighbors(v) {
-			if u < v && (!g.directed || g.hasArc(u, v)) {
+			if u < v && (!g.Directed() || g.hasArc(u, v)) {
 				continue // counted from u
 			}
 			s.Edges++

@@ -10,7 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 )
 
 type benchFlags struct {
@@ -43,7 +45,7 @@ func newBenchCommand() *cobra.Command {
 	flags.StringVar(&c.Grid, "grid", "grid:100", "processes: the grid to colour")
 	flags.DurationVar(&c.Duration, "duration", time.Second, "paper and monitoring: the length of each run; monitoring takes at least 10s")
 	flags.DurationVar(&c.Soak, "soak", 10*time.Minute, "soak: how long to run")
-	flags.StringVar(&c.Peers, "peers", "", "the `PATH` of the program in internal/bench/peers (default built, in a checkout)")
+	flags.StringVar(&c.Peers, "peers", "", "the `PATH` of the program in cmd/mulligan/internal/bench/peers (default built, in a checkout)")
 	flags.Uint64Var(&c.Seed, "seed", 1, "seed of generated graphs, random draws and backoff")
 	flags.StringVar(&f.out, "out", "", "write each suite's tables, JSON and plot into this `DIR`")
 	flags.BoolVar(&f.json, "json", false, "print an array of the suites' reports")
@@ -69,7 +71,7 @@ func (f *benchFlags) run(cmd *cobra.Command, suites []string) (err error) {
 	}
 	if f.out != "" {
 		if err := os.MkdirAll(f.out, 0o755); err != nil {
-			return usagef("--out: %w", err)
+			return usage.Errorf("--out: %w", err)
 		}
 	}
 	var reports []bench.Report
@@ -83,10 +85,7 @@ func (f *benchFlags) run(cmd *cobra.Command, suites []string) (err error) {
 		return err
 	})
 	if f.json && len(reports) > 0 { // a later suite's failure does not spoil them
-		err = errors.Join(err, newJSON(stdout).Encode(reports))
+		err = errors.Join(err, render.NewJSON(stdout).Encode(reports))
 	}
-	if err != nil {
-		return interrupted(ctx, err)
-	}
-	return nil
+	return interrupted(ctx, err)
 }

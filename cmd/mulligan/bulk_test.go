@@ -13,6 +13,7 @@ import (
 
 // No message between processes can hold all that these tasks read.
 func TestTaskReadsMoreThanAMessageHolds(t *testing.T) {
+	long(t)
 	t.Parallel()
 	c := newLiveCluster(t)
 	for _, line := range []string{"node --id 0", "node --id 1", "node --id 2", "coordinator"} {

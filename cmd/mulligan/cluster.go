@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,8 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/clusterfile"
-	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/servers"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
+	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -33,13 +35,13 @@ func newClusterInitCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path, err := clusterfile.Init(args[0], plan)
 			if err != nil {
-				return usageError{err}
+				return usage.Error{Err: err}
 			}
 			next := "Start it with `mulligan cluster up --cluster %[1]s`."
 			if slices.ContainsFunc(plan.Hosts, func(host string) bool { return host != plan.Hosts[0] && !rpc.Loopback(host) }) {
 				next = "Copy its directory to each host, and start the servers there with `mulligan node --cluster %[1]s --id N` and `mulligan coordinator --cluster %[1]s`."
 			}
-			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. "+next+"\n", shellWord(path))
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Wrote %s. "+next+"\n", render.ShellWord(path))
 			return err
 		},
 	}
@@ -71,15 +73,15 @@ func requireCluster(cmd *cobra.Command, file *string) *cobra.Command {
 func loadCluster(path string) (rpc.Config, error) {
 	file, err := clusterfile.Load(path)
 	if err != nil {
-		return rpc.Config{}, usageError{err}
+		return rpc.Config{}, usage.Error{Err: err}
 	}
 	cfg, err := file.Config(rpc.Client)
 	if err != nil {
-		return cfg, usageError{err}
+		return cfg, usage.Error{Err: err}
 	}
 	network, err := kv.LoadNetwork(file.Network)
 	if err != nil {
-		return cfg, usageError{err}
+		return cfg, usage.Error{Err: err}
 	}
 	cfg.Network = transport.Simulate(network.Regions(), network.Between, network.Jitter, network.Skew)
 	return cfg, nil
@@ -98,7 +100,7 @@ func newNodeCommand() *cobra.Command {
 		Example: "  mulligan node --cluster demo/cluster.toml --id 0",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !cmd.Flags().Changed("id") {
-				return usagef("say which node to run with --id; they count from 0")
+				return usage.Errorf("say which node to run with --id; they count from 0")
 			}
 			return runtime.ServeNode(cmd.Context(), file, id, runtime.Telemetry{Logger: serverLog(cmd)})
 		},
@@ -127,29 +129,47 @@ func newCoordinatorCommand() *cobra.Command {
 	return requireCluster(cmd, &file)
 }
 
-// checkCluster refuses the flags of run that only an embedded cluster can obey.
-func (f *runFlags) checkCluster(cmd *cobra.Command) error {
-	const inFile = "the cluster's file sets it"
-	for _, flag := range [][2]string{{"data", "give one of them"}, {"nodes", inFile}, {"replicas", inFile}, {"window", inFile}} {
-		if f.cluster != "" && cmd.Flags().Changed(flag[0]) {
-			return usagef("--%s does not go with --cluster; %s", flag[0], flag[1])
-		}
-	}
-	if f.cluster == "" && (f.region != "" || f.options.Processes > 1) {
-		return usagef("--region and --processes need a cluster of separate processes; name its file with --cluster")
-	}
-	if f.cluster != "" && f.telemetry.trace != "" {
-		cmd.PrintErrln("warning: with --cluster, --trace gets only attempts; rollbacks are traced by `mulligan coordinator`")
-	}
-	return nil
+func newClusterUpCommand() *cobra.Command {
+	var file string
+	return requireCluster(&cobra.Command{
+		Use:     "up",
+		Short:   "Run every server here as a child process, until Ctrl-C",
+		Example: "  mulligan cluster up --cluster demo/cluster.toml",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := loadCluster(file)
+			if err != nil {
+				return err
+			}
+			return servers.Up(cmd.Context(), cfg, file, cmd.OutOrStdout(), cmd.ErrOrStderr())
+		},
+	}, &file)
 }
 
-// lasting reports whether the job's store outlives this process.
-func (f *runFlags) lasting() bool { return f.store.Dir != "" || f.cluster != "" }
-
-func (f *runFlags) open(ctx context.Context, telemetry runtime.Telemetry) (*runtime.Cluster, error) {
-	if f.cluster != "" {
-		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Region: f.region, Network: f.store.Network}, telemetry)
+func newClusterStatusCommand() *cobra.Command {
+	var file string
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:     "status",
+		Short:   "Show how each server stands, and fail unless all are ready",
+		Example: "  mulligan cluster status --cluster demo/cluster.toml",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := loadCluster(file)
+			if err != nil {
+				return err
+			}
+			status, fault := servers.Probe(cmd.Context(), cfg)
+			err = status.Print(render.NewOutput(cmd.OutOrStdout(), asJSON))
+			if !asJSON {
+				for _, warning := range status.Warnings {
+					cmd.PrintErrln("warning:", warning)
+				}
+			}
+			if err != nil || status.Ready {
+				return err
+			}
+			return fmt.Errorf("the cluster is not ready: %w", fault)
+		},
 	}
-	return runtime.Start(runtime.Config{Store: f.store, Telemetry: telemetry})
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return requireCluster(cmd, &file)
 }

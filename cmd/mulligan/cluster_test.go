@@ -82,6 +82,7 @@ func (c liveCluster) awaitReady() {
 }
 
 func TestProcessesSurviveKill(t *testing.T) {
+	long(t)
 	t.Parallel()
 	c := newLiveCluster(t)
 	lines := []string{"node --id 0", "node --id 1", "node --id 2", "coordinator"}

@@ -8,18 +8,20 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
 type versionJSON struct {
-	valueJSON
+	render.ValueJSON
 	Stamp hlc.Stamp `json:"stamp"`
 }
 
 type exportLineJSON struct {
-	keyJSON
+	render.KeyJSON
 	versionJSON
 	// Concurrent has the versions that lost to this one, newest first.
 	Concurrent []versionJSON `json:"concurrent,omitempty"`
@@ -47,7 +49,7 @@ func newSnapshotExportCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&f.prefix, "prefix", "", prefixHelp)
 	cmd.Flags().StringVar(&f.out, "out", "", "write to this `FILE` (default standard output)")
-	return f.bind(cmd, latest)
+	return f.bind(cmd, inspect.Latest)
 }
 
 func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snapshot) error {
@@ -56,31 +58,31 @@ func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snaps
 		_, err := writeExport(in.out, items)
 		return err
 	}
-	file, err := createOutFile("out", f.out)
+	file, err := render.CreateFile("out", f.out)
 	if err != nil {
 		return err
 	}
-	defer file.discard()
+	defer file.Discard()
 	keys, err := writeExport(file, items)
 	if err == nil {
-		err = file.keep()
+		err = file.Keep()
 	}
 	if err != nil {
 		return fmt.Errorf("--out %s: %w", f.out, err)
 	}
-	return in.out.report(exportedJSON{f.out, state.At(), keys},
-		"Wrote %s as of %v to %s.", count(keys, "key"), state.At(), text.Printable(f.out))
+	return in.out.Report(exportedJSON{f.out, state.At(), keys},
+		"Wrote %s as of %v to %s.", text.Count(keys, "key"), state.At(), text.Printable(f.out))
 }
 
 func writeExport(w io.Writer, items iter.Seq2[kv.Item, error]) (keys int, err error) {
-	encoder := newJSON(w)
-	err = each(items, func(it kv.Item) error {
+	encoder := render.NewJSON(w)
+	err = render.Each(items, func(it kv.Item) error {
 		versions := make([]versionJSON, len(it.Versions))
 		for i, v := range it.Versions {
-			versions[i] = versionJSON{jsonValue(v.Value), v.Stamp}
+			versions[i] = versionJSON{render.JSONValue(v.Value), v.Stamp}
 		}
 		keys++
-		return encoder.Encode(exportLineJSON{jsonKey(it.Key), versions[0], versions[1:]})
+		return encoder.Encode(exportLineJSON{render.JSONKey(it.Key), versions[0], versions[1:]})
 	})
 	return keys, err
 }

@@ -31,6 +31,7 @@ func startEtcd(t *testing.T) (address string) {
 
 // Run with -v for how long each takeover took.
 func TestStandbyTakesOver(t *testing.T) {
+	long(t)
 	t.Parallel()
 	c := newLiveCluster(t, "--coordinators", "2", "--etcd", startEtcd(t))
 	for id := range 3 {

@@ -1,89 +1,36 @@
 package main
 
 import (
-	"context"
-	"fmt"
-	"io"
-	"time"
-
-	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 )
 
-// graphFlags settle what a graph file leaves ambiguous.
-type graphFlags struct {
-	format, header, encoding string
-	columns                  []string
-}
-
-func (f *graphFlags) bind(cmd *cobra.Command) {
+// bindGraph gives cmd the flags that settle what a graph file leaves ambiguous.
+func bindGraph(cmd *cobra.Command, opts *graph.Options) {
 	flags := cmd.Flags()
-	flags.StringVar(&f.format, "format", "", "edges, adjacency, csv, dimacs, mtx or metis (default from content and name)")
-	flags.StringVar(&f.header, "header", "", "whether an edge list's first row is a header: `yes` or no (default from content)")
-	flags.StringSliceVar(&f.columns, "columns", nil, "the headings to read, as `SOURCE,TARGET[,WEIGHT]`")
-	flags.StringVar(&f.encoding, "encoding", "", "the graph's code page, such as windows-1251 (default from content)")
+	flags.StringVar((*string)(&opts.Format), "format", "", "edges, adjacency, csv, dimacs, mtx or metis (default from content and name)")
+	flags.StringVar((*string)(&opts.Header), "header", "", "whether an edge list's first row is a header: `yes` or no (default from content)")
+	flags.StringSliceVar(&opts.Columns, "columns", nil, "the headings to read, as `SOURCE,TARGET[,WEIGHT]`")
+	flags.StringVar(&opts.Encoding, "encoding", "", "the graph's code page, such as windows-1251 (default from content)")
 }
 
-// load reads source as the flags say, with warnings and progress on standard error.
-func (f *graphFlags) load(ctx context.Context, cmd *cobra.Command, source string, opts graph.Options) (*graph.Graph, error) {
-	meter := &readMeter{w: cmd.ErrOrStderr(), terminal: isTerminal(cmd.ErrOrStderr()), shown: time.Now()}
-	defer meter.clear()
-	opts.Format, opts.Header, opts.Encoding, opts.Columns = graph.Format(f.format), graph.Header(f.header), f.encoding, f.columns
-	opts.Stdin, opts.Progress = cmd.InOrStdin(), meter.show
+// readGraph reads source, with warnings and progress on standard error.
+func readGraph(cmd *cobra.Command, source string, opts graph.Options) (*graph.Graph, error) {
+	meter := render.NewReadMeter(cmd.ErrOrStderr())
+	defer meter.Clear()
+	opts.Stdin, opts.Progress = cmd.InOrStdin(), meter.Show
 	opts.Warn = func(warning string) {
-		meter.clear()
+		meter.Clear()
 		cmd.PrintErrln("warning:", warning)
 	}
-	return graph.Load(ctx, source, opts)
-}
-
-// A readMeter shows how much of a graph is read: as a bar on a terminal, and
-// elsewhere as a line now and then. A quick read shows nothing.
-type readMeter struct {
-	w        io.Writer
-	terminal bool
-	shown    time.Time
-	bar      *progressbar.ProgressBar
-}
-
-func (m *readMeter) show(read, total int64) {
-	interval := 2 * time.Second
-	if m.terminal {
-		interval = 100 * time.Millisecond
-	}
-	if time.Since(m.shown) < interval {
-		return
-	}
-	m.shown = time.Now()
-	switch {
-	case m.terminal:
-		if m.bar == nil {
-			m.bar = progressbar.NewOptions64(total, progressbar.OptionSetWriter(m.w), progressbar.OptionSetWidth(24),
-				progressbar.OptionSetDescription("reading the graph"), progressbar.OptionShowBytes(true),
-				progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionClearOnFinish())
-		}
-		_ = m.bar.Set64(read) // a bar that cannot be drawn is no failure
-	case total > 0:
-		fmt.Fprintf(m.w, "reading the graph: %d of %d MiB\n", read>>20, total>>20)
-	default:
-		fmt.Fprintf(m.w, "reading the graph: %d MiB\n", read>>20)
-	}
-}
-
-func (m *readMeter) clear() {
-	if m.bar != nil {
-		_ = m.bar.Clear()
-	}
+	return graph.Load(cmd.Context(), source, opts)
 }
 
 func newGraphCommand() *cobra.Command {
-	var (
-		flags  graphFlags
-		seed   uint64
-		asJSON bool
-	)
+	var opts graph.Options
+	var asJSON bool
 	stats := &cobra.Command{
 		Use:   "stats GRAPH",
 		Short: "Count a graph's vertices, edges, largest degree and components",
@@ -94,16 +41,16 @@ func newGraphCommand() *cobra.Command {
   mulligan graph stats - --format adjacency < friends.txt`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			g, err := flags.load(cmd.Context(), cmd, args[0], graph.Options{Seed: seed})
+			g, err := readGraph(cmd, args[0], opts)
 			if err != nil {
 				return interrupted(cmd.Context(), err)
 			}
-			s, out := g.Stats(), newOutput(cmd.OutOrStdout(), asJSON)
-			return out.finish(out.report(s, "vertices    %d\nedges       %d\nmax degree  %d\ncomponents  %d", s.Vertices, s.Edges, s.MaxDegree, s.Components))
+			s, out := g.Stats(), render.NewOutput(cmd.OutOrStdout(), asJSON)
+			return out.Finish(out.Report(s, "vertices    %d\nedges       %d\nmax degree  %d\ncomponents  %d", s.Vertices, s.Edges, s.MaxDegree, s.Components))
 		},
 	}
-	flags.bind(stats)
-	stats.Flags().Uint64Var(&seed, "seed", 1, "seed of a generated graph")
+	bindGraph(stats, &opts)
+	stats.Flags().Uint64Var(&opts.Seed, "seed", 1, "seed of a generated graph")
 	stats.Flags().BoolVar(&asJSON, "json", false, "print the counts as JSON")
 	return group("graph", "Look at a graph without running a job", stats)
 }

@@ -8,13 +8,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 type revisionJSON struct {
-	itemJSON
+	render.ItemJSON
 	Stamp   hlc.Stamp         `json:"stamp"`
 	Writer  string            `json:"writer"`
 	Fate    snapshot.Fate     `json:"fate"`
@@ -22,18 +23,18 @@ type revisionJSON struct {
 	Arrived map[int]time.Time `json:"arrived"`
 }
 
-func revisionListing(key string) listing[kv.Revision] {
-	return listing[kv.Revision]{
-		header: []string{"STAMP", "WRITER", "FATE", "NODES", "VALUE"},
-		cells: func(r kv.Revision) []string {
+func revisionListing(key string) render.Listing[kv.Revision] {
+	return render.Listing[kv.Revision]{
+		Header: []string{"STAMP", "WRITER", "FATE", "NODES", "VALUE"},
+		Cells: func(r kv.Revision) []string {
 			value := "(deleted)"
 			if r.Value != nil {
-				value = valueCell(r.Value)
+				value = render.ValueCell(r.Value)
 			}
-			return []string{r.Stamp.String(), r.Writer, string(r.Fate), numbersCell(slices.Sorted(maps.Keys(r.Arrived))), value}
+			return []string{r.Stamp.String(), r.Writer, string(r.Fate), render.NumbersCell(slices.Sorted(maps.Keys(r.Arrived))), value}
 		},
-		record: func(r kv.Revision) any {
-			return revisionJSON{jsonItem(key, r.Value), r.Stamp, r.Writer, r.Fate, r.Fate == snapshot.Undone, r.Arrived}
+		Record: func(r kv.Revision) any {
+			return revisionJSON{render.JSONItem(key, r.Value), r.Stamp, r.Writer, r.Fate, r.Fate == snapshot.Undone, r.Arrived}
 		},
 	}
 }
@@ -51,7 +52,7 @@ func newHistoryCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return revisionListing(args[0]).print(in.out, infallible(history))
+				return revisionListing(args[0]).Print(in.out, render.Infallible(history))
 			})
 		},
 	})

@@ -8,8 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
-	"github.com/mulligan-kv/mulligan/internal/wire"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -25,7 +27,7 @@ func newKVGetCommand() *cobra.Command {
 		Example: "  mulligan kv get color/17 --data run1",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *output) error {
+			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *render.Output) error {
 				it, err := client.Get(ctx, args[0])
 				if err != nil {
 					return err
@@ -33,7 +35,7 @@ func newKVGetCommand() *cobra.Command {
 				if it.Value == nil {
 					return fmt.Errorf("%s is absent; `mulligan history KEY` shows what it has held", text.Printable(args[0]))
 				}
-				return out.report(jsonItem(it.Key, it.Value), "%s", valueCell(it.Value))
+				return out.Report(render.JSONItem(it.Key, it.Value), "%s", render.ValueCell(it.Value))
 			})
 		},
 	})
@@ -63,7 +65,7 @@ func newKVPutCommand() *cobra.Command {
 // valueToPut never returns a nil value, which would delete the key.
 func valueToPut(args []string, file string, stdin io.Reader) ([]byte, error) {
 	if (len(args) > 0) == (file != "") {
-		return nil, usagef("give either a VALUE or --file")
+		return nil, usage.Errorf("give either a VALUE or --file")
 	}
 	if len(args) > 0 {
 		return []byte(args[0]), nil
@@ -72,17 +74,17 @@ func valueToPut(args []string, file string, stdin io.Reader) ([]byte, error) {
 	if file != "-" {
 		f, err := os.Open(file)
 		if err != nil {
-			return nil, usagef("--file: %w", err)
+			return nil, usage.Errorf("--file: %w", err)
 		}
 		defer f.Close()
 		r = f
 	}
 	value, err := io.ReadAll(io.LimitReader(r, kv.MaxValueBytes+1))
 	if err != nil {
-		return nil, usagef("--file: %w", err)
+		return nil, usage.Errorf("--file: %w", err)
 	}
 	if len(value) > kv.MaxValueBytes {
-		return nil, usagef("--file %s: a value has at most %d bytes", file, kv.MaxValueBytes)
+		return nil, usage.Errorf("--file %s: a value has at most %d bytes", file, kv.MaxValueBytes)
 	}
 	return value, nil
 }
@@ -103,16 +105,16 @@ func writeKey(cmd *cobra.Command, s *source, a access, key string, value []byte)
 	if err := wire.CheckWrite(key, value); err != nil { // before a directory is made for it
 		return err
 	}
-	return s.withClient(cmd, a, func(ctx context.Context, client *kv.Client, out *output) (err error) {
+	return s.withClient(cmd, a, func(ctx context.Context, client *kv.Client, out *render.Output) (err error) {
 		if value == nil {
 			err = client.Delete(ctx, key)
 		} else {
 			err = client.Put(ctx, key, value)
 		}
-		if err != nil || !out.json {
+		if err != nil || !out.JSON {
 			return err
 		}
-		return out.encoder.Encode(jsonItem(key, value))
+		return out.Encoder.Encode(render.JSONItem(key, value))
 	})
 }
 
@@ -126,12 +128,12 @@ func newKVScanCommand() *cobra.Command {
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) > 0 && prefix != "" {
-				return usagef("give either a PREFIX or --prefix")
+				return usage.Errorf("give either a PREFIX or --prefix")
 			} else if len(args) > 0 {
 				prefix = args[0]
 			}
-			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *output) error {
-				return itemListing.print(out, client.Scan(ctx, prefix))
+			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *render.Output) error {
+				return itemListing.Print(out, client.Scan(ctx, prefix))
 			})
 		},
 	}
@@ -141,7 +143,7 @@ func newKVScanCommand() *cobra.Command {
 
 // withClient opens the cluster and lends do a client. If all goes well, every replica has
 // its writes.
-func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Context, *kv.Client, *output) error) error {
+func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Context, *kv.Client, *render.Output) error) error {
 	return s.inspect(cmd, a, func(ctx context.Context, in inspection) error {
 		client, err := in.cluster.Store().Client(kv.ClientConfig{})
 		if err != nil {

@@ -9,18 +9,13 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"slices"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/apps/graph"
-	"github.com/mulligan-kv/mulligan/internal/text"
-	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/runtime"
-	"github.com/mulligan-kv/mulligan/snapshot"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // The exit statuses.
@@ -74,26 +69,10 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 		message += fmt.Sprintf(" (see `%s --help`)", cmd.CommandPath())
 	}
 	fmt.Fprintln(stderr, "mulligan:", text.Printable(message))
-	if !parsed || isUsage(err) {
+	if !parsed || usage.Is(err) {
 		return exitUsage
 	}
 	return exitFailed
-}
-
-// A usageError is the user's to mend: a bad flag, or bad input.
-type usageError struct{ error }
-
-func (e usageError) Unwrap() error { return e.error }
-
-func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
-
-// refusals are the library's errors for what is the user's to mend.
-var refusals = []error{kv.ErrConfig, kv.ErrInvalid, kv.ErrOutsideWindow, snapshot.ErrName, monitor.ErrPredicate, runtime.ErrOtherJob}
-
-func isUsage(err error) bool {
-	var usage usageError
-	var input *graph.InputError
-	return errors.As(err, &usage) || errors.As(err, &input) || slices.ContainsFunc(refusals, func(r error) bool { return errors.Is(err, r) })
 }
 
 // group returns a command that only holds others.
@@ -107,4 +86,22 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	}
 	cmd.AddCommand(commands...)
 	return cmd
+}
+
+// addCompletion adds cobra's completion commands now, so that they can have examples as the rest do.
+func addCompletion(root *cobra.Command) {
+	root.InitDefaultCompletionCmd()
+	completion, _, _ := root.Find([]string{"completion"})
+	completion.Example = "  source <(mulligan completion bash)"
+	for _, shell := range completion.Commands() {
+		shell.Example = fmt.Sprintf("  mulligan completion %s > mulligan.%[1]s", shell.Name())
+	}
+}
+
+// interrupted replaces err if it is only the echo of a Ctrl-C.
+func interrupted(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	return err
 }

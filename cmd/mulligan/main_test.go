@@ -24,6 +24,7 @@ func TestMain(m *testing.M) {
 
 // The transcripts in testdata run the real program, as a user would.
 func TestTranscripts(t *testing.T) {
+	long(t)
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata",
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
@@ -93,4 +94,11 @@ func await(ts *testscript.TestScript, _ bool, args []string) {
 		time.Sleep(10 * time.Millisecond)
 	}
 	ts.Fatalf("%s never appeared", args[0])
+}
+
+// long skips a test under -short, as the race detector would take seconds over it.
+func long(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 }

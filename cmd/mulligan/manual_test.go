@@ -37,6 +37,7 @@ func blocks(page, language string) (found []string) {
 
 // Each page's commands run in order, in a folder of their own. Benchmarks are left to their own tests.
 func TestManualsCommandsRun(t *testing.T) {
+	long(t)
 	t.Parallel()
 	all := pages(t)
 	command := regexp.MustCompile(`(?m)^    (?:\$ |go run \./cmd/)?mulligan ([^#\n]*)`)

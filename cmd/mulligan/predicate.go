@@ -5,7 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
 
@@ -60,13 +62,13 @@ A key that looks like a glob gets a warning: write stock/{id}, not stock/*.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			p, err := monitor.LoadPredicate(args[0])
 			if err != nil {
-				return usageError{err}
+				return usage.Error{Err: err}
 			}
 			for _, w := range p.Lint() {
 				cmd.PrintErrln("warning:", w)
 			}
 			if asJSON {
-				return newJSON(cmd.OutOrStdout()).Encode(newPredicateJSON(p))
+				return render.NewJSON(cmd.OutOrStdout()).Encode(newPredicateJSON(p))
 			}
 			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: %v\n", text.Printable(p.Name), p)
 			return err

@@ -5,7 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
@@ -39,24 +42,24 @@ func newSnapshotRestoreCommand() *cobra.Command {
 
 func (f *restoreFlags) run(cmd *cobra.Command, _ []string) error {
 	if f.at == "" {
-		return usagef("name the moment to go back to with --at T; `mulligan snapshot list` shows what there is")
+		return usage.Errorf("name the moment to go back to with --at T; `mulligan snapshot list` shows what there is")
 	}
 	m, err := f.moment()
 	if err != nil {
 		return err
 	}
 	if f.dryRun {
-		if err := printDiff(cmd, &f.source, moment{kind: atLatest}, m, ""); err != nil {
+		if err := printDiff(cmd, &f.source, inspect.Moment{}, m, ""); err != nil {
 			return err
 		}
 		cmd.PrintErrln("Nothing was changed. To restore, give --force in place of --dry-run.")
 		return nil
 	}
 	if !f.force {
-		return usagef("restore replaces the state of the store: preview it with --dry-run, or do it with --force")
+		return usage.Errorf("restore replaces the state of the store: preview it with --dry-run, or do it with --force")
 	}
 	// Opening for writing is itself a change, so a bad moment is refused before.
-	if err := f.inspect(cmd, look, m.check); err != nil {
+	if err := f.inspectAt(cmd, look, m, func(context.Context, inspection, *kv.Snapshot) error { return nil }); err != nil {
 		return err
 	}
 	return f.inspectAt(cmd, change, m, f.restore)
@@ -68,9 +71,9 @@ func (f *restoreFlags) restore(ctx context.Context, in inspection, target *kv.Sn
 		return err
 	}
 	undo := "mulligan snapshot restore --at " + done.Replaced + " --force " + f.flags()
-	return in.out.report(restorationJSON{target.At(), done.Keys, done.Replaced, undo}, `Restored the store to %v; %s changed.
+	return in.out.Report(restorationJSON{target.At(), done.Keys, done.Replaced, undo}, `Restored the store to %v; %s changed.
 What it replaced is kept as snapshot %s. To go back to that:
   %s
 To carry a job on from here, repeat its command as `+"`mulligan run --resume ...`.",
-		target.At(), count(done.Keys, "key"), done.Replaced, undo)
+		target.At(), text.Count(done.Keys, "key"), done.Replaced, undo)
 }

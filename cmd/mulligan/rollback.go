@@ -5,12 +5,14 @@ import (
 	"context"
 	"iter"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -27,25 +29,17 @@ type rollbackJSON struct {
 	Keys            int              `json:"keys"`
 }
 
-var rollbackListing = listing[runtime.Rollback]{
-	header: []string{"ID", "PREDICATE", "T_VIOLATE", "STRATEGY", "CLIENTS", "KEYS"},
-	cells: func(r runtime.Rollback) []string {
+var rollbackListing = render.Listing[runtime.Rollback]{
+	Header: []string{"ID", "PREDICATE", "T_VIOLATE", "STRATEGY", "CLIENTS", "KEYS"},
+	Cells: func(r runtime.Rollback) []string {
 		return []string{
 			strconv.FormatUint(r.ID, 10), text.Printable(r.Predicate), r.TViolate.String(),
-			text.Printable(string(r.Strategy)), numbersCell(r.AffectedClients), strconv.Itoa(r.Keys),
+			text.Printable(string(r.Strategy)), render.NumbersCell(r.AffectedClients), strconv.Itoa(r.Keys),
 		}
 	},
-	record: func(r runtime.Rollback) any {
+	Record: func(r runtime.Rollback) any {
 		return rollbackJSON{r.ID, r.Predicate, r.TViolate, r.Strategy, r.AffectedClients, r.Keys}
 	},
-}
-
-func numbersCell(numbers []int) string {
-	parts := make([]string, len(numbers))
-	for i, n := range numbers {
-		parts[i] = strconv.Itoa(n)
-	}
-	return cmp.Or(strings.Join(parts, ","), "-")
 }
 
 // rollbacks yields the cluster's rollbacks, oldest first, until ctx ends.
@@ -68,7 +62,7 @@ func newRollbackListCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			return s.inspect(cmd, look, func(ctx context.Context, in inspection) error {
-				return rollbackListing.printArray(in.out, in.rollbacks(ctx))
+				return rollbackListing.PrintArray(in.out, in.rollbacks(ctx))
 			})
 		},
 	})
@@ -84,21 +78,21 @@ func newRollbackShowCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			id, err := strconv.ParseUint(args[0], 10, 64)
 			if err != nil {
-				return usagef("%.40q is not a rollback's id; `mulligan rollback list` shows them", args[0])
+				return usage.Errorf("%.40q is not a rollback's id; `mulligan rollback list` shows them", args[0])
 			}
 			return s.inspect(cmd, look, func(ctx context.Context, in inspection) error {
-				c, err := traceCascade(in.rollbacks(ctx), id)
+				c, err := inspect.Trace(in.rollbacks(ctx), id)
 				if err != nil {
 					return err
 				}
-				if in.out.json {
-					return in.out.encoder.Encode(c)
+				if in.out.JSON {
+					return in.out.Encoder.Encode(c)
 				}
 				span, err := in.archive.Span(ctx)
 				if err != nil {
 					return err
 				}
-				return tellStory(in.out, c, newRecall(ctx, in.archive, span.From))
+				return inspect.Tell(in.out, c, inspect.NewHistory(ctx, in.archive, span.From))
 			})
 		},
 	})

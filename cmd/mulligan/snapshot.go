@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -18,41 +20,6 @@ func newSnapshotCommand() *cobra.Command {
 	return group("snapshot", "Look at, keep and go back to any moment of the store",
 		newSnapshotListCommand(), newSnapshotCreateCommand(), newSnapshotDeleteCommand(), newSnapshotShowCommand(),
 		newSnapshotDiffCommand(), newSnapshotExportCommand(), newSnapshotVerifyCommand(), newSnapshotRestoreCommand())
-}
-
-// A sourceAt is the flags of a command about one moment.
-type sourceAt struct {
-	source
-	at string
-}
-
-// bind gives cmd the flags, and returns it. Without a fallback, --at is required.
-func (s *sourceAt) bind(cmd *cobra.Command, fallback string) *cobra.Command {
-	cmd.Flags().StringVar(&s.at, "at", fallback, "the moment `T`")
-	cmd.Long = cmp.Or(cmd.Long, cmd.Short+".") + "\n\n" + momentHelp
-	return s.source.bind(cmd)
-}
-
-func (s *sourceAt) moment() (moment, error) { return parseMoment(s.at, time.Now()) }
-
-// read lends do the committed state at --at.
-func (s *sourceAt) read(cmd *cobra.Command, do func(context.Context, inspection, *kv.Snapshot) error) error {
-	m, err := s.moment()
-	if err != nil {
-		return err
-	}
-	return s.inspectAt(cmd, look, m, do)
-}
-
-// inspectAt opens the cluster and lends do the committed state at m.
-func (s *source) inspectAt(cmd *cobra.Command, a access, m moment, do func(context.Context, inspection, *kv.Snapshot) error) error {
-	return s.inspect(cmd, a, func(ctx context.Context, in inspection) error {
-		state, err := m.committed(ctx, in.archive)
-		if err != nil {
-			return err
-		}
-		return do(ctx, in, state)
-	})
 }
 
 type keptJSON struct {
@@ -83,33 +50,33 @@ func jsonSpan(span kv.Span) spanJSON {
 	return j
 }
 
-var keptListing = listing[snapshot.Kept]{
-	header: []string{"NAME", "AT", "CREATED", "KIND"},
-	cells: func(k snapshot.Kept) []string {
+var keptListing = render.Listing[snapshot.Kept]{
+	Header: []string{"NAME", "AT", "CREATED", "KIND"},
+	Cells: func(k snapshot.Kept) []string {
 		kind := "named"
 		if k.Periodic {
 			kind = "periodic"
 		}
-		return []string{valueCell([]byte(k.Name)), k.At.String(), k.Created.UTC().Format(time.RFC3339), kind}
+		return []string{render.ValueCell([]byte(k.Name)), k.At.String(), k.Created.UTC().Format(time.RFC3339), kind}
 	},
 }
 
-func printSpan(out *output, span kv.Span) error {
+func printSpan(out *render.Output, span kv.Span) error {
 	switch {
-	case out.json:
-		return out.encoder.Encode(jsonSpan(span))
+	case out.JSON:
+		return out.Encoder.Encode(jsonSpan(span))
 	case span.Through.IsZero():
-		out.linef("The window is empty: nothing has been written.")
+		out.Linef("The window is empty: nothing has been written.")
 	default:
-		out.linef("The window covers %v", brief(span.Through.Time.Sub(span.From.Time)))
-		out.linef("  from     %v\n  through  %v, the last write", span.From, span.Through)
+		out.Linef("The window covers %v", render.Brief(span.Through.Time.Sub(span.From.Time)))
+		out.Linef("  from     %v\n  through  %v, the last write", span.From, span.Through)
 	}
 	if len(span.Kept) == 0 {
-		out.linef("\nNo snapshots are kept; `mulligan snapshot create NAME` keeps one.")
+		out.Linef("\nNo snapshots are kept; `mulligan snapshot create NAME` keeps one.")
 		return nil
 	}
-	out.linef("")
-	return keptListing.print(out, infallible(span.Kept))
+	out.Linef("")
+	return keptListing.Print(out, render.Infallible(span.Kept))
 }
 
 func newSnapshotListCommand() *cobra.Command {
@@ -140,7 +107,7 @@ func newSnapshotCreateCommand() *cobra.Command {
   mulligan snapshot create earlier --at -10s --data run1`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error { return createSnapshot(cmd, &s, args[0]) },
-	}, latest)
+	}, inspect.Latest)
 }
 
 func createSnapshot(cmd *cobra.Command, s *sourceAt, name string) error {
@@ -154,7 +121,8 @@ func createSnapshot(cmd *cobra.Command, s *sourceAt, name string) error {
 		if slices.ContainsFunc(span.Kept, func(k snapshot.Kept) bool { return k.Name == name }) {
 			return fmt.Errorf("%w: there is a snapshot %q already; delete it first", snapshot.ErrName, name)
 		}
-		return cmp.Or(err, m.check(ctx, in))
+		_, showErr := m.Committed(ctx, in.archive)
+		return cmp.Or(err, showErr)
 	})
 	if err != nil {
 		return err
@@ -163,7 +131,7 @@ func createSnapshot(cmd *cobra.Command, s *sourceAt, name string) error {
 		if err := in.archive.Keep(ctx, name, state); err != nil {
 			return err
 		}
-		return in.out.report(keptJSON{Name: name, At: state.At()}, "Kept the state at %v as %s.", state.At(), name)
+		return in.out.Report(keptJSON{Name: name, At: state.At()}, "Kept the state at %v as %s.", state.At(), name)
 	})
 }
 
@@ -183,7 +151,7 @@ func newSnapshotDeleteCommand() *cobra.Command {
 				if err := in.archive.Drop(ctx, name); err != nil {
 					return err
 				}
-				return in.out.report(map[string]string{"deleted": name}, "Deleted snapshot %s.", name)
+				return in.out.Report(map[string]string{"deleted": name}, "Deleted snapshot %s.", name)
 			})
 		},
 	})

@@ -1,17 +1,17 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"regexp"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/datadir"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -47,16 +47,16 @@ func (s *source) bind(cmd *cobra.Command) *cobra.Command {
 func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 	switch {
 	case s.dir != "" && s.cluster != "":
-		return nil, usagef("give either --data or --cluster")
+		return nil, usage.Errorf("give either --data or --cluster")
 	case s.cluster != "":
 		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster}, runtime.Telemetry{})
 	case s.dir == "":
-		return nil, usagef("name the data directory with --data, or a running cluster with --cluster")
+		return nil, usage.Errorf("name the data directory with --data, or a running cluster with --cluster")
 	}
 	if a == change { // opening for writing would make a store of a mistyped path
 		dir, err := datadir.OpenReadOnly(s.dir)
 		if err != nil {
-			return nil, usageError{err}
+			return nil, usage.Error{Err: err}
 		}
 		if err := dir.Close(); err != nil {
 			return nil, err
@@ -68,25 +68,16 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 // flags returns what names the same cluster in another command.
 func (s *source) flags() string {
 	if s.cluster != "" {
-		return "--cluster " + shellWord(s.cluster)
+		return "--cluster " + render.ShellWord(s.cluster)
 	}
-	return "--data " + shellWord(s.dir)
-}
-
-var plainWord = regexp.MustCompile(`^[\w./:@+,=-]+$`)
-
-func shellWord(s string) string {
-	if s = text.Printable(s); plainWord.MatchString(s) {
-		return s
-	}
-	return fmt.Sprintf("'%s'", strings.ReplaceAll(s, "'", `'\''`))
+	return "--data " + render.ShellWord(s.dir)
 }
 
 // An inspection is an open cluster, and the place for what a command finds there.
 type inspection struct {
 	cluster *runtime.Cluster
 	archive *kv.Archive
-	out     *output
+	out     *render.Output
 }
 
 // inspect opens the cluster for the length of do.
@@ -95,11 +86,44 @@ func (s *source) inspect(cmd *cobra.Command, a access, do func(context.Context, 
 	if err != nil {
 		return err
 	}
-	in := inspection{cluster, cluster.Store().Archive(), newOutput(cmd.OutOrStdout(), s.json)}
-	if err = do(cmd.Context(), in); err != nil {
-		err = interrupted(cmd.Context(), err)
-	}
+	in := inspection{cluster, cluster.Store().Archive(), render.NewOutput(cmd.OutOrStdout(), s.json)}
+	err = interrupted(cmd.Context(), do(cmd.Context(), in))
 	in.archive.Close()
 	closeErr := cluster.Close()
-	return errors.Join(in.out.finish(err), closeErr)
+	return errors.Join(in.out.Finish(err), closeErr)
+}
+
+// A sourceAt is the flags of a command about one moment.
+type sourceAt struct {
+	source
+	at string
+}
+
+// bind gives cmd the flags, and returns it. Without a fallback, --at is required.
+func (s *sourceAt) bind(cmd *cobra.Command, fallback string) *cobra.Command {
+	cmd.Flags().StringVar(&s.at, "at", fallback, "the moment `T`")
+	cmd.Long = cmp.Or(cmd.Long, cmd.Short+".") + "\n\n" + inspect.MomentHelp
+	return s.source.bind(cmd)
+}
+
+func (s *sourceAt) moment() (inspect.Moment, error) { return inspect.ParseMoment(s.at, time.Now()) }
+
+// read lends do the committed state at --at.
+func (s *sourceAt) read(cmd *cobra.Command, do func(context.Context, inspection, *kv.Snapshot) error) error {
+	m, err := s.moment()
+	if err != nil {
+		return err
+	}
+	return s.inspectAt(cmd, look, m, do)
+}
+
+// inspectAt opens the cluster and lends do the committed state at m.
+func (s *source) inspectAt(cmd *cobra.Command, a access, m inspect.Moment, do func(context.Context, inspection, *kv.Snapshot) error) error {
+	return s.inspect(cmd, a, func(ctx context.Context, in inspection) error {
+		state, err := m.Committed(ctx, in.archive)
+		if err != nil {
+			return err
+		}
+		return do(ctx, in, state)
+	})
 }

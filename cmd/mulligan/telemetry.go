@@ -7,8 +7,10 @@ import (
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel"
 
-	"github.com/mulligan-kv/mulligan/internal/export"
-	"github.com/mulligan-kv/mulligan/internal/text"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/otelenv"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -21,13 +23,13 @@ func (f *telemetryFlags) bind(cmd *cobra.Command) {
 
 // with calls do with the telemetry that the flags and the environment ask for, and then flushes it.
 func (f *telemetryFlags) with(cmd *cobra.Command, do func(runtime.Telemetry) error) (err error) {
-	opts := export.Options{Metrics: f.metrics, Role: cmd.Name(), Version: version()}
-	var file *outFile
+	opts := otelenv.Options{Metrics: f.metrics, Role: cmd.Name(), Version: version()}
+	var file *render.File
 	if f.trace != "" {
-		if file, err = createOutFile("trace", f.trace); err != nil {
+		if file, err = render.CreateFile("trace", f.trace); err != nil {
 			return err
 		}
-		defer file.discard()
+		defer file.Discard()
 		opts.Trace = file
 	}
 	// A collector's trouble is not the job's.
@@ -37,9 +39,9 @@ func (f *telemetryFlags) with(cmd *cobra.Command, do func(runtime.Telemetry) err
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(warn))
 
-	exported, err := export.Start(cmd.Context(), opts)
+	exported, err := otelenv.Start(cmd.Context(), opts)
 	if err != nil {
-		return usageError{err}
+		return usage.Error{Err: err}
 	}
 	if exported.MetricsURL != "" {
 		cmd.PrintErrln("metrics at", exported.MetricsURL)
@@ -48,8 +50,8 @@ func (f *telemetryFlags) with(cmd *cobra.Command, do func(runtime.Telemetry) err
 	if stopErr := exported.Stop(); stopErr != nil {
 		warn(stopErr)
 	}
-	if file == nil || isUsage(err) { // if nothing ran, an earlier file stays as it was
+	if file == nil || usage.Is(err) { // if nothing ran, an earlier file stays as it was
 		return err
 	}
-	return errors.Join(err, file.keep())
+	return errors.Join(err, file.Keep())
 }

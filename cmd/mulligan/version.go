@@ -7,8 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/mulligan-kv/mulligan/internal/datadir"
-	"github.com/mulligan-kv/mulligan/internal/rpc"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 )
 
 // version returns what the Go command recorded of the checkout or module that this was built from.
@@ -34,7 +35,7 @@ func newVersionCommand() *cobra.Command {
 				Protocol int    `json:"protocol"`
 			}{version(), goruntime.Version(), datadir.Format, rpc.Version}
 			if asJSON {
-				return newJSON(cmd.OutOrStdout()).Encode(v)
+				return render.NewJSON(cmd.OutOrStdout()).Encode(v)
 			}
 			_, err := fmt.Fprintf(cmd.OutOrStdout(), "mulligan %s (%s), data format %d, protocol %d\n", v.Version, v.Go, v.Format, v.Protocol)
 			return err
@@ -42,21 +43,4 @@ func newVersionCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print it as JSON")
 	return cmd
-}
-
-// addCompletion adds cobra's completion commands now, so that they can have examples as the rest do.
-func addCompletion(root *cobra.Command) {
-	root.InitDefaultCompletionCmd()
-	completion, _, _ := root.Find([]string{"completion"})
-	completion.Example = "  source <(mulligan completion bash)"
-	for _, shell := range completion.Commands() {
-		shell.Example = fmt.Sprintf("  mulligan completion %s > mulligan.%[1]s", shell.Name())
-	}
-}
-
-// offer completes each flag's value from a fixed list.
-func offer(cmd *cobra.Command, values map[string][]string) {
-	for flag, choices := range values {
-		_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveDefault)) // fails only for an unknown flag
-	}
 }

@@ -9,7 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/servers"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -50,7 +51,7 @@ func TestClientsReadNoFarReplica(t *testing.T) {
 	}
 
 	c.file = d.File(1)
-	var status clusterStatus
+	var status servers.Status
 	out, err := c.command("cluster status --json").Output()
 	c.check(err)
 	c.check(json.Unmarshal(out, &status))
@@ -58,18 +59,6 @@ func TestClientsReadNoFarReplica(t *testing.T) {
 		t.Errorf("the status is %s", out)
 	}
 	c.expect(2, "run coloring grid:3 --region mars", `no region "mars"; it has region-0, region-1, region-2`)
-}
-
-func TestStatusWarnsOfABadlyPlacedCoordinator(t *testing.T) {
-	from := func(region int) serverStatus {
-		return serverStatus{Region: fmt.Sprint("r", region), RoundTrips: tripsInMS(new(kv.Global()).RoundTrip[region][:])}
-	}
-	for region, want := range []string{"", "163 ms away, and from region r0 that would be 103 ms"} {
-		status := clusterStatus{Nodes: []serverStatus{from(0), from(1), from(2)}, Coordinators: []serverStatus{from(region), {}}}
-		if got := strings.Join(status.judgeCoordinator(), "\n"); !strings.HasSuffix(got, want) || (got == "") != (want == "") {
-			t.Errorf("in region %d: %q", region, got)
-		}
-	}
 }
 
 // The file gains regions that would place keys otherwise, a node is then refilled, and it is reached at another

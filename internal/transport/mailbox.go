@@ -76,7 +76,11 @@ func (b *mailbox) collect(batch []letter) (_ []letter, wait time.Duration, open 
 	}
 	b.release(b.letters[:n])
 	batch = append(batch, b.letters[:n]...)
-	b.letters = slices.Delete(b.letters, 0, n)
+	if clear(b.letters[:n]); n == len(b.letters) {
+		b.letters = b.letters[:0]
+	} else {
+		b.letters = b.letters[n:] // on a slow link many are still on their way, and moving them all would show
+	}
 	return batch, wait, !b.closed
 }
 

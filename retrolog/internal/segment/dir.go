@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 
 	"github.com/gofrs/flock"
+
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 )
 
 const (
@@ -51,9 +53,5 @@ func syncDir(dir string, opts Options) error {
 	if opts.NoSync {
 		return nil
 	}
-	f, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Sync(), f.Close())
+	return datadir.SyncDir(dir)
 }

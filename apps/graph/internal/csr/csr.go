@@ -1,0 +1,53 @@
+// Package csr holds a graph in compressed sparse rows, which the readers build and the partitioner walks.
+package csr
+
+// A Vertex is an index into a graph.
+type Vertex int32
+
+// A Graph has no loops or repeated edges.
+type Graph struct {
+	// Adjacent[Offsets[v]:Offsets[v+1]] holds the neighbours of v in strictly
+	// increasing order, never v itself. An undirected edge is there from both ends.
+	Offsets  []uint32
+	Adjacent []Vertex
+	weights  []float64 // parallel to Adjacent, or nil
+	Directed bool
+
+	Names     *Names // nil where each vertex is named by its number plus FirstName
+	FirstName int
+}
+
+// Vertices returns the number of vertices.
+func (g *Graph) Vertices() int { return max(len(g.Offsets)-1, 0) }
+
+// Edges counts each edge once.
+func (g *Graph) Edges() int {
+	if g.Directed {
+		return len(g.Adjacent)
+	}
+	return len(g.Adjacent) / 2
+}
+
+// Neighbors returns v's row.
+func (g *Graph) Neighbors(v Vertex) []Vertex {
+	start, end := g.Offsets[v], g.Offsets[v+1]
+	return g.Adjacent[start:end:end]
+}
+
+// Weights returns those of v's row, or nil.
+func (g *Graph) Weights(v Vertex) []float64 {
+	if g.weights == nil {
+		return nil
+	}
+	start, end := g.Offsets[v], g.Offsets[v+1]
+	return g.weights[start:end:end]
+}
+
+// Sequence returns the first n vertices, in order.
+func Sequence[V ~int32](n int) []V {
+	all := make([]V, n)
+	for v := range all {
+		all[v] = V(v)
+	}
+	return all
+}

@@ -1,0 +1,176 @@
+package formats
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+)
+
+// A collector gathers edges, whatever format they came in. Their ends are either
+// named, or numbered from 1 up to a count that a header declared.
+type collector struct {
+	csr.EdgeSet
+	weighted bool // weights are wanted
+	parser   weightParser
+
+	names      *nameTable // nil once the vertices are numbered
+	numbered   int
+	vertexFile string // if set, it listed every name
+
+	listed, loops int  // edges as the input gave them, and the loops among them
+	listsTwice    bool // the format gives each edge from both ends, so that is no repeat
+	promised      int  // edges, by the header
+	promisedAt    int  // the header's line, or 0
+}
+
+// An orientation is what a format says of an edge's direction.
+type orientation bool
+
+const (
+	oneWay   orientation = false
+	bothWays orientation = true
+)
+
+func newCollector(opts Options) *collector {
+	return &collector{EdgeSet: csr.EdgeSet{Directed: opts.Directed}, weighted: opts.Weighted, names: newNameTable()}
+}
+
+// parseSizes returns a header's counts, if they are within the limits.
+func parseSizes(vertices, edges []byte) (n, m int, err error) {
+	n, nOK := natural(vertices)
+	m, mOK := natural(edges)
+	switch {
+	case !nOK || !mOK:
+		err = fmt.Errorf("%s and %s are not counts of vertices and edges; correct the header, or choose another --format", text.Quote(vertices), text.Quote(edges))
+	case n > MaxVertices:
+		err = fmt.Errorf("the header declares more than %d vertices; use a smaller graph", MaxVertices)
+	case m > MaxEdges:
+		err = fmt.Errorf("the header declares more than %d edges; use a smaller graph", MaxEdges)
+	}
+	return n, m, err
+}
+
+// declare numbers the vertices, as the header at the given line says.
+func (c *collector) declare(line int, vertices, edges []byte) (err error) {
+	c.names, c.promisedAt = nil, line
+	if c.numbered, c.promised, err = parseSizes(vertices, edges); err == nil && c.numbered == 0 {
+		return errors.New("the header declares no vertices; give a graph with at least one")
+	}
+	return err
+}
+
+// vertex returns the vertex with the given name or number.
+func (c *collector) vertex(name []byte) (csr.Vertex, error) {
+	switch {
+	case c.names == nil:
+		n, ok := natural(name)
+		if !ok || n < 1 || n > c.numbered {
+			return 0, fmt.Errorf("%s is not a vertex from 1 to %d; correct it or the header", text.Quote(name), c.numbered)
+		}
+		return csr.Vertex(n - 1), nil
+	case c.vertexFile != "":
+		v, ok := c.names.lookup(name)
+		if !ok {
+			return 0, fmt.Errorf("the vertex %s is not in %s; add it there", text.Quote(name), text.Printable(c.vertexFile))
+		}
+		return v, nil
+	}
+	return c.names.intern(name)
+}
+
+// addNamed is add, for ends that are yet to be looked up.
+func (c *collector) addNamed(from, to, weight []byte, o orientation) (e csr.Edge, err error) {
+	if e.U, err = c.vertex(from); err != nil {
+		return e, err
+	}
+	if e.V, err = c.vertex(to); err != nil {
+		return e, err
+	}
+	return e, c.add(e, weight, o)
+}
+
+// add takes an edge and the text of its weight, which is empty if it has none.
+func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
+	if c.listed++; c.listed > MaxEdges {
+		return fmt.Errorf("more than %d edges; use a smaller graph", MaxEdges)
+	}
+	var w float64
+	hasWeight := c.weighted && len(weight) > 0
+	if hasWeight {
+		if w, err = c.parser.parse(weight); err != nil {
+			return err
+		}
+	}
+	switch {
+	case e.U == e.V:
+		c.loops++
+		return nil
+	case hasWeight && len(c.Weights) < len(c.Edges):
+		return errors.New("this edge has a weight and earlier ones have none; give every edge one, or use --unweighted")
+	case !hasWeight && c.Weights != nil:
+		return errors.New("this edge has no weight and earlier ones do; give every edge one, or use --unweighted")
+	}
+	c.Edges = append(c.Edges, e)
+	if c.Directed && o == bothWays {
+		c.Edges = append(c.Edges, csr.Edge{U: e.V, V: e.U})
+	}
+	for hasWeight && len(c.Weights) < len(c.Edges) {
+		c.Weights = append(c.Weights, w)
+	}
+	return nil
+}
+
+// finish returns the graph and warns of how it differs from the input. The
+// collector cannot be used again.
+func (c *collector) finish(ctx context.Context, in *input) (*csr.Graph, error) {
+	vertices := c.numbered
+	var names *csr.Names
+	if c.names != nil {
+		if a, b := c.names.twins(); a != nil {
+			in.warnf(0, "%+.40q and %+.40q look alike but are different vertices", a, b)
+		}
+		var err error
+		if names, err = c.names.sorted(ctx, c.Edges); err != nil {
+			return nil, err
+		}
+		vertices, c.names = names.Len(), nil // lets the table go before the graph is allocated
+	}
+	if vertices == 0 {
+		return nil, in.errorAt(0, errors.New("no edges; "+wantEdgeList))
+	}
+	g, err := c.Build(ctx, vertices)
+	if err != nil {
+		return nil, err
+	}
+	g.Names = names
+	if names == nil {
+		g.FirstName = 1
+	}
+	c.warnOfChanges(in, g.Edges())
+	return g, nil
+}
+
+func (c *collector) warnOfChanges(in *input, kept int) {
+	listed, merged := c.listed, len(c.Edges)-kept
+	if c.listsTwice {
+		listed /= 2
+		if !c.Directed {
+			merged = len(c.Edges)/2 - kept
+		}
+	}
+	if c.promisedAt > 0 && c.promised != listed {
+		in.warnf(c.promisedAt, "the header counts %s, but the file lists %d", text.Count(c.promised, "edge"), listed)
+	}
+	switch {
+	case merged > 0 && c.Directed:
+		in.warnf(0, "merged %s", text.Count(merged, "repeated arc"))
+	case merged > 0:
+		in.warnf(0, "merged %s", text.Count(merged, "repeated or reverse edge"))
+	}
+	if c.loops > 0 {
+		in.warnf(0, "dropped %s, keeping every vertex", text.Count(c.loops, "loop"))
+	}
+}

@@ -1,0 +1,50 @@
+package formats
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"regexp"
+	"strconv"
+
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+)
+
+var (
+	notFinite = regexp.MustCompile(`(?i)^[-+]?(nan|inf|infinity)$`)
+	// grouped matches a number whose one mark may be decimal or may set off thousands.
+	grouped = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
+	// networkXWeight finds the weight among the attributes that NetworkX writes.
+	networkXWeight = regexp.MustCompile(`\{.*['"]weight['"]:\s*(?:[\w.]+\()?([^,})\s]+)`)
+)
+
+// A weightParser reads the weights of one file, which must agree on their decimal mark.
+type weightParser struct {
+	commaIsDecimal bool // known to be, as it is between semicolons
+	point, comma   bool // the marks seen so far
+}
+
+func (p *weightParser) parse(b []byte) (float64, error) {
+	number := b
+	p.point = p.point || bytes.IndexByte(b, '.') >= 0
+	if bytes.IndexByte(b, ',') >= 0 {
+		if !p.commaIsDecimal && grouped.Match(b) {
+			return 0, fmt.Errorf("the comma in the weight %s may be decimal or set off thousands; write a decimal point, or no mark", text.Quote(b))
+		}
+		p.comma, p.commaIsDecimal = true, true
+		number = bytes.Replace(b, []byte(","), []byte("."), 1)
+	}
+	w, err := strconv.ParseFloat(string(number), 64)
+	switch {
+	case err != nil && !errors.Is(err, strconv.ErrRange):
+		return 0, fmt.Errorf("the weight %s is not a number; write it with no unit or thousands mark, or use --unweighted", text.Quote(b))
+	case p.point && p.comma:
+		return 0, fmt.Errorf("by %s, weights have had both points and commas; use one as the decimal mark, and none for thousands", text.Quote(b))
+	case math.IsNaN(w) || math.IsInf(w, 0):
+		return 0, fmt.Errorf("the weight %s is not finite; correct it, or use --unweighted", text.Quote(b))
+	case w < 0:
+		return 0, fmt.Errorf("the weight %s is negative; correct it, or use --unweighted", text.Quote(b))
+	}
+	return math.Abs(w), nil // -0 would have another digest than 0
+}

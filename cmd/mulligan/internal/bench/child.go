@@ -1,0 +1,127 @@
+package bench
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+const peersPackage = "github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench/peers"
+
+// Command is [exec.CommandContext] with time for the child to stop its own servers and
+// remove its files.
+func Command(ctx context.Context, name string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, name, args...)
+	cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
+	cmd.WaitDelay = 15 * time.Second
+	return cmd
+}
+
+// output runs cmd. If it fails, the error has what it said.
+func output(cmd *exec.Cmd) ([]byte, error) {
+	var stderr bytes.Buffer
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %s", err, bytes.TrimSpace(stderr.Bytes()))
+	}
+	return out, nil
+}
+
+func sampleFrom(cmd *exec.Cmd) (s Sample, err error) {
+	out, err := output(cmd)
+	if err == nil {
+		err = json.Unmarshal(out, &s)
+	}
+	return s, err
+}
+
+// launch takes one run of t, outside this process.
+func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
+	if t.System == Processes {
+		return measureProcesses(ctx, c.Mulligan, t)
+	}
+	request, err := json.Marshal(t)
+	if err != nil {
+		return Sample{}, err
+	}
+	cmd := Command(ctx, c.Mulligan, "bench", "--measure")
+	if t.System.isPeer() {
+		cmd = Command(ctx, c.Peers)
+	}
+	cmd.Stdin = bytes.NewReader(request)
+	return sampleFrom(cmd)
+}
+
+// findPeers returns the program that measures etcd and Redis, built in dir if none was named.
+func (c Config) findPeers(ctx context.Context, dir string) (string, error) {
+	if _, err := exec.LookPath("redis-server"); err != nil {
+		return "", fmt.Errorf("%w: %w; install the package redis-server", kv.ErrConfig, err)
+	}
+	if c.Peers != "" {
+		path, err := filepath.Abs(c.Peers)
+		if err == nil {
+			_, err = exec.LookPath(path)
+		}
+		if err != nil {
+			return "", fmt.Errorf("%w: --peers: %w", kv.ErrConfig, err)
+		}
+		return path, nil
+	}
+	fmt.Fprintln(c.Progress, "building the drivers for etcd and Redis")
+	path := filepath.Join(dir, "peers")
+	if _, err := output(Command(ctx, "go", "build", "-o", path, peersPackage)); err != nil {
+		return "", fmt.Errorf("%w: the drivers for etcd and Redis cannot be built here (%w); "+
+			"run `go build -o peers ./cmd/mulligan/internal/bench/peers` in a checkout, and name the result with --peers", kv.ErrConfig, err)
+	}
+	return path, nil
+}
+
+// Await asks until a server is ready, for a minute at most.
+func Await(ctx context.Context, ready func() error) error {
+	for deadline := time.Now().Add(time.Minute); ; {
+		err := ready()
+		if err == nil || time.Now().After(deadline) {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}
+
+// Loopback returns the address of a port on this machine.
+func Loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
+
+// FreePorts returns the first of n consecutive loopback ports that were free just now.
+func FreePorts(n int) (first int, err error) {
+	for range 100 {
+		if first, err = tryPorts(n); err == nil {
+			break
+		}
+	}
+	return first, err
+}
+
+func tryPorts(n int) (first int, err error) {
+	for i := range n { // the first is port 0, for the system to choose
+		l, err := net.Listen("tcp", Loopback(first+i))
+		if err != nil {
+			return 0, err
+		}
+		defer l.Close()
+		first = l.Addr().(*net.TCPAddr).Port - i
+	}
+	return first, nil
+}

@@ -1,0 +1,181 @@
+// Package bench compares Mulligan's modes with each other and with other stores.
+//
+// A suite is a list of comparisons, and a comparison names its trials. Each run of a trial has
+// a process to itself, so that none inherits another's heap. A run counts only committed tasks,
+// from the first task to the last commit, and a wrong result is an error, not a figure.
+package bench
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A System is what holds a trial's data.
+type System string
+
+// The systems.
+const (
+	Embedded  System = "embedded"
+	Processes System = "processes"
+	Etcd      System = "etcd"
+	Redis     System = "redis"
+)
+
+func (s System) isPeer() bool { return s == Etcd || s == Redis }
+
+// A Trial is all that decides a measurement. Suites that ask for equal Trials share the runs.
+type Trial struct {
+	System  System `json:"system"`
+	App     string `json:"app"`
+	Graph   string `json:"graph,omitempty"`
+	Network string `json:"network"`
+	// Every embedded node has a replica of every key. Separate processes keep three.
+	Nodes   int    `json:"nodes"`
+	Clients int    `json:"clients"`
+	Seed    uint64 `json:"seed"`
+
+	// The clients of separate processes are shared among so many Processes, in the regions from Region on.
+	Processes int `json:"processes,omitempty"`
+	Region    int `json:"region,omitempty"`
+
+	Mode     runtime.Mode     `json:"mode,omitempty"`
+	Rollback runtime.Strategy `json:"rollback,omitempty"`
+	R        int              `json:"r,omitempty"`
+	W        int              `json:"w,omitempty"`
+
+	// Duration is how long a repeating job runs, and Idle how long each disjoint task sleeps.
+	Duration time.Duration `json:"duration_ns,omitempty"`
+	Idle     time.Duration `json:"idle_ns,omitempty"`
+	PutRatio float64       `json:"put_ratio,omitempty"`
+	Beta     float64       `json:"beta,omitempty"`
+	// Window, if set, makes the trial a soak: it runs once, and its usage is sampled.
+	Window time.Duration `json:"window_ns,omitempty"`
+}
+
+func (t Trial) on(s System) Trial {
+	if t.System = s; s.isPeer() {
+		t.Mode = ""
+	}
+	return t
+}
+
+func (t Trial) in(mode runtime.Mode) Trial {
+	t.Mode = mode
+	return t
+}
+
+func (t Trial) sequential(r, w int) Trial {
+	t.Mode, t.R, t.W = runtime.Sequential, r, w
+	return t
+}
+
+func (t Trial) replicas() int {
+	if t.System == Processes {
+		return min(t.Nodes, usualNodes)
+	}
+	return t.Nodes
+}
+
+func (t Trial) isSoak() bool { return t.Window > 0 }
+
+// contender names who runs the trial.
+func (t Trial) contender() string {
+	switch {
+	case t.System.isPeer():
+		return string(t.System)
+	case t.Mode == runtime.Sequential:
+		return fmt.Sprintf("sequential N%dR%dW%d", t.replicas(), t.R, t.W)
+	}
+	return string(t.Mode)
+}
+
+// setting names what is run, and where.
+func (t Trial) setting() string {
+	_, graphName := filepath.Split(t.Graph)
+	parts := []string{strings.TrimSpace(t.App + " " + graphName), t.Network, fmt.Sprintf("%d clients", t.Clients)}
+	if t.Processes > 1 {
+		parts = append(parts, fmt.Sprintf("%d nodes and a process in each region", t.Nodes))
+	} else if t.Processes == 1 {
+		parts = append(parts, fmt.Sprintf("%d nodes and one process in region %d", t.Nodes, t.Region))
+	}
+	if t.PutRatio > 0 {
+		parts = append(parts, fmt.Sprintf("N=%d, %.0f%% writes", t.Nodes, 100*t.PutRatio))
+	}
+	if t.Beta > 0 {
+		parts = append(parts, fmt.Sprintf("β=%v", t.Beta))
+	}
+	if t.Idle > 0 {
+		parts = append(parts, fmt.Sprintf("%v idle a task", t.Idle))
+	}
+	if t.isSoak() {
+		parts = append(parts, fmt.Sprintf("%v with a window of %v", t.Duration, t.Window))
+	}
+	return strings.Join(parts, ", ")
+}
+
+func (t Trial) String() string { return t.setting() + ": " + t.contender() }
+
+// LoadGraph returns the trial's graph: one that [graph.Load] knows, or "clique:VERTICES".
+func (t Trial) LoadGraph(ctx context.Context) (*graph.Graph, error) {
+	const maxClique = 2000
+	size, isClique := strings.CutPrefix(t.Graph, "clique:")
+	if !isClique {
+		return graph.Load(ctx, t.Graph, graph.Options{Seed: t.Seed})
+	}
+	n, err := strconv.Atoi(size)
+	if err != nil || n < 2 || n > maxClique {
+		return nil, &graph.InputError{Source: t.Graph, Err: fmt.Errorf("a clique has from 2 to %d vertices", maxClique)}
+	}
+	var edges strings.Builder
+	for v := range n {
+		for u := range v {
+			fmt.Fprintln(&edges, u, v)
+		}
+	}
+	return graph.Read(ctx, strings.NewReader(edges.String()), t.Graph, graph.Options{Format: graph.FormatEdges, Header: graph.HeaderNo})
+}
+
+// A Sample is what one run measured. It shares its JSON names with `mulligan run --json`.
+type Sample struct {
+	Tasks      int              `json:"tasks"`
+	Attempts   int              `json:"attempts"`
+	Violations int              `json:"violations"`
+	Seconds    float64          `json:"elapsed_seconds"`
+	Detection  workload.Latency `json:"detection_ms,omitzero"`
+	Recovery   workload.Latency `json:"recovery_ms,omitzero"`
+	PeakRSS    float64          `json:"peak_rss_mib,omitempty"`
+	Usage      []Usage          `json:"usage,omitempty"`
+	// ReadMS is how long one read of a peer took from each region, through the delay proxies.
+	ReadMS []float64 `json:"read_ms,omitempty"`
+}
+
+func (s Sample) rate() float64 { return float64(s.Tasks) / s.Seconds }
+
+func milliseconds(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }
+
+func latencyOf(l runtime.Latency) workload.Latency {
+	return workload.Latency{P50: milliseconds(l.P50), P99: milliseconds(l.P99), P999: milliseconds(l.P999), Max: milliseconds(l.Max)}
+}
+
+// Serve is the child's side of a run: it reads a Trial, measures it, and writes the Sample.
+func Serve(ctx context.Context, in io.Reader, out io.Writer, measure func(context.Context, Trial) (Sample, error)) error {
+	var t Trial
+	if err := json.NewDecoder(in).Decode(&t); err != nil {
+		return fmt.Errorf("reading the trial: %w", err)
+	}
+	sample, err := measure(ctx, t)
+	if err != nil {
+		return err
+	}
+	return json.NewEncoder(out).Encode(sample)
+}

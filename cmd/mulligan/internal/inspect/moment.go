@@ -1,0 +1,115 @@
+// Package inspect finds moments of a cluster's past, and tells the story of a rollback.
+package inspect
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// How moments are written.
+const (
+	Latest     = "latest"
+	MomentHelp = "T is a stamp, an RFC 3339 time with its offset, a span back from now such as -10s,\na snapshot's name, or latest."
+)
+
+// A Moment is a T of the command line. A span back from now is fixed when it is parsed,
+// so that a command which opens its cluster twice means the same both times. The zero Moment is latest.
+type Moment struct {
+	kind  momentKind
+	text  string    // as typed
+	stamp hlc.Stamp // for atStamp
+}
+
+type momentKind int
+
+const (
+	atLatest momentKind = iota
+	atName
+	atStamp
+	// offTheClock is a time that no stamp can hold. It is refused only once the window is known.
+	offTheClock
+)
+
+// ParseMoment reads a T.
+func ParseMoment(text string, now time.Time) (Moment, error) {
+	switch {
+	case strings.EqualFold(text, Latest):
+		return Moment{kind: atLatest, text: text}, nil
+	case snapshot.CheckName(text) == nil:
+		return Moment{kind: atName, text: text}, nil
+	case strings.Contains(text, "@"):
+		stamp, err := hlc.ParseStamp(text)
+		if err != nil {
+			return Moment{}, usage.Error{Err: err}
+		}
+		return Moment{atStamp, text, stamp}, nil
+	}
+	wall, err := parseWall(text, now)
+	if err != nil {
+		return Moment{}, err
+	}
+	if t := hlc.FromWall(wall); t.Wall().Equal(wall) {
+		return Moment{atStamp, text, hlc.EndOf(t)}, nil
+	}
+	return Moment{kind: offTheClock, text: text}, nil
+}
+
+func parseWall(text string, now time.Time) (time.Time, error) {
+	if span, err := time.ParseDuration(text); err == nil {
+		if !strings.HasPrefix(text, "-") {
+			return time.Time{}, usage.Errorf("%s: a span counts back from now; write -%v", text, span)
+		}
+		return now.Add(span), nil
+	}
+	strict := strings.ToUpper(strings.Replace(text, " ", "T", 1)) // RFC 3339 allows both, and Go neither
+	if wall, err := time.Parse(time.RFC3339, strict); err == nil {
+		return wall, nil
+	}
+	const zoneless = "2006-01-02T15:04:05.999999999"
+	for _, layout := range []string{zoneless, "2006-01-02T15:04", time.DateOnly} {
+		if wall, err := time.Parse(layout, strict); err == nil {
+			return time.Time{}, usage.Errorf("%s has no offset from UTC; write %sZ for UTC, or add yours as in %[2]s+02:00", text, wall.Format(zoneless))
+		}
+	}
+	return time.Time{}, usage.Errorf("%.120q is not a stamp, a time such as 2026-01-02T15:04:05Z, a span such as -10s, a snapshot's name or latest", text)
+}
+
+// Committed returns the committed state at m.
+func (m Moment) Committed(ctx context.Context, archive *kv.Archive) (*kv.Snapshot, error) {
+	switch m.kind {
+	case atLatest:
+		return archive.Latest(ctx)
+	case atName:
+		return archive.Named(ctx, m.text)
+	case atStamp:
+		return archive.At(ctx, m.stamp)
+	}
+	span, err := archive.Span(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return nil, fmt.Errorf("%w: %s is centuries away; use a time from %v until now (the last write was at %v)",
+		kv.ErrOutsideWindow, m.text, span.From, span.Through)
+}
+
+// AsSeen returns what one node held at m.
+func (m Moment) AsSeen(ctx context.Context, archive *kv.Archive, node int) (*kv.Snapshot, error) {
+	switch m.kind {
+	case atLatest:
+		return archive.AsSeen(ctx, node, hlc.FromWall(time.Now()))
+	case atStamp:
+		return archive.AsSeen(ctx, node, m.stamp.Time)
+	}
+	s, err := m.Committed(ctx, archive)
+	if err != nil {
+		return nil, err
+	}
+	return archive.AsSeen(ctx, node, s.At().Time)
+}

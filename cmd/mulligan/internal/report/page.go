@@ -1,0 +1,83 @@
+package report
+
+import (
+	_ "embed"
+	"fmt"
+	"html/template"
+	"io"
+	"iter"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+var (
+	//go:embed page.html
+	markup string
+	//go:embed timeline.js
+	script string
+
+	page = template.Must(template.New("page").Parse(markup))
+)
+
+// A Run is what the page says beside the recorded events.
+type Run struct {
+	Title, Outcome string
+	Summary        runtime.Summary
+	// Rollbacks may include some from before the run.
+	Rollbacks iter.Seq2[runtime.Rollback, error]
+}
+
+// timeline is what the page's script draws.
+type timeline struct {
+	SliceMS float64  `json:"sliceMs"`
+	Names   []string `json:"names"`
+	// Lanes has three bytes for each slice: the 255ths of it committed, undone and paused.
+	Lanes   [][]byte  `json:"lanes"`
+	Commits []int     `json:"commits"`
+	LagMS   []float32 `json:"lagMs"`
+	Marks   []mark    `json:"marks"`
+}
+
+// Write writes the page.
+func (r *Recorder) Write(w io.Writer, run Run) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	d, err := r.digest(run.Rollbacks)
+	if err != nil {
+		return err
+	}
+	t := timeline{SliceMS: r.width.Seconds() * 1000, Names: []string{}, Lanes: [][]byte{}, Commits: []int{}, LagMS: []float32{}, Marks: append([]mark{}, d.marks...)}
+	for first := 0; first < r.clients; first += r.perLane {
+		size, name := min(r.perLane, r.clients-first), fmt.Sprint("client ", first)
+		if size > 1 {
+			name = fmt.Sprintf("clients %d–%d", first, first+size-1)
+		}
+		shares := []byte{}
+		for i := range r.slices {
+			for _, spent := range r.slices[i].lane(first / r.perLane) {
+				whole := r.width * time.Duration(size)
+				shares = append(shares, byte(min(255, (255*spent+whole-1)/whole))) // so that a little shows
+			}
+		}
+		t.Names, t.Lanes = append(t.Names, name), append(t.Lanes, shares)
+	}
+	for _, s := range r.slices {
+		t.Commits, t.LagMS = append(t.Commits, s.commits), append(t.LagMS, float32(round(s.lag).Seconds()*1000))
+	}
+
+	s := run.Summary
+	run.Title = short(run.Title)
+	return page.Execute(w, struct {
+		Run
+		Elapsed, Detection time.Duration
+		AttemptsPerTask    float64
+		Timeline           timeline
+		Drawn, Total       int
+		Hottest            []*conflict
+		Script             template.JS
+	}{
+		run, s.Elapsed.Round(time.Millisecond), round(s.Detection.P50), float64(s.Attempts) / float64(max(s.Tasks, 1)),
+		t, len(d.marks), d.total, d.hottest(), template.JS(script),
+	})
+}

@@ -1,0 +1,214 @@
+// Package servers starts a cluster's servers as child processes, and finds how they stand.
+package servers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/rpc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+type serverState string
+
+const (
+	stateUnreachable serverState = "unreachable"
+	stateStarting    serverState = "starting"
+	stateServing     serverState = "serving"
+	stateCatchingUp  serverState = "catching up"
+	stateAbsent      serverState = "absent"
+	stateLeader      serverState = "leader"
+	stateStandby     serverState = "standby"
+)
+
+type serverStatus struct {
+	ID      int         `json:"id"`
+	Address string      `json:"address"`
+	Region  string      `json:"region"`
+	State   serverState `json:"state"`
+	// RoundTrips has the server's own to each node, or null where it has measured none.
+	RoundTrips []*float64 `json:"round_trips_ms,omitempty"`
+	Error      string     `json:"error,omitempty"`
+
+	peer rpc.Peer
+}
+
+// A Status tells how a cluster stands.
+type Status struct {
+	Name         string         `json:"name"`
+	Ready        bool           `json:"ready"`
+	Nodes        []serverStatus `json:"nodes"`
+	Coordinators []serverStatus `json:"coordinators"`
+	Warnings     []string       `json:"warnings,omitempty"`
+}
+
+// Print writes c as JSON, or its servers as a table, and finishes out.
+func (c *Status) Print(out *render.Output) error {
+	if out.JSON {
+		return out.Finish(out.Encoder.Encode(c))
+	}
+	t := render.NewTable(out, "", "SERVER", "ADDRESS", "STATE", "REGION", "MS TO EACH NODE")
+	for _, s := range slices.Concat(c.Nodes, c.Coordinators) {
+		_ = t.Row(s.peer.String(), s.Address, string(s.State), s.Region, describeTrips(s.RoundTrips)) // the output remembers an error
+	}
+	return out.Finish(t.Flush())
+}
+
+// Probe returns how the cluster stands, and why it is not ready if it is not.
+func Probe(ctx context.Context, cfg rpc.Config) (Status, error) {
+	all := probeServers(ctx, cfg)
+	status := Status{Name: cfg.Name, Nodes: all[:len(cfg.Nodes)], Coordinators: all[len(cfg.Nodes):]}
+	fault := status.consult(ctx, cfg)
+	fault = cmp.Or(firstUnready(all), fault)
+	status.Ready, status.Warnings = fault == nil, status.judgeCoordinator()
+	return status, fault
+}
+
+// probeServers asks each server's health service.
+func probeServers(ctx context.Context, cfg rpc.Config) []serverStatus {
+	all := make([]serverStatus, len(cfg.Servers()))
+	where := cfg.Map(cfg.Network)
+	regions := slices.Concat(where.Nodes, where.Coordinators)
+	var probing sync.WaitGroup
+	for i, server := range cfg.Servers() {
+		probing.Go(func() {
+			s := serverStatus{ID: server.ID, Address: cfg.Address(server), Region: where.Regions[regions[i]], State: stateStandby, peer: server}
+			switch serving, err := rpc.Probe(ctx, cfg, server); {
+			case err != nil:
+				s.State, s.Error = stateUnreachable, err.Error()
+			case server.Role == transport.RoleNode && serving:
+				s.State = stateServing
+			case server.Role == transport.RoleNode:
+				s.State = stateStarting
+			case serving:
+				s.State = stateLeader
+			}
+			all[i] = s
+		})
+	}
+	probing.Wait()
+	return all
+}
+
+// consult asks the leader which nodes it counts on, and returns an error unless it would register a client.
+func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
+	if !slices.ContainsFunc(c.Coordinators, func(s serverStatus) bool { return s.State == stateLeader }) {
+		return errors.New("no coordinator leads")
+	}
+	net, err := rpc.Dial(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer net.Close()
+	session := net.Fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	leader, err := session.Coordinator(ctx)
+	if err != nil {
+		return err
+	}
+	for i := range c.Coordinators {
+		if c.Coordinators[i].State == stateLeader {
+			c.Coordinators[i].RoundTrips = tripsInMS(leader.RoundTrips)
+		}
+	}
+	var asking sync.WaitGroup
+	for id := range c.Nodes {
+		if node := &c.Nodes[id]; node.State == stateServing {
+			asking.Go(func() { node.consult(ctx, session, leader.Roster) })
+		}
+	}
+	asking.Wait()
+	if leader.Behind {
+		return errors.New("the leader is waiting for the nodes")
+	}
+	return nil
+}
+
+// consult asks a node too, since the leader may not have heard yet that it lost its disk.
+func (s *serverStatus) consult(ctx context.Context, session *quorum.Session, roster wire.Roster) {
+	own, err := session.Ask(ctx, transport.Node(s.ID), func(id uint64) transport.Message { return &wire.Admin{ID: id} })
+	switch {
+	case quorum.Set(roster.Absent).Has(s.ID):
+		s.State = stateAbsent
+	case quorum.Set(roster.Unread).Has(s.ID) || err == nil && own.Standing.Behind:
+		s.State = stateCatchingUp
+	case err != nil:
+		s.State, s.Error = stateUnreachable, fmt.Sprintf("%s: %v", s.Address, err)
+	}
+	if err == nil {
+		s.RoundTrips = tripsInMS(own.Standing.RoundTrips)
+	}
+}
+
+func firstUnready(servers []serverStatus) error {
+	for _, s := range servers {
+		switch s.State {
+		case stateServing, stateLeader, stateStandby:
+		case stateUnreachable:
+			return fmt.Errorf("%v is unreachable at %s", s.peer, s.Error)
+		default:
+			return fmt.Errorf("%v is %s", s.peer, s.State)
+		}
+	}
+	return nil
+}
+
+func tripsInMS(trips []time.Duration) []*float64 {
+	ms := make([]*float64, len(trips))
+	for node, trip := range trips {
+		if trip >= 0 {
+			ms[node] = new(render.Milliseconds(trip))
+		}
+	}
+	return ms
+}
+
+func describeTrips(ms []*float64) string {
+	cells := make([]string, len(ms))
+	for node, trip := range ms {
+		if cells[node] = "?"; trip != nil {
+			cells[node] = fmt.Sprintf("%.1f", *trip)
+		}
+	}
+	return strings.Join(cells, " ")
+}
+
+// farthest returns the server's longest round trip to a node, if it has measured them all.
+func (s serverStatus) farthest() (ms float64, ok bool) {
+	if len(s.RoundTrips) == 0 || slices.Contains(s.RoundTrips, nil) {
+		return 0, false
+	}
+	for _, trip := range s.RoundTrips {
+		ms = max(ms, *trip)
+	}
+	return ms, true
+}
+
+// judgeCoordinator warns if the leader is much further from its farthest node than it need be. Every verdict and every
+// commit waits for that round trip.
+func (c *Status) judgeCoordinator() (warnings []string) {
+	for _, leader := range c.Coordinators {
+		here, measured := leader.farthest()
+		best, region := here, ""
+		for _, node := range c.Nodes {
+			if there, ok := node.farthest(); ok && there < best {
+				best, region = there, node.Region
+			}
+		}
+		if measured && here > 1.2*best+5 {
+			warnings = append(warnings, text.Printable(fmt.Sprintf(
+				"%v is badly placed: its farthest node is %.0f ms away, and from region %s that would be %.0f ms", leader.peer, here, region, best)))
+		}
+	}
+	return warnings
+}

@@ -1,0 +1,220 @@
+// Package workload makes a job of each app that the command runs, and sums up how it went.
+package workload
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/apps/coloring"
+	"github.com/mulligan-kv/mulligan/apps/components"
+	"github.com/mulligan-kv/mulligan/apps/conjunctive"
+	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/apps/matching"
+	"github.com/mulligan-kv/mulligan/apps/sssp"
+	"github.com/mulligan-kv/mulligan/apps/weather"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A Workload is an app, ready to run.
+type Workload struct {
+	Job runtime.Job
+	// Result reads what the job left in the store, and checks it.
+	Result func(ctx context.Context, store *kv.Client) (Outcome, error)
+
+	partition *graph.Partition    // nil without a graph
+	added     []monitor.Predicate // the user's, beside the app's own
+}
+
+// An Outcome is a job's result.
+type Outcome struct {
+	// Headline says it in a few words.
+	Headline string
+	// Rows yields each vertex's name and value.
+	Rows iter.Seq2[string, render.Cell]
+	// Fault is why the result is wrong, if it is.
+	Fault error
+}
+
+// Params are what the apps take from the command line.
+type Params struct {
+	Options        runtime.Options
+	Predicates     []monitor.Predicate
+	Partition      graph.Method
+	Source         string
+	Duration       time.Duration
+	PutRatio, Beta float64
+	// Place is for an app that places itself. Load sets it from Partition.
+	Place func(vertex, clients int) int
+}
+
+// An app is what `run` knows of a workload before it is built.
+type app struct {
+	// Build gets a nil graph if the app is graphless.
+	Build     func(*graph.Graph, Params) (Workload, error)
+	Graphless bool
+	// Paths says that it follows weighted edges from a source.
+	Paths bool
+	// PlacesItself says that its tasks are not one a vertex, so Build sets their Place.
+	PlacesItself bool
+	// DefaultGraph, if set, makes GRAPH optional.
+	DefaultGraph string
+	// Flags are those that it uses and some other app does not.
+	Flags []string
+}
+
+// Apps has them by name.
+var Apps = map[string]app{
+	"coloring":    {Build: coloringWorkload, Flags: []string{"partition"}},
+	"components":  {Build: componentsWorkload, Flags: []string{"partition"}},
+	"matching":    {Build: matchingWorkload, Flags: []string{"partition"}},
+	"sssp":        {Build: ssspWorkload, Paths: true, Flags: []string{"partition", "source", "directed", "unweighted"}},
+	"conjunctive": {Build: conjunctiveWorkload, Graphless: true, Flags: []string{"duration", "put-ratio", "beta"}},
+	"weather":     {Build: weatherWorkload, DefaultGraph: "grid:32", PlacesItself: true, Flags: []string{"partition", "duration", "put-ratio"}},
+}
+
+// Names returns those of the apps, in order.
+func Names() []string { return slices.Sorted(maps.Keys(Apps)) }
+
+// Load builds the app's workload, with g's vertices shared among the clients.
+func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
+	var partition *graph.Partition
+	if g != nil {
+		partition = graph.NewPartition(g, p.Partition)
+		p.Place = partition.Place
+	}
+	w, err := a.Build(g, p)
+	if g != nil && !a.PlacesItself {
+		w.Job.Place = p.Place
+	}
+	w.Job.Options, w.Job.Predicates = p.Options, append(w.Job.Predicates, p.Predicates...)
+	w.partition, w.added = partition, p.Predicates
+	return w, err
+}
+
+// onGraph returns the workload whose outcome is what judge makes of the result that read finds.
+func onGraph[R any](job runtime.Job, g *graph.Graph, read func(context.Context, *kv.Client, *graph.Graph) (R, error), judge func(R) Outcome) Workload {
+	return Workload{Job: job, Result: func(ctx context.Context, store *kv.Client) (Outcome, error) {
+		result, err := read(ctx, store, g)
+		if err != nil {
+			return Outcome{}, err
+		}
+		return judge(result), nil
+	}}
+}
+
+func vertexRows(g *graph.Graph, value func(graph.Vertex) render.Cell) iter.Seq2[string, render.Cell] {
+	return func(yield func(string, render.Cell) bool) {
+		for v := range graph.Vertex(g.Vertices()) {
+			if !yield(g.Name(v), value(v)) {
+				return
+			}
+		}
+	}
+}
+
+func coloringWorkload(g *graph.Graph, _ Params) (Workload, error) {
+	return onGraph(coloring.Job(g), g, coloring.Read, func(colors coloring.Colors) Outcome {
+		return Outcome{
+			Headline: fmt.Sprintf("%d colours", colors.Count()),
+			Fault:    colors.Check(g),
+			Rows: vertexRows(g, func(v graph.Vertex) render.Cell {
+				if colors[v] == coloring.None {
+					return render.Cell{}
+				}
+				return render.NumberCell(float64(colors[v]))
+			}),
+		}
+	}), nil
+}
+
+func weatherWorkload(g *graph.Graph, p Params) (Workload, error) {
+	job, err := weather.Job(g, weather.Config{Duration: p.Duration, PutRatio: p.PutRatio, Place: p.Place})
+	return onGraph(job, g, weather.Read, func(result weather.Result) Outcome {
+		return Outcome{
+			Headline: fmt.Sprintf("%d updates of %d vertices", result.Updates(), g.Vertices()),
+			Fault:    result.Check(),
+			Rows:     vertexRows(g, func(v graph.Vertex) render.Cell { return render.NumberCell(result.Temperature(v)) }),
+		}
+	}), err
+}
+
+func conjunctiveWorkload(_ *graph.Graph, p Params) (Workload, error) {
+	job, err := conjunctive.Job(conjunctive.Config{Duration: p.Duration, PutRatio: p.PutRatio, Beta: p.Beta, Seed: p.Options.Seed})
+	return Workload{Job: job, Result: func(ctx context.Context, store *kv.Client) (Outcome, error) {
+		result, err := conjunctive.Read(ctx, store)
+		if err != nil {
+			return Outcome{}, err
+		}
+		return Outcome{
+			Headline: fmt.Sprintf("%d of %d local predicates true", result.Count(), conjunctive.Locals),
+			Fault:    result.Check(p.Options),
+			Rows:     localRows(result),
+		}, nil
+	}}, err
+}
+
+// localRows has each key's number for a vertex, and 0, 1 or null for its value.
+func localRows(result conjunctive.Result) iter.Seq2[string, render.Cell] {
+	cells := map[conjunctive.Value]render.Cell{conjunctive.False: render.NumberCell(0), conjunctive.True: render.NumberCell(1)}
+	return func(yield func(string, render.Cell) bool) {
+		for i, value := range result {
+			if !yield(strconv.Itoa(i), cells[value]) {
+				return
+			}
+		}
+	}
+}
+
+// nameRows has for each vertex's value the name of another, or null if there is no such vertex.
+func nameRows(g *graph.Graph, others []int) iter.Seq2[string, render.Cell] {
+	return vertexRows(g, func(v graph.Vertex) render.Cell {
+		if others[v] < 0 || others[v] >= g.Vertices() {
+			return render.Cell{}
+		}
+		return render.Cell{Text: g.Name(graph.Vertex(others[v])), IsName: true}
+	})
+}
+
+func matchingWorkload(g *graph.Graph, _ Params) (Workload, error) {
+	return onGraph(matching.Job(g), g, matching.Read, func(mates matching.Mates) Outcome {
+		return Outcome{Headline: text.Count(mates.Pairs(), "pair"), Fault: mates.Check(g), Rows: nameRows(g, mates)}
+	}), nil
+}
+
+func componentsWorkload(g *graph.Graph, _ Params) (Workload, error) {
+	return onGraph(components.Job(g), g, components.Read, func(labels components.Labels) Outcome {
+		return Outcome{Headline: text.Count(labels.Count(), "component"), Fault: labels.Check(g), Rows: nameRows(g, labels)}
+	}), nil
+}
+
+func ssspWorkload(g *graph.Graph, p Params) (Workload, error) {
+	source, ok := g.Find(p.Source)
+	if !ok && g.Vertices() == 0 {
+		return Workload{}, usage.Errorf("--source %q: the graph has no vertices", p.Source)
+	} else if !ok {
+		return Workload{}, usage.Errorf("--source %q: the graph has no such vertex; give a name as the input has it, such as %.80q", p.Source, g.Name(0))
+	}
+	return onGraph(sssp.Job(g, source), g, sssp.Read, func(distances sssp.Distances) Outcome {
+		return Outcome{
+			Headline: fmt.Sprintf("%d of %d vertices reached", distances.Reached(), g.Vertices()),
+			Fault:    distances.Check(g, source),
+			Rows: vertexRows(g, func(v graph.Vertex) render.Cell {
+				if math.IsInf(distances[v], 1) {
+					return render.Cell{}
+				}
+				return render.NumberCell(distances[v])
+			}),
+		}
+	}), nil
+}

@@ -1,0 +1,168 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node's directory has a file of this name while its store has all that the node ever
+// acknowledged. A new disk lacks it, and so does one that is being caught up. Without it the node
+// takes writes but serves no reads.
+const wholeFile = "whole"
+
+// A file of this name says that the log's tail was cut, and the coordinator has yet to answer that. After one more
+// restart the log itself would look sound.
+const doubtedFile = "doubted"
+
+func (n *Node) has(file string) bool {
+	_, err := os.Stat(filepath.Join(n.dir, file))
+	return err == nil
+}
+
+// set creates or removes an empty file, durably.
+func (n *Node) set(file string, present bool) error {
+	path := filepath.Join(n.dir, file)
+	if present {
+		return datadir.WriteFile(path, nil)
+	} else if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return datadir.SyncDir(n.dir)
+}
+
+func (n *Node) setWhole(whole bool) error {
+	err := n.set(wholeFile, whole)
+	n.incomplete.Store(!whole || err != nil)
+	return err
+}
+
+// wholeThrough reports whether the store has every committed write up to horizon. It looks at the mark first, which a
+// reset may move at any moment past writes that it has dropped.
+func (n *Node) wholeThrough(horizon hlc.Stamp) bool {
+	return !horizon.After(n.store.Mark().Horizon) && !n.incomplete.Load()
+}
+
+// keep makes k from the node's own window. A catch-up waits for it: the copy brings tasks' writes as final ones,
+// which k would take in even from above its horizon.
+func (n *Node) keep(k snapshot.Kept) error {
+	n.viewing.RLock()
+	defer n.viewing.RUnlock()
+	if !n.wholeThrough(k.Horizon) {
+		return wire.ErrBehind
+	}
+	return n.store.Keep(k)
+}
+
+// awaitViews returns once the keeps and scans under way have ended.
+func (n *Node) awaitViews() {
+	n.viewing.Lock()
+	defer n.viewing.Unlock()
+}
+
+// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
+// of its tentative writes survived, so it drops them all. The survivors come back with the copy.
+func (n *Node) reset(to retrolog.Mark, from wire.Epoch) {
+	n.stopCopying()
+	if n.lastReset = to.Rollback; n.fail(n.setWhole(false)) {
+		return
+	}
+	// Their readers must not hear that they were undone, or they would withdraw attempts that have committed.
+	clear(n.readers)
+	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
+	n.store.Advance(to)
+
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	n.stopCopying = func() { cancel(); <-done }
+	go func() {
+		defer close(done)
+		n.awaitViews()
+		patience := n.meter.Survey().Patience()
+		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
+		if n.inherit(ctx, waits) != nil {
+			return
+		}
+		if backoff.Retry(func() error { return n.copyFromPeers(ctx) }, backoff.WithContext(waits, ctx)) != nil {
+			return
+		}
+		// The copy brings each key's latest versions, and not how they came about.
+		if !n.fail(n.store.ForgetHistory()) && !n.fail(n.setWhole(true)) {
+			n.caughtUp.Store(to.Rollback)
+		}
+	}()
+}
+
+// copyFromPeers takes in what is final on the nodes that serve. Since nothing tentative is copied,
+// no undone write can come back this way. Later writes reach the node from their clients.
+func (n *Node) copyFromPeers(ctx context.Context) error {
+	session := n.connect()
+	defer session.Close()
+	var piece []retrolog.Change
+	var failed error
+	send := func() bool {
+		// Through the handler, as any write, so that the node's detector hears of it.
+		_, failed = session.Ask(ctx, transport.Node(n.id), func(id uint64) transport.Message { return &wire.Request{ID: id, Final: piece} })
+		piece = nil
+		return failed == nil
+	}
+	size, peers := 0, n.servingPeers()
+	if !n.covered(peers) {
+		return quorum.ErrUnavailable
+	}
+	_, err := session.Merge(ctx, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon)}, func(key string, held []retrolog.Versions) bool {
+		if !n.replicates(key) {
+			return true
+		}
+		for _, v := range quorum.Union(held) {
+			piece, size = append(piece, retrolog.Change{Key: key, Version: v}), size+len(key)+len(v.Value)+64
+		}
+		if size < 256<<10 {
+			return true
+		}
+		size = 0
+		return send()
+	})
+	if err == nil && failed == nil {
+		send()
+	}
+	return errors.Join(err, failed)
+}
+
+// connect opens a session in which the node is a client of its peers.
+func (n *Node) connect() *quorum.Session {
+	return n.fabric.Connect(quorum.Config{Region: n.fabric.Map.Nodes[n.id]}, nil)
+}
+
+func (n *Node) servingPeers() quorum.Set {
+	return n.fabric.Ring.Everyone() &^ quorum.Set(n.unread.Load()) &^ quorum.Only(n.id)
+}
+
+func (n *Node) replicates(key string) bool {
+	return n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id)
+}
+
+// covered reports whether peers are sure to include a replica of every key.
+func (n *Node) covered(peers quorum.Set) bool {
+	return n.fabric.Ring.Nodes()-peers.Len() < n.fabric.Replicas
+}
+
+// inTouch reports whether the node would have heard of any undo that the cluster has gone on from.
+// The coordinator waits twice as long before it does without a node.
+func (n *Node) inTouch() bool {
+	until := n.trusted.Load()
+	return until != nil && time.Now().Before(*until)
+}

@@ -1,0 +1,185 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// An inspector does a node's slow work: scans, history and snapshots. Each inspection has a
+// goroutine of its own, so that none holds up a write.
+type inspector struct {
+	store *snapshot.Store
+
+	mu          sync.Mutex
+	inspections map[inspection]struct{}
+	views       map[wire.View]*parkedView // between two pages of a scan
+	running     sync.WaitGroup
+}
+
+type inspection struct {
+	from transport.Addr
+	id   uint64
+}
+
+type parkedView struct {
+	*snapshot.View
+	since time.Time
+}
+
+const (
+	maxInspections = 256
+	maxParked      = 16
+)
+
+var errBusy = errors.New("the node has too many inspections in progress; try again")
+
+// inspect has work done and its result sent. The asker repeats its question while it
+// waits, and hears each time that the node is still at it.
+func (n *Node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply, error)) {
+	in, e := &n.inspector, inspection{from, id}
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if _, working := in.inspections[e]; working {
+		n.reply(from, id, &wire.Reply{Pending: true}, nil)
+		return
+	} else if len(in.inspections) == maxInspections {
+		n.reply(from, id, nil, errBusy)
+		return
+	}
+	in.inspections[e] = struct{}{}
+	in.running.Go(func() {
+		reply, err := work()
+		in.mu.Lock()
+		defer in.mu.Unlock()
+		delete(in.inspections, e)
+		n.reply(from, id, reply, err)
+	})
+}
+
+func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err error) {
+	in, behind := &n.inspector, n.incomplete.Load()
+	reply = &wire.Reply{}
+	switch {
+	case a.Keep != nil && a.From != 0:
+		err = n.adoptOnRequest(*a.Keep, cmp.Or(a.Original, a.Keep.Name), quorum.Set(a.From))
+	case a.Keep != nil:
+		err = n.keep(*a.Keep)
+	case a.Drop != "" && a.Only != nil:
+		err = in.store.Revoke(*a.Only)
+	case a.Drop != "":
+		err = in.store.Drop(a.Drop)
+	case a.History != "":
+		reply.History, err = in.store.History(a.History)
+	default:
+		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
+		reply.Standing.Kept, err = in.store.Kept()
+	}
+	return reply, err
+}
+
+// scan answers s, if the node is whole from start to end.
+func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
+	n.viewing.RLock()
+	defer n.viewing.RUnlock()
+	if n.incomplete.Load() || s.View == nil && !n.inTouch() && !n.store.Settled() {
+		return nil, wire.ErrBehind
+	}
+	page, err := n.inspector.page(s)
+	if !n.incomplete.Load() {
+		return page, err
+	}
+	// It was reset meanwhile, so the view may lack what it dropped.
+	if s.View != nil {
+		if parked := n.inspector.unpark(*s.View); parked != nil {
+			_ = parked.Close()
+		}
+	}
+	return nil, wire.ErrBehind
+}
+
+// page reads one page of a scan.
+func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
+	const maxKeys, maxBytes = 4096, 1 << 20
+	page, size := &wire.Reply{}, 0
+	visit := func(key string, versions retrolog.Versions) bool {
+		if !strings.HasPrefix(key, s.Prefix) {
+			return false
+		}
+		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
+			return false
+		}
+		page.Keys, page.Values = append(page.Keys, key), append(page.Values, versions)
+		size += len(key)
+		for _, v := range versions {
+			size += len(v.Value)
+		}
+		return true
+	}
+	start := max(s.Start, s.Prefix)
+	if s.View == nil {
+		return page, in.store.Scan(start, visit)
+	}
+	view, err := in.view(*s.View)
+	if err != nil {
+		return nil, err
+	}
+	if err = view.Scan(start, visit); err != nil || !page.More || !in.park(*s.View, view) {
+		err = errors.Join(err, view.Close())
+	}
+	return page, err
+}
+
+// view returns the view asked for, for the caller alone.
+func (in *inspector) view(which wire.View) (*snapshot.View, error) {
+	switch parked := in.unpark(which); {
+	case parked != nil:
+		return parked.View, nil
+	case which.Name != "":
+		return in.store.Roll(which.Name, which.Moment) // the name may have passed to another moment
+	}
+	return in.store.View(which.Moment)
+}
+
+func (in *inspector) park(which wire.View, view *snapshot.View) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	room := in.views[which] == nil && len(in.views) < maxParked
+	if room {
+		in.views[which] = &parkedView{view, time.Now()}
+	}
+	return room
+}
+
+func (in *inspector) unpark(which wire.View) *parkedView {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	parked := in.views[which]
+	delete(in.views, which)
+	return parked
+}
+
+// sweep closes the views of scans that were given up.
+func (in *inspector) sweep() (err error) {
+	in.mu.Lock()
+	var stale []*parkedView
+	for which, parked := range in.views {
+		if time.Since(parked.since) > 30*time.Second {
+			stale = append(stale, parked)
+			delete(in.views, which)
+		}
+	}
+	in.mu.Unlock()
+	for _, parked := range stale {
+		err = errors.Join(err, parked.Close())
+	}
+	return err
+}

@@ -1,0 +1,259 @@
+// Package node is one server of the store. It has no say in what is right: it keeps what clients write, undoes what the
+// coordinator orders, and shows its detector every change.
+//
+// It promises that a write which it has called synced survives a crash, and that it serves no read while it may lack
+// something that it once acknowledged.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/detector"
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A Node serves one store over one link. Its handler answers from memory, and
+// leaves whatever must wait for the disk to a second goroutine, which covers all
+// that has gathered with one fsync.
+type Node struct {
+	id     int
+	dir    string
+	fabric *quorum.Fabric
+	link   transport.Link
+	meter  *distance.Meter
+	store  *snapshot.Store
+
+	inspector   inspector
+	incarnation uint64
+	incomplete  atomic.Bool               // see wholeFile
+	trusted     atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
+	vouched     atomic.Int64              // the highest time that the coordinator has accepted
+	unread      atomic.Uint64             // as in the last roster
+	caughtUp    atomic.Uint64             // as in wire.Progress
+	viewing     sync.RWMutex              // shared by keeps and scans, which a catch-up waits for
+
+	// The handler's own.
+	detector    *detector.Detector
+	epoch, from wire.Epoch // as in wire.Progress
+	lastReset   uint64
+	doubted     bool // see doubtedFile
+	stopCopying func()
+	decided     hlc.Stamp
+	kept        string                         // the last periodic snapshot asked for
+	readers     map[hlc.Stamp][]transport.Addr // who read each undecided write
+
+	mu   sync.Mutex
+	owed debts
+
+	// sound ends, with the cause, when the disk fails. The node then refuses everything.
+	sound             context.Context
+	breakDown         context.CancelCauseFunc
+	wake, hurry, stop chan struct{}
+	syncing           sync.WaitGroup
+}
+
+// debts are the messages to send after the next sync.
+type debts struct {
+	synced   map[transport.Addr][]uint64
+	progress *wire.Progress
+}
+
+// Start serves the store in dir. If founding, the whole cluster is new and has nothing to copy.
+func Start(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options, founding bool) (_ *Node, err error) {
+	n := &Node{
+		id: id, dir: dir, fabric: fabric,
+		link:        fabric.Net.Listen(transport.Node(id)),
+		incarnation: rand.Uint64() | 1,
+		stopCopying: func() {},
+		readers:     map[hlc.Stamp][]transport.Addr{},
+		wake:        make(chan struct{}, 1),
+		hurry:       make(chan struct{}, 1),
+		stop:        make(chan struct{}),
+	}
+	n.sound, n.breakDown = context.WithCancelCause(context.Background())
+	n.detector = detector.New(detector.Host{ID: id, Nodes: fabric.Ring.Nodes(), Link: n.link, Scan: func(start string, visit func(string, retrolog.Versions) bool) error {
+		return n.store.Scan(start, visit)
+	}})
+	opts.Now, opts.OnChange = n.now, n.detector.Changed
+	if n.store, err = snapshot.Open(dir, opts); err != nil {
+		n.link.Close()
+		return nil, err
+	}
+	if n.incomplete.Store(!n.has(wholeFile)); founding {
+		n.fail(n.setWhole(true))
+	}
+	if n.store.Mended() {
+		n.fail(n.set(doubtedFile, true))
+	}
+	n.doubted = n.has(doubtedFile) && !opts.Log.ReadOnly
+	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
+	n.decided = n.store.Mark().Horizon
+	n.meter = fabric.Meter(fabric.Map.Nodes[id])
+	n.syncing.Go(n.syncLoop)
+	n.link.Serve(n.handle)
+	return n, nil
+}
+
+// now follows the coordinator where the node's own clock is behind, which would otherwise refuse
+// every write.
+func (n *Node) now() time.Time {
+	own := n.link.Now()
+	if vouched := hlc.Time(n.vouched.Load()).Wall(); vouched.Sub(own) > hlc.DefaultMaxOffset/2 {
+		return vouched
+	}
+	return own
+}
+
+// Stop stops the node, and leaves its store open.
+func (n *Node) Stop() *snapshot.Store {
+	n.link.Close()
+	n.stopCopying()
+	n.detector.Close()
+	close(n.stop)
+	n.syncing.Wait()
+	n.inspector.running.Wait()
+	return n.store
+}
+
+// Failed is closed once the node's disk has failed.
+func (n *Node) Failed() <-chan struct{} { return n.sound.Done() }
+
+// fail reports whether err is one, and if so breaks the node down.
+func (n *Node) fail(err error) bool {
+	if err != nil {
+		n.breakDown(err)
+	}
+	return err != nil
+}
+
+// Failure is nil until the node has failed.
+func (n *Node) Failure() error { return context.Cause(n.sound) }
+
+func (n *Node) handle(from transport.Addr, m transport.Message) {
+	switch m := m.(type) {
+	case *wire.Request:
+		if m.Epoch != 0 && (n.from == 0 || m.Epoch < n.from) {
+			return // that epoch may count on something that this node has forgotten
+		}
+		n.detector.Enter(m.Clock)
+		reply, err := n.serve(from, m)
+		if clock := n.detector.Leave(); err == nil {
+			reply.Clock = clock
+		}
+		n.reply(from, m.ID, reply, err)
+		if err == nil && m.Writes() {
+			if m.Epoch == 0 {
+				signal(n.hurry)
+			}
+			n.owe(func(d *debts) {
+				if d.synced == nil {
+					d.synced = map[transport.Addr][]uint64{}
+				}
+				d.synced[from] = append(d.synced[from], m.ID)
+			})
+		}
+	case *wire.Scan:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
+	case *wire.Admin:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
+	case *wire.Status:
+		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
+		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.Failure())
+	case *wire.Ping:
+		n.link.Send(from, (*wire.Pong)(m))
+	case *wire.Withdraw:
+		n.undo(wire.Rollback{Undo: retrolog.Undo{Stamps: m.Stamps}})
+	case *wire.Decision:
+		n.obey(m)
+	case *detector.Subscription:
+		n.detector.Handle(from, m)
+	}
+}
+
+func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
+	if err != nil {
+		reply = &wire.Reply{Refusal: wire.Refuse(err)}
+	}
+	reply.ID = id
+	n.link.Send(to, reply)
+}
+
+// owe changes what is due after the next sync, and asks for one.
+func (n *Node) owe(change func(*debts)) {
+	n.mu.Lock()
+	change(&n.owed)
+	n.mu.Unlock()
+	signal(n.wake)
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (n *Node) syncLoop() {
+	trim := time.NewTicker(time.Second)
+	defer trim.Stop()
+	var began time.Time
+	for {
+		var err error
+		select {
+		case <-n.stop:
+			return
+		case <-trim.C:
+			err = errors.Join(n.store.Trim(), n.inspector.sweep())
+		case <-n.wake:
+			n.linger(began)
+			began = time.Now()
+			err = n.settle()
+		}
+		n.fail(err)
+	}
+}
+
+// linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
+// gone on to their next tasks, and one fsync for many leaves them the processor.
+func (n *Node) linger(last time.Time) {
+	spacing := max(4*time.Millisecond, n.meter.Survey().Farthest/16)
+	select {
+	case <-time.After(spacing - time.Since(last)):
+	case <-n.hurry:
+	}
+}
+
+// settle syncs the store and pays the debts that were waiting for it.
+func (n *Node) settle() error {
+	n.mu.Lock()
+	owed := n.owed
+	n.owed = debts{}
+	n.mu.Unlock()
+
+	err := cmp.Or(n.Failure(), n.store.Sync())
+	if err == nil {
+		for to, ids := range owed.synced {
+			n.link.Send(to, &wire.Synced{IDs: ids})
+		}
+		if p := owed.progress; p != nil {
+			for i := range p.Swaps {
+				p.Swaps[i].Done = n.link.Now()
+			}
+			p.Now = n.link.Now()
+			n.link.Send(transport.Coordinator, p)
+		}
+	}
+	return err
+}

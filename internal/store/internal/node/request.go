@@ -1,0 +1,103 @@
+package node
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// serve applies a request's writes, and then answers its reads.
+func (n *Node) serve(from transport.Addr, r *wire.Request) (reply *wire.Reply, err error) {
+	if err := cmp.Or(n.Failure(), r.Check()); err != nil {
+		return nil, err
+	}
+	for _, w := range [...]retrolog.Write{{Tentative: true, Changes: r.Tentative}, {Changes: r.Final}} {
+		if len(w.Changes) > 0 {
+			if err := n.store.Write(w); err != nil {
+				return nil, err
+			}
+		}
+	}
+	reply = &wire.Reply{Unsure: n.unsure(r.Tentative)}
+	if reply.Unseen, err = n.unseen(r.Tentative); err != nil || len(r.Reads) == 0 {
+		return reply, err
+	}
+	return reply, n.read(from, r, reply)
+}
+
+// unseen returns the plain writes that the conditional ones among changes were made in ignorance of.
+func (n *Node) unseen(changes []retrolog.Change) (unseen []retrolog.Change, _ error) {
+	size := 0
+	for i := 0; i < len(changes) && size < wire.MaxValueBytes; i++ {
+		c := &changes[i]
+		if len(c.Base) == 0 {
+			continue
+		}
+		final, err := n.store.Final(c.Key)
+		if err != nil {
+			return nil, err
+		}
+		if v := final.Newest(); wire.Plain(v.Stamp) && v.Stamp.After(c.Base.Newest().Stamp) {
+			unseen, size = append(unseen, retrolog.Change{Key: c.Key, Version: v}), size+len(c.Key)+len(v.Value)
+		}
+	}
+	return unseen, nil
+}
+
+// unsure reports whether a conditional write among changes rests on a version from before the node's window. The
+// node may have caught up since, and so lost a plain write that it had acknowledged and its peers had yet to get.
+func (n *Node) unsure(changes []retrolog.Change) bool {
+	return slices.ContainsFunc(changes, func(c retrolog.Change) bool {
+		if len(c.Base) == 0 {
+			return false
+		}
+		start := n.store.Extent().Start.At
+		return start != 0 && c.Base.Newest().Stamp.Time < start.Add(2*hlc.DefaultMaxOffset) // either clock may be wrong
+	})
+}
+
+func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) error {
+	if r.Epoch == 0 && n.incomplete.Load() { // a job's clients know from their roster
+		return wire.ErrBehind
+	}
+	reply.Values = make([]retrolog.Versions, len(r.Reads))
+	size := 0
+	for i, key := range r.Reads {
+		if size > wire.MaxRequestBytes {
+			return wire.ErrTooMuch
+		}
+		versions, tentative, err := n.store.Get(key)
+		if err != nil {
+			return err
+		}
+		if tentative && r.Epoch == 0 && !n.inTouch() {
+			return wire.ErrBehind // it may have been undone long since
+		}
+		if r.Bare {
+			versions = bare(versions)
+		}
+		reply.Values[i] = versions
+		for j := range versions {
+			size += len(versions[j].Value)
+		}
+		if stamp := versions.Newest().Stamp; tentative && r.Reader != 0 && stamp.Origin != r.Reader && stamp.After(n.decided) {
+			reply.Undecided = hlc.Max(reply.Undecided, stamp)
+			if !slices.Contains(n.readers[stamp], from) {
+				n.readers[stamp] = append(n.readers[stamp], from)
+			}
+		}
+	}
+	return nil
+}
+
+func bare(versions retrolog.Versions) retrolog.Versions {
+	versions = slices.Clone(versions)
+	for i := range versions {
+		versions[i].Value = nil
+	}
+	return versions
+}

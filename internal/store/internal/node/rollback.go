@@ -1,0 +1,101 @@
+package node
+
+import (
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// obey applies the rollbacks in d that are new, and then its watermarks. Those
+// would make a doomed write final if a rollback were missing, so after a gap the
+// node only says where it stands, and the coordinator sends again from there.
+func (n *Node) obey(d *wire.Decision) {
+	if d.Epoch < n.epoch {
+		return
+	}
+	n.epoch = d.Epoch
+	n.vouched.Store(int64(d.Now))
+	if d.Incarnation == n.incarnation {
+		n.admit(d)
+	} else {
+		n.trusted.Store(nil) // the coordinator is doing without it
+	}
+	have := n.store.Mark().Rollback
+	before := d.Mark.Rollback - uint64(len(d.Undos))
+	var swaps []wire.Swap
+	// A node that is to catch up must first drop what it holds tentatively. One in doubt of its log
+	// must first hear whether it is to, or it would call final what it may have lost.
+	if before <= have && !n.doubted && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
+		for id := have + 1; id <= d.Mark.Rollback; id++ {
+			began := n.link.Now()
+			swap := n.undo(d.Undos[id-before-1])
+			keys := slices.DeleteFunc(swap.Keys, func(key string) bool { return strings.HasPrefix(key, wire.Reserved) })
+			swaps = append(swaps, wire.Swap{Rollback: id, Keys: len(keys), Method: swap.Method, Began: began, Built: n.link.Now()})
+		}
+		n.store.Advance(d.Mark)
+		if k := d.Keep; k != nil && k.Name > n.kept {
+			n.kept = k.Name
+			// If this fails, a rollback rewinds the store itself instead.
+			n.inspector.running.Go(func() { _ = n.keep(*k) })
+		}
+		n.decided = hlc.Max(n.decided, d.Decided)
+		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
+	}
+	extent := n.store.Extent()
+	progress := &wire.Progress{
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
+		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(),
+	}
+	n.owe(func(owed *debts) {
+		if owed.progress != nil {
+			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
+		}
+		owed.progress = progress
+	})
+}
+
+// admit takes in a decision that was made with this incarnation of the node in mind.
+func (n *Node) admit(d *wire.Decision) {
+	n.unread.Store(d.Roster.Unread)
+	switch {
+	case d.CatchUp != nil && d.CatchUp.Mark.Rollback > n.lastReset:
+		n.reset(d.CatchUp.Mark, d.From)
+	case d.CatchUp == nil && n.from == 0 && n.incomplete.Load():
+		n.fail(n.setWhole(true)) // the cluster is new
+	}
+	if n.doubted {
+		n.doubted = n.fail(n.set(doubtedFile, false))
+	}
+	n.from = max(n.from, d.From)
+	n.trusted.Store(new(time.Now().Add(d.Trust)))
+}
+
+// undo swaps in the snapshot without u's writes, and tells those who read them
+// here. They are nearby, so the damage stops spreading long before the
+// coordinator could hear of them.
+func (n *Node) undo(u wire.Rollback) (swap snapshot.Swap) {
+	n.detector.Enter(nil)
+	if u.Directory {
+		swap = n.store.UndoBySwap(u.Undo, u.Base)
+	} else {
+		swap = n.store.Undo(u.Undo)
+	}
+	n.detector.Leave()
+	news := map[transport.Addr][]hlc.Stamp{}
+	for _, stamp := range swap.Stamps {
+		for _, reader := range n.readers[stamp] {
+			news[reader] = append(news[reader], stamp)
+		}
+		delete(n.readers, stamp)
+	}
+	for reader, stamps := range news {
+		n.link.Send(reader, &wire.Undone{Stamps: stamps})
+	}
+	return swap
+}

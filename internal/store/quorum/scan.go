@@ -1,0 +1,191 @@
+package quorum
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A cursor walks one node's keys a page at a time.
+type cursor struct {
+	node   int
+	keys   []string
+	values []retrolog.Versions
+	next   string // where the next page starts
+	more   bool
+}
+
+// Scan calls visit, in key order, with each key from start on that has prefix, until
+// it returns false. Each key is read from at least r of its replicas. A node that does not
+// answer is replaced by others, and the scan goes on where it was.
+func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit func(string, retrolog.Versions) bool) error {
+	return s.ScanView(ctx, wire.Scan{Prefix: prefix, Start: start}, r, visit)
+}
+
+// ScanView is Scan for any view of the store.
+func (s *Session) ScanView(ctx context.Context, scan wire.Scan, r int, visit func(string, retrolog.Versions) bool) error {
+	s.mu.Lock()
+	usable := s.ring.Everyone() &^ s.unread
+	s.mu.Unlock()
+	for {
+		// Any this many nodes include r replicas of every key.
+		need := s.ring.nodes - s.n + r
+		s.mu.Lock()
+		nodes := s.pick(usable, need)
+		s.mu.Unlock()
+		if nodes.Len() < need {
+			return ErrUnavailable
+		}
+		failed, err := s.Merge(ctx, nodes, scan, func(key string, held []retrolog.Versions) bool {
+			scan.Start = key + "\x00"
+			return visit(key, Union(held))
+		})
+		if usable &^= failed; failed == 0 || usable.Len() < need {
+			return err
+		}
+	}
+}
+
+// Union merges what several nodes hold of one key.
+func Union(held []retrolog.Versions) (merged retrolog.Versions) {
+	for _, versions := range held {
+		if !versions.Same(merged) {
+			merged = merged.Merge(versions)
+		}
+	}
+	return merged
+}
+
+// Merge scans nodes side by side. It calls visit with each key and
+// what each node holds, indexed by node. If a node fails, Merge says which.
+func (s *Session) Merge(ctx context.Context, nodes Set, scan wire.Scan, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
+	var cursors []*cursor
+	for node := range nodes.All() {
+		cursors = append(cursors, &cursor{node: node, next: scan.Start, more: true})
+	}
+	held := make([]retrolog.Versions, s.ring.nodes)
+	for {
+		for _, c := range cursors {
+			if err := s.fill(ctx, c, scan); ctx.Err() != nil {
+				return 0, context.Cause(ctx)
+			} else if err != nil {
+				return Only(c.node), fmt.Errorf("node %d: %w", c.node, err)
+			}
+		}
+		if cursors = slices.DeleteFunc(cursors, func(c *cursor) bool { return len(c.keys) == 0 }); len(cursors) == 0 {
+			return 0, nil
+		}
+		key := cursors[0].keys[0]
+		for _, c := range cursors {
+			key = min(key, c.keys[0])
+		}
+		clear(held)
+		for _, c := range cursors {
+			if c.keys[0] == key {
+				held[c.node], c.keys, c.values = c.values[0], c.keys[1:], c.values[1:]
+			}
+		}
+		if !visit(key, held) {
+			return 0, nil
+		}
+	}
+}
+
+// fill fetches the cursor's next page if it has used up the last.
+func (s *Session) fill(ctx context.Context, c *cursor, scan wire.Scan) error {
+	if len(c.keys) > 0 || !c.more {
+		return nil
+	}
+	page, err := s.Ask(ctx, transport.Node(c.node), func(id uint64) transport.Message {
+		return &wire.Scan{ID: id, Prefix: scan.Prefix, Start: c.next, View: scan.View}
+	})
+	if err != nil {
+		return err
+	}
+	c.keys, c.values, c.more = page.Keys, page.Values, page.More
+	if len(c.keys) > 0 {
+		c.next = c.keys[len(c.keys)-1] + "\x00"
+	}
+	return nil
+}
+
+func status(id uint64) transport.Message { return &wire.Status{ID: id} }
+
+// Coordinator returns how the coordinator stands.
+func (s *Session) Coordinator(ctx context.Context) (*wire.Standing, error) {
+	reply, err := s.Ask(ctx, transport.Coordinator, status)
+	if err != nil {
+		return nil, fmt.Errorf("the coordinator: %w", err)
+	}
+	return reply.Standing, nil
+}
+
+// Newest returns a stamp at or after that of every write that all its replicas have.
+func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
+	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
+	s.mu.Lock()
+	unread, nearest := s.unread, s.nearest()
+	s.mu.Unlock()
+	for _, node := range nearest {
+		if unread.Has(node) {
+			continue
+		}
+		var reply *wire.Reply
+		if reply, err = s.Ask(ctx, transport.Node(node), status); err != nil {
+			continue
+		}
+		newest = hlc.Max(newest, reply.Standing.Extent.End.Stamp)
+		if need--; need == 0 {
+			return newest, nil
+		}
+	}
+	return hlc.Stamp{}, cmp.Or(err, ErrUnavailable)
+}
+
+// Ask puts a question to one process, and repeats it each round until the answer comes. It
+// gives up after several rounds in which it has not even heard that one is coming.
+func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	replies := make(chan *wire.Reply, 4)
+	s.mu.Lock()
+	s.lastID++
+	id := s.lastID
+	s.questions[id] = replies
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.questions, id)
+	}()
+
+	const silentRounds = 8
+	round := time.NewTicker(max(s.round(), time.Millisecond))
+	defer round.Stop()
+	asked := question(id)
+	s.Link.Send(to, asked)
+	for silent := 0; silent < silentRounds; {
+		select {
+		case reply := <-replies:
+			if silent = 0; reply.Refusal != nil {
+				return nil, reply.Refusal
+			} else if !reply.Pending {
+				return reply, reply.Answers(asked)
+			}
+		case <-round.C:
+			silent++
+			round.Reset(max(s.round(), time.Millisecond))
+			s.Link.Send(to, question(id))
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		case <-s.closed:
+			return nil, ErrClosed
+		}
+	}
+	return nil, ErrUnavailable
+}

@@ -1,0 +1,270 @@
+package rpc
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/status"
+
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+const (
+	firstRetry, slowestRetry = 20 * time.Millisecond, 250 * time.Millisecond
+	// TCP, TLS, HTTP/2 and the hellos take four round trips, each of which may be a second.
+	helloTimeout = 6 * time.Second
+	// A client starts without a server that is this much slower to answer than the first, and catches
+	// up with it later. Only for a majority and a coordinator does it wait as long as they may take.
+	stragglerTimeout = 500 * time.Millisecond
+	flushTimeout     = 500 * time.Millisecond
+)
+
+// Dial connects a process of clients. It fails if no server answers, and otherwise keeps trying the rest.
+func Dial(ctx context.Context, cfg Config) (*Net, error) {
+	cfg.Self = Client
+	n, servers := newNet(cfg), cfg.Servers()
+	type try struct {
+		server Peer
+		answer hello
+		err    error
+	}
+	tried := make(chan try, len(servers))
+	for _, server := range servers {
+		var first sync.Once
+		n.dialers.Go(func() {
+			n.keepDialing(server, func(answer hello, err error) { first.Do(func() { tried <- try{server, answer, err} }) })
+		})
+	}
+	var (
+		placements []datadir.Placement
+		failure    error
+		answered   = map[transport.Role]int{}
+		enough     <-chan time.Time // nil until enough have answered
+	)
+	for waiting := len(servers); waiting > 0; waiting-- {
+		select {
+		case t := <-tried:
+			if t.answer.Layout != nil {
+				placements = append(placements, t.answer.Layout.Placement)
+			}
+			if t.err == nil {
+				answered[t.server.Role]++
+			} else if t.server == servers[0] {
+				failure = t.err
+			}
+			if enough == nil && answered[transport.RoleCoordinator] > 0 && answered[transport.RoleNode] > len(cfg.Nodes)/2 {
+				enough = time.After(stragglerTimeout)
+			}
+		case <-enough:
+			waiting = 0
+		case <-ctx.Done():
+			n.Close()
+			return nil, context.Cause(ctx)
+		}
+	}
+	if len(answered) == 0 {
+		n.Close()
+		return nil, fmt.Errorf("no server of cluster %q answers; %v at %w", cfg.Name, servers[0], failure)
+	}
+	if cfg.Placement = commonest(placements); !slices.Equal(cfg.Placement, *n.placement.Load()) {
+		n.Close() // the first to answer was the odd one out
+		return Dial(ctx, cfg)
+	}
+	n.weave(cfg.Placement)
+	return n, nil
+}
+
+func commonest(placements []datadir.Placement) datadir.Placement {
+	votes := map[string]int{}
+	for _, p := range placements {
+		votes[fmt.Sprint(p)]++
+	}
+	return slices.MaxFunc(placements, func(a, b datadir.Placement) int { return votes[fmt.Sprint(a)] - votes[fmt.Sprint(b)] })
+}
+
+// join calls server, and hangs up unless it places keys as the first to answer did. The servers refuse each other in
+// that case, but not a client that came to learn the placement.
+func (n *Net) join(server Peer) (*call, hello, error) {
+	c, err := n.cfg.call(n.closing, server)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	layout := n.cfg.Layout
+	n.placement.CompareAndSwap(nil, &c.answer.Layout.Placement)
+	layout.Placement = *n.placement.Load()
+	if err := c.answer.agrees(&layout); err != nil {
+		c.hangUp()
+		return nil, c.answer, plain(layout.Address(server), err)
+	}
+	return c, c.answer, nil
+}
+
+// PlacementOfOthers returns the placement that some running server of the cluster has, or nil.
+func (cfg Config) PlacementOfOthers(ctx context.Context) (placement datadir.Placement) {
+	ctx, found := context.WithCancel(ctx)
+	defer found()
+	self := cfg.Self
+	cfg.Self, cfg.Placement = Client, nil
+	var asking sync.WaitGroup
+	var first sync.Once
+	for _, server := range slices.DeleteFunc(cfg.Servers(), func(p Peer) bool { return p == self }) {
+		asking.Go(func() {
+			if c, err := cfg.call(ctx, server); err == nil {
+				c.hangUp()
+				first.Do(func() { placement = c.answer.Layout.Placement })
+				found()
+			}
+		})
+	}
+	asking.Wait()
+	return placement
+}
+
+// keepDialing keeps a stream open to server, and tells how each try went.
+func (n *Net) keepDialing(server Peer, tried func(hello, error)) {
+	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
+	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
+		c, answer, err := n.join(server)
+		if err == nil {
+			s := newStream(c, server)
+			n.attach(s)
+			tried(answer, nil)
+			log.Info("connected")
+			err, complaint, wait = n.converse(c, s), "", firstRetry
+			n.detach(s)
+		}
+		if tried(answer, err); err.Error() != complaint && n.closing.Err() == nil {
+			complaint = err.Error()
+			log.Warn("not connected", "error", complaint)
+		}
+		select {
+		case <-n.closing.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+// converse runs a stream until it fails, and says why. When the net closes, the server is given
+// a moment to read to the end, so that a client's last words are not lost.
+func (n *Net) converse(c *call, s *stream) error {
+	ctx, stop := context.WithCancel(n.closing)
+	var writing sync.WaitGroup
+	writing.Go(func() {
+		if s.write(ctx) == nil {
+			_ = c.CloseSend() // it never fails
+		}
+	})
+	spare := context.AfterFunc(n.closing, func() { time.AfterFunc(flushTimeout, c.hangUp) })
+	err := n.read(s)
+	spare()
+	stop()
+	c.hangUp()
+	writing.Wait()
+	return plain(n.cfg.Address(s.peer), err)
+}
+
+// A call is a stream on a connection of its own, so that gRPC's pace of reconnecting plays no part.
+type call struct {
+	grpc.ClientStream
+	conn   *grpc.ClientConn
+	answer hello
+}
+
+func (c *call) hangUp() { _ = c.conn.Close() } // it fails only if repeated
+
+// greet opens a stream and exchanges hellos, which is all that ctx limits.
+func greet(ctx context.Context, address string, tls *Credentials, h hello) (*call, error) {
+	conn, err := grpc.NewClient("passthrough:///"+address,
+		grpc.WithTransportCredentials(tls.transport()), grpc.WithNoProxy(), grpc.WithDisableRetry(),
+		grpc.WithStaticStreamWindowSize(window), grpc.WithStaticConnWindowSize(window),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingEvery, Timeout: pingTimeout}))
+	if err != nil {
+		return nil, plain(address, err)
+	}
+	c := &call{conn: conn}
+	ctx, cancel := context.WithTimeoutCause(ctx, helloTimeout, fmt.Errorf("no answer in %v", helloTimeout))
+	defer cancel()
+	spare := context.AfterFunc(ctx, c.hangUp)
+	c.ClientStream, err = conn.NewStream(context.Background(), &grpc.StreamDesc{ServerStreams: true, ClientStreams: true}, "/"+service+"/"+method,
+		grpc.CallContentSubtype(frameCodec{}.Name()), grpc.MaxCallRecvMsgSize(maxFrame))
+	if err == nil {
+		if err = h.send(c); err == nil || errors.Is(err, io.EOF) { // the reason comes with the answer
+			c.answer, err = receiveHello(c)
+		}
+	}
+	if !spare() {
+		err = context.Cause(ctx)
+	}
+	if err != nil {
+		c.hangUp()
+		return nil, plain(address, err)
+	}
+	return c, nil
+}
+
+// call opens a stream to server, and makes sure of who answers.
+func (cfg *Config) call(ctx context.Context, server Peer) (*call, error) {
+	address := cfg.Address(server)
+	c, err := greet(ctx, address, cfg.TLS, hello{Version, cfg.Self, &cfg.Layout})
+	if err != nil {
+		return nil, err
+	}
+	if c.answer.From != server {
+		err = fmt.Errorf("it is %v, not %v", c.answer.From, server)
+	}
+	if err := cmp.Or(c.answer.agrees(&cfg.Layout), err); err != nil {
+		c.hangUp()
+		return nil, plain(address, err)
+	}
+	return c, nil
+}
+
+// Learn asks the server at address for the layout of its cluster. The caller must check it.
+func Learn(ctx context.Context, address string, tls *Credentials) (Layout, error) {
+	c, err := greet(ctx, address, tls, hello{Version: Version, From: Client})
+	if err != nil {
+		return Layout{}, err
+	}
+	c.hangUp()
+	return *cmp.Or(c.answer.Layout, &Layout{}), nil
+}
+
+// Probe asks a server's health service whether it serves. A standby does not, nor one that is starting.
+func Probe(ctx context.Context, cfg Config, server Peer) (serving bool, _ error) {
+	cfg.Self = Client
+	c, err := cfg.call(ctx, server)
+	if err != nil {
+		return false, err
+	}
+	defer c.hangUp()
+	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
+	defer cancel()
+	answer, err := healthpb.NewHealthClient(c.conn).Check(ctx, &healthpb.HealthCheckRequest{})
+	if err != nil {
+		return false, plain(cfg.Address(server), err)
+	}
+	return answer.GetStatus() == healthpb.HealthCheckResponse_SERVING, nil
+}
+
+// plain names the address, and leaves out the layers that gRPC wraps a cause in.
+func plain(address string, err error) error {
+	cause := status.Convert(err).Message()
+	if inner := wrapping.FindStringSubmatch(cause); inner != nil {
+		cause = inner[1]
+	}
+	return fmt.Errorf("%s: %s", address, cause)
+}
+
+var wrapping = regexp.MustCompile(`^connection error: desc = "(?:transport: )?(?:Error while dialing: )?(?:dial tcp \S+ )?(?:connect: )?(.*)"$`)

@@ -1,0 +1,131 @@
+package wire
+
+import (
+	"fmt"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/codec"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// NodeFormats returns those of this package's messages.
+func NodeFormats() Formats {
+	return Join(
+		Define(Format[*Request]{From: Clients, To: Nodes, Append: appendRequest, Read: readRequest,
+			Sound: func(r *Request, nodes int) bool { return len(r.Clock) <= nodes }}),
+		Define(Format[*Reply]{From: Nodes | Coordinators, To: Clients, Append: appendReply, Read: readReply,
+			Sound: func(r *Reply, nodes int) bool { return len(r.Clock) <= nodes }}),
+		Define(Format[*Synced]{From: Nodes, To: Clients,
+			Append: func(b []byte, s *Synced) []byte { return codec.AppendList(b, s.IDs, codec.AppendUint) },
+			Read:   func(r *codec.Reader, s *Synced) { s.IDs = codec.List(r, (*codec.Reader).Uint) }}),
+		Define(Format[*Scan]{From: Clients, To: Nodes}),
+		Define(Format[*Status]{From: Clients, To: Nodes | Coordinators}),
+		Define(Format[*Ping]{From: Clients, To: Nodes | Coordinators}),
+		Define(Format[*Pong]{From: Nodes | Coordinators, To: Clients}),
+		Define(Format[*Admin]{From: Clients, To: Nodes}),
+		Define(Format[*Withdraw]{From: Clients, To: Nodes}),
+		Define(Format[*Undone]{From: Nodes, To: Clients}),
+		Define(Format[*Decision]{From: Coordinators, To: Nodes,
+			Sound: func(d *Decision, _ int) bool { return uint64(len(d.Undos)) <= d.Mark.Rollback }}),
+		Define(Format[*Progress]{From: Nodes, To: Coordinators}),
+	)
+}
+
+func appendRequest(b []byte, q *Request) []byte {
+	b = codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch))
+	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
+	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
+	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
+}
+
+func readRequest(r *codec.Reader, q *Request) {
+	*q = Request{
+		ID: r.Uint(), Epoch: Epoch(r.Uint()), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
+		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+	}
+}
+
+// A change goes as its key and one list: its version, then its base.
+func appendChange(b []byte, c retrolog.Change) []byte {
+	return appendVersions(codec.AppendBytes(b, c.Key), append(retrolog.Versions{c.Version}, c.Base...))
+}
+
+func readChange(r *codec.Reader) (c retrolog.Change) {
+	c.Key = r.Text()
+	versions := readVersions(r)
+	if len(versions) == 0 {
+		r.Fail()
+		return c
+	}
+	if c.Version = versions[0]; len(versions) > 1 {
+		c.Base = versions[1:]
+	}
+	return c
+}
+
+// A reply begins with what answers a Request. The rest follows, if there is any.
+func appendReply(b []byte, p *Reply) []byte {
+	b = codec.AppendList(codec.AppendUint(b, p.ID), p.Values, appendVersions)
+	b = codec.AppendBool(appendVector(codec.AppendStamp(b, p.Undecided), p.Clock), p.Unsure)
+	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && p.Next == 0 && !p.Pending && p.Refusal == nil {
+		return b
+	}
+	rest := *p
+	rest.ID, rest.Values, rest.Undecided, rest.Clock, rest.Unsure = 0, nil, hlc.Stamp{}, nil, false
+	return AppendCBOR(b, &rest)
+}
+
+func readReply(r *codec.Reader, p *Reply) {
+	id, values, undecided, clock, unsure := r.Uint(), codec.List(r, readVersions), r.Stamp(), readVector(r), r.Bool()
+	if r.More() {
+		ReadCBOR(r, p)
+	}
+	p.ID, p.Values, p.Undecided, p.Clock, p.Unsure = id, values, undecided, clock, unsure
+}
+
+func appendVersions(b []byte, vs retrolog.Versions) []byte {
+	b, start := codec.BeginSection(b)
+	b, _ = vs.AppendBinary(b) // it never fails
+	return codec.EndSection(b, start)
+}
+
+func readVersions(r *codec.Reader) (vs retrolog.Versions) {
+	if vs.UnmarshalBinary(r.Section()) != nil {
+		r.Fail()
+	}
+	return vs
+}
+
+func appendVector(b []byte, v hlc.Vector) []byte {
+	b, start := codec.BeginSection(b)
+	b, _ = v.AppendBinary(b) // it never fails
+	return codec.EndSection(b, start)
+}
+
+func readVector(r *codec.Reader) (v hlc.Vector) {
+	const maxBytes = 1 << 10 // ample for the largest cluster; a bit of it can stand for an entry
+	if b := r.Section(); len(b) > maxBytes || v.UnmarshalBinary(b) != nil {
+		r.Fail()
+	}
+	return v
+}
+
+// Answers returns an error if r lacks what the asker of question will look for.
+func (r *Reply) Answers(question transport.Message) error {
+	whole := true
+	switch q := question.(type) {
+	case *Scan:
+		whole = len(r.Keys) == len(r.Values)
+	case *Status:
+		whole = r.Standing != nil
+	case *Admin:
+		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != ""
+	case interface{ WantsStanding() bool }:
+		whole = r.Standing != nil || !q.WantsStanding()
+	}
+	if !whole {
+		return fmt.Errorf("%w: the reply does not answer a %T", codec.ErrMalformed, question)
+	}
+	return nil
+}

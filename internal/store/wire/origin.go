@@ -1,0 +1,60 @@
+package wire
+
+import (
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+// An origin says who wrote a version:
+//
+//	 63  62      40 39       16 15     0
+//	+---+----------+-----------+--------+
+//	| 0 |  epoch   | registr.  | client |   a job's client; the coordinator gives it
+//	+---+----------+-----------+--------+
+//	| 1 |            random             |   a client of kv, which asks nobody
+//	+---+-------------------------------+
+//
+// With the epoch in every stamp, a fence over a range of origins refuses whole
+// epochs, and no message needs to name its own.
+const (
+	clientBits       = 16
+	registrationBits = 24
+	plainBit         = 1 << 63
+
+	// MaxClients is the most clients that one job can have.
+	MaxClients = 1 << clientBits
+	// MaxRegistrations is the most origins that one epoch can give out.
+	MaxRegistrations = 1 << registrationBits
+)
+
+// An Epoch is a span of the cluster's life in which nothing has crashed.
+type Epoch uint32
+
+// Origin returns the origin of a job's client on the given registration.
+func (e Epoch) Origin(registration uint32, client int) hlc.Origin {
+	return hlc.Origin(e)<<(registrationBits+clientBits) | hlc.Origin(registration)<<clientBits | hlc.Origin(client)
+}
+
+// EpochOf returns the epoch of a job's client.
+func EpochOf(o hlc.Origin) Epoch { return Epoch(o >> (registrationBits + clientBits)) }
+
+// ClientOf returns the number that a client has within its job. It is false for
+// a client of kv.
+func ClientOf(o hlc.Origin) (client int, ok bool) { return int(o % MaxClients), o&plainBit == 0 }
+
+// Plain reports whether a client of kv wrote the version with this stamp.
+func Plain(s hlc.Stamp) bool { return s.Origin&plainBit != 0 }
+
+// NewPlainOrigin returns an origin for a client of kv. It must differ between
+// runs with one seed, so it does not come from the seed.
+func NewPlainOrigin() hlc.Origin { return plainBit | hlc.Origin(rand.Uint64()) }
+
+// Writer names an origin for people.
+func Writer(o hlc.Origin) string {
+	if client, ok := ClientOf(o); ok {
+		return fmt.Sprintf("client %d", client)
+	}
+	return fmt.Sprintf("kv client %08x", uint32(o))
+}

@@ -1,0 +1,281 @@
+// Package wire defines the messages that a store node receives and sends.
+package wire
+
+import (
+	"errors"
+	"math"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// The kinds of every message in the system. Some belong to messages that
+// packages runtime and monitor define.
+const (
+	KindRequest transport.Kind = iota + 1
+	KindReply
+	KindSynced
+	KindScan
+	KindStatus
+	KindAdmin
+	KindWithdraw
+	KindUndone
+	KindDecision
+	KindProgress
+	KindJoin
+	KindWelcome
+	KindReport
+	KindVerdict
+	KindDismissal
+	KindSubscription
+	KindBatch
+	KindPlanRequest
+	KindListRollbacks
+	KindPing
+	KindPong
+)
+
+// A Request has a node apply some writes and then read some keys, as one step.
+// Repeating it is harmless.
+type Request struct {
+	ID uint64
+	// Epoch is that of a job's client, and zero for any other.
+	Epoch Epoch
+	// Tentative writes can be undone. One with a Base is conditional: its writer read that version of the
+	// key, and asks to hear of any plain write since. See Reply.Unseen.
+	Tentative []retrolog.Change
+	Final     []retrolog.Change
+	Reads     []string
+	// Bare asks for the versions without their values.
+	Bare bool
+	// Reader, if set, asks which undecided versions of other origins were read, and for
+	// an Undone if one of them is undone later.
+	Reader hlc.Origin
+	// Clock carries causality from node to node, while they are being monitored.
+	Clock hlc.Vector
+}
+
+// Writes reports whether the request will be followed by a Synced.
+func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
+
+// A Scan asks for the next page of keys from Start on that have Prefix.
+type Scan struct {
+	ID            uint64
+	Prefix, Start string
+	// View is nil for the store as it stands.
+	View *View
+}
+
+// A View is a past state: the snapshot kept under Name, or if that is empty, a Moment.
+type View struct {
+	Name   string
+	Moment snapshot.Moment
+}
+
+// Committed returns the view that has the tasks up to horizon, and every plain write so far. No two are equal,
+// so a node never answers one from what it has parked for another.
+func Committed(horizon hlc.Stamp) *View {
+	return &View{Moment: snapshot.Moment{At: hlc.Stamp{Time: math.MaxInt64, Origin: NewPlainOrigin()}, Horizon: horizon}}
+}
+
+// A Standing tells how a node or the coordinator stands.
+type Standing struct {
+	Extent retrolog.Extent
+	Mark   retrolog.Mark
+	Kept   []snapshot.Kept
+	// Restores is the coordinator's count of the beginnings and ends of restores.
+	Restores uint64
+	Roster   Roster
+	Plan     Plan
+	// RoundTrips has the server's own to each node, negative where it has none.
+	RoundTrips []time.Duration
+	// Behind says that a node's data is not to be relied on just now.
+	// OutOfTouch says that it has not heard lately that the coordinator counts on it.
+	Behind, OutOfTouch bool
+}
+
+// A Roster tells a job's clients which nodes to do without. Each is a set, a bit for a node.
+type Roster struct {
+	Version uint64
+	// Absent nodes are sent nothing. Unread nodes, the absent among them, count towards no quorum.
+	Absent, Unread uint64
+}
+
+// A Plan is one process's part in a job.
+type Plan struct {
+	Generation uint64
+	// Rank is the process's number, and Own has those of its clients.
+	Rank int
+	Own  []int
+	// Regions has the region of each client that is to get tasks. They come first, in order of region.
+	Regions []int
+	// Clients and Registrations count those of all the processes.
+	Clients, Registrations int
+	// Joined has each process's regions. If some are Missing, the job has not begun and the rest is void.
+	Joined  [][]int
+	Missing int
+}
+
+// A Ping asks a server for a Pong, at once. Sent is by a clock of the sender's own. Least is the round trip that
+// earlier ones have shown, or negative.
+type Ping struct{ Sent, Least time.Duration }
+
+// A Pong answers a Ping.
+type Pong Ping
+
+// A Status asks for as much of a Standing as takes no disk.
+type Status struct{ ID uint64 }
+
+// A Reply answers any message that has an ID. Writes are visible by then, but may not be
+// on disk.
+type Reply struct {
+	ID     uint64
+	Values []retrolog.Versions // one for each key read
+	// Undecided is the newest such version, which may yet be undone, or zero.
+	Undecided hlc.Stamp
+	Clock     hlc.Vector
+	// Unseen has plain writes that are newer than what the conditional writes' writers read: at least
+	// one, if there is any.
+	Unseen []retrolog.Change
+	// Unsure says that the node may have acknowledged such a write, and lost it with its disk.
+	Unsure   bool
+	Keys     []string // of a scan
+	More     bool     // the scan has another page
+	Standing *Standing
+	History  []snapshot.Revision
+	// Rollbacks is a page of the coordinator's records, each in CBOR.
+	Next      uint64 // the first rollback of the next page
+	Rollbacks [][]byte
+	// Pending says only that the answer is being worked on.
+	Pending bool
+	Refusal *Refusal
+}
+
+// Synced says that the writes of these requests are on disk, or were undone.
+type Synced struct{ IDs []uint64 }
+
+// Withdraw undoes attempts that read an undone write, ahead of the rollback that
+// is then certain to do so.
+type Withdraw struct{ Stamps []hlc.Stamp }
+
+// Undone tells a client that it has read writes that are now undone.
+type Undone struct{ Stamps []hlc.Stamp }
+
+// A Decision brings a node up to date with the coordinator.
+type Decision struct {
+	// Epoch is the coordinator's. A node ignores one that has been succeeded.
+	Epoch Epoch
+	// Now is the highest time that the coordinator has accepted.
+	Now hlc.Time
+	// If Incarnation is the node's, it may serve jobs from the epoch From on.
+	Incarnation uint64
+	From        Epoch
+	CatchUp     *CatchUp
+	Roster      Roster
+	// Trust is for how long after this the node may take it that the coordinator still waits for it.
+	Trust time.Duration
+
+	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
+	// order. The rest of the message holds only once it has all before them.
+	Undos []Rollback
+	Mark  retrolog.Mark
+	// Decided: no write up to it will be undone, short of a crash.
+	Decided hlc.Stamp
+	// Keep is the latest periodic snapshot.
+	Keep *snapshot.Kept
+}
+
+// A CatchUp has a node that lacks something carry on from Mark, and copy the rest from its peers.
+type CatchUp struct{ Mark retrolog.Mark }
+
+// A Rollback is what a node does to carry one out.
+type Rollback struct {
+	retrolog.Undo
+	// Directory asks for a swap of the whole data directory, made from the snapshot kept
+	// under Base if there is one.
+	Directory bool   `json:",omitempty"`
+	Base      string `json:",omitempty"`
+}
+
+// Progress answers a Decision, once its effect is on disk.
+type Progress struct {
+	// Incarnation is new each time that the node starts. Epoch and From are as it last heard.
+	Incarnation uint64
+	Epoch, From Epoch
+	Now         time.Time
+	// Incomplete: its disk is new, or was being caught up. Doubtful: its log's tail was damaged.
+	Incomplete, Doubtful bool
+	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
+	CaughtUp    uint64
+	WindowBytes int64
+	// Tentative is as in retrolog.Extent.
+	Tentative hlc.Stamp
+
+	Mark  retrolog.Mark
+	Swaps []Swap
+}
+
+// A Swap is one node's account of one rollback.
+type Swap struct {
+	Rollback uint64
+	Keys     int // of users
+	Method   snapshot.Method
+	// By the node's clock: the work began, the snapshot was built, it was on disk.
+	Began, Built, Done time.Time
+}
+
+// A Refusal is an error that has crossed the network.
+type Refusal struct {
+	Cause Cause
+	Text  string
+}
+
+// A Cause lets errors.Is see through a Refusal.
+type Cause uint8
+
+// Errors that must keep their identity across the network, and have no other home below it.
+var (
+	ErrBehind    = errors.New("the node is catching up, or is out of touch with the coordinator")
+	ErrTooMuch   = errors.New("the values are too large for one reply")
+	ErrJobExists = errors.New("the store already holds this job")
+	ErrOtherJob  = errors.New("the job in the store has other input")
+)
+
+// causes are indexed by Cause.
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch}
+
+// Refuse wraps err for sending.
+func Refuse(err error) *Refusal {
+	r := &Refusal{Text: err.Error()}
+	for i, cause := range causes[1:] {
+		if errors.Is(err, cause) {
+			r.Cause = Cause(i + 1)
+		}
+	}
+	return r
+}
+
+func (r *Refusal) Error() string { return r.Text }
+
+func (r *Refusal) Unwrap() error {
+	if int(r.Cause) < len(causes) {
+		return causes[r.Cause]
+	}
+	return nil
+}
+
+func (*Request) Kind() transport.Kind  { return KindRequest }
+func (*Scan) Kind() transport.Kind     { return KindScan }
+func (*Reply) Kind() transport.Kind    { return KindReply }
+func (*Synced) Kind() transport.Kind   { return KindSynced }
+func (*Withdraw) Kind() transport.Kind { return KindWithdraw }
+func (*Undone) Kind() transport.Kind   { return KindUndone }
+func (*Decision) Kind() transport.Kind { return KindDecision }
+func (*Progress) Kind() transport.Kind { return KindProgress }
+func (*Status) Kind() transport.Kind   { return KindStatus }
+func (*Admin) Kind() transport.Kind    { return KindAdmin }
+func (*Ping) Kind() transport.Kind     { return KindPing }
+func (*Pong) Kind() transport.Kind     { return KindPong }

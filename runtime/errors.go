@@ -1,0 +1,58 @@
+package runtime
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+)
+
+var (
+	// ErrJobExists is wrapped by the error for a job whose name is taken.
+	ErrJobExists = wire.ErrJobExists
+	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
+	ErrOtherJob = wire.ErrOtherJob
+	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
+	ErrRestored = client.ErrRestored
+	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
+	// Its last tasks may have committed, without their effects having been called.
+	ErrInDoubt = errors.New("some tasks may or may not have committed")
+)
+
+// A TaskError is the failure of a task whose reads proved fresh: it would have
+// failed in a serial run too.
+type TaskError struct {
+	Task int
+	Err  error
+	// Stack is set if the task panicked.
+	Stack []byte
+}
+
+func (e *TaskError) Error() string { return (*client.TaskError)(e).Error() }
+func (e *TaskError) Unwrap() error { return e.Err }
+
+// A PredicateError says that a job breaks one of its predicates with no help from weak
+// consistency: a task does so when it runs alone, or the store did before any ran.
+type PredicateError struct {
+	// Task is -1 if the store was at fault from the start.
+	Task      int
+	Violation monitor.Violation
+}
+
+func (e *PredicateError) Error() string { return (*client.PredicateError)(e).Error() }
+
+// publish returns the error of a run in this package's types.
+func publish(err error, inDoubt bool) error {
+	switch e := err.(type) { //nolint:errorlint // one that is wrapped is a task's own, or its caller's
+	case *client.TaskError:
+		err = (*TaskError)(e)
+	case *client.PredicateError:
+		err = (*PredicateError)(e)
+	}
+	if inDoubt {
+		return fmt.Errorf("%w; %w", err, ErrInDoubt)
+	}
+	return err
+}

@@ -1,0 +1,268 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/codec"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// errDoomed is why an attempt is given up that could never have survived.
+var errDoomed = errors.New("the attempt read a value that no longer stands")
+
+// stepAside is why a clean attempt is given up.
+type stepAside struct{ undecided hlc.Stamp }
+
+func (stepAside) Error() string { return "the attempt steps aside until what it reads is decided" }
+
+// attempt runs t once, and sends its writes if it gets that far.
+func (c *client) attempt(ctx context.Context, t *task) {
+	ctx, span := c.traceAttempt(ctx, t)
+	defer span.End()
+	a := &attempt{task: t, began: time.Now(), span: sampled(span)}
+	tx := c.begin(ctx, a)
+	defer tx.cancel(nil)
+
+	var keys Keys
+	if c.run.Keys != nil {
+		keys = c.run.Keys(t.id)
+	}
+	if tx.locking {
+		a.err = c.acquire(tx, t, keys)
+	} else {
+		a.err = tx.fetch(keys.Reads)
+	}
+	started := tx.ctx.Err() == nil
+	if started {
+		began, waited := time.Now(), tx.waited
+		a.err = c.execute(tx, t, keys, a.err)
+		c.run.noteThink(time.Since(began) - (tx.waited - waited))
+		c.conclude(tx, a)
+	}
+	tx.over = true
+
+	c.mu.Lock()
+	c.running = nil
+	stamped := c.stamp(tx, a)
+	if !stamped {
+		if started {
+			c.emit(Abandoned, a, 0)
+		}
+		c.giveUp(t, tx)
+	}
+	if c.adaptation.strict && tx.locking {
+		c.adaptation.locked(tx.contended)
+	}
+	c.mu.Unlock()
+	if stamped && len(tx.writes) > 0 {
+		c.replicate(ctx, a)
+		c.mu.Lock()
+		a.ended = time.Now()
+		c.mu.Unlock()
+	}
+	if tx.locking {
+		c.unlock(tx)
+		c.yield(ctx, errors.Is(context.Cause(tx.ctx), errLockBusy), time.Since(a.began))
+	}
+}
+
+// begin decides how carefully a is to run.
+func (c *client) begin(ctx context.Context, a *attempt) *Tx {
+	t := a.task
+	tx := &Tx{client: c, task: t, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx.locking = c.run.Mode == Locked || c.run.Mode == Sequential
+	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// The epoch may have ended since the task was taken, and the next may have no guard yet.
+	if c.reg.origin == 0 || c.reg.turn == protocol.TurnWait && c.run.guarded() {
+		tx.cancel(errEpochEnded)
+	}
+	if c.adaptation.strict {
+		majority := c.session.N()/2 + 1
+		tx.locking, tx.r, tx.w = true, max(tx.r, majority), max(tx.w, majority)
+	}
+	if a.alone = t == c.starved && c.reg.turn == protocol.TurnYours; a.alone {
+		// It waits out only those who are waiting for it. Stepping aside for others
+		// could go on for ever; losing to them makes them rivals too.
+		waiting := t.rivals
+		tx.wary = func(undecided hlc.Stamp) bool { return slices.Contains(waiting, undecided.Origin) }
+	} else if t.losses >= cleanAfter && !c.adaptation.strict {
+		tx.wary = func(hlc.Stamp) bool { return true }
+	}
+	tx.yields = t.overwrote >= yieldAfter
+	tx.origin, tx.floor, c.running = c.reg.origin, c.marks.Settled, tx
+	clear(c.undone)
+	return tx
+}
+
+// execute calls the task's function, unless it has failed already, and returns its
+// failure as a *TaskError.
+func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) {
+	defer func() {
+		if p := recover(); p != nil {
+			failure = &TaskError{Task: t.id, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
+		}
+		if failure != nil {
+			tx.writes, tx.reported, tx.scheduled, tx.effects = nil, nil, nil, nil
+		}
+	}()
+	prefetched := len(tx.fetched)
+	if err == nil {
+		err = c.run.Run(tx, t.id)
+		err = cmp.Or(err, tx.invalid, wire.CheckSize(nil, tx.writes))
+	}
+	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
+		err = checkDeclared(tx, keys, prefetched)
+	}
+	if err != nil {
+		return &TaskError{Task: t.id, Err: err}
+	}
+	if tx.yields {
+		tx.yield()
+	}
+	tx.reported = make([]monitor.Write, len(tx.writes))
+	for i, w := range tx.writes {
+		c.run.audit.observe(w.Key, w.Version.Value)
+		if tx.reported[i].Key = w.Key; c.run.guarded() {
+			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
+		}
+	}
+	return nil
+}
+
+// conclude adds to what the task did the record of its having been done.
+func (c *client) conclude(tx *Tx, a *attempt) {
+	r := c.run
+	if failure, ok := errors.AsType[*TaskError](a.err); ok && failure.Stack == nil && r.OnError != nil {
+		a.err, tx.effects = nil, []func(){func() { r.OnError(failure) }}
+	}
+	a.effects = tx.effects
+	if a.err != nil || !r.keepsProgress() {
+		return
+	}
+	tx.writes = append(tx.writes, retrolog.Change{Key: r.doneKey(a.task.id)})
+	for _, h := range tx.scheduled {
+		tx.writes = append(tx.writes, retrolog.Change{Key: r.wantKey(h.Task)})
+	}
+}
+
+// stamp places a in the serial order, and sends its writes and its report. A failed
+// attempt is stamped too, without writes: its error counts only if it survives.
+func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
+	s := &c.reg
+	reads, newest := tx.reads()
+	a.conditional = c.run.undoes() && tx.condition(reads)
+	lineage, wanted := c.lineage(a.task)
+	if lineage != nil {
+		reads = append(reads, *lineage)
+	}
+	if !wanted || c.readUndone(reads) {
+		tx.cancel(errDoomed)
+	}
+	if tx.ctx.Err() != nil {
+		return false
+	}
+	s.observe(newest.Time)
+	a.stamp, a.stamped = s.stamp(), time.Now()
+	report := protocol.AttemptReport{
+		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
+		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
+		Scheduled: c.schedule(a, tx.scheduled),
+	}
+	if c.run.checked() {
+		report.Reads = reads
+	}
+	if c.run.undoes() {
+		a.reads = reads
+	}
+
+	for i := range tx.writes {
+		v := &tx.writes[i].Version
+		if v.Stamp, v.Clock.Floor = a.stamp, a.stamp; i >= len(tx.reported) {
+			v.Value = codec.AppendStamp(make([]byte, 0, 16), a.stamp) // a mark of progress
+		}
+	}
+	request := wire.Request{Tentative: tx.writes}
+	// The lock of a whole job is not stored beside the data, so it is freed afterwards.
+	if len(tx.locks) > 0 && c.run.Keys != nil {
+		request = c.release(tx, a.stamp)
+		request.Tentative, a.lockedWrites = append(request.Tentative, tx.writes...), tx.writes
+	}
+	if request.Writes() {
+		a.call = c.session.Send(request, tx.w, false)
+	}
+	s.reports.Push(report)
+	c.open, c.lastStamp, c.moved = append(c.open, a), a.stamp, a.stamped
+	c.emit(Stamped, a, 0)
+	return true
+}
+
+// giveUp puts t back after an attempt that was never stamped.
+func (c *client) giveUp(t *task, tx *Tx) {
+	cause := context.Cause(tx.ctx)
+	// What an earlier epoch left undecided may never be decided.
+	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.reg.origin {
+		t.decided = aside.undecided
+		c.adapt(true)
+	} else if errors.Is(cause, errDoomed) {
+		t.losses++
+	}
+	c.retry(t)
+}
+
+// replicate waits until W replicas have a's writes, however long they are away.
+func (c *client) replicate(ctx context.Context, a *attempt) {
+	for {
+		_, err := a.call.Wait(ctx)
+		switch {
+		case err == nil, ctx.Err() != nil, errors.Is(err, quorum.ErrStale):
+			return
+		case errors.Is(err, quorum.ErrUnavailable):
+			continue
+		}
+		// The attempt has been reported, so only the end of the epoch can take it back.
+		c.mu.Lock()
+		c.reg.untidy = c.reg.untidy || c.reg.origin == a.stamp.Origin
+		c.mu.Unlock()
+		if errors.Is(err, kv.ErrInvalid) {
+			c.run.fail(fmt.Errorf("the writes of task %d were refused: %w", a.task.id, err))
+		}
+		return
+	}
+}
+
+// traceAttempt starts an attempt's span, under which the task may start its own.
+func (c *client) traceAttempt(ctx context.Context, t *task) (context.Context, trace.Span) {
+	if c.run.host.Tracer == nil {
+		return ctx, trace.SpanFromContext(context.Background())
+	}
+	ctx, span := c.run.host.Tracer.Start(ctx, "mulligan.attempt")
+	if span.IsRecording() {
+		span.SetAttributes(attribute.String("mulligan.job", c.run.Name), attribute.Int("mulligan.task", t.id),
+			attribute.Int("mulligan.client", c.id), attribute.Int("mulligan.losses", t.losses))
+	}
+	return ctx, span
+}
+
+func sampled(span trace.Span) protocol.SpanID {
+	if s := span.SpanContext(); s.IsSampled() {
+		return protocol.SpanID{Trace: s.TraceID(), Span: s.SpanID()}
+	}
+	return protocol.SpanID{}
+}

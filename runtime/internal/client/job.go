@@ -1,0 +1,140 @@
+package client
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A Job is a runtime.Job with its options, which package runtime explains, as it does the types below.
+type Job struct {
+	Name, Input string
+	Tasks       int
+	First       []int
+	Run         func(tx *Tx, task int) error
+	OnError     func(*TaskError)
+	Keys        func(task int) Keys
+	Place       func(task, clients int) int
+	Arrange     func(*Placement)
+	Predicates  []monitor.Predicate
+
+	Mode                     Mode
+	Rollback                 protocol.Strategy
+	Repeat, CheckpointEvery  time.Duration
+	Resume, NoAdapt          bool
+	Processes, Clients, R, W int
+	Seed                     uint64
+
+	OnEvent     func(Event)
+	OnViolation func(monitor.Violation)
+	OnWarning   func(monitor.Warning)
+	OnWait      func(Wait)
+}
+
+// Keys are those that a task uses.
+type Keys struct{ Reads, Writes []string }
+
+// A Wait tells whom a job is waiting for.
+type Wait struct {
+	Joined  []string
+	Missing int
+	Vacant  []string
+}
+
+// A Mode is a way to run a job.
+type Mode string
+
+// The modes.
+const (
+	Optimistic Mode = "optimistic"
+	Locked     Mode = "locked"
+	Sequential Mode = "sequential"
+	Unchecked  Mode = "unchecked"
+)
+
+// An Event is one step in the life of a client.
+type Event struct {
+	Kind         EventKind
+	Client       int
+	At           time.Time
+	Task         int
+	Stamp        hlc.Stamp
+	Began, Ended time.Time
+	Rollback     uint64
+}
+
+// An EventKind says what happened.
+type EventKind uint8
+
+// The kinds of event.
+const (
+	Stamped EventKind = iota + 1
+	Abandoned
+	Committed
+	Undone
+	Paused
+	Resumed
+)
+
+// A TaskError is the failure of a task whose reads proved fresh.
+type TaskError struct {
+	Task  int
+	Err   error
+	Stack []byte
+}
+
+func (e *TaskError) Error() string { return fmt.Sprintf("task %d: %v", e.Task, e.Err) }
+
+func oneOf[T ~string](what string, value T, known ...T) error {
+	if slices.Contains(known, value) {
+		return nil
+	}
+	names := make([]string, len(known))
+	for i, k := range known {
+		names[i] = string(k)
+	}
+	return fmt.Errorf("%w: %s %q is not one of %s", kv.ErrConfig, what, value, strings.Join(names, ", "))
+}
+
+// Complete fills in the job's defaults, and checks the result.
+func (j *Job) Complete(fabric *quorum.Fabric) error {
+	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, protocol.Selective)
+	j.Clients, j.CheckpointEvery = cmp.Or(j.Clients, 2*fabric.Ring.Nodes()), cmp.Or(j.CheckpointEvery, time.Second)
+	n := fabric.Replicas
+	if j.Mode == Sequential {
+		j.W = cmp.Or(j.W, max(n/2+1, min(n, n+1-cmp.Or(j.R, n))))
+		j.R = cmp.Or(j.R, max(1, n+1-j.W))
+	}
+	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
+
+	const maxName = 200
+	switch {
+	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0 || j.CheckpointEvery < 0:
+		return fmt.Errorf("%w: a job needs a Run function and no negative count or duration", kv.ErrConfig)
+	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
+		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
+	case slices.ContainsFunc(j.First, func(task int) bool { return task < 0 || task >= j.Tasks }):
+		return fmt.Errorf("%w: First names a task that is not from 0 to %d", kv.ErrConfig, j.Tasks-1)
+	case j.Processes < 0 || j.Processes > protocol.MaxClients:
+		return fmt.Errorf("%w: a job waits for up to %d processes, not %d", kv.ErrConfig, protocol.MaxClients, j.Processes)
+	case j.Processes > 1 && !j.keepsProgress():
+		return fmt.Errorf("%w: processes can share only a job that keeps its progress: one with a name, that does not repeat", kv.ErrConfig)
+	case j.Clients < 1 || j.Clients > protocol.MaxClients:
+		return fmt.Errorf("%w: a job has from 1 to %d clients, not %d", kv.ErrConfig, protocol.MaxClients, j.Clients)
+	}
+	if err := fabric.Check(n, j.R, j.W); err != nil {
+		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
+	}
+	if j.Mode == Sequential && (j.R+j.W <= n || j.W <= n/2) {
+		return fmt.Errorf("%w: sequential mode needs R+W > N and W > N/2, which N=%d R=%d W=%d lacks", kv.ErrConfig, n, j.R, j.W)
+	}
+	return cmp.Or(oneOf("mode", j.Mode, Optimistic, Locked, Sequential, Unchecked), oneOf("rollback strategy", j.Rollback, protocol.Selective, protocol.Global, protocol.Checkpoint, protocol.Restart, protocol.Off))
+}

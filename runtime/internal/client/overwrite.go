@@ -1,0 +1,94 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// The coordinator never hears of plain writes, so the replicas guard them. A write to a key that the attempt
+// has read says which version that was, and a replica objects if it has a newer plain one. The client then
+// accuses its own attempt, before it lets the horizon pass it.
+//
+// To wait for a majority's word before each decision would double the time that one takes. So a job at first
+// waits only for the nearest replica's, and an objection that comes after the decision ends the epoch. From
+// its first objection on, the job is cautious and waits for a majority.
+
+// A task that has overwritten plain writes this often may never fit between two of them. It yields to them.
+const yieldAfter = 3
+
+// condition makes conditional the writes to keys among reads, and reports whether there are any.
+func (tx *Tx) condition(reads []monitor.Read) (conditional bool) {
+	for _, r := range reads {
+		if i := tx.findWrite(r.Key); i >= 0 {
+			tx.writes[i].Base, conditional = retrolog.Versions{{Stamp: r.Version}}, true
+		}
+	}
+	return conditional
+}
+
+// yield drops the writes to keys that have had a plain write since the attempt read them. It is as if the
+// task had come first, and been overwritten: Thomas's write rule.
+func (tx *Tx) yield() {
+	reads, _ := tx.reads()
+	reads = slices.DeleteFunc(reads, func(r monitor.Read) bool { return tx.findWrite(r.Key) < 0 })
+	session := tx.client.session
+	majority := session.N()/2 + 1
+	now, err := session.Read(tx.ctx, wire.Request{Reads: keysOf(reads)}, majority)
+	if err != nil {
+		return
+	}
+	obsolete := map[string]bool{}
+	for i, r := range reads {
+		if v := now.Values[i].Newest(); wire.Plain(v.Stamp) && v.Stamp.After(r.Version) {
+			// It may have failed on all replicas but one, and the next task must not miss both it and this write.
+			_, err := session.Send(wire.Request{Final: []retrolog.Change{{Key: r.Key, Version: v}}}, majority, true).Wait(tx.ctx)
+			obsolete[r.Key] = err == nil
+		}
+	}
+	tx.writes, tx.written = slices.DeleteFunc(tx.writes, func(w retrolog.Change) bool { return obsolete[w.Key] }), nil
+}
+
+// vettedBound returns how far, up to now, the client's attempts may be decided.
+func (c *client) vettedBound(now hlc.Time) hlc.Time {
+	replicas := 1
+	if c.run.cautious.Load() {
+		replicas = c.session.N()/2 + 1
+	}
+	first, _ := c.findOpen(hlc.EndOf(c.reg.bound))
+	for _, a := range c.open[first:] {
+		if !c.vet(a, replicas) {
+			return a.stamp.Time - 1
+		}
+	}
+	return now
+}
+
+// vet accuses a if a replica objects to it. It is false while fewer than so many have had their say.
+func (c *client) vet(a *attempt, replicas int) bool {
+	if !a.conditional {
+		return true
+	}
+	unseen, settled := a.call.Unseen(replicas)
+	if unseen == nil {
+		return settled
+	}
+	a.conditional = false
+	a.task.overwrote++
+	c.run.cautious.Store(true)
+	c.session.Send(wire.Request{Final: unseen}, 1, false) // the replica that the task reads may never get them otherwise
+
+	stale := &monitor.StaleRead{Read: monitor.Read{Key: unseen[0].Key}, Missed: unseen[0].Version.Stamp}
+	if i := slices.IndexFunc(a.reads, func(r monitor.Read) bool { return r.Key == stale.Key }); i >= 0 {
+		stale.Read = a.reads[i]
+	}
+	c.reg.findings.Push(protocol.Finding{Accusation: &monitor.Violation{
+		Predicate: monitor.FreshReads, TViolate: a.stamp.Prev(), Blamed: []hlc.Stamp{a.stamp}, Witness: monitor.Witness{Stale: stale},
+		Detection: max(0, c.session.Link.Now().Sub(a.stamp.Time.Wall())),
+	}})
+	return true
+}

@@ -1,0 +1,211 @@
+package client
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A registration is a client's standing with the coordinator. It lasts until the client
+// leaves or the epoch ends.
+type registration struct {
+	origin hlc.Origin // zero while the client is not registered
+	// clock is new with each registration, so that a client whose time once leapt ahead can
+	// come back.
+	clock    *hlc.Clock
+	reports  stream.Sender[protocol.AttemptReport]
+	findings stream.Sender[protocol.Finding]
+	quiet    hlc.Stamp // as in welcome
+	bound    hlc.Time  // the last one reported
+	frozen   bool      // it reports no later one
+	// notices counts those received, and resumed those recovered from.
+	notices, resumed uint64
+	turn             protocol.Turn
+	leaving, untidy  bool
+
+	asked   time.Time  // when the last join was sent
+	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
+}
+
+// A registration's clock hears only of times that a node or the coordinator has accepted.
+// If one seems far ahead then this clock is behind, and does best to follow.
+const trusting = 100 * 365 * 24 * time.Hour
+
+func (s *registration) observe(t hlc.Time) { _ = s.clock.Observe(t) } // a trusting clock refuses nothing
+
+func (s *registration) stamp() hlc.Stamp { return hlc.Stamp{Time: s.clock.Now(), Origin: s.origin} }
+
+var errEpochEnded = errors.New("the epoch ended")
+
+// heartbeat keeps in touch with the coordinator until stop is closed.
+func (c *client) heartbeat(stop <-chan struct{}) {
+	pace := time.Millisecond
+	ticker := time.NewTicker(pace)
+	defer ticker.Stop()
+	for {
+		timing := c.session.Timing()
+		due := timing.Pace(c.run.plan.Clients)
+		c.mu.Lock()
+		c.beat(time.Now())
+		// While nothing moves, as in an outage, a slower pulse will do.
+		if time.Since(c.moved) > timing.Patience() {
+			due = max(due, timing.Patience()/8)
+		}
+		c.mu.Unlock()
+		if due != pace {
+			pace = due
+			ticker.Reset(pace)
+		}
+		select {
+		case <-stop:
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func (c *client) beat(now time.Time) {
+	s, link, timing := &c.reg, c.session.Link, c.session.Timing()
+	paused := c.paused
+	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused {
+		signal(c.wake)
+	}
+	if s.origin == 0 {
+		if !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
+			s.asked = now
+			link.Send(transport.Coordinator, &protocol.Join{
+				Job: c.run.Name, Run: c.run.id, Client: c.id, Registrations: c.run.plan.Registrations, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
+				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
+				Placed: c.run.placed, Rank: c.run.plan.Rank,
+			})
+		}
+		return
+	}
+
+	// The worker stamps under the same lock, so each later stamp is above Bound.
+	if now := s.clock.Now(); c.watch != nil {
+		s.bound = max(s.bound, c.watchBound(now))
+	} else if !s.frozen {
+		s.bound = c.vettedBound(now)
+	}
+	for ; c.synced < len(c.open) && (c.open[c.synced].call == nil || c.open[c.synced].call.Synced()); c.synced++ {
+		c.vet(c.open[c.synced], 0) // the last word, which must go with this report
+	}
+	r := &protocol.Report{
+		Findings:  s.findings.Next(now, timing.Patience()),
+		Drained:   c.stopping || !c.attempting && c.backlog.empty(),
+		Stopping:  c.stopping,
+		Untidy:    s.untidy,
+		Origin:    s.origin,
+		Attempts:  s.reports.Next(now, timing.Patience()),
+		Bound:     hlc.EndOf(s.bound),
+		Floor:     c.marks.Settled,
+		Notices:   s.notices,
+		Resumed:   s.resumed,
+		Leaving:   s.leaving,
+		RoundTrip: timing.Farthest,
+	}
+	if r.Synced = r.Bound; c.synced < len(c.open) {
+		r.Synced = hlc.Min(r.Bound, c.open[c.synced].stamp.Prev())
+	}
+	if tx := c.running; tx != nil {
+		r.Floor = tx.floor
+	}
+	if c.starved != nil && c.starved.dropped {
+		c.starved = nil
+	}
+	if c.starved != nil {
+		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
+	}
+	link.Send(transport.Coordinator, r)
+}
+
+func (c *client) onWelcome(w *protocol.Welcome) {
+	s := &c.reg
+	switch {
+	case s.origin != 0:
+		return
+	case w.Restored:
+		c.run.fail(ErrRestored)
+		s.leaving = true
+		return
+	case w.Misplaced:
+		c.run.fail(fmt.Errorf("%w: %q is running with its tasks placed otherwise; give every process the same partition, regions and network", wire.ErrOtherJob, c.run.Name))
+		s.leaving = true
+		return
+	case w.Replan != 0:
+		c.run.fail(errReplan)
+		s.leaving = true
+		return
+	case w.Refusal != "" && !c.run.begun.Load(): // in mid-job, it keeps asking until its clock is mended
+		c.run.fail(fmt.Errorf("the coordinator refused client %d: %s", c.id, w.Refusal))
+		s.leaving = true
+		return
+	case w.Origin <= s.retired:
+		return
+	case w.Sequential:
+		c.adaptation = adaptation{strict: true, pinned: true}
+		c.run.tally.fellBack()
+	}
+	c.run.begun.Store(true)
+	c.moved = time.Now()
+	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
+	c.roster = w.Roster
+	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
+	c.backlog.begin(time.Now(), c.run.Repeat)
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
+	c.advance(w.Marks)
+}
+
+// onDismissal gives up the registration. If the epoch has ended, so have the attempts above
+// its end, through no fault of their tasks.
+func (c *client) onDismissal(d *protocol.Dismissal) {
+	s := &c.reg
+	if d.Origin != s.origin {
+		return
+	}
+	if d.Violation != nil {
+		c.run.violation(*d.Violation)
+	}
+	var ended protocol.EpochEnd
+	if d.End != nil {
+		ended = *d.End
+		c.commit(ended.Horizon)
+		if !s.leaving {
+			c.pause()
+		}
+	} else if len(c.open)+len(c.parents) > 0 {
+		c.doubt()
+		c.open = nil
+		c.fail(fmt.Errorf("client %d was away while more than %d epochs ended", c.id, protocol.EndsKept))
+	}
+	for _, a := range c.open {
+		if !a.doomed {
+			c.emit(Undone, a, ended.Rollback)
+			c.backlog.ready = append(c.backlog.ready, a.task)
+		}
+	}
+	for _, p := range c.parents {
+		p.undone = true
+	}
+	c.parents = nil
+	if c.running != nil {
+		c.running.cancel(errEpochEnded)
+	}
+	c.open, c.decided, c.synced = nil, 0, 0
+	c.session.SetRoster(0, c.roster)
+	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
+	for _, t := range c.backlog.parked {
+		t.decided = hlc.Stamp{} // what it waits for may never be decided now
+	}
+	*s = registration{retired: s.origin, leaving: s.leaving}
+	c.advance(c.marks)
+	c.beat(time.Now())
+}

@@ -1,0 +1,83 @@
+package client
+
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A task that is scheduled on its parent's own client may start at once. Its attempt counts
+// as having read the parent's write, and so shares the parent's fate. One for another client
+// goes there with the coordinator's verdict, once the parent is known to survive.
+
+// A parent is an attempt that has scheduled tasks on this client.
+type parent struct {
+	stamp hlc.Stamp
+	// local parents may be undecided. The others can be undone only by the end of the epoch.
+	local, undone bool
+}
+
+// wanted reports whether there is still a reason to run t.
+func (t *task) wanted() bool {
+	t.parents = slices.DeleteFunc(t.parents, func(p *parent) bool { return p.undone })
+	return t.original || len(t.parents) > 0
+}
+
+// schedule adds a reason to run a task. If it is waiting already, once is enough.
+func (b *backlog) schedule(id int, p *parent) {
+	if b.waiting == nil {
+		b.waiting = make(map[int]*task, len(b.fresh))
+		for _, id := range b.fresh {
+			b.waiting[id] = nil
+		}
+	}
+	t, waiting := b.waiting[id]
+	if !waiting {
+		t = &task{id: id}
+		b.waiting[id], b.scheduled = t, append(b.scheduled, t)
+	}
+	if t != nil {
+		t.parents = append(t.parents, p)
+	}
+}
+
+// schedule hands on the tasks that a has scheduled, and returns those for other clients.
+func (c *client) schedule(a *attempt, tasks []protocol.Scheduled) (elsewhere []protocol.Scheduled) {
+	for _, h := range tasks {
+		if h.Client != c.id {
+			elsewhere = append(elsewhere, h)
+			continue
+		}
+		if a.parent == nil {
+			a.parent = &parent{stamp: a.stamp, local: true}
+			c.parents = append(c.parents, a.parent)
+		}
+		c.backlog.schedule(h.Task, a.parent)
+	}
+	return elsewhere
+}
+
+// adopt takes the tasks that another client's attempt has scheduled here.
+func (c *client) adopt(stamp hlc.Stamp, tasks []int) {
+	p := &parent{stamp: stamp}
+	c.parents = append(c.parents, p)
+	c.reg.observe(stamp.Time)
+	for _, id := range tasks {
+		c.backlog.schedule(id, p)
+	}
+}
+
+// lineage returns the read that ties an attempt of t to a parent whose fate is open. It is
+// false if t has lost all its parents.
+func (c *client) lineage(t *task) (read *monitor.Read, wanted bool) {
+	if wanted = t.wanted(); !wanted || t.original {
+		return nil, wanted
+	}
+	if slices.ContainsFunc(t.parents, func(p *parent) bool { return !p.local || !p.stamp.After(c.marks.Decided) }) {
+		return nil, true
+	}
+	// If this parent is undone and another is not, the attempt is lost and the task is not.
+	return &monitor.Read{Key: c.run.wantKey(t.id), Version: t.parents[0].stamp}, true
+}

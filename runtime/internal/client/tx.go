@@ -1,0 +1,276 @@
+package client
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A Tx is a runtime.Tx: one attempt's view of the store.
+type Tx struct {
+	client *client
+	task   *task
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+	origin hlc.Origin // of the registration that it began on
+	floor  hlc.Stamp  // how much was settled when the attempt began
+	r, w   int        // its quorums
+	// locking attempts take locks: those in locks, until they are released.
+	locking, contended bool
+	locks              []lock
+	flagged, held      hlc.Stamp // with which it asked for them, and announced them
+	// wary reports whether to step aside rather than read another client's undecided version.
+	wary   func(undecided hlc.Stamp) bool
+	yields bool // to plain writes; see yieldAfter
+
+	// fetched is written under client.mu, where the client's other goroutines read it.
+	fetched   []fetched
+	cursor    int            // the likeliest next read
+	index     map[string]int // into fetched; built when the cursor first fails
+	writes    []retrolog.Change
+	written   map[string]int  // into writes; built when they are many
+	reported  []monitor.Write // the writes, as the coordinator is to hear of them
+	scheduled []protocol.Scheduled
+	effects   []func()
+	arena     []byte        // holds the values that reads have returned
+	invalid   error         // the first call that was past a limit
+	waited    time.Duration // for reads
+	over      bool
+}
+
+// fetched is a key as the store gave it.
+type fetched struct {
+	monitor.Read
+	value []byte      // shared with the store
+	used  atomic.Bool // the task has read it, so it must prove fresh
+}
+
+var errTxOver = errors.New("the Tx was used after its task returned")
+
+// Context is as in runtime.Tx.
+func (tx *Tx) Context() context.Context { return tx.ctx }
+
+// Get is as in runtime.Tx.
+func (tx *Tx) Get(key string) ([]byte, error) {
+	if tx.over {
+		return nil, errTxOver
+	}
+	if tx.ctx.Err() != nil {
+		return nil, context.Cause(tx.ctx)
+	}
+	if i := tx.findWrite(key); i >= 0 {
+		return tx.copyOf(tx.writes[i].Version.Value), nil
+	}
+	i := tx.findRead(key)
+	if i < 0 {
+		if err := tx.fetch([]string{key}); err != nil {
+			return nil, err
+		}
+		i = len(tx.fetched) - 1
+	}
+	tx.fetched[i].used.Store(true)
+	tx.cursor = i + 1
+	return tx.copyOf(tx.fetched[i].value), nil
+}
+
+// GetMany is as in runtime.Tx.
+func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
+	if tx.over {
+		return nil, errTxOver
+	}
+	missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return tx.findWrite(key) >= 0 || tx.findRead(key) >= 0 })
+	if err := tx.fetch(missing); err != nil {
+		return nil, err
+	}
+	values := make([][]byte, len(keys))
+	for i, key := range keys {
+		var err error
+		if values[i], err = tx.Get(key); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// Put is as in runtime.Tx.
+func (tx *Tx) Put(key string, value []byte) { tx.write(key, append([]byte{}, value...)) }
+
+// Delete is as in runtime.Tx.
+func (tx *Tx) Delete(key string) { tx.write(key, nil) }
+
+// Schedule is as in runtime.Tx.
+func (tx *Tx) Schedule(task int) {
+	r := tx.client.run
+	if task < 0 || task >= r.Tasks {
+		tx.Check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
+		return
+	}
+	tx.Check(nil)
+	tx.scheduled = append(tx.scheduled, protocol.Scheduled{Client: int(r.owners[task]), Task: task})
+}
+
+// AfterCommit is as in runtime.Tx.
+func (tx *Tx) AfterCommit(effect func()) {
+	tx.Check(nil)
+	tx.effects = append(tx.effects, effect)
+}
+
+// Check notes a fault of the task's, if err is one.
+func (tx *Tx) Check(err error) {
+	if tx.over {
+		panic(errTxOver)
+	}
+	tx.invalid = cmp.Or(tx.invalid, err)
+}
+
+func (tx *Tx) write(key string, value []byte) {
+	tx.Check(wire.CheckWrite(key, value))
+	if i := tx.findWrite(key); i >= 0 {
+		tx.writes[i].Version.Value = value
+		return
+	}
+	if tx.written != nil {
+		tx.written[key] = len(tx.writes)
+	}
+	tx.writes = append(tx.writes, retrolog.Change{Key: key, Version: retrolog.Version{Value: value}})
+}
+
+func (tx *Tx) findWrite(key string) int {
+	const few = 8
+	if len(tx.writes) <= few {
+		return slices.IndexFunc(tx.writes, func(c retrolog.Change) bool { return c.Key == key })
+	}
+	if tx.written == nil {
+		tx.written = make(map[string]int, 2*few)
+		for i := range tx.writes {
+			tx.written[tx.writes[i].Key] = i
+		}
+	}
+	if i, ok := tx.written[key]; ok {
+		return i
+	}
+	return -1
+}
+
+// findRead costs no hashing while the task reads keys in the order it declared.
+func (tx *Tx) findRead(key string) int {
+	if tx.cursor < len(tx.fetched) && tx.fetched[tx.cursor].Key == key {
+		return tx.cursor
+	}
+	if len(tx.fetched) == 0 {
+		return -1
+	}
+	if tx.index == nil {
+		tx.index = make(map[string]int, len(tx.fetched))
+		for i := range tx.fetched {
+			tx.index[tx.fetched[i].Key] = i
+		}
+	}
+	if i, ok := tx.index[key]; ok {
+		return i
+	}
+	return -1
+}
+
+// copyOf spares a task an allocation for each small value that it reads.
+func (tx *Tx) copyOf(value []byte) []byte {
+	const chunk = 256
+	if len(value) == 0 || len(value) > chunk/4 {
+		return bytes.Clone(value)
+	}
+	if cap(tx.arena)-len(tx.arena) < len(value) {
+		tx.arena = make([]byte, 0, chunk)
+	}
+	start := len(tx.arena)
+	tx.arena = append(tx.arena, value...)
+	return slices.Clip(tx.arena[start:])
+}
+
+// fetch reads keys that the attempt has not read before. Unless the keys are at
+// fault, a failure gives the attempt up, whatever the task makes of the error.
+func (tx *Tx) fetch(keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	if err := checkReads(keys); err != nil {
+		return err
+	}
+	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
+	defer func(began time.Time) { tx.waited += time.Since(began) }(time.Now())
+	result, err := session.Read(tx.ctx, request, tx.r)
+	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
+		result, err = session.Read(tx.ctx, request, tx.r)
+	}
+	if errors.Is(err, wire.ErrInvalid) {
+		tx.invalid = cmp.Or(tx.invalid, err)
+		return err
+	} else if err != nil {
+		tx.cancel(err)
+		return err
+	}
+	return tx.accept(keys, result, 0)
+}
+
+// reader returns the wire.Request.Reader of the attempt's requests.
+func (tx *Tx) reader() hlc.Origin {
+	if tx.client.run.undoes() {
+		return tx.origin
+	}
+	return 0
+}
+
+func checkReads(keys []string) error {
+	for _, key := range keys {
+		if err := wire.CheckKey(key); err != nil {
+			return err
+		}
+	}
+	return wire.CheckSize(keys, nil)
+}
+
+// accept takes the values of keys from result, where they start at offset.
+func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
+	if !result.Undecided.IsZero() && tx.wary(result.Undecided) {
+		tx.cancel(stepAside{result.Undecided})
+		return context.Cause(tx.ctx)
+	}
+	tx.client.mu.Lock()
+	defer tx.client.mu.Unlock()
+	tx.fetched = slices.Grow(tx.fetched, len(keys))
+	for i, key := range keys {
+		if tx.index != nil {
+			tx.index[key] = len(tx.fetched)
+		}
+		newest := result.Values[offset+i].Newest()
+		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i)}
+		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value})
+	}
+	return nil
+}
+
+// reads returns what the task has read, and the newest version among it.
+func (tx *Tx) reads() (reads []monitor.Read, newest hlc.Stamp) {
+	reads = make([]monitor.Read, 0, len(tx.fetched))
+	for i := range tx.fetched {
+		if f := &tx.fetched[i]; f.used.Load() {
+			reads, newest = append(reads, f.Read), hlc.Max(newest, f.Version)
+		}
+	}
+	return reads, newest
+}
+
+// Declare tells the job's audit what type of row key holds.
+func (tx *Tx) Declare(key string, row reflect.Type) { tx.client.run.audit.declare(key, row) }

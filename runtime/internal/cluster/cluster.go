@@ -1,0 +1,194 @@
+// Package cluster puts the roles together: a store, its coordinator and this process's clients, embedded or each in a
+// process of its own. A runtime.Cluster is a [Cluster] with the public methods in place of these.
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"go.opentelemetry.io/otel/metric"
+	metricnoop "go.opentelemetry.io/otel/metric/noop"
+	"go.opentelemetry.io/otel/trace"
+	tracenoop "go.opentelemetry.io/otel/trace/noop"
+
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/rpc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A Cluster is a store, and the coordinator too if that is embedded.
+type Cluster struct {
+	clients   client.Host
+	telemetry coordinator.Telemetry
+	journal   journal.Options
+	// alive ends, with the reason, when no job can go on.
+	alive context.Context
+	end   context.CancelCauseFunc
+	close func() error
+
+	coordinator *coordinator.Server // nil if it is in another process
+}
+
+var errClosed = errors.New("the cluster was closed")
+
+// Embed starts a cluster in this process, and returns once it shows only what is committed.
+func Embed(cfg kv.Config, telemetry Telemetry) (*Cluster, error) {
+	nodes, err := kv.Open(cfg)
+	if err != nil {
+		return nil, err
+	}
+	c, err := newCluster(nodes, telemetry)
+	if err != nil {
+		return nil, err
+	}
+	c.journal = journal.Options{Window: cmp.Or(cfg.Window, retrolog.DefaultWindow), NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}
+	if err = c.StartCoordinator(); err == nil {
+		err = c.coordinator.AwaitRecovery(c.alive)
+	}
+	if err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+// Dial connects to a cluster that runs in other processes.
+func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster, error) {
+	nodes, err := kv.Dial(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	(*store.Cluster)(nodes).Fabric().Net.(*rpc.Net).Speak(protocol.Formats())
+	return newCluster(nodes, telemetry)
+}
+
+func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) {
+	c := &Cluster{telemetry: telemetry.ready()}
+	c.clients = client.Host{Store: nodes, Fabric: (*store.Cluster)(nodes).Fabric(), Log: c.telemetry.Log}
+	if telemetry.TracerProvider != nil {
+		c.clients.Tracer = c.telemetry.Tracer
+	}
+	if c.clients.Metrics, err = client.NewMetrics(c.telemetry.Meter); err != nil {
+		return nil, errors.Join(err, nodes.Close())
+	}
+	c.alive, c.end = context.WithCancelCause(context.Background())
+	c.close = sync.OnceValue(func() (err error) {
+		if c.end(errClosed); c.coordinator != nil {
+			err = c.coordinator.Close()
+		}
+		return errors.Join(err, nodes.Close())
+	})
+	return c, nil
+}
+
+// StartCoordinator starts an embedded coordinator from its journal.
+func (c *Cluster) StartCoordinator() error {
+	j, err := journal.Open((*store.Cluster)(c.Store()).Dir().Journal(), c.journal)
+	if err == nil {
+		c.coordinator, err = coordinator.Start(c.clients.Fabric, j, c.telemetry, c.end)
+	}
+	return err
+}
+
+// KillCoordinator stops it as a crash would.
+func (c *Cluster) KillCoordinator() error {
+	server := c.coordinator
+	c.coordinator = nil
+	return server.Kill()
+}
+
+// As returns the cluster as another process would have it, so that one program can stand for several.
+func (c *Cluster) As(p quorum.Process) *Cluster {
+	other := &Cluster{clients: c.clients, journal: c.journal, alive: c.alive}
+	other.clients.Fabric = c.clients.Fabric.As(p)
+	return other
+}
+
+// Run runs job until it is done, ctx ends or the cluster does.
+func (c *Cluster) Run(ctx context.Context, job client.Job) (client.Summary, error) {
+	if err := job.Complete(c.clients.Fabric); err != nil {
+		return client.Summary{}, err
+	} else if c.journal.ReadOnly {
+		return client.Summary{}, snapshot.ErrReadOnly
+	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	defer context.AfterFunc(c.alive, func() { stop(context.Cause(c.alive)) })()
+	return c.clients.Run(ctx, job)
+}
+
+// Restore puts the store back as it was in target.
+func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (client.Restoration, error) {
+	if target.Moment().AsSeen {
+		return client.Restoration{}, fmt.Errorf("nothing was restored: %w: what one node saw is not a committed state of the store; restore a time or a kept snapshot", kv.ErrInvalid)
+	}
+	if _, err := target.Verify(ctx); err != nil {
+		return client.Restoration{}, fmt.Errorf("nothing was restored: %w", err)
+	} else if c.journal.ReadOnly {
+		return client.Restoration{}, snapshot.ErrReadOnly
+	}
+	return c.clients.Restore(ctx, target)
+}
+
+// Reader returns a client with the smallest read quorum that sees all that is committed.
+func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
+	session := c.clients.Fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	r := session.N()/2 + 1
+	if standing, err := session.Coordinator(ctx); err == nil {
+		r = 1 + quorum.Set(standing.Roster.Unread).Len()
+	}
+	return c.Store().Client(kv.ClientConfig{R: r})
+}
+
+// Rollbacks visits the coordinator's records, for [journal.Decode], until visit returns false.
+func (c *Cluster) Rollbacks(visit func(record []byte) bool) error {
+	session := c.clients.Fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	for from, more := uint64(0), true; more; {
+		page, err := session.Ask(c.alive, transport.Coordinator, func(id uint64) transport.Message { return &protocol.ListRollbacks{ID: id, From: from} })
+		if err != nil {
+			return fmt.Errorf("the coordinator: %w", err)
+		}
+		for _, record := range page.Rollbacks {
+			if !visit(record) {
+				return nil
+			}
+		}
+		from, more = page.Next, page.More
+	}
+	return nil
+}
+
+// Store returns the nodes.
+func (c *Cluster) Store() *kv.Cluster { return c.clients.Store }
+
+// Close stops whatever is embedded.
+func (c *Cluster) Close() error { return c.close() }
+
+// Telemetry is runtime.Telemetry.
+type Telemetry struct {
+	TracerProvider trace.TracerProvider
+	MeterProvider  metric.MeterProvider
+	Logger         *slog.Logger
+}
+
+func (t Telemetry) ready() coordinator.Telemetry {
+	const scope = "github.com/mulligan-kv/mulligan"
+	return coordinator.Telemetry{
+		Tracer: cmp.Or[trace.TracerProvider](t.TracerProvider, tracenoop.NewTracerProvider()).Tracer(scope),
+		Meter:  cmp.Or[metric.MeterProvider](t.MeterProvider, metricnoop.NewMeterProvider()).Meter(scope),
+		Log:    cmp.Or(t.Logger, slog.New(slog.DiscardHandler)),
+	}
+}

@@ -1,0 +1,274 @@
+package coordinator
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A clientState is the coordinator's view of one client.
+type clientState struct {
+	protocol.Join
+	addr    transport.Addr
+	origin  hlc.Origin
+	job     *jobState
+	welcome *protocol.Welcome
+	heard   time.Time
+
+	received, findings uint64                   // attempts and findings, ever
+	queue              []protocol.AttemptReport // undecided, in stamp order
+	last               hlc.Stamp                // of the last attempt received
+	bound, floor       hlc.Stamp                // as in report, for the attempts received
+	synced             hlc.Stamp
+
+	notices stream.Sender[protocol.Notice]
+	resumed uint64
+
+	drained   bool
+	drainedOf uint64 // how many notices it had when it said so
+	starved   bool
+	rivals    []hlc.Origin
+
+	told     protocol.Verdict // the last one sent, without its notices
+	lastTold time.Time
+}
+
+// holds returns the stamp past which the client keeps the horizon from moving.
+func (m *clientState) holds() hlc.Stamp {
+	// When an epoch ends, a client takes its attempts up to the horizon to be
+	// committed unless it has heard otherwise, and keeps only the tasks that it has been
+	// handed. So it must have heard.
+	held := m.synced
+	for i := range m.notices.Unacked() {
+		if n := &m.notices.Unacked()[i]; n.Rollback != 0 || n.Scheduled != nil {
+			held = hlc.Min(held, n.Stamp.Prev())
+		}
+	}
+	return held
+}
+
+// oldestFloor returns how much was settled when the client's oldest unchecked
+// read was made. Up to there, the monitor may forget.
+func (m *clientState) oldestFloor() hlc.Stamp {
+	if len(m.queue) > 0 {
+		return m.queue[0].Floor
+	}
+	return m.floor
+}
+
+func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Time) {
+	if m := c.byAddr[from]; m != nil {
+		c.send(from, m.welcome)
+		return
+	}
+	if _, left := c.left[from]; left {
+		return // a stray copy; nobody would hold the registration
+	}
+	// A join that seems behind may only have been slow, and a slow clock does no harm.
+	if offset := j.Now.Sub(hlc.FromWall(c.wall(now))); offset > hlc.DefaultMaxOffset {
+		c.send(from, &protocol.Welcome{Refusal: fmt.Sprintf("its clock is %v ahead of the coordinator's, and the limit is %v",
+			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
+		return
+	}
+	if !c.admits(from, j, now) {
+		c.send(from, &protocol.Welcome{Restored: true})
+		return
+	}
+	if !c.current(j) {
+		c.send(from, &protocol.Welcome{Replan: j.Generation})
+		return
+	}
+	if j.Generation != 0 && !c.groups[j.Run].agrees(j) {
+		c.send(from, &protocol.Welcome{Misplaced: true})
+		return
+	}
+	if !c.ready() {
+		c.waiting[from] = waiting{j, now}
+		return
+	}
+	if c.registrations++; c.registrations == wire.MaxRegistrations {
+		c.fail(causeRegistrations, now)
+		return
+	}
+	if len(c.clients) == 0 {
+		c.passUndone() // before a strategy can hold the horizon where it is
+		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
+	}
+	if d := c.jobs[j.Run]; d != nil && (d.generation != j.Generation || d.placed != j.Placed) {
+		c.fail(causeGroup, now) // the last of an earlier group are still registered, or some that are to be refused
+		return
+	} else if d == nil {
+		c.jobs[j.Run] = c.newJob(j, now)
+	}
+	m := &clientState{
+		job:    c.jobs[j.Run],
+		Join:   *j,
+		addr:   from,
+		origin: c.state.Epoch.Origin(c.registrations, j.Client),
+		heard:  now,
+		bound:  c.marks.Decided,
+		synced: c.marks.Decided,
+		floor:  c.marks.Settled,
+	}
+	m.job.clients[j.Client] = m
+	m.job.missing--
+	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
+	c.clients, c.byAddr[from] = append(c.clients, m), m
+	c.send(from, m.welcome)
+}
+
+func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time.Time) {
+	m := c.byAddr[from]
+	if m == nil || m.origin != r.Origin {
+		c.dismiss(from, r.Origin)
+		return
+	}
+	if c.tooFarAhead(r.Bound.Time, now) || r.Untidy && !r.Leaving {
+		c.fail(causeClock, now)
+		return
+	}
+	m.heard, m.RoundTrip = now, r.RoundTrip
+	m.notices.Ack(r.Notices, now)
+	m.resumed = max(m.resumed, r.Resumed)
+	attempts, wholeAttempts := r.Attempts.News(m.received)
+	findings, wholeFindings := r.Findings.News(m.findings)
+	for _, t := range findings {
+		if m.findings++; t.Accusation == nil {
+			m.job.prime(t)
+		} else if !c.accuse(accusation{t.Accusation, m, t.Known}) {
+			c.fail(causePlain, now)
+			return
+		}
+	}
+	if len(attempts) > 0 {
+		m.queue = append(m.queue, attempts...)
+		m.received += uint64(len(attempts))
+		m.last = attempts[len(attempts)-1].Stamp
+	}
+	// Each stream is sent again in its own time. The rest of the report rests on both.
+	if !wholeAttempts || !wholeFindings || r.Bound.Before(m.bound) {
+		return
+	}
+	m.synced = hlc.Max(m.synced, r.Synced)
+	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
+	m.drained, m.drainedOf = r.Drained, r.Notices
+	m.job.short = m.job.short || r.Stopping
+	c.latest = max(c.latest, r.Bound.Time)
+	if r.Leaving {
+		c.left[from] = now
+		c.release(m, r.Untidy, now)
+	}
+}
+
+// release frees the registration of a client that is leaving.
+func (c *coordinator) release(m *clientState, untidy bool, now time.Time) {
+	// Whoever plans next reads the job's progress from any node, so none may still show what was doomed.
+	if untidy || m.last.After(c.marks.Settled) {
+		c.fail(causeLeft, now)
+		return
+	}
+	m.dropNotices()
+	c.clients = slices.DeleteFunc(c.clients, func(other *clientState) bool { return other == m })
+	delete(c.byAddr, m.addr)
+	if delete(m.job.clients, m.Client); len(m.job.clients) == 0 {
+		delete(c.jobs, m.Run)
+		delete(c.fruitless, m.Run)
+		c.endRestore()
+	}
+	c.dismiss(m.addr, m.origin)
+}
+
+// dismiss tells a client that is not registered how its attempts ended.
+func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin) {
+	switch epoch := wire.EpochOf(origin); {
+	case epoch == c.state.Epoch: // it left with nothing above the horizon
+		c.send(to, &protocol.Dismissal{Origin: origin, End: &protocol.EpochEnd{Epoch: epoch, Horizon: c.marks.Horizon}})
+	case epoch < c.state.Epoch: // of a later one, only this coordinator's successor knows
+		c.send(to, &protocol.Dismissal{Origin: origin, End: c.state.EndOf(epoch)})
+	}
+}
+
+// dropNotices stops any rollback from waiting for a client that is gone.
+func (m *clientState) dropNotices() {
+	m.notices = stream.From[protocol.Notice](m.notices.Pushed())
+	m.resumed, m.starved = m.notices.Acked(), false
+}
+
+// A waiting join came while the nodes were still undoing the last epoch.
+type waiting struct {
+	*protocol.Join
+	since time.Time
+}
+
+func (c *coordinator) registerWaiting(now time.Time) {
+	if !c.ready() {
+		return
+	}
+	for from, w := range c.waiting {
+		// A client that is still there has asked again lately.
+		if delete(c.waiting, from); now.Sub(w.since) < c.timing.Patience() {
+			c.onJoin(from, w.Join, now)
+		}
+	}
+}
+
+func (c *coordinator) expire(now time.Time) {
+	if len(c.clients) == 0 && c.recovered() && now.Sub(c.restorerHeard) > c.timing.Lease() {
+		c.endRestore() // whoever began it never came for the registration
+	}
+	if len(c.clients) == 0 || len(c.left) > protocol.MaxClients {
+		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.timing.Lease() })
+	}
+	if slices.ContainsFunc(c.clients, func(m *clientState) bool { return now.Sub(m.heard) > c.timing.Lease() }) {
+		c.fail(causeLease, now)
+	}
+	for job := range c.groups {
+		c.dropProcesses(job, now, func(h process) bool { return now.Sub(h.heard) > c.timing.Lease() })
+	}
+}
+
+// passTurn gives the turn to one starved client at a time, in rotation.
+func (c *coordinator) passTurn() {
+	if c.turn != nil && c.turn.starved {
+		return
+	}
+	start := slices.Index(c.clients, c.turn) + 1
+	c.turn = nil
+	for i := range c.clients {
+		if m := c.clients[(start+i)%len(c.clients)]; m.starved {
+			c.turn = m
+			return
+		}
+	}
+}
+
+func (c *coordinator) turnOf(m *clientState) protocol.Turn {
+	switch {
+	case c.global != nil, m.job.missing > 0, m.Guarded && m.job.guard == nil:
+		return protocol.TurnWait
+	case c.turn == m:
+		return protocol.TurnYours
+	case c.turn != nil && slices.Contains(c.turn.rivals, m.origin):
+		return protocol.TurnWait
+	}
+	return protocol.TurnNone
+}
+
+func (c *coordinator) tellClient(m *clientState, now time.Time) {
+	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Done: m.job.done, Roster: c.roster()}
+	notices := m.notices.Next(now, c.timing.Patience())
+	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Roster != m.told.Roster || v.Turn != m.told.Turn
+	if news || lagging || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
+		m.told, m.lastTold = v, now
+		v.Notices = notices
+		c.send(m.addr, &v)
+	}
+}

@@ -1,0 +1,219 @@
+// Package coordinator decides the fate of every attempt, and tells nodes and clients.
+//
+// It promises that the attempts which it lets the horizon pass are serial in stamp order and on disk on every replica that
+// serves, and that it says nothing before the journal has it. It is a step function, and [Server] is its shell.
+package coordinator
+
+import (
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// The coordinator decides the fate of every attempt. It is a step function:
+// messages and ticks go in, effects come out, and Server supplies the
+// disk, the network and the time. That time is steady; see wall for the time of day.
+type coordinator struct {
+	replicas int
+	survey   *distance.Survey // its own
+	timing   distance.Timing  // which allows for the farthest client too
+
+	state         journal.State // what the journal must know
+	marks         protocol.Watermarks
+	latest        hlc.Time  // the highest bound heard
+	tentative     hlc.Stamp // the highest that a node has logged, if the clocks allow it
+	serial        *monitor.Serial
+	accused       accusations
+	nodes         []nodeState
+	absent        quorum.Set        // among state.Away
+	rosters       uint64            // counts the changes of either
+	refilled      quorum.Set        // the nodes that have been catching up in this epoch
+	skew          time.Duration     // see setSkew
+	groups        map[string]*group // by job
+	generations   uint32
+	registrations uint32 // given out in this epoch
+	clients       []*clientState
+	byAddr        map[transport.Addr]*clientState
+	left          map[transport.Addr]time.Time // clients that have left lately
+	jobs          map[string]*jobState         // by join.Run
+	quiet         hlc.Stamp                    // the highest bound when there were last no clients
+	turn          *clientState                 // whose starved task runs alone
+
+	// barrier is the rollback that ended the last epoch. Nobody is registered until
+	// every node has it, since the monitor has forgotten what it undid.
+	barrier       uint64
+	waiting       map[transport.Addr]waiting
+	global        *globalRollback
+	kept          *snapshot.Kept // the latest periodic snapshot
+	fruitless     map[string]int // by join.Run; see maxFruitless
+	restorer      transport.Addr
+	restorerHeard time.Time
+
+	ongoing []*ongoing // rollbacks that some node or client has yet to finish
+
+	journaled journal.State
+	out       effects
+}
+
+// effects are what a step asks for. No message may be sent before the state and
+// the decided rollbacks are on disk.
+type effects struct {
+	state       *journal.State
+	decided     []journal.Rollback
+	finished    []journal.Rollback
+	messages    []addressed
+	nodeChanges []nodeChange
+	fatal       error // the coordinator must stop
+}
+
+type addressed struct {
+	to  transport.Addr
+	msg transport.Message
+}
+
+// newCoordinator carries on from a journal: its state, and the rollbacks that some
+// node may lack, which are the last len(unfinished).
+func newCoordinator(nodes, replicas int, from journal.State, unfinished []journal.Rollback, now time.Time) *coordinator {
+	c := &coordinator{
+		replicas:  replicas,
+		survey:    &distance.Survey{},
+		state:     from,
+		journaled: from,
+		marks:     protocol.Watermarks{Decided: from.Horizon, Horizon: from.Horizon},
+		serial:    monitor.NewSerial(),
+		nodes:     make([]nodeState, nodes),
+		byAddr:    map[transport.Addr]*clientState{},
+		left:      map[transport.Addr]time.Time{},
+		jobs:      map[string]*jobState{},
+		waiting:   map[transport.Addr]waiting{},
+		fruitless: map[string]int{},
+		absent:    from.Away,
+		groups:    map[string]*group{},
+		barrier:   from.Rollbacks,
+	}
+	for i := range c.nodes {
+		c.nodes[i].heard = now
+		c.nodes[i].undos = stream.From[wire.Rollback](from.Rollbacks - uint64(len(unfinished)))
+	}
+	for _, r := range unfinished {
+		c.dispatch(r, nil)
+	}
+	if from.Busy {
+		c.fail(causeCrash, now)
+	} else {
+		c.state.EndEpoch(protocol.EpochEnd{Epoch: from.Epoch, Horizon: from.Horizon})
+		c.endRestore()
+	}
+	return c
+}
+
+func (c *coordinator) send(to transport.Addr, m transport.Message) {
+	c.out.messages = append(c.out.messages, addressed{to, m})
+}
+
+// receive takes in one message. Its consequences come with the next tick.
+func (c *coordinator) receive(from transport.Addr, m transport.Message, now time.Time) {
+	switch m := m.(type) {
+	case *protocol.Join:
+		c.onJoin(from, m, now)
+	case *protocol.Report:
+		c.onReport(from, m, now)
+	case *wire.Status:
+		c.send(from, &wire.Reply{ID: m.ID, Standing: c.standing()})
+	case *protocol.PlanRequest:
+		c.onPlanRequest(from, m, now)
+	case *wire.Progress:
+		c.onProgress(int(from.ID), m, now)
+	}
+}
+
+// tick decides all that can be decided.
+func (c *coordinator) tick(now time.Time) effects {
+	c.retime()
+	c.expire(now)
+	c.evict(now)
+	c.state.Founded = c.state.Founded || c.ready()
+	c.registerWaiting(now)
+	if c.global == nil {
+		c.decide(now)
+	}
+	ceiling := c.ceiling(now)
+	c.advance(ceiling)
+	c.checkpoint(now)
+	if c.global != nil && !c.marks.Horizon.Before(ceiling) {
+		c.rollBackAll()
+	}
+	c.passTurn()
+	c.finish(now)
+	for id := range c.nodes {
+		c.tellNode(id, now)
+	}
+	for _, m := range c.clients {
+		c.tellClient(m, now)
+	}
+
+	c.state.Horizon, c.state.Busy = c.marks.Horizon, len(c.clients) > 0
+	if !c.state.Same(c.journaled) {
+		c.journaled = c.state
+		c.out.state = new(c.state)
+	}
+	out := c.out
+	c.out = effects{}
+	return out
+}
+
+// retime has every timeout follow the latest measurements.
+func (c *coordinator) retime() {
+	c.timing = c.survey.Timing
+	for _, m := range c.clients {
+		c.timing = c.timing.Reaching(m.RoundTrip)
+	}
+	for _, w := range c.waiting {
+		c.timing = c.timing.Reaching(w.RoundTrip)
+	}
+	for _, w := range c.groups {
+		for _, h := range w.processes {
+			c.timing = c.timing.Reaching(h.roundTrip)
+		}
+	}
+}
+
+// advance moves the horizon, as far as given at most, and what follows from it.
+func (c *coordinator) advance(horizon hlc.Stamp) {
+	for _, m := range c.clients {
+		horizon = hlc.Min(horizon, m.holds())
+	}
+	settled := hlc.Max(c.marks.Horizon, horizon)
+	for n := range c.present {
+		settled = hlc.Min(settled, n.horizon)
+	}
+	c.marks = c.marks.Max(protocol.Watermarks{Horizon: horizon, Settled: settled})
+
+	forget := c.marks.Settled
+	for _, m := range c.clients {
+		forget = hlc.Min(forget, m.oldestFloor())
+	}
+	c.serial.Forget(forget)
+	c.accused.forget(c.marks.Decided.Time.Add(-c.timing.Lease()))
+	for _, d := range c.jobs {
+		if c.global == nil {
+			d.close(c.marks.Settled)
+		}
+	}
+}
+
+func (c *coordinator) standing() *wire.Standing {
+	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes}
+	s.Mark = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}
+	return s
+}

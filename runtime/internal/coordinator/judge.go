@@ -1,0 +1,124 @@
+package coordinator
+
+import (
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A jobState is what the coordinator knows of one job that has clients.
+type jobState struct {
+	clients    map[int]*clientState // by client
+	generation uint64               // of its group
+	placed     uint64               // as in join
+	since      hlc.Time             // when its first client joined
+	missing    int                  // clients yet to be registered; the job starts when there are none
+	// A job is short once a client has stopped or a task has failed. It may drain, but it is not done
+	// then: only a new plan can find what is left.
+	done, short bool
+	strategy    protocol.Strategy
+	admitted    int // attempts
+	// If the strategy holds commits back, they go no further than commitPoint, which was
+	// set at pointSet, after committable attempts. A checkpoint sets it every period.
+	commitPoint hlc.Stamp
+	pointSet    time.Time
+	committable int
+	period      time.Duration
+
+	guard *monitor.Guard // nil until the job's monitors have primed it
+}
+
+func (c *coordinator) newJob(j *protocol.Join, now time.Time) *jobState {
+	d := &jobState{
+		strategy: j.Strategy, clients: map[int]*clientState{}, since: j.Now, missing: j.Registrations, generation: j.Generation, placed: j.Placed, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+	}
+	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
+	// such a task through is the patience of selective rollback.
+	if c.fruitless[j.Run] >= maxFruitless {
+		d.strategy = protocol.Selective
+	}
+	return d
+}
+
+// drained reports whether the job has no attempt left to make or to be decided.
+func (d *jobState) drained() bool {
+	for _, m := range d.clients {
+		if !m.drained || m.drainedOf < m.notices.Pushed() || len(m.queue) > 0 {
+			return false
+		}
+	}
+	return d.missing == 0
+}
+
+// close notes whether the job is done, given how much has settled.
+func (d *jobState) close(settled hlc.Stamp) {
+	if d.done || d.short || !d.drained() {
+		return
+	}
+	for _, m := range d.clients {
+		if m.last.After(settled) {
+			return
+		}
+	}
+	d.done = true
+}
+
+// prime gives the job its guard, unless another of its processes was first.
+func (d *jobState) prime(t protocol.Finding) {
+	if d.guard != nil {
+		return
+	}
+	d.guard, _ = monitor.NewGuard(t.Predicates) // the sender has compiled them already
+	for i := range t.State {
+		d.guard.Admit(&t.State[i])
+	}
+}
+
+// judge returns what there is against a, or nil. It is known if its finder has told
+// the job of it already.
+func (c *coordinator) judge(a candidate, now time.Time) (v *monitor.Violation, known bool) {
+	if v, known = c.uphold(a); v != nil {
+		return v, known
+	}
+	if v = c.serial.Check(&a.Attempt); v == nil && a.client.job.guard != nil {
+		v = a.client.job.guard.Check(&a.Attempt)
+	}
+	if v != nil {
+		v.Detection = max(0, now.Sub(a.Stamp.Time.Wall()))
+	}
+	return v, false
+}
+
+func (c *coordinator) admit(a candidate) {
+	for _, x := range c.accused.against[a.Stamp] {
+		c.report(x, a.Writes)
+	}
+	c.serial.Admit(&a.Attempt)
+	a.client.job.admitted++
+	a.client.job.short = a.client.job.short || a.Failed
+	for id := range c.absent.All() {
+		c.nodes[id].missed++
+	}
+	if len(a.Scheduled) > 0 {
+		c.deliver(a)
+	}
+	if guard := a.client.job.guard; guard != nil {
+		guard.Admit(&a.Attempt)
+	}
+}
+
+// deliver sends the tasks that a has scheduled to their clients.
+func (c *coordinator) deliver(a candidate) {
+	byClient := map[int][]int{}
+	for _, h := range a.Scheduled {
+		byClient[h.Client] = append(byClient[h.Client], h.Task)
+	}
+	for client, tasks := range byClient {
+		// A client that has left has stopped the job. The store remembers its tasks.
+		if m := a.client.job.clients[client]; m != nil {
+			m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks})
+		}
+	}
+}

@@ -1,0 +1,251 @@
+package coordinator
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A node is in one of three states:
+//
+//	serving      it has every write below the horizon, and the horizon waits for it
+//	absent       it fell silent; clients leave it out, and the horizon does not wait
+//	catching up  the horizon waits for it again, but it is not read until it has copied
+//	             what it missed
+//
+// At most a minority of each key's replicas is ever absent. So a committed write is on a
+// majority, and on every node that a task can read.
+
+// A nodeState is the coordinator's view of one node.
+type nodeState struct {
+	incarnation uint64 // zero until it has been heard
+	// from is the first epoch that this incarnation may serve, and admitted says that it knows.
+	from     wire.Epoch
+	admitted bool
+	catchUp  *wire.CatchUp
+	heard    time.Time
+	awaited  time.Time     // it has been promised that it is not done without before then
+	offset   time.Duration // of its clock from ours
+	// doubted is the last incarnation to come with a damaged log, and doubtedAt when it did.
+	doubted   uint64
+	doubtedAt time.Time
+
+	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
+	horizon hlc.Stamp                    // as acknowledged
+
+	windowBytes, missed int64 // for its gauges
+
+	told     protocol.Watermarks
+	toldKept *snapshot.Kept
+	lastTold time.Time
+}
+
+type nodeChange struct {
+	node  int
+	state string
+}
+
+// shift notes that a node's state has changed, and with it the roster.
+func (c *coordinator) shift(node int, state string) {
+	c.rosters++
+	c.out.nodeChanges = append(c.out.nodeChanges, nodeChange{node, state})
+}
+
+const (
+	causeNode   = "node-returned"
+	causeSilent = "node-silent"
+)
+
+func (c *coordinator) roster() wire.Roster {
+	return wire.Roster{Version: c.rosters, Absent: uint64(c.absent), Unread: uint64(c.state.Away)}
+}
+
+// spare returns how many nodes may be absent.
+func (c *coordinator) spare() int { return (c.replicas - 1) / 2 }
+
+// present yields the nodes that the horizon waits for.
+func (c *coordinator) present(yield func(*nodeState) bool) {
+	for id := range c.nodes {
+		if !c.absent.Has(id) && !yield(&c.nodes[id]) {
+			return
+		}
+	}
+}
+
+// silence returns how long a node may be silent before it is done without. It trusts the coordinator for half of
+// what is left of that.
+func (c *coordinator) silence() time.Duration { return c.timing.Lease() * 2 / 3 }
+
+// evict stops waiting for the nodes that have fallen silent while the others have not.
+func (c *coordinator) evict(now time.Time) {
+	silence, lively := c.silence(), 0
+	for id := range c.nodes {
+		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 {
+			lively++
+		}
+	}
+	for id := range c.nodes {
+		n := &c.nodes[id]
+		// Those that are catching up must be left a node to copy from.
+		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
+		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
+			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
+			c.shift(id, "absent")
+			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
+			// Its objection may be the only one to a write that another took before it had caught up.
+			if c.refilled&^c.absent != 0 && len(c.clients) > 0 {
+				c.fail(causeSilent, now)
+			}
+		}
+	}
+}
+
+// ErrJournalBehind stops a coordinator for good.
+var ErrJournalBehind = errors.New("the journal is older than the nodes' data, so it has been lost or replaced")
+
+func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
+	if id >= len(c.nodes) || p.Epoch > c.state.Epoch {
+		return // this coordinator is deposed, and will find out when it next writes
+	}
+	if p.Mark.Rollback > c.state.Rollbacks || p.Mark.Horizon.After(c.marks.Horizon) {
+		c.out.fatal = fmt.Errorf("node %d: %w", id, ErrJournalBehind)
+		return
+	}
+	n := &c.nodes[id]
+	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
+	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
+		n.awaited = until
+	}
+	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
+		return
+	}
+	n.admitted = n.admitted || p.From == n.from
+	if !c.tooFarAhead(p.Tentative.Time, now) {
+		c.tentative = hlc.Max(c.tentative, p.Tentative)
+	}
+	if n.catchUp != nil && p.CaughtUp == n.catchUp.Mark.Rollback {
+		n.catchUp, c.state.Away = nil, c.state.Away&^quorum.Only(id)
+		n.missed = 0
+		c.shift(id, "serving")
+	}
+	n.undos.Ack(p.Mark.Rollback, now)
+	n.horizon = hlc.Max(n.horizon, p.Mark.Horizon)
+	for _, swap := range p.Swaps {
+		c.noteSwap(id, swap)
+	}
+}
+
+// welcomeBack deals with a node that has restarted or was absent. It is false if the node has
+// lost data, or may have, that there is nowhere yet to get from.
+func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool {
+	n, me := &c.nodes[id], quorum.Only(id)
+	lacks := c.state.Away.Has(id) || p.Incomplete && c.state.Founded
+	copies := (c.state.Away | me).Len() < c.replicas
+	if lacks && !copies {
+		return false
+	}
+	// What it acknowledged and had not synced is gone, locks among it. And if it was absent,
+	// the clients at work are not writing to it.
+	refill := lacks || p.Doubtful && copies
+	if refill && !lacks && !c.othersVouch(id, p.Incarnation, now) {
+		return false
+	}
+	if refill || len(c.clients) > 0 {
+		c.fail(causeNode, now)
+	}
+	n.incarnation, n.from, n.admitted, n.lastTold = p.Incarnation, c.state.Epoch, false, time.Time{}
+	if refill {
+		n.catchUp = &wire.CatchUp{Mark: retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}}
+		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
+		c.absent, c.state.Away, c.refilled = c.absent&^me, c.state.Away|me, c.refilled|me
+		c.shift(id, "catching up")
+	}
+	return true
+}
+
+// othersVouch reports whether a node that is only in doubt can afford to catch up, for which it drops writes that may
+// have committed. If that leaves a minority, those must first show that they have not lost their own disks.
+func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) bool {
+	n, away := &c.nodes[id], c.state.Away|quorum.Only(id)
+	if n.doubted != incarnation {
+		n.doubted, n.doubtedAt = incarnation, now
+	}
+	for other := range c.nodes {
+		if away.Len() > c.spare() && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
+			return false
+		}
+	}
+	return true
+}
+
+func (c *coordinator) tellNode(id int, now time.Time) {
+	n := &c.nodes[id]
+	due := now.Sub(n.lastTold) >= c.timing.Patience()/4
+	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
+	if !c.absent.Has(id) {
+		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
+		d.Mark, d.Decided, d.Keep = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}, c.marks.Decided, c.kept
+		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
+		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
+	}
+	if due {
+		n.told, n.toldKept, n.lastTold = c.marks, c.kept, now
+		c.send(transport.Node(id), d)
+	}
+}
+
+// swapped returns the last rollback that every node present has on disk.
+func (c *coordinator) swapped() uint64 {
+	last := c.state.Rollbacks
+	for n := range c.present {
+		last = min(last, n.undos.Acked())
+	}
+	return last
+}
+
+// ready reports whether clients may be registered.
+func (c *coordinator) ready() bool {
+	for n := range c.present {
+		if !n.admitted {
+			return false
+		}
+	}
+	return c.recovered() && c.absent.Len() <= c.spare()
+}
+
+// wall returns the time of day: the median of the nodes' clocks and the coordinator's own, so
+// that no one wrong clock can have the right ones refused.
+func (c *coordinator) wall(now time.Time) time.Time {
+	offsets := append(make([]time.Duration, 0, 8), 0)
+	for n := range c.present {
+		offsets = append(offsets, n.offset)
+	}
+	slices.Sort(offsets)
+	median := offsets[len(offsets)/2]
+	if median.Abs() < hlc.DefaultMaxOffset/2 { // an offset includes the message's delay
+		median = 0
+	}
+	return now.Add(c.skew + median)
+}
+
+func (c *coordinator) tooFarAhead(t hlc.Time, now time.Time) bool {
+	return t > hlc.FromWall(c.wall(now)).Add(hlc.DefaultMaxOffset)
+}
+
+// setSkew tells the coordinator how its time of day stands to the steady time that it is given.
+func (c *coordinator) setSkew(skew time.Duration) {
+	for id := range c.nodes {
+		c.nodes[id].offset -= skew - c.skew
+	}
+	c.skew = skew
+}

@@ -1,0 +1,213 @@
+package coordinator
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A Server is the shell around a coordinator.
+type Server struct {
+	link      transport.Link
+	meter     *distance.Meter
+	journal   *journal.Journal
+	telemetry Telemetry
+	gauges    metric.Registration
+	rollbacks metric.Int64Counter
+	listings  chan struct{} // one for each that is being answered
+
+	mu   sync.Mutex
+	core *coordinator
+
+	failed           func(error) // called if it cannot go on
+	failure          error       // the loop's own, until it has ended
+	wake, stopping   chan struct{}
+	running, listing sync.WaitGroup
+}
+
+// Start carries on from j, which it takes over. It calls failed if it cannot go on.
+func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, failed func(error)) (*Server, error) {
+	from, unfinished, err := j.Load()
+	if err != nil {
+		return nil, errors.Join(err, j.Close())
+	}
+	s := &Server{
+		link:      fabric.Net.Listen(transport.Coordinator),
+		meter:     fabric.Meter(fabric.Home()),
+		journal:   j,
+		listings:  make(chan struct{}, 4),
+		telemetry: telemetry,
+		failed:    failed,
+		wake:      make(chan struct{}, 1),
+		stopping:  make(chan struct{}),
+	}
+	s.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, from, unfinished, time.Now())
+	if s.gauges, err = s.gauge(); err != nil {
+		s.link.Close()
+		return nil, errors.Join(err, j.Close())
+	}
+	s.link.Serve(func(from transport.Addr, m transport.Message) {
+		switch m := m.(type) {
+		case *wire.Ping: // at once, or it would measure the journal
+			s.link.Send(from, (*wire.Pong)(m))
+		case *protocol.ListRollbacks:
+			s.list(from, m)
+		default:
+			s.mu.Lock()
+			s.core.receive(from, m, s.now())
+			s.mu.Unlock()
+			signal(s.wake)
+		}
+	})
+	s.running.Go(s.loop)
+	return s, nil
+}
+
+// now returns the steady time, and keeps the core's time of day right. The caller holds s.mu.
+func (s *Server) now() time.Time {
+	now := time.Now()
+	s.core.setSkew(s.link.Now().Round(0).Sub(now.Round(0)))
+	return now
+}
+
+// loop ticks when there is news, but no more often than the pace, so that
+// violations which come close together share a rollback and an fsync.
+func (s *Server) loop() {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	for {
+		began := time.Now()
+		clients, timing, err := s.step()
+		if err != nil {
+			s.failure = fmt.Errorf("the coordinator has stopped: %w", err)
+			s.failed(s.failure)
+			return
+		}
+		time.Sleep(timing.Pace(clients) - time.Since(began))
+		timer.Reset(timing.Patience() / 4)
+		select {
+		case <-s.stopping:
+			return
+		case <-s.journal.Deposed():
+			s.failure = fmt.Errorf("the coordinator has stopped: %w", journal.ErrDeposed)
+			s.failed(s.failure)
+			return
+		case <-s.wake:
+		case <-timer.C:
+		}
+	}
+}
+
+func (s *Server) step() (clients int, timing distance.Timing, err error) {
+	s.mu.Lock()
+	s.core.survey = s.meter.Survey()
+	out := s.core.tick(s.now())
+	clients, timing = len(s.core.clients), s.core.timing
+	s.mu.Unlock()
+
+	if out.fatal != nil {
+		return 0, timing, out.fatal
+	}
+	s.tell(&out)
+	if out.state != nil {
+		if err := s.journal.Write(*out.state, append(out.decided, out.finished...)); err != nil {
+			return 0, timing, err
+		}
+	}
+	s.mu.Lock()
+	s.core.written(s.now())
+	s.mu.Unlock()
+	for _, m := range out.messages {
+		s.link.Send(m.to, m.msg)
+	}
+	return clients, timing, nil
+}
+
+// AwaitRecovery returns once the store shows only what is committed.
+func (s *Server) AwaitRecovery(ctx context.Context) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, time.Minute, errors.New("the nodes have not undone what was left open"))
+	defer cancel()
+	for ctx.Err() == nil {
+		s.mu.Lock()
+		recovered := s.core.ready() && !s.core.marks.Settled.Before(s.core.tentative)
+		s.mu.Unlock()
+		if recovered {
+			return nil
+		}
+		time.Sleep(s.meter.Survey().Pace(0))
+	}
+	return context.Cause(ctx)
+}
+
+// list answers in the background, since reading the journal must not hold up the handler.
+func (s *Server) list(to transport.Addr, q *protocol.ListRollbacks) {
+	select {
+	case s.listings <- struct{}{}:
+		s.listing.Go(func() {
+			s.link.Send(to, s.page(q))
+			<-s.listings
+		})
+	default:
+		s.link.Send(to, &wire.Reply{ID: q.ID, Pending: true}) // it will ask again
+	}
+}
+
+func (s *Server) page(q *protocol.ListRollbacks) *wire.Reply {
+	const maxBytes = 1 << 20
+	page, size := &wire.Reply{ID: q.ID}, 0
+	for r, err := range s.journal.Rollbacks(q.From) {
+		if page.More = size >= maxBytes; page.More {
+			break
+		}
+		var data []byte
+		if err == nil {
+			data, err = wire.MarshalCBOR(r)
+		}
+		if err != nil {
+			return &wire.Reply{ID: q.ID, Refusal: wire.Refuse(err)}
+		}
+		page.Rollbacks, page.Next, size = append(page.Rollbacks, data), r.ID+1, size+len(data)
+	}
+	return page
+}
+
+func (s *Server) stop() {
+	close(s.stopping)
+	s.running.Wait()
+	s.link.Close()
+	s.listing.Wait()
+	_ = s.gauges.Unregister() // at worst the last readings stay
+}
+
+// Kill stops the server where it is, as a crash would.
+func (s *Server) Kill() error {
+	s.stop()
+	return s.journal.Close()
+}
+
+// Close stops it in good order, and returns why it had failed if it had.
+func (s *Server) Close() error {
+	if s.stop(); s.failure == nil {
+		_, _, s.failure = s.step() // the last clients may have left since the last tick
+	}
+	return errors.Join(s.failure, s.journal.Close())
+}
+
+// signal wakes whoever waits on c, now or next.
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,56 @@
+package journal
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// State is all that a coordinator needs to carry on after another.
+type State struct {
+	Epoch   wire.Epoch `json:"epoch"`
+	Horizon hlc.Stamp  `json:"horizon"`
+	// Busy says that clients are registered, who may have written above the horizon.
+	Busy bool `json:"busy"`
+	// Rollbacks counts those decided, and Finished those that every node has.
+	Rollbacks uint64 `json:"rollbacks"`
+	Finished  uint64 `json:"finished"`
+	// Founded says that the nodes have started once, so an empty one has lost its disk. Away
+	// has those that are absent or catching up.
+	Founded bool       `json:"founded"`
+	Away    quorum.Set `json:"away"`
+	// Restores counts the beginnings and the ends of restores.
+	Restores uint64 `json:"restores"`
+	// Ends are where the latest epochs ended, oldest first.
+	Ends []protocol.EpochEnd `json:"cuts,omitempty"`
+}
+
+// Same need not compare the ends, which change only with the epoch.
+func (s *State) Same(t State) bool {
+	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores &&
+		s.Founded == t.Founded && s.Away == t.Away
+}
+
+// EndEpoch notes where the epoch ended, and begins the next.
+func (s *State) EndEpoch(at protocol.EpochEnd) {
+	s.Ends = append(slices.Clip(s.Ends[max(0, len(s.Ends)-protocol.EndsKept+1):]), at)
+	s.Epoch++
+}
+
+// endsFrom returns the ends of epoch and of those after it.
+func (s *State) endsFrom(epoch wire.Epoch) []protocol.EpochEnd {
+	i, _ := slices.BinarySearchFunc(s.Ends, epoch, func(c protocol.EpochEnd, e wire.Epoch) int { return cmp.Compare(c.Epoch, e) })
+	return s.Ends[i:]
+}
+
+// EndOf returns where epoch ended, or nil if that is forgotten.
+func (s *State) EndOf(epoch wire.Epoch) *protocol.EpochEnd {
+	if ends := s.endsFrom(epoch); len(ends) > 0 && ends[0].Epoch == epoch {
+		return &ends[0]
+	}
+	return nil
+}

@@ -1,0 +1,172 @@
+package protocol
+
+import (
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/codec"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// Formats returns those of this package's messages.
+func Formats() wire.Formats {
+	const clients, coordinator = wire.Clients, wire.Coordinators
+	return wire.Join(
+		wire.Define(wire.Format[*Join]{From: clients, To: coordinator, Sound: (*Join).sound}),
+		wire.Define(wire.Format[*Report]{From: clients, To: coordinator, Sound: (*Report).sound, Append: appendReport, Read: readReport}),
+		wire.Define(wire.Format[*PlanRequest]{From: clients, To: coordinator, Sound: (*PlanRequest).sound}),
+		wire.Define(wire.Format[*ListRollbacks]{From: clients, To: coordinator}),
+		wire.Define(wire.Format[*Welcome]{From: coordinator, To: clients}),
+		wire.Define(wire.Format[*Verdict]{From: coordinator, To: clients, Append: appendVerdict, Read: readVerdict}),
+		wire.Define(wire.Format[*Dismissal]{From: coordinator, To: clients}),
+	)
+}
+
+// maxRegistrations is the most that a job takes: each of its processes has a client, and may have one for its monitors.
+const maxRegistrations = 2 * MaxClients
+
+func (j *Join) sound(int) bool {
+	return uint(j.Client) < maxRegistrations && uint(j.Registrations) <= maxRegistrations
+}
+
+func (e *PlanRequest) sound(nodes int) bool {
+	regions := nodes + quorum.MaxNodes // each coordinator may have its own
+	strange := func(p Site) bool { return p.Clients < 1 || p.Clients > MaxClients || uint(p.Region) >= uint(regions) }
+	return !slices.ContainsFunc(e.Sites, strange) && CountClients(e.Sites) <= MaxClients && uint(e.Registrations) <= maxRegistrations
+}
+
+// WantsStanding is for [wire.Reply.Answers].
+func (e *PlanRequest) WantsStanding() bool { return !e.Leaving }
+
+func (r *Report) sound(int) bool {
+	return !slices.ContainsFunc(r.Findings.Items, func(t Finding) bool {
+		if t.Accusation != nil {
+			return len(t.Accusation.Blamed) == 0
+		}
+		_, err := monitor.NewGuard(t.Predicates)
+		return err != nil
+	})
+}
+
+func appendReport(b []byte, p *Report) []byte {
+	b = appendStretch(appendOrigin(b, p.Origin), p.Attempts, appendAttempt)
+	b = appendStretch(b, p.Findings, func(b []byte, t Finding) []byte { return wire.AppendCBOR(b, t) })
+	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
+	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip))
+	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy)
+	return codec.AppendList(b, p.Rivals, appendOrigin)
+}
+
+func readReport(r *codec.Reader, p *Report) {
+	*p = Report{
+		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Findings: readStretch(r, readCBOR[Finding]),
+		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
+		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()),
+		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(),
+		Rivals: codec.List(r, readOrigin),
+	}
+}
+
+func appendAttempt(b []byte, a AttemptReport) []byte {
+	b = codec.AppendList(codec.AppendStamp(b, a.Stamp), a.Reads, func(b []byte, read monitor.Read) []byte {
+		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(b, read.Key), read.Version), read.Node)
+	})
+	b = codec.AppendList(b, a.Writes, func(b []byte, w monitor.Write) []byte {
+		return codec.AppendList(codec.AppendBytes(b, w.Key), w.Facts, appendFact)
+	})
+	b = appendEach(codec.AppendInt(b, a.Task), codec.AppendStamp, a.Floor, a.Held)
+	b = codec.AppendList(b, a.Scheduled, func(b []byte, h Scheduled) []byte { return codec.AppendInt(codec.AppendInt(b, h.Client), h.Task) })
+	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
+		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
+	}
+	return appendEach(b, codec.AppendBool, a.Alone, a.Failed)
+}
+
+func readAttempt(r *codec.Reader) (a AttemptReport) {
+	a.Stamp = r.Stamp()
+	a.Reads = codec.List(r, func(r *codec.Reader) monitor.Read {
+		return monitor.Read{Key: r.Text(), Version: r.Stamp(), Node: r.Int()}
+	})
+	a.Writes = codec.List(r, func(r *codec.Reader) monitor.Write {
+		return monitor.Write{Key: r.Text(), Facts: codec.List(r, readFact)}
+	})
+	a.Task, a.Floor, a.Held = r.Int(), r.Stamp(), r.Stamp()
+	a.Scheduled = codec.List(r, func(r *codec.Reader) Scheduled { return Scheduled{r.Int(), r.Int()} })
+	if r.Bool() {
+		copy(a.Span.Trace[:], r.Bytes())
+		copy(a.Span.Span[:], r.Bytes())
+	}
+	a.Alone, a.Failed = r.Bool(), r.Bool()
+	return a
+}
+
+func appendFact(b []byte, f monitor.Fact) []byte {
+	b = codec.AppendInt(codec.AppendInt(b, f.Predicate), f.Literal)
+	return codec.AppendBytes(codec.AppendBool(codec.AppendBytes(b, f.Instance), f.Holds), f.Value)
+}
+
+func readFact(r *codec.Reader) monitor.Fact {
+	return monitor.Fact{Predicate: r.Int(), Literal: r.Int(), Instance: r.Text(), Holds: r.Bool(), Value: r.Text()}
+}
+
+func appendVerdict(b []byte, v *Verdict) []byte {
+	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
+	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
+	b = appendEach(b, codec.AppendUint, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
+	return codec.AppendBool(codec.AppendTime(b, v.Now), v.Done)
+}
+
+func readVerdict(r *codec.Reader, v *Verdict) {
+	*v = Verdict{
+		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
+		Marks:    Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
+		Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
+		Now: r.Time(), Done: r.Bool(),
+	}
+}
+
+func appendNotice(b []byte, n Notice) []byte {
+	b = codec.AppendList(codec.AppendStamp(b, n.Stamp), n.Scheduled, codec.AppendInt)
+	b = codec.AppendUint(codec.AppendBool(b, n.Known), n.Rollback)
+	if reflect.ValueOf(n.Violation).IsZero() {
+		return codec.AppendBool(b, false)
+	}
+	return wire.AppendCBOR(codec.AppendBool(b, true), n.Violation)
+}
+
+func readNotice(r *codec.Reader) Notice {
+	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, (*codec.Reader).Int), Known: r.Bool(), Rollback: r.Uint()}
+	if r.Bool() {
+		n.Violation = readCBOR[monitor.Violation](r)
+	}
+	return n
+}
+
+func appendEach[T any](b []byte, appendItem func([]byte, T) []byte, items ...T) []byte {
+	for _, item := range items {
+		b = appendItem(b, item)
+	}
+	return b
+}
+
+func appendStretch[T any](b []byte, s stream.Stretch[T], appendItem func([]byte, T) []byte) []byte {
+	return codec.AppendList(codec.AppendUint(b, s.After), s.Items, appendItem)
+}
+
+func readStretch[T any](r *codec.Reader, readItem func(*codec.Reader) T) stream.Stretch[T] {
+	return stream.Stretch[T]{After: r.Uint(), Items: codec.List(r, readItem)}
+}
+
+func appendOrigin(b []byte, o hlc.Origin) []byte { return codec.AppendUint(b, uint64(o)) }
+
+func readOrigin(r *codec.Reader) hlc.Origin { return hlc.Origin(r.Uint()) }
+
+func readCBOR[T any](r *codec.Reader) (v T) {
+	wire.ReadCBOR(r, &v)
+	return v
+}

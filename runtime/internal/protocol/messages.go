@@ -1,0 +1,257 @@
+// Package protocol is all that a client and the coordinator say to each other, and how it crosses a wire. Each message
+// states where its sender stands, so that one lost or repeated does no harm.
+package protocol
+
+import (
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/monitor"
+)
+
+// A Join asks to be registered.
+type Join struct {
+	// Job is the job's name, and Run an id that it has even without one.
+	Job, Run string
+	// Client is one of so many Registrations that the job takes.
+	Client, Registrations int
+	Strategy              Strategy
+	CheckpointEvery       time.Duration
+	// Restores is the coordinator's count when the job was started. Restoring is set, to the
+	// stamp gone back to, if the job is a restore.
+	Restores  uint64
+	Restoring *hlc.Stamp
+	// Generation is that of the plan that the client works to, or zero if the job has no group.
+	Generation uint64
+	// Placed is a digest of which client has each task. A group goes by that of its process of Rank 0.
+	Placed uint64
+	Rank   int
+	// Guarded jobs wait until their monitors have primed a guard.
+	Guarded bool
+	Now     hlc.Time
+	// RoundTrip is as in report.
+	RoundTrip time.Duration
+}
+
+// A Welcome answers a join.
+type Welcome struct {
+	Origin hlc.Origin
+	Marks  Watermarks
+	// Every stamp of the client's must be after Marks.Decided and Quiet. Before Quiet,
+	// no client that is still registered has written.
+	Quiet  hlc.Stamp
+	Turn   Turn
+	Roster wire.Roster
+	// Sequential says that the job has fallen back on locks.
+	Sequential bool
+
+	// If any of these is set, the client is not registered. Replan is the generation that no longer holds.
+	Refusal   string
+	Restored  bool
+	Misplaced bool
+	Replan    uint64
+}
+
+// Watermarks tell how far the cluster has come. Settled ≤ Horizon ≤ Decided.
+type Watermarks struct {
+	// Decided: each attempt up to here is known to survive or to be doomed.
+	Decided hlc.Stamp
+	// Horizon: each survivor is also on disk on all its replicas, and final.
+	Horizon hlc.Stamp
+	// Settled: each replica has also undone the doomed.
+	Settled hlc.Stamp
+}
+
+// Max returns the further of each pair.
+func (w Watermarks) Max(v Watermarks) Watermarks {
+	return Watermarks{hlc.Max(w.Decided, v.Decided), hlc.Max(w.Horizon, v.Horizon), hlc.Max(w.Settled, v.Settled)}
+}
+
+// A Report is a client's heartbeat, with its new attempts.
+type Report struct {
+	Origin   hlc.Origin
+	Attempts stream.Stretch[AttemptReport]
+	Findings stream.Stretch[Finding]
+	// Bound: no attempt stamped up to here will follow those sent so far.
+	// Floor: those that do follow began with this much settled.
+	Bound, Floor hlc.Stamp
+	// Synced: the client's writes up to here are on disk on all their replicas.
+	Synced hlc.Stamp
+	// Notices counts those received. Resumed counts those it has recovered from.
+	Notices, Resumed uint64
+	// RoundTrip is the client's to its farthest server.
+	RoundTrip time.Duration
+	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
+	// Stopping: nor even then, whatever work it has left.
+	Drained, Stopping bool
+	// Starved asks for the turn: that Rivals wait until one task has got through.
+	Starved bool
+	Rivals  []hlc.Origin
+	// Leaving gives up the registration. If that leaves work open, the epoch ends. So it does if
+	// the client is Untidy: it has writes that it cannot see through.
+	Leaving, Untidy bool
+}
+
+// An AttemptReport is one attempt, as the coordinator hears of it.
+type AttemptReport struct {
+	monitor.Attempt
+	Task int
+	// Floor is how much was settled when the attempt began.
+	Floor hlc.Stamp
+	// Held is the stamp with which it announced its locks, if it did.
+	Held      hlc.Stamp
+	Scheduled []Scheduled
+	Span      SpanID
+	// Alone says that it ran in its client's turn, and Failed that its task fails the job if it survives.
+	Alone, Failed bool
+}
+
+// A Finding is an accusation, or else what primes a job's guard. The monitors' client accuses for a cut, and any
+// other client accuses its own attempt of overwriting a plain write.
+type Finding struct {
+	Accusation *monitor.Violation
+	// Known says that the job has heard of the accusation already.
+	Known bool
+
+	Predicates []monitor.Predicate
+	State      []monitor.Attempt
+}
+
+// A Verdict is the coordinator's heartbeat, with its news for one client.
+type Verdict struct {
+	Origin  hlc.Origin
+	Notices stream.Stretch[Notice]
+	// Marks hold only for a client that has every notice sent so far.
+	Marks Watermarks
+	// Attempts and Findings count those received.
+	Attempts, Findings uint64
+	// Now is the highest time heard from anyone. It pulls slow clocks along, for
+	// the slowest holds up every decision.
+	Now  hlc.Time
+	Turn Turn
+	// Roster comes with the Marks that rest on it.
+	Roster wire.Roster
+	// Done says that the job has no work left, and every replica shows its result.
+	Done bool
+}
+
+// A Turn is a client's part in letting a starved task run alone.
+type Turn uint8
+
+// The parts.
+const (
+	TurnNone Turn = iota
+	TurnYours
+	TurnWait // you are the starved task's rival, or your job is not ready to start
+)
+
+// A Notice tells a client of the attempt with Stamp: that it is another client's and has
+// scheduled tasks for this one, or else that it is its own and committed a violation.
+type Notice struct {
+	Stamp     hlc.Stamp
+	Scheduled []int
+
+	Violation monitor.Violation
+	// Known says that the job has heard of it from its own monitors.
+	Known bool
+	// Rollback is the one that undoes the attempt, or zero.
+	Rollback uint64
+}
+
+// A Dismissal tells a client that it is not registered.
+type Dismissal struct {
+	Origin hlc.Origin
+	// The client's attempts up to End stand as it last heard, and the rest are undone. End is nil
+	// if its epoch ended too long ago.
+	End *EpochEnd
+	// Violation is set if the epoch ended for one of the client's, not yet reported.
+	Violation *monitor.Violation
+}
+
+func (*Join) Kind() transport.Kind      { return wire.KindJoin }
+func (*Welcome) Kind() transport.Kind   { return wire.KindWelcome }
+func (*Report) Kind() transport.Kind    { return wire.KindReport }
+func (*Verdict) Kind() transport.Kind   { return wire.KindVerdict }
+func (*Dismissal) Kind() transport.Kind { return wire.KindDismissal }
+
+// A PlanRequest asks for a process's plan, and keeps its place in the group until the next.
+type PlanRequest struct {
+	ID         uint64
+	Job, Nonce string
+	// Terms are the settings that all of a group must share.
+	Terms         string
+	Sites         []Site
+	Registrations int
+	// Processes is how many the job is to wait for, or zero if it has begun.
+	Processes int
+	// RoundTrip is the process's to its farthest server.
+	RoundTrip time.Duration
+	Resume    bool
+	// Staying asks for no plan, and Leaving gives the place up.
+	Staying, Leaving bool
+}
+
+func (*PlanRequest) Kind() transport.Kind { return wire.KindPlanRequest }
+
+// MaxClients is the most clients that a job can have.
+const MaxClients = 4096
+
+// A Strategy is a way to roll back. Package runtime explains each.
+type Strategy string
+
+// The strategies.
+const (
+	Selective  Strategy = "selective"
+	Global     Strategy = "global"
+	Checkpoint Strategy = "checkpoint"
+	Restart    Strategy = "restart"
+	Off        Strategy = "off"
+)
+
+// A Site is one process's clients in one region.
+type Site struct {
+	Region, Clients int
+	// Trip is how long they wait for their quorum, and Think how long a task takes apart from that. Trip is
+	// negative if it is unknown, as it is while no node is away.
+	Trip, Think time.Duration
+
+	// The clients of a stranded site have lost their near replica. They stay registered, and get no tasks.
+	Stranded bool
+}
+
+// CountClients adds up those of sites.
+func CountClients(sites []Site) (clients int) {
+	for _, p := range sites {
+		clients += p.Clients
+	}
+	return clients
+}
+
+// A ListRollbacks asks for a page of rollbacks, from the one numbered From on.
+type ListRollbacks struct{ ID, From uint64 }
+
+func (*ListRollbacks) Kind() transport.Kind { return wire.KindListRollbacks }
+
+// A Scheduled is a task scheduled for another client.
+type Scheduled struct{ Client, Task int }
+
+// An EpochEnd is where an epoch ended, and by which rollback if it needed one.
+type EpochEnd struct {
+	Epoch    wire.Epoch `json:"epoch"`
+	Horizon  hlc.Stamp  `json:"horizon"`
+	Rollback uint64     `json:"rollback"`
+}
+
+// EndsKept is how many epochs may end while a client is away, and it still learn the fate of its attempts.
+const EndsKept = 4096
+
+// A SpanID names a sampled span in another process. It is zero if there is none.
+type SpanID struct {
+	Trace trace.TraceID
+	Span  trace.SpanID
+}

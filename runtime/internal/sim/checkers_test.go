@@ -1,0 +1,102 @@
+package sim
+
+import (
+	"errors"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
+
+func at(t hlc.Time) hlc.Stamp { return hlc.Stamp{Time: t} }
+
+// attempt returns an attempt of the task that has its client's number.
+func attempt(client int, t hlc.Time, read, write Access, fate Fate) Attempt {
+	a := Attempt{
+		Task: Task{0, client}, Client: Client{0, client}, Stamp: at(t), Stamped: time.Unix(int64(t), 0),
+		Reads: []Access{read}, Writes: []Access{write}, Fate: fate,
+	}
+	if fate == FateCommitted {
+		a.Effects = 1
+	}
+	return a
+}
+
+// sound returns a history that keeps every promise. Client 1 misses client 0's write, is undone and tries
+// again. Client 2 shares a key only with a kv client, and reads its write.
+func sound() *History {
+	return &History{
+		Jobs: []Job{{Tasks: 3, Named: true}},
+		Runs: []Run{{Ended: at(40), Succeeded: true}},
+		Attempts: []Attempt{
+			attempt(0, 10, Access{"x", Absent}, Access{"x", "a"}, FateCommitted),
+			attempt(1, 20, Access{"x", Absent}, Access{"y", "b"}, FateUndone),
+			attempt(2, 30, Access{"z", "p"}, Access{"z", "c"}, FateCommitted),
+			attempt(1, 40, Access{"x", "a"}, Access{"y", "d"}, FateCommitted),
+		},
+		Plain:    []PlainWrite{{Access: Access{"z", "p"}, Stamp: at(25), Majority: time.Unix(26, 0)}},
+		Paused:   []Client{{0, 1}},
+		Replicas: []State{{"x": "a", "y": "d", "z": "c"}, {"x": "a", "y": "d", "z": "c"}},
+		Forbidden: func(s State) error {
+			if s["x"] != Absent && s["y"] == "b" {
+				return errors.New("x with y = b")
+			}
+			return nil
+		},
+		Views: []View{{Node: 1, At: at(20), Horizon: at(20), State: State{"x": "a"}}},
+		Done:  map[Task]hlc.Stamp{{0, 0}: at(10), {0, 1}: at(40), {0, 2}: at(30)},
+		Ended: time.Unix(1, 0),
+		Holds: func(int, string) bool { return true },
+	}
+}
+
+func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
+	add := func(h *History, a Attempt) { h.Attempts = append(h.Attempts, a) }
+	restore := Attempt{Stamp: at(50), Fate: FateCommitted, Restores: new(at(30))}
+	for _, c := range []struct {
+		checker func(*History) error
+		spoil   func(*History)
+		want    string
+	}{
+		{Serial, func(h *History) { h.Attempts[3].Reads[0].Value = Absent }, `read x as "", but a serial run has "a"`},
+		{Serial, func(h *History) { h.Plain[0].Stamp = at(35) }, `read z as "p"`},
+		{Serial, func(h *History) { add(h, Attempt{Task: Task{0, 2}, Stamp: at(50), Fate: FateCommitted}) }, "task 2 of job 0 committed twice"},
+		{Serial, func(h *History) { delete(h.Replicas[1], "z") }, `node 1 holds z as ""`},
+		{Serial, func(h *History) { h.Replicas[1]["z"] = "p" }, `node 1 holds z as "p"`},
+		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
+		{Plain, func(h *History) { h.Attempts[2].Reads[0].Value = Absent }, `overwrote the plain write of "p"`},
+		{Plain, func(h *History) { h.Attempts[2].Writes, h.Attempts[2].Yielded = nil, []string{"z"} }, "to no plain write"},
+		{Plain, func(h *History) { h.Plain = append(h.Plain, PlainWrite{Access: Access{"x", "q"}, Stamp: at(50)}) }, `without the later plain write of "q"`},
+		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 of job 0 at"},
+		{Snapshot, func(h *History) { h.Views[0].State["y"] = "b" }, `holds y as "b", but`},
+		{Snapshot, func(h *History) { add(h, restore) }, `leaves y as "d", not ""`},
+		{Final, func(h *History) { delete(h.Done, Task{0, 2}) }, "task 2 of job 0 committed at"},
+		{Final, func(h *History) { add(h, restore) }, "task 1 of job 0 committed at 1970-01-01T00:00:00.000000000Z"},
+		{Final, func(h *History) { h.Attempts[0].RolledBack = true }, "and was rolled back"},
+		{Effects, func(h *History) { h.Attempts[0].Effects = 0 }, "called 0 times"},
+		{Effects, func(h *History) { h.Attempts[0].Effects = 2 }, "called 2 times"},
+		{Effects, func(h *History) { h.Attempts[1].Effects = 1 }, "is undone, and its effect"},
+		{Clocks, func(h *History) { h.Attempts[3].Stamp.Time += hlc.Time(time.Hour) }, "in the future"},
+		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
+		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 of job 0 committed after reading y"},
+		{Selective, func(h *History) { h.Paused = append(h.Paused, Client{0, 2}) }, "client 2 of run 0 had no part in any violation, yet was paused"},
+		{Selective, func(h *History) { h.Attempts[0].Fate = FateUndone }, "though its reads were fresh"},
+		{Selective, func(h *History) { h.Exclusive = true }, "though it held its locks"},
+		{Selective, func(h *History) { add(h, Attempt{Client: Client{0, 2}, Task: Task{0, 2}, Fate: FateAbandoned}) }, "yet redid task 2"},
+		{Progress, func(h *History) { h.Attempts = h.Attempts[:3] }, "run 0 returned nil"},
+		{Progress, func(h *History) { h.Runs[0].Ended = at(30) }, "had not committed"},
+		{Progress, func(h *History) { h.Attempts[1].Fate = FateOpen }, "neither committed nor undone"},
+	} {
+		t.Run(c.want, func(t *testing.T) {
+			h := sound()
+			if err := c.checker(h); err != nil {
+				t.Fatalf("the sound history fails: %v", err)
+			}
+			c.spoil(h)
+			if err := c.checker(h); err == nil || !strings.Contains(err.Error(), c.want) {
+				t.Fatalf("got %v", err)
+			}
+		})
+	}
+}

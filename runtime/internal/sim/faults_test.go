@@ -1,0 +1,263 @@
+package sim
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+)
+
+// A fault is one thing that goes wrong for a while, or that an operator does. Each keeps its own time, so they overlap.
+type fault struct {
+	Kind faultKind
+	// After counts from the Cue, or else from the start.
+	Cue          cue
+	After, Lasts time.Duration
+	// Victim picks a node, a region, a job or a process.
+	Victim   int
+	From, To end // of a link
+
+	begins time.Time     // zero until it is cued
+	cued   chan struct{} // closed then
+}
+
+type faultKind string
+
+const (
+	killNode        faultKind = "kill a node"
+	tearLog         faultKind = "kill a node and tear its log"
+	loseDisk        faultKind = "kill a node and lose its disk"
+	cutTail         faultKind = "kill a node and lose the end of its log"
+	killCoordinator faultKind = "kill the coordinator"
+	killAll         faultKind = "kill every process"
+	killProcess     faultKind = "kill a job's process"
+	stopProcess     faultKind = "ask a job's process to stop"
+	failProcess     faultKind = "have the tasks of a job's process fail"
+	addProcess      faultKind = "start another process on a job"
+	partition       faultKind = "cut a region off"
+	deafen          faultKind = "cut a region off, inwards"
+	mute            faultKind = "cut a region off, outwards"
+	cutLink         faultKind = "cut a link, one way"
+	forsake         faultKind = "cut the links from the coordinator to a region"
+	stallLink       faultKind = "hold a link's messages back"
+	stallClients    faultKind = "hold a region's clients' messages back"
+	slowDown        faultKind = "triple the round trips of a region, or of all"
+	clockAhead      faultKind = "put a clock 8 hours ahead"
+	clockBehind     faultKind = "put a clock 100 s back"
+	keepSnapshot    faultKind = "keep a snapshot"
+	restoreSnapshot faultKind = "restore a snapshot"
+)
+
+var faultKinds = []faultKind{
+	killNode, killNode, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
+	killProcess, killProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
+	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
+	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
+}
+
+// A cue is a moment at which a fault is likely to do harm.
+type cue string
+
+const (
+	nodeReturns     cue = "a node returns"
+	verdictInFlight cue = "a verdict is in flight"
+	epochEnds       cue = "an epoch ends"
+	firstWrite      cue = "a task writes"
+	rollbackDecided cue = "a rollback is decided"
+	rollbackSwapped cue = "a node has swapped"
+)
+
+func (c cue) is(m transport.Message) bool {
+	switch m := m.(type) {
+	case *wire.Request:
+		return c == firstWrite && len(m.Tentative) > 0
+	case *wire.Progress:
+		return c == rollbackSwapped && len(m.Swaps) > 0
+	case *wire.Decision:
+		undoes := len(m.Undos) > 0
+		return c == nodeReturns && m.CatchUp != nil || c == rollbackDecided && undoes || c == epochEnds && undoes && len(m.Undos[0].Fences) > 0 ||
+			c == verdictInFlight && !m.Mark.Horizon.IsZero() && m.Decided != m.Mark.Horizon
+	}
+	return false
+}
+
+func (f *fault) hear(m transport.Message) {
+	if f.begins.IsZero() && f.Cue.is(m) {
+		f.arm()
+	}
+}
+
+func (f *fault) arm() {
+	f.begins = time.Now().Add(f.After)
+	close(f.cued)
+}
+
+func (f *fault) active() bool {
+	since := time.Since(f.begins)
+	return !f.begins.IsZero() && since >= 0 && since < f.Lasts
+}
+
+func (w *world) hinders(f *fault, from, to transport.Addr) bool {
+	region, source, target := f.Victim%w.Store.Network.Regions(), w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to)
+	leaves, enters := source == region && target != region, target == region && source != region
+	switch f.Kind {
+	case partition:
+		return leaves || enters
+	case slowDown:
+		return leaves || enters || f.Victim >= 30
+	case deafen:
+		return enters
+	case mute:
+		return leaves
+	case cutLink, forsake, stallLink:
+		return endOf(from) == f.From && endOf(to) == f.To
+	case stallClients:
+		return from.Role == transport.RoleClient && source == region
+	}
+	return false
+}
+
+// clockError has one clock wrong at a time, as a majority must be right.
+func (w *world) clockError(a transport.Addr) time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, f := range w.faults {
+		if f.Kind != clockAhead && f.Kind != clockBehind || !f.active() {
+			continue
+		}
+		victims := []end{{transport.RoleCoordinator, 0}, {transport.RoleNode, f.Victim / 3 % w.Store.Nodes}, {transport.RoleClient, f.Victim / 3 % w.Store.Network.Regions()}}
+		switch {
+		case endOf(a) != victims[f.Victim%3]:
+			return 0
+		case f.Kind == clockAhead:
+			return 8 * time.Hour
+		}
+		return -100 * time.Second
+	}
+	return 0
+}
+
+// inflict brings f about, if the network does not, and returns once it has healed.
+func (w *world) inflict(f *fault) {
+	node := f.Victim % w.Store.Nodes
+	switch f.Kind {
+	case killNode:
+		defer w.killNode(node, func() {})()
+	case tearLog:
+		defer w.killNode(node, func() { w.tear(node) })()
+	case loseDisk:
+		defer w.killNode(node, func() { w.lose(node, func() { w.must(os.RemoveAll(w.dir(node))) }) })()
+	case cutTail:
+		defer w.killNode(node, func() { w.lose(node, func() { w.cutTail(node) }) })()
+	case killCoordinator:
+		defer w.killCoordinator()()
+	case killAll:
+		w.killProcesses(f.Lasts)
+		defer w.killCoordinator()()
+		for node := range w.Store.Nodes {
+			defer w.killNode(node, func() {
+				if f.Victim%2 == 0 { // the power failed
+					w.tear(node)
+				}
+			})()
+		}
+	case killProcess, stopProcess, failProcess:
+		w.afflictProcess(f)
+	case addProcess:
+		w.addProcess(f.Victim)
+	case keepSnapshot:
+		w.keep(f)
+	case restoreSnapshot:
+		w.restore(f)
+	}
+	time.Sleep(time.Until(f.begins.Add(f.Lasts)))
+}
+
+// takeDown kills a server, unless it is down already, and returns what starts it again.
+func (w *world) takeDown(server end, kill, start func() error) (heal func()) {
+	w.mu.Lock()
+	down := w.down[server]
+	w.down[server] = true
+	w.mu.Unlock()
+	if down {
+		return func() {}
+	}
+	w.must(kill())
+	return func() {
+		w.must(start())
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.down[server] = false
+	}
+}
+
+func (w *world) killCoordinator() (heal func()) {
+	return w.takeDown(endOf(transport.Coordinator), (*cluster.Cluster)(w.cluster).KillCoordinator, (*cluster.Cluster)(w.cluster).StartCoordinator)
+}
+
+func (w *world) killNode(node int, damage func()) (heal func()) {
+	kill := func() error {
+		defer damage()
+		return (*store.Cluster)(w.cluster.Store()).KillNode(node)
+	}
+	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return (*store.Cluster)(w.cluster.Store()).StartNode(node) })
+}
+
+func (w *world) lastSegment(node int) string {
+	segments, err := filepath.Glob(filepath.Join(w.dir(node), "log", "0*"))
+	w.must(err)
+	return segments[len(segments)-1]
+}
+
+// tear leaves a node's log as a write does that the power cut short.
+func (w *world) tear(node int) {
+	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)
+	w.must(err)
+	defer f.Close()
+	_, err = f.Write(append([]byte{200, 1, 7}, make([]byte, 40)...))
+	w.must(err)
+}
+
+// cutTail tears a log within entries that were acknowledged. Nobody can tell that from a mere tear, so it happens only
+// where no other log or disk is ever damaged. It spares what Pebble has flushed, or the node would refuse to start.
+func (w *world) cutTail(node int) {
+	damage := 0
+	for _, f := range w.Faults {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll}, f.Kind) {
+			damage++
+		}
+	}
+	if tables, _ := filepath.Glob(filepath.Join(w.dir(node), "data", "*.sst")); damage > 1 || len(tables) > 0 {
+		return
+	}
+	info, err := os.Stat(w.lastSegment(node))
+	if w.must(err); info.Size() > 1000 {
+		w.must(os.Truncate(w.lastSegment(node), info.Size()-w.rand.Int64N(500)))
+		w.tear(node)
+	}
+}
+
+// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas.
+func (w *world) lose(node int, data func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	others := w.fabric.Ring.Everyone() &^ quorum.Only(node)
+	for other := range others.All() {
+		if _, err := os.Stat(filepath.Join(w.dir(other), "whole")); err != nil {
+			return
+		}
+	}
+	if w.Store.Replicas < 3 || w.traffic.away&others != 0 {
+		return
+	}
+	data()
+	for i := range w.history.Plain {
+		w.history.Plain[i].Fragile = !w.everywhere[i]
+	}
+}

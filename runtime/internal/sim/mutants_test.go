@@ -1,0 +1,76 @@
+package sim
+
+import (
+	"encoding/json"
+	"flag"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+var mutate = flag.Bool("mutants", false, "build the simulation with each planted bug, and require that it fails")
+
+// Each mutant replaces some text in one source file.
+var mutants = []struct{ bug, file, text, with string }{
+	{"skip the dependency closure", "monitor/fresh.go",
+		"if _, undone := m.doomed[r.Version]; undone {", "if _, undone := m.doomed[r.Version]; undone && false {"},
+	{"commit before the replicas have synced", "runtime/internal/coordinator/clients.go",
+		"held := m.synced", "held := m.bound"},
+	{"forget an undo that overtakes its write", "snapshot/store.go",
+		"if w.Tentative && s.ledger.refuses(c.Version.Stamp) {", "if false {"},
+	{"leave open work standing after a crash", "runtime/internal/coordinator/coordinator.go",
+		"if from.Busy {", "if false {"},
+	{"let a node that was away serve without copying", "internal/store/internal/node/catchup.go",
+		"return n.copyFromPeers(ctx) }", "return nil }"},
+	{"take a lock that a younger task holds", "runtime/internal/client/locks.go",
+		"case len(rivals) == 0:", "case !slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):"},
+	{"tell readers that all a returning node drops was undone", "internal/store/internal/node/catchup.go",
+		"clear(n.readers)", ""},
+	{"take a job that stopped short for done", "runtime/internal/coordinator/judge.go",
+		"if d.done || d.short || !d.drained() {", "if d.done || !d.drained() {"},
+	{"leave the horizon short of undone writes", "runtime/internal/coordinator/nodes.go",
+		"c.tentative = hlc.Max(c.tentative, p.Tentative)", ""},
+	{"trust a job's locks to keep other jobs out", "runtime/internal/client/run.go",
+		"return r.Mode != Unchecked }", "return r.Mode != Unchecked && (r.Mode != Sequential || len(r.Predicates) > 0) }"},
+	{"overwrite a plain write unseen", "runtime/internal/client/attempt.go",
+		"c.run.undoes() && tx.condition(reads)", "false"},
+	{"leave before hearing the fate of open attempts", "runtime/internal/client/worker.go",
+		"return left() || len(c.open) == 0", "return true"},
+	{"refill a node without its named snapshots", "internal/store/internal/node/catchup.go",
+		"if n.inherit(ctx, waits) != nil {", "if false {"},
+	{"take a read of nothing on trust", "monitor/fresh.go",
+		"if r.Version == last {", "if r.Version == last || r.Version.IsZero() {"},
+}
+
+// Without -mutants this checks only that each still applies.
+func TestSimulationCatchesPlantedBugs(t *testing.T) {
+	for _, m := range mutants {
+		t.Run(m.bug, func(t *testing.T) {
+			original, _ := filepath.Abs(filepath.Join("..", "..", "..", m.file))
+			source, err := os.ReadFile(original)
+			if err != nil || strings.Count(string(source), m.text) != 1 {
+				t.Fatalf("%s does not have %q once (%v)", m.file, m.text, err)
+			}
+			if !*mutate {
+				return
+			}
+			mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
+			replace, _ := json.Marshal(map[string]map[string]string{"Replace": {original: mutant}})
+			for path, data := range map[string][]byte{mutant: []byte(strings.Replace(string(source), m.text, m.with, 1)), overlay: replace} {
+				if err := os.WriteFile(path, data, 0o644); err != nil {
+					t.Fatal(err)
+				}
+			}
+			output, _ := exec.Command("go", "test", "-vet=off", "-overlay", overlay, "-run", "^TestSimulation$", ".", "-seeds", "2000", "-timeout", "1h").CombinedOutput()
+			caught := regexp.MustCompile(`(?s)seed=\d+.*?\b[A-Z]\w+ is broken`).Find(output)
+			if caught == nil {
+				t.Fatalf("no checker caught it:\n%s", output)
+			}
+			words := strings.Fields(string(caught))
+			t.Logf("%s, by %s", words[0], words[len(words)-3])
+		})
+	}
+}

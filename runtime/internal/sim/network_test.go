@@ -1,0 +1,155 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// An end is the coordinator, one node, or the clients of one region.
+type end struct {
+	Role   transport.Role
+	Number int
+}
+
+func endOf(a transport.Addr) end {
+	if a.Role == transport.RoleClient {
+		return end{a.Role, int(a.Region)}
+	}
+	return end{a.Role, int(a.ID)}
+}
+
+// deliver decides the fate of each message.
+func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	sender := w.owners[from]
+	if sender.isDead() || w.owners[to].isDead() {
+		return nil
+	}
+	w.traffic.note(sender, to, m)
+	if w.heard != nil {
+		w.heard[fmt.Sprintf("%v to %v, %T", from, to, m)] = fmt.Sprintf("%+v", m)
+	}
+	for _, f := range w.faults {
+		f.hear(m)
+	}
+	if w.tamper != nil {
+		if fate, tampered := w.tamper(from, to, m); tampered {
+			return fate
+		}
+	}
+	var slower time.Duration
+	for _, f := range w.faults {
+		switch {
+		case !f.active() || !w.hinders(f, from, to):
+		case f.Kind == slowDown:
+			slower = w.Store.Network.Between(w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to))
+		case f.Kind == stallLink || f.Kind == stallClients:
+			return []time.Duration{time.Until(f.begins.Add(f.Lasts))}
+		default:
+			return nil
+		}
+	}
+	if w.rand.Float64() >= w.Unreliable {
+		return []time.Duration{slower}
+	}
+	late := slower + upTo(w.rand, time.Second)
+	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{slower, late})
+}
+
+// eavesdrop logs what a cluster that is stuck keeps saying.
+func (w *world) eavesdrop() {
+	w.mu.Lock()
+	w.heard = map[string]string{}
+	w.mu.Unlock()
+	time.Sleep(3 * time.Second)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, link := range slices.Sorted(maps.Keys(w.heard)) {
+		w.t.Logf("%s: %.600s", link, w.heard[link])
+	}
+	w.heard = nil
+}
+
+// traffic is what the messages have told, whether or not they arrived.
+type traffic struct {
+	horizon hlc.Stamp
+	away    quorum.Set
+	orders  map[uint64]retrolog.Undo // by rollback
+	plain   map[string]hlc.Stamp     // by value
+	written map[hlc.Stamp][]string   // the keys of each attempt
+	writes  []sentWrite
+
+	withdrawn []hlc.Stamp
+}
+
+type sentWrite struct {
+	to      transport.Addr
+	request *wire.Request
+}
+
+func newTraffic() traffic {
+	return traffic{orders: map[uint64]retrolog.Undo{}, plain: map[string]hlc.Stamp{}, written: map[hlc.Stamp][]string{}}
+}
+
+func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) {
+	switch m := m.(type) {
+	case *wire.Decision:
+		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.From != 0 {
+			t.away = quorum.Set(m.Roster.Unread)
+		}
+		for i, order := range m.Undos {
+			t.orders[m.Mark.Rollback-uint64(len(m.Undos)-1-i)] = order.Undo
+		}
+	case *wire.Withdraw:
+		t.withdrawn = append(t.withdrawn, m.Stamps...)
+	case *wire.Request:
+		for _, c := range m.Final {
+			if wire.Plain(c.Version.Stamp) {
+				t.plain[string(c.Version.Value)] = c.Version.Stamp
+			}
+		}
+		if len(m.Tentative) > 0 {
+			t.writes = append(t.writes, sentWrite{to, m})
+		}
+		for _, c := range m.Tentative {
+			if stamp := c.Version.Stamp; sender != nil && sender.restore != nil {
+				sender.restore.note(c)
+			} else if !slices.Contains(t.written[stamp], c.Key) {
+				t.written[stamp] = append(t.written[stamp], c.Key)
+			}
+		}
+	}
+}
+
+// complete adds to a what the messages say of it. Only of an attempt whose process could not hear its fate
+// do they decide that too.
+func (t *traffic) complete(a *Attempt, unheard bool) {
+	for _, order := range t.orders {
+		a.RolledBack = a.RolledBack || slices.Contains(order.Stamps, a.Stamp) ||
+			slices.ContainsFunc(order.Fences, func(f retrolog.Fence) bool { return f.Covers(a.Stamp) })
+	}
+	if a.Fate == FateOpen && unheard {
+		if a.Fate = FateCommitted; a.RolledBack {
+			a.Fate = FateUndone
+		}
+	}
+	a.RolledBack = a.RolledBack || slices.Contains(t.withdrawn, a.Stamp)
+	if a.Fate == FateCommitted && a.Restores == nil {
+		a.Writes = slices.DeleteFunc(a.Writes, func(w Access) bool {
+			sent := slices.Contains(t.written[a.Stamp], w.Key)
+			if !sent {
+				a.Yielded = append(a.Yielded, w.Key)
+			}
+			return !sent
+		})
+	}
+}

@@ -1,0 +1,208 @@
+package sim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/codec"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// An observer reads the nodes one by one, and snapshots as a user does.
+type observer struct {
+	*world
+	ctx     context.Context
+	session *quorum.Session
+	archive *kv.Archive
+}
+
+func (w *world) observe(ctx context.Context, do func(observer)) {
+	o := observer{w, ctx, w.fabric.Connect(quorum.Config{}, nil), w.cluster.Store().Archive()}
+	defer o.session.Close()
+	defer o.archive.Close()
+	do(o)
+}
+
+// filler is a key that the checkers know nothing of.
+const filler = "filler"
+
+func (o observer) standing(node int) (*wire.Standing, error) {
+	reply, err := o.session.Ask(o.ctx, transport.Node(node), func(id uint64) transport.Message { return &wire.Admin{ID: id} })
+	if err != nil {
+		return nil, err
+	}
+	return reply.Standing, nil
+}
+
+func (o observer) read(node int, view *wire.View) (State, error) {
+	state := State{}
+	_, err := o.session.Merge(o.ctx, quorum.Only(node), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []kv.Versions) bool {
+		state[key] = string(held[node].Newest().Value)
+		return true
+	})
+	return state, err
+}
+
+func (o observer) record(what string, node int, m snapshot.Moment, state State) {
+	delete(state, filler)
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.history.Views = append(o.history.Views, View{What: what, Node: node, At: m.At, Horizon: m.Horizon, State: state})
+}
+
+func (o observer) readView(what string, node int, view wire.View) error {
+	state, err := o.read(node, &view)
+	if err == nil {
+		o.record(what, node, view.Moment, state)
+	}
+	return err
+}
+
+func (o observer) readSnapshot(what string, open func() (*kv.Snapshot, error)) error {
+	s, err := open()
+	if err != nil {
+		return err
+	}
+	state := State{}
+	for item, err := range s.Scan(o.ctx, "") {
+		if err != nil {
+			return err
+		}
+		state[item.Key] = string(item.Value)
+	}
+	o.record(what, AllNodes, s.Moment(), state)
+	return nil
+}
+
+func (o observer) readLatest() error {
+	return o.readSnapshot("the latest snapshot", func() (*kv.Snapshot, error) { return o.archive.Latest(o.ctx) })
+}
+
+// readWindow reads a node's committed state, and one from earlier in its window. A node may be out of reach, or
+// have moved on meanwhile. But what it says is in its window, it must be able to show.
+func (o observer) readWindow(node int, r *rand.Rand) error {
+	before, err := o.standing(node)
+	if err != nil || before.Behind {
+		return errors.Join(err, wire.ErrBehind)
+	}
+	start, horizon := hlc.Max(before.Extent.Start.Stamp, before.Extent.First), before.Mark.Horizon
+	moments := []snapshot.Moment{{At: before.Extent.End.Stamp, Horizon: horizon}}
+	if start.Time < horizon.Time {
+		at := hlc.EndOf(start.Time.Add(upTo(r, horizon.Time.Sub(start.Time)-1)))
+		moments = append(moments, snapshot.Moment{At: at, Horizon: at})
+	}
+	for _, m := range moments {
+		err := o.readView("a moment in the window", node, wire.View{Moment: m})
+		if errors.Is(err, kv.ErrOutsideWindow) {
+			if after, _ := o.standing(node); after != nil && after.Extent.Start == before.Extent.Start {
+				o.broken("Snapshot", "node %d has the window %+v and the horizon %v, yet %+v is %v", node, before.Extent, horizon, m, err)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// watch looks at the cluster now and then, whatever is going on.
+func (o observer) watch(r *rand.Rand) {
+	undisturbed := len(o.Faults) == 0 && o.Store.Window == 0 && o.Store.WindowBytes == 0
+	for pause := o.Span / 2; ; pause += pause / 4 {
+		select {
+		case <-o.ctx.Done():
+			return
+		case <-time.After(upTo(r, pause)):
+		}
+		if err := errors.Join(o.readWindow(r.IntN(o.Store.Nodes), r), o.readLatest()); err != nil && undisturbed && o.ctx.Err() == nil {
+			o.broken("Snapshot", "with nothing wrong: %v", err)
+		}
+	}
+}
+
+// survey takes stock of a cluster that is at rest, where nothing may fail.
+func (o observer) survey(r *rand.Rand) {
+	h := &o.history
+	h.Replicas, h.Ended = make([]State, o.Store.Nodes), time.Now()
+	failures := []error{o.readLatest(), o.readProgress(), o.readKept()}
+	for node := range h.Replicas {
+		var err error
+		h.Replicas[node], err = o.read(node, nil)
+		delete(h.Replicas[node], filler)
+		failures = append(failures, err, o.readWindow(node, r))
+	}
+	if err := errors.Join(failures...); err != nil {
+		o.broken("Snapshot", "at rest: %v", err)
+	}
+}
+
+func (o observer) readProgress() error {
+	const prefix = wire.Reserved + "job/"
+	o.history.Done = map[Task]hlc.Stamp{}
+	return o.session.Scan(o.ctx, prefix, prefix, 1, func(key string, versions kv.Versions) bool {
+		var t Task
+		if _, err := fmt.Sscanf(key, prefix+"job%d\x00done/%d", &t.Job, &t.Number); err == nil {
+			o.history.Done[t] = codec.NewReader(versions.Newest().Value).Stamp()
+		}
+		return true
+	})
+}
+
+// readKept requires each snapshot that was kept to be on every node, and none that was not to be listed.
+func (o observer) readKept() error {
+	span, err := o.archive.Span(o.ctx)
+	if err != nil {
+		return err
+	}
+	failures := []error{}
+	for name, kept := range o.kept {
+		i := slices.IndexFunc(span.Kept, func(k snapshot.Kept) bool { return k.Name == name })
+		if kept != (i >= 0) {
+			return fmt.Errorf("snapshot %s was kept: %v; it is listed: %v", name, kept, i >= 0)
+		}
+		for node := 0; kept && node < o.Store.Nodes; node++ {
+			failures = append(failures, o.readView(name, node, wire.View{Name: name, Moment: span.Kept[i].Moment}))
+		}
+	}
+	for _, k := range span.Kept {
+		// Only a restore that was cut off from the nodes can leave its own behind.
+		if strings.HasPrefix(k.Name, "target-of-") && !slices.ContainsFunc(o.Faults, fault.cutsOff) {
+			return fmt.Errorf("a restore left %s behind", k.Name)
+		}
+		failures = append(failures, o.readSnapshot(k.Name, func() (*kv.Snapshot, error) { return o.archive.Named(o.ctx, k.Name) }))
+	}
+	return errors.Join(failures...)
+}
+
+func (f fault) cutsOff() bool {
+	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
+}
+
+// overfill writes several windows' worth, and requires each log to come back within its limit.
+func (o observer) overfill() {
+	limit := o.Store.WindowBytes
+	client, err := o.cluster.Store().Client(kv.ClientConfig{N: o.Store.Replicas, W: 1})
+	o.must(err)
+	for range 64 {
+		o.must(client.Write(o.ctx, kv.Write{Key: filler, Value: make([]byte, limit/32)}))
+	}
+	o.must(client.Close())
+	time.Sleep(3 * time.Second)
+	for node := range o.Store.Nodes {
+		if s, err := o.standing(node); err != nil {
+			o.must(err)
+		} else if s.Extent.Bytes > limit+limit/4 {
+			o.broken("Snapshot", "node %d keeps %d bytes of history, and the limit is %d", node, s.Extent.Bytes, limit)
+		}
+	}
+}

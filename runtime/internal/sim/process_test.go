@@ -1,0 +1,151 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+)
+
+// A process is one call of Run or of Restore, with addresses of its own. Its world's mutex guards it.
+type process struct {
+	world    *world
+	stop     context.CancelCauseFunc
+	region   *int // nil if it stands in for all
+	waitsFor int  // as in Options.Processes
+	// A dead process sends and hears nothing. The tasks of a failing one return errors.
+	dead, stopped, failing bool
+	// downFor is how long its user takes to start it again.
+	downFor time.Duration
+
+	run, job int              // in the history
+	running  map[int]*Attempt // by task
+	stamped  map[hlc.Stamp]*Attempt
+	restore  *restoration
+}
+
+var errStopped = errors.New("stopped")
+
+func (p *process) isDead() bool { return p != nil && p.dead }
+
+// spawn calls do as the process p.
+func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
+	ctx, stop := context.WithCancelCause(w.ctx)
+	defer stop(nil)
+	w.mu.Lock()
+	p.world, p.stop, w.alive = w, stop, append(w.alive, p)
+	w.mu.Unlock()
+	do(ctx, (*runtime.Cluster)((*cluster.Cluster)(w.cluster).As(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.owners[a] = p
+	}})))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.alive = slices.DeleteFunc(w.alive, func(other *process) bool { return other == p })
+}
+
+// runOnce runs a job in a new process.
+func (w *world) runOnce(load *workload, waitsFor int) (p *process, summary runtime.Summary, err error) {
+	h := &w.history
+	p = &process{job: load.number, running: map[int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
+	w.mu.Lock()
+	if load.Local {
+		p.region = new(w.rand.IntN(len(w.fabric.Map.Regions)))
+	}
+	if load.Unnamed { // each run is a job of its own
+		p.job, h.Jobs = len(h.Jobs), append(h.Jobs, h.Jobs[load.number])
+	}
+	p.run, h.Runs = len(h.Runs), append(h.Runs, Run{Job: p.job, Began: w.traffic.horizon})
+	w.mu.Unlock()
+
+	w.spawn(p, func(ctx context.Context, c *runtime.Cluster) { summary, err = c.Run(ctx, load.job(p)) })
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	run := &h.Runs[p.run]
+	run.Ended, run.Succeeded = w.traffic.horizon, err == nil
+	run.CutShort = p.dead || p.stopped && errors.Is(err, runtime.ErrInDoubt)
+	return p, summary, err
+}
+
+// supervise runs a job as its user would, again and again until it returns nil.
+func (w *world) supervise(load *workload, waitsFor int) {
+	for ; ; waitsFor = 1 {
+		p, summary, err := w.runOnce(load, waitsFor)
+		switch {
+		case err == nil:
+			return
+		case w.ctx.Err() != nil:
+			w.broken("Progress", "%s has not finished: %v", jobName(load.number), err)
+			return
+		case errors.Is(err, errStopped), errors.Is(err, errTaskFailed), errors.Is(err, runtime.ErrRestored) && w.has(restoreSnapshot):
+			if load.Abandoned {
+				return
+			}
+		case summary.Attempts > 0 || len(w.Faults) == 0: // a fault may keep a job from beginning
+			w.broken("Progress", "%s failed: %v", jobName(load.number), err)
+			return
+		}
+		time.Sleep(p.downFor)
+	}
+}
+
+func (w *world) addProcess(victim int) {
+	if load := w.loads[victim%len(w.loads)]; !load.Unnamed {
+		w.users.Go(func() { w.supervise(load, 1) })
+	}
+}
+
+func (w *world) afflictProcess(f *fault) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.alive) == 0 {
+		return
+	}
+	p := w.alive[f.Victim%len(w.alive)]
+	if p.downFor = f.Lasts; f.Kind == failProcess {
+		p.failing = true
+		return
+	}
+	p.dead, p.stopped = p.dead || f.Kind == killProcess, true
+	p.stop(errStopped)
+}
+
+func (w *world) killProcesses(downFor time.Duration) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, p := range w.alive {
+		p.dead, p.downFor = true, downFor
+		p.stop(errStopped)
+	}
+}
+
+func (p *process) observe(e runtime.Event) {
+	w := p.world
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	client := Client{Run: p.run, Number: e.Client}
+	switch e.Kind {
+	case runtime.Stamped, runtime.Abandoned:
+		a, fate := p.running[e.Task], FateAbandoned
+		if e.Kind == runtime.Stamped {
+			fate, p.stamped[e.Stamp] = FateOpen, a
+		}
+		a.Task, a.Client, a.Stamp, a.Stamped, a.Fate = Task{Job: p.job, Number: e.Task}, client, e.Stamp, e.At, cmp.Or(a.Fate, fate)
+		w.attempts = append(w.attempts, a)
+	case runtime.Committed:
+		p.stamped[e.Stamp].Fate = FateCommitted
+	case runtime.Undone:
+		p.stamped[e.Stamp].Fate = FateUndone
+	case runtime.Paused:
+		w.history.Paused = append(w.history.Paused, client)
+	}
+}

@@ -1,0 +1,170 @@
+package sim
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A workload is a job of random reads, writes and deletes. Its last client keeps to keys of its own, as a
+// bystander. The others share theirs with every job, and a few with the kv clients.
+//
+// Keys come in pairs, and a value may be raised. The predicate, if there is one, is that
+// the two keys of a pair are never both raised.
+type workload struct {
+	jobPlan
+	number  int
+	tasks   []script
+	first   []int
+	declare bool // tasks tell their keys beforehand
+	// Calm tasks think before they read, and so seldom conflict, and schedule others only on their own client.
+	calm bool
+}
+
+// A script is what one task does.
+type script struct {
+	client  int
+	keys    runtime.Keys
+	deletes bool
+	think   time.Duration
+	// raises has the first attempt raise a value without a look at its partner.
+	raises bool
+	// Each task is scheduled by one other at most, so that it is still to commit only once.
+	children  []int
+	scheduled bool
+}
+
+func plainKey(r *rand.Rand) string { return fmt.Sprint("plain/", r.IntN(2)) }
+
+func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
+	w := &workload{jobPlan: s.Jobs[number], number: number, calm: s.Calm}
+	w.declare = !w.calm && r.IntN(4) > 0
+	bystander := w.Options.Clients - 1
+	for task := range w.Tasks {
+		t := script{client: r.IntN(w.Options.Clients), deletes: r.IntN(8) == 0, think: upTo(r, w.Think)}
+		family := "shared"
+		if t.client == bystander && bystander > 1 && number%2 == 0 && len(s.Faults) == 0 {
+			family = fmt.Sprint("private", number)
+		}
+		pick := func(n int) (picked []string) {
+			for _, k := range r.Perm(s.Keys)[:n] {
+				picked = append(picked, fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2))
+			}
+			return picked
+		}
+		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, w.Guarded && family == "shared" && r.IntN(2) == 0
+		if len(s.Writers) > 0 && r.IntN(3) == 0 {
+			key := plainKey(r)
+			t.deletes, t.keys.Reads = false, append(t.keys.Reads, key)
+			if r.IntN(3) > 0 {
+				t.keys.Writes = append(t.keys.Writes, key)
+			}
+		}
+		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
+			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
+			if w.calm || r.IntN(2) == 0 {
+				t.client = w.tasks[parent].client
+			}
+		} else {
+			w.first = append(w.first, task)
+		}
+		w.tasks = append(w.tasks, t)
+	}
+	return w
+}
+
+func raised(value []byte) bool { return bytes.HasPrefix(value, []byte("!")) }
+
+func bothRaised(state State) error {
+	for key, value := range state {
+		if pair, ok := strings.CutSuffix(key, "a"); ok && raised([]byte(value)) && raised([]byte(state[pair+"b"])) {
+			return fmt.Errorf("both keys of %s are raised", pair)
+		}
+	}
+	return nil
+}
+
+func jobName(number int) string { return fmt.Sprint("job", number) }
+
+// job returns the job as p runs it.
+func (w *workload) job(p *process) runtime.Job {
+	job := runtime.Job{
+		Tasks:   len(w.tasks),
+		First:   w.first,
+		Run:     func(tx *runtime.Tx, task int) error { return w.run(p, tx, task) },
+		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Options.Clients) % clients },
+		Options: w.Options,
+	}
+	if job.Resume, job.Processes, job.OnEvent = true, p.waitsFor, p.observe; !w.Unnamed {
+		job.Name = jobName(w.number)
+	}
+	if w.Guarded {
+		job.Predicates = []monitor.Predicate{monitor.Never("both raised",
+			monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
+	}
+	if w.declare {
+		job.Keys = func(task int) runtime.Keys { return w.tasks[task].keys }
+	}
+	return job
+}
+
+var errTaskFailed = errors.New("the task has failed")
+
+func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
+	p.world.mu.Lock()
+	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
+	w.tasks[task].raises = false
+	a := &Attempt{Accused: s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
+	p.running[task] = a
+	p.world.mu.Unlock()
+	if failing {
+		a.Fate = FateFailed
+		return errTaskFailed
+	}
+
+	tx.AfterCommit(func() {
+		p.world.mu.Lock()
+		defer p.world.mu.Unlock()
+		a.Effects++
+	})
+	for _, child := range s.children {
+		tx.Schedule(child)
+	}
+	think := s.think / time.Duration(1+3*(p.run%2)) // some processes are quicker than others
+	if w.calm {
+		time.Sleep(think)
+		think = 0
+	}
+	for _, key := range s.keys.Reads {
+		value, err := tx.Get(key)
+		if err != nil {
+			return err
+		}
+		a.Reads = append(a.Reads, Access{Key: key, Value: string(value)})
+	}
+	time.Sleep(think)
+	for i, key := range s.keys.Writes {
+		value := fmt.Sprintf("%d.%d", serial, i)
+		if s.raises {
+			value = "!" + value
+		}
+		if s.deletes && i == 0 {
+			value = Absent
+			tx.Delete(key)
+		} else {
+			tx.Put(key, []byte(value))
+		}
+		a.Writes = append(a.Writes, Access{Key: key, Value: value})
+	}
+	return nil
+}
+
+func (s script) private() bool {
+	return !strings.Contains(fmt.Sprint(s.keys), "shared")
+}

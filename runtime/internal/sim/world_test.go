@@ -1,0 +1,226 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A world is a cluster, its users, and the means to make things go wrong with both.
+type world struct {
+	scenario
+	t       *testing.T
+	ctx     context.Context // ends when the jobs have had time enough
+	cluster *runtime.Cluster
+	fabric  *quorum.Fabric
+	dir     func(node int) string
+	loads   []*workload
+	users   sync.WaitGroup
+
+	mu      sync.Mutex
+	rand    *rand.Rand
+	faults  []*fault
+	down    map[end]bool
+	alive   []*process
+	owners  map[transport.Addr]*process
+	traffic traffic
+	heard   map[string]string // by link and kind, the last message; see eavesdrop
+
+	serial     int
+	attempts   []*Attempt
+	kept       map[string]bool // whether each snapshot is to be there
+	everywhere map[int]bool    // the plain writes that every replica has acknowledged
+	history    History
+}
+
+func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
+	w := &world{
+		scenario: s, t: t, rand: fork(r), traffic: newTraffic(),
+		down: map[end]bool{}, owners: map[transport.Addr]*process{}, kept: map[string]bool{}, everywhere: map[int]bool{},
+	}
+	w.Store.Dir = t.TempDir()
+	w.start()
+	w.history = History{
+		Forbidden: bothRaised,
+		Holds:     func(node int, key string) bool { return w.fabric.Ring.Replicas(key, w.fabric.Replicas).Has(node) },
+		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && !s.Jobs[0].Guarded,
+	}
+	for i, job := range s.Jobs {
+		w.loads, w.history.Jobs = append(w.loads, newWorkload(r, &s, i)), append(w.history.Jobs, Job{Tasks: job.Tasks, Named: !job.Unnamed})
+	}
+	for _, f := range s.Faults {
+		if f.cued = make(chan struct{}); f.Cue == "" {
+			f.After += 3 * s.Store.Network.RoundTrip[0][2] // about when the first task starts
+			f.arm()
+		}
+		w.faults = append(w.faults, &f)
+	}
+	network := w.fabric.Net.(*transport.Memory)
+	network.SetFault(w.deliver)
+	network.SetClocks(w.clockError)
+	return w
+}
+
+func fork(r *rand.Rand) *rand.Rand { return rand.New(rand.NewPCG(r.Uint64(), r.Uint64())) }
+
+func (w *world) start() {
+	cluster, err := runtime.Start(runtime.Config{Store: w.Store})
+	if err != nil {
+		w.t.Fatalf("Progress is broken: the cluster does not start: %v", err)
+	}
+	w.t.Cleanup(func() { _ = cluster.Close() })
+	w.cluster, w.fabric, w.dir = cluster, (*store.Cluster)(cluster.Store()).Fabric(), (*store.Cluster)(cluster.Store()).Dir().Node
+}
+
+func (w *world) must(err error) {
+	if err != nil {
+		w.t.Helper()
+		w.t.Error(err)
+	}
+}
+
+func (w *world) broken(promise, format string, args ...any) {
+	w.t.Errorf("%s is broken: %s", promise, fmt.Sprintf(format, args...))
+}
+
+// nextSerial returns a number for a value that nobody else writes. The caller holds w.mu.
+func (w *world) nextSerial() int {
+	w.serial++
+	return w.serial
+}
+
+// live runs the jobs, the kv clients and the faults to their ends, and leaves every node serving.
+func (w *world) live(r *rand.Rand) {
+	var cancel context.CancelFunc
+	w.ctx, cancel = context.WithCancel(w.t.Context())
+	defer cancel()
+	defer time.AfterFunc(10*time.Minute, func() {
+		w.eavesdrop()
+		cancel()
+	}).Stop()
+	for _, load := range w.loads {
+		waitsFor := 1
+		// A process that comes when the job is over, or has been restored, would wait for ever.
+		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, stopProcess, failProcess, addProcess, restoreSnapshot}, w.has) {
+			waitsFor += load.Helpers
+		}
+		for range 1 + load.Helpers {
+			w.users.Go(func() {
+				time.Sleep(load.Start)
+				w.supervise(load, waitsFor)
+			})
+		}
+	}
+	var writers []*kv.Client
+	for _, plan := range w.Writers {
+		client, err := w.cluster.Store().Client(plan.Client)
+		w.must(err)
+		r := fork(r)
+		writers = append(writers, client)
+		w.users.Go(func() { w.write(client, plan, r) })
+	}
+
+	var cued sync.WaitGroup
+	over, end := context.WithCancel(w.ctx)
+	w.users.Add(1) // while a fault may yet add a process
+	cued.Go(func() { w.observe(over, func(o observer) { o.watch(r) }) })
+	w.suffer()
+	w.users.Done()
+	w.users.Wait()
+	end()
+	cued.Wait()
+
+	w.mu.Lock()
+	w.Unreliable, w.tamper = 0, nil
+	w.mu.Unlock()
+	w.awaitNodes()
+	for _, client := range writers {
+		w.must(client.Close())
+	}
+}
+
+// suffer returns once every fault has healed. Those that have had no cue by the time that the others are over never come.
+func (w *world) suffer() {
+	var timed, all sync.WaitGroup
+	tooLate := make(chan struct{})
+	for _, f := range w.faults {
+		if f.Cue == "" {
+			timed.Go(func() { time.Sleep(f.After + f.Lasts) })
+		}
+		all.Go(func() {
+			select {
+			case <-f.cued:
+			case <-tooLate:
+			}
+			w.mu.Lock()
+			cued := !f.begins.IsZero()
+			if !cued {
+				f.Cue = ""
+			}
+			w.mu.Unlock()
+			if cued {
+				time.Sleep(time.Until(f.begins))
+				w.inflict(f)
+			}
+		})
+	}
+	if timed.Wait(); slices.ContainsFunc(w.Faults, func(f fault) bool { return f.Cue != "" }) {
+		time.Sleep(2 * time.Second)
+	}
+	close(tooLate)
+	all.Wait()
+}
+
+func (w *world) awaitNodes() {
+	session := w.fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	for range 300 {
+		time.Sleep(400 * time.Millisecond)
+		if s, err := session.Coordinator(w.t.Context()); err == nil && s.Roster.Unread == 0 && !s.Behind {
+			return
+		}
+	}
+	w.eavesdrop()
+	w.broken("Progress", "some node never caught up")
+}
+
+// replayWrites delivers every write once more, undone ones included.
+func (w *world) replayWrites() {
+	session := w.fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	w.mu.Lock()
+	writes := slices.Clone(w.traffic.writes)
+	w.mu.Unlock()
+	for _, write := range slices.Backward(writes) {
+		// Without its epoch, which alone would have a restarted node ignore it.
+		session.Link.Send(write.to, &wire.Request{Tentative: write.request.Tentative})
+	}
+	time.Sleep(time.Second)
+}
+
+// conclude completes the history from the traffic.
+func (w *world) conclude() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	h := &w.history
+	for _, a := range w.attempts {
+		if !a.Stamp.IsZero() {
+			w.traffic.complete(a, a.Restores != nil || h.Runs[a.Client.Run].CutShort)
+		}
+		h.Attempts = append(h.Attempts, *a)
+	}
+	for i := range h.Plain {
+		h.Plain[i].Stamp = w.traffic.plain[h.Plain[i].Value]
+	}
+}
