@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 func TestTasksOfAnUndoneAttemptVanish(t *testing.T) {
@@ -124,5 +125,39 @@ func TestEffectsAndErrorsComeOnlyFromCommittedAttempts(t *testing.T) {
 		if !slices.Equal(seen, []int{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11}) || len(failed) != 12 || summary.Rollbacks == 0 {
 			t.Errorf("effects saw %v, tasks %v failed, and %+v", seen, failed, summary)
 		}
+	})
+}
+
+// The client takes a task, and then spends so long on an effect that the epoch ends. The other client is not back yet.
+func TestTaskScheduledForAClientThatHasYetToRejoinRuns(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		const child = 30
+		late := -1 // the task that was taken before the effect
+		slow := func() {
+			clock := newScript()
+			drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+				return clientIn(1, from) && clock.between(0, 20)
+			})
+			clock.until(10)
+			late = 0
+		}
+		job := Job{Tasks: child + 1, Options: Options{Clients: 2}, Place: func(task, _ int) int { return task / child }}
+		for task := range child {
+			job.First = append(job.First, task)
+		}
+		job.Run = func(tx *Tx, task int) error {
+			switch time.Sleep(100 * time.Millisecond); {
+			case task == child:
+				putInt(tx, "child", 1)
+			case task == 0:
+				tx.AfterCommit(slow)
+			case late == 0 || late == task:
+				late = task
+				tx.Schedule(child)
+			}
+			return nil
+		}
+		mustRun(t, c, job)
+		wantValue(t, c, "child", "1")
 	})
 }

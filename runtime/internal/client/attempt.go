@@ -89,8 +89,9 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// The epoch may have ended since the task was taken, and the next may have no guard yet.
-	if c.reg.origin == 0 || c.reg.turn == protocol.TurnWait && c.run.guarded() {
+	// The epoch may have ended since the task was taken, and the next may still lack its guard, or a client that
+	// the task schedules work for.
+	if c.reg.origin == 0 || c.reg.turn == protocol.TurnWait {
 		tx.cancel(errEpochEnded)
 	}
 	if c.adaptation.strict {
