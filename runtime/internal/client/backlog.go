@@ -100,11 +100,11 @@ func (b *backlog) pop() (t *task) {
 // take removes t, and reports whether it was ready and is still wanted.
 func (b *backlog) take(t *task) bool {
 	i := slices.Index(b.ready, t)
-	if i >= 0 {
-		b.ready = slices.Delete(b.ready, i, i+1)
+	if i < 0 {
+		return false
 	}
-	t.dropped = i >= 0 && !t.wanted()
-	return i >= 0 && !t.dropped
+	b.ready, t.dropped = slices.Delete(b.ready, i, i+1), !t.wanted()
+	return !t.dropped
 }
 
 // retry puts t back after a setback. The first costs no wait. Later ones wait ever

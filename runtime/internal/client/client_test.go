@@ -109,3 +109,21 @@ func TestPlacementAllowsForUnknownRegions(t *testing.T) {
 		t.Errorf("the owners are %v", p.Owners)
 	}
 }
+
+// The worker may look for work more than once between two heartbeats.
+func TestStarvedTaskThatIsDroppedGivesUpTheTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newTestRun(t, Job{}).newClient(0, 0, []int{1})
+		defer c.session.Close()
+		c.handle(transport.Coordinator, &protocol.Welcome{Origin: 7, Turn: protocol.TurnYours})
+		c.starved = &task{parents: []*parent{{undone: true}}}
+		c.backlog.ready = []*task{c.starved}
+
+		if c.next() != nil || c.next() != nil {
+			t.Fatal("a task was taken in the turn of one that is not wanted")
+		}
+		if c.beat(time.Now()); c.starved != nil || c.next() == nil {
+			t.Error("the client holds the turn for a task that will never run")
+		}
+	})
+}
