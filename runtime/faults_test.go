@@ -112,3 +112,17 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 		wantValue(t, c, "n", "30")
 	})
 }
+
+// The job's record is written, but the acknowledgements are lost for so long that the job plans again.
+func TestNewJobDoesNotTakeItsOwnRecordForAnothers(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		clock := newScript()
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			return m.Kind() == wire.KindSynced && clock.between(0, 5.8)
+		})
+		job := counter(3)
+		job.Name = "new"
+		mustRun(t, c, job)
+		wantValue(t, c, "n", "3")
+	})
+}

@@ -50,18 +50,20 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 	if err != nil {
 		return err
 	}
+	// An earlier try may have left this run's own record, on too few nodes.
+	vacant := old.Deleted() || !ours && old.Stamp.Origin == r.recorder
 	record, err := json.Marshal(jobRecord{r.Tasks, r.Input})
 	switch {
 	case err != nil:
 		return err
-	case old.Deleted():
+	case vacant:
 	case !resume:
 		return fmt.Errorf("%w: %q", wire.ErrJobExists, r.Name)
 	case string(old.Value) != string(record):
 		return fmt.Errorf("%w: %q has %s, and this one %s", wire.ErrOtherJob, r.Name, old.Value, record)
 	}
-	if old.Deleted() || r.Processes > 1 && r.Resume && !ours { // see planner.look
-		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Stamp.Time+1), Origin: wire.NewPlainOrigin()}
+	if vacant || r.Processes > 1 && r.Resume && !ours { // see planner.look
+		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Stamp.Time+1), Origin: r.recorder}
 		version := retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: record}
 		r.input = stamp.Time
 		// The record is a plain write, and can be lost with a disk where the job's progress is not.

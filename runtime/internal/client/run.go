@@ -24,8 +24,9 @@ import (
 // and a tally, and nothing that they could learn about each other's work from.
 type run struct {
 	Job
-	id        string // its name if it can have a group, or else its nonce
-	nonce     string // unique to this call of Run
+	id        string     // its name if it can have a group, or else its nonce
+	nonce     string     // unique to this call of Run
+	recorder  hlc.Origin // of the job's record, if this call writes it
 	host      *Host
 	fabric    *quorum.Fabric
 	monitored bool // it has monitors of cuts
@@ -142,7 +143,7 @@ func (r *run) registrations() int {
 }
 
 func (h *Host) newRun(ctx context.Context, job Job) (r *run, err error) {
-	r = &run{Job: job, host: h, fabric: h.Fabric, caller: ctx, nonce: rand.Text()[:12], finish: func() {}}
+	r = &run{Job: job, host: h, fabric: h.Fabric, caller: ctx, nonce: rand.Text()[:12], recorder: wire.NewPlainOrigin(), finish: func() {}}
 	if r.id, r.monitored = r.nonce, len(r.watched()) > 0; r.keepsProgress() {
 		r.id = job.Name
 	}
