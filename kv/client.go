@@ -168,9 +168,9 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	return items, nil
 }
 
-// repair writes back what a read found on only some replicas, and waits until no later read of R can
-// miss it. It leaves out the writes of tasks: those are undone by stamp, and a copy must not bring one
-// back. Catching up is what repairs them.
+// repair writes back what a read found on only some replicas, and waits until no later read of a majority can
+// miss it, or for R replicas if that is fewer. It leaves out the writes of tasks: those are undone by stamp, and
+// a copy must not bring one back. Catching up is what repairs them.
 func (c *Client) repair(ctx context.Context, keys []string, values []Versions) error {
 	var changes []retrolog.Change
 	for i, key := range keys {
@@ -183,7 +183,7 @@ func (c *Client) repair(ctx context.Context, keys []string, values []Versions) e
 	if len(changes) == 0 {
 		return nil
 	}
-	return c.send(ctx, changes, min(c.r, c.session.N()-c.r+1))
+	return c.send(ctx, changes, min(c.r, (c.session.N()+1)/2))
 }
 
 // maxBacklog bounds the writes that a client keeps for replicas that are away.

@@ -8,9 +8,11 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -153,5 +155,30 @@ func TestScanGoesOnWhenANodeFallsSilent(t *testing.T) {
 		if !slices.Equal(got, want) {
 			t.Errorf("got %v, want %v", got, want)
 		}
+	})
+}
+
+// A write has reached one node of three. Whoever reads it from all three must leave it where any majority finds it.
+func TestWhatAllReplicasWereReadForIsNotMissedByAMajority(t *testing.T) {
+	withCluster(t, kv.Config{Network: kv.Global()}, func(t *testing.T, c *kv.Cluster) {
+		setFault(c, func(_, to transport.Addr, m transport.Message) []time.Duration {
+			if r, ok := m.(*wire.Request); ok && r.Writes() && to != transport.Node(0) {
+				return []time.Duration{time.Second}
+			}
+			return []time.Duration{0}
+		})
+		var writing sync.WaitGroup
+		defer writing.Wait()
+		writer := connect(t, c, kv.ClientConfig{})
+		writing.Go(func() { _ = writer.Write(t.Context(), kv.Write{Key: "k", Value: []byte("new")}) })
+		time.Sleep(10 * time.Millisecond)
+		connect(t, c, kv.ClientConfig{R: 3}).expect("k", "new")
+		setFault(c, func(from, _ transport.Addr, _ transport.Message) []time.Duration {
+			if from == transport.Node(0) {
+				return []time.Duration{time.Second}
+			}
+			return []time.Duration{0}
+		})
+		connect(t, c, kv.ClientConfig{Region: 1, R: 2, Timeout: 200 * time.Millisecond}).expect("k", "new")
 	})
 }
