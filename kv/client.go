@@ -83,6 +83,7 @@ type Client struct {
 	stamper atomic.Pointer[stamper]
 	r, w    int
 	resolve Resolver
+	shed    atomic.Int64 // writes that it has stopped handing on
 	close   func() error
 }
 
@@ -110,7 +111,11 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	}
 	client.close = sync.OnceValue(func() error {
 		defer client.session.Close()
-		return client.session.Drain(context.Background())
+		err := client.session.Drain(context.Background())
+		if shed := client.shed.Load(); err == nil && shed > 0 {
+			err = fmt.Errorf("%w: %d writes were given up before every replica had them", ErrUnavailable, shed)
+		}
+		return err
 	})
 	return client, nil
 }
@@ -191,7 +196,7 @@ const maxBacklog = 1 << 14
 
 func (c *Client) send(ctx context.Context, changes []retrolog.Change, w int) error {
 	if c.session.Backlog() >= maxBacklog {
-		if c.session.Shed(); c.session.Backlog() >= maxBacklog {
+		if c.shed.Add(int64(c.session.Shed())); c.session.Backlog() >= maxBacklog {
 			return fmt.Errorf("%w: %d writes are waiting already", ErrUnavailable, maxBacklog)
 		}
 	}

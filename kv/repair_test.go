@@ -2,6 +2,7 @@ package kv
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"testing"
@@ -58,6 +59,9 @@ func TestClientHandsOnWhatAReplicaMissed(t *testing.T) {
 		}
 		if heal(); heldByNode2(c, fmt.Sprint(writes-1)) != "v" || client.session.Backlog() != 0 {
 			t.Error("the node did not get them when it came back")
+		}
+		if err := client.Close(); !errors.Is(err, ErrUnavailable) {
+			t.Errorf("Close: %v, though the node has %q for the first write", err, heldByNode2(c, "0"))
 		}
 	})
 }

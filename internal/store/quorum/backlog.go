@@ -49,12 +49,14 @@ func (s *Session) Backlog() int {
 	return len(s.writes)
 }
 
-// Shed stops resending the writes that have been acknowledged. A replica that lacks them gets them
-// by repair instead.
-func (s *Session) Shed() {
+// Shed stops resending the writes that have been acknowledged, and counts them. A replica that lacks
+// them gets them by repair instead.
+func (s *Session) Shed() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	before := len(s.writes)
 	maps.DeleteFunc(s.writes, func(_ uint64, c *Call) bool { return c.over })
+	return before - len(s.writes)
 }
 
 // Drain waits, for two rounds at most, until the backlog is empty.
