@@ -17,6 +17,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // The limits on one request. A key is also not empty, and does not start with a
@@ -162,7 +163,7 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 		return nil, err
 	}
 	if result.Diverged {
-		if err := c.repair(ctx, keys, result.Values); err != nil {
+		if err := c.repair(ctx, keys, result.Values); err != nil && !errors.Is(err, snapshot.ErrReadOnly) {
 			return nil, err
 		}
 	}

@@ -182,3 +182,14 @@ func TestWhatAllReplicasWereReadForIsNotMissedByAMajority(t *testing.T) {
 		connect(t, c, kv.ClientConfig{Region: 1, R: 2, Timeout: 200 * time.Millisecond}).expect("k", "new")
 	})
 }
+
+func TestReplicasThatDifferCanBeReadWhenReadOnly(t *testing.T) {
+	dir := t.TempDir()
+	withCluster(t, kv.Config{Dir: dir}, func(t *testing.T, c *kv.Cluster) {
+		silence(c, 2)
+		connect(t, c, kv.ClientConfig{}).put("k", "v")
+	})
+	withCluster(t, kv.Config{Dir: dir, ReadOnly: true}, func(t *testing.T, c *kv.Cluster) {
+		connect(t, c, kv.ClientConfig{R: 3}).expect("k", "v")
+	})
+}
