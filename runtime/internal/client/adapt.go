@@ -1,6 +1,6 @@
 package client
 
-// A adaptation is a client's choice between optimism and locks, made from how its recent
+// An adaptation is a client's choice between optimism and locks, made from how its recent
 // attempts fared. A strict client reads and writes majorities and takes locks. Its
 // reads are still checked, since other clients may be taking none.
 type adaptation struct {

@@ -22,7 +22,7 @@ type registration struct {
 	clock    *hlc.Clock
 	reports  stream.Sender[protocol.AttemptReport]
 	findings stream.Sender[protocol.Finding]
-	quiet    hlc.Stamp // as in welcome
+	quiet    hlc.Stamp // as in Welcome
 	bound    hlc.Time  // the last one reported
 	frozen   bool      // it reports no later one
 	// notices counts those received, and resumed those recovered from.

@@ -51,7 +51,7 @@ type run struct {
 	owners    []uint16 // by task, its client
 	placed    uint64   // a digest of owners
 	due       []bool   // by task, whether it is to run without being scheduled
-	restores  uint64   // as in join
+	restores  uint64   // as in Join
 	restoring *hlc.Stamp
 	// fail stops every client, with the cause that Run is to return.
 	fail context.CancelCauseFunc

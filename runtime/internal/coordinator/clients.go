@@ -25,7 +25,7 @@ type clientState struct {
 	received, findings uint64                   // attempts and findings, ever
 	queue              []protocol.AttemptReport // undecided, in stamp order
 	last               hlc.Stamp                // of the last attempt received
-	bound, floor       hlc.Stamp                // as in report, for the attempts received
+	bound, floor       hlc.Stamp                // as in Report, for the attempts received
 	synced             hlc.Stamp
 
 	notices stream.Sender[protocol.Notice]

@@ -45,7 +45,7 @@ type coordinator struct {
 	clients       []*clientState
 	byAddr        map[transport.Addr]*clientState
 	left          map[transport.Addr]time.Time // clients that have left lately
-	jobs          map[string]*jobState         // by join.Run
+	jobs          map[string]*jobState         // by Join.Run
 	quiet         hlc.Stamp                    // the highest bound when there were last no clients
 	turn          *clientState                 // whose starved task runs alone
 
@@ -55,7 +55,7 @@ type coordinator struct {
 	waiting       map[transport.Addr]waiting
 	global        *globalRollback
 	kept          *snapshot.Kept // the latest periodic snapshot
-	fruitless     map[string]int // by join.Run; see maxFruitless
+	fruitless     map[string]int // by Join.Run; see maxFruitless
 	restorer      transport.Addr
 	restorerHeard time.Time
 

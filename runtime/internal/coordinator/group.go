@@ -19,7 +19,7 @@ import (
 type group struct {
 	terms      string
 	generation uint64
-	placed     uint64 // as in join; zero until its first process has told
+	placed     uint64 // as in Join; zero until its first process has told
 	processes  []process
 	awaited    int // how many processes it begins with; zero once it has begun
 }

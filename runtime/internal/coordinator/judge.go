@@ -10,9 +10,9 @@ import (
 
 // A jobState is what the coordinator knows of one job that has clients.
 type jobState struct {
-	clients    map[int]*clientState // by client
+	clients    map[int]*clientState // by number
 	generation uint64               // of its group
-	placed     uint64               // as in join
+	placed     uint64               // as in Join
 	since      hlc.Time             // when its first client joined
 	missing    int                  // clients yet to be registered; the job starts when there are none
 	// A job is short once a client has stopped or a task has failed. It may drain, but it is not done

@@ -23,7 +23,7 @@ import (
 //
 //	"c" + N   where an epoch ended, as JSON; N is its epoch modulo EndsKept, in two bytes, big-endian
 //	"s"       the state, as JSON; any such ends in it are moved to keys of their own
-//	"r" + ID  a entry, as CBOR, in which binary keys survive; ID is eight bytes, big-endian
+//	"r" + ID  an entry, as CBOR, in which binary keys survive; ID is eight bytes, big-endian
 //
 // A finished rollback is dropped once it has left the window.
 type Journal struct {

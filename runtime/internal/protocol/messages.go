@@ -34,7 +34,7 @@ type Join struct {
 	// Guarded jobs wait until their monitors have primed a guard.
 	Guarded bool
 	Now     hlc.Time
-	// RoundTrip is as in report.
+	// RoundTrip is as in Report.
 	RoundTrip time.Duration
 }
 
