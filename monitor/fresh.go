@@ -1,6 +1,11 @@
 package monitor
 
-import "github.com/mulligan-kv/mulligan/hlc"
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
 
 // FreshReads is the name of the default predicate: every attempt read the last
 // surviving write before its own stamp. Where it holds, the surviving attempts
@@ -41,6 +46,7 @@ type Serial struct {
 	// walked has the keys in last and the stamps in doomed, oldest first, for
 	// Forget. A doomed attempt has no key.
 	walked []walked
+	fences []retrolog.Fence
 }
 
 type walked struct {
@@ -64,17 +70,48 @@ func (m *Serial) Check(a *Attempt) *Violation {
 		if r.Version == last {
 			continue
 		}
-		if _, undone := m.doomed[r.Version]; undone {
+		if m.Doomed(r.Version) {
 			stale = &StaleRead{Read: r, Undone: true}
 		} else if r.Version.Before(last) {
 			stale = &StaleRead{Read: r, Missed: last}
 			break // a cause of its own explains more than an inherited one
 		}
 	}
+	return a.violation(stale)
+}
+
+func (a *Attempt) violation(stale *StaleRead) *Violation {
 	if stale == nil {
 		return nil
 	}
 	return &Violation{Predicate: FreshReads, TViolate: a.Stamp.Prev(), Blamed: []hlc.Stamp{a.Stamp}, Witness: Witness{Stale: stale}}
+}
+
+// Recheck returns the violation that a, which was admitted, commits now that some earlier attempts are revoked, or nil.
+// Taking writes away can make no reader miss one.
+func (m *Serial) Recheck(a *Attempt) *Violation {
+	for _, r := range a.Reads {
+		if m.Doomed(r.Version) {
+			return a.violation(&StaleRead{Read: r, Undone: true})
+		}
+	}
+	return nil
+}
+
+// Revoke dooms the writes that fences cover, whether they were admitted or never reported. The caller then rechecks, in
+// stamp order, the attempts admitted since, dooms those that fail, and calls [Serial.Rebuild].
+func (m *Serial) Revoke(fences []retrolog.Fence) { m.fences = append(m.fences, fences...) }
+
+// Rebuild finds each key's last surviving writer anew, after attempts that were admitted have been doomed.
+func (m *Serial) Rebuild() {
+	slices.SortStableFunc(m.walked, func(v, w walked) int { return v.stamp.Compare(w.stamp) })
+	m.walked = slices.DeleteFunc(m.walked, func(w walked) bool { return w.key != "" && m.Doomed(w.stamp) })
+	clear(m.last)
+	for _, w := range m.walked {
+		if w.key != "" {
+			m.last[w.key] = w.stamp
+		}
+	}
 }
 
 // Admit records that a survives.
@@ -97,7 +134,7 @@ func (m *Serial) Last(key string) hlc.Stamp { return m.last[key] }
 // Doomed reports whether the attempt with this stamp was doomed, and is not forgotten.
 func (m *Serial) Doomed(stamp hlc.Stamp) bool {
 	_, doomed := m.doomed[stamp]
-	return doomed
+	return doomed || slices.ContainsFunc(m.fences, func(f retrolog.Fence) bool { return f.Covers(stamp) })
 }
 
 // Forget frees what the monitor knows of the attempts up to through. The caller
@@ -114,4 +151,5 @@ func (m *Serial) Forget(through hlc.Stamp) {
 	}
 	clear(m.walked[:n])
 	m.walked = m.walked[n:]
+	m.fences = slices.DeleteFunc(m.fences, func(f retrolog.Fence) bool { return through.After(f.After) })
 }

@@ -174,9 +174,19 @@ func brokenBy(r *rule.Rule, holds []Holding, key string, literal int) (cut []Hol
 }
 
 // Admit records that a survives.
-func (g *Guard) Admit(a *Attempt) {
-	for id, holds := range g.after(a) {
-		if g.holds[id] = holds; len(holds) == 0 {
+func (g *Guard) Admit(a *Attempt) { g.exchange(g.after(a)) }
+
+// AdmitForNow is Admit, and returns what takes it back once all later admissions have been.
+func (g *Guard) AdmitForNow(a *Attempt) (retract func()) {
+	changed := g.after(a)
+	g.exchange(changed)
+	return func() { g.exchange(changed) }
+}
+
+// exchange swaps the holdings of some instances with the guard's.
+func (g *Guard) exchange(changed map[rule.InstanceID][]Holding) {
+	for id, holds := range changed {
+		if changed[id], g.holds[id] = g.holds[id], holds; len(holds) == 0 {
 			delete(g.holds, id)
 		}
 	}

@@ -26,7 +26,7 @@ type Rollback struct {
 	Detected   time.Time           `json:"detected"`
 	Violations []monitor.Violation `json:"violations,omitempty"`
 	// Undone lists the attempts of a selective rollback. For the others it has only those that
-	// followed the violation. Both lists stop at 1,000.
+	// followed the violation. Both lists stop at 1,000, and the attempts' keys at 256 KiB.
 	Undone []UndoneAttempt `json:"undone,omitempty"`
 
 	// Snapshot names the periodic snapshot that the store went back to, if it did.

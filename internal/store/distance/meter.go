@@ -144,7 +144,7 @@ func (m *Meter) publish() {
 			nearest = min(nearest, s.usual())
 		}
 	}
-	survey.Nearest = min(nearest, survey.Farthest)
+	survey.Nearest, survey.Coordinator = min(nearest, survey.Farthest), max(0, m.servers[len(nodes)].least())
 	m.survey.Store(survey)
 	select {
 	case m.changed <- struct{}{}:

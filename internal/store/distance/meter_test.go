@@ -37,9 +37,9 @@ func TestMeterFollowsTheNetwork(t *testing.T) {
 			trips []int64
 			want  Survey
 		}{
-			{[]int64{300, 2, 0}, Survey{Timing{2 * ms, 300 * ms}, []time.Duration{300 * ms, 2 * ms, Unknown}, []bool{false, false, true}}},
-			{[]int64{900, 6, 90}, Survey{Timing{6 * ms, 900 * ms}, []time.Duration{900 * ms, 6 * ms, 90 * ms}, []bool{false, false, false}}},
-			{[]int64{100, 0, 90}, Survey{Timing{90 * ms, 100 * ms}, []time.Duration{100 * ms, 6 * ms, 90 * ms}, []bool{false, true, false}}},
+			{[]int64{300, 2, 0}, Survey{Timing{2 * ms, 300 * ms, 0}, []time.Duration{300 * ms, 2 * ms, Unknown}, []bool{false, false, true}}},
+			{[]int64{900, 6, 90}, Survey{Timing{6 * ms, 900 * ms, 0}, []time.Duration{900 * ms, 6 * ms, 90 * ms}, []bool{false, false, false}}},
+			{[]int64{100, 0, 90}, Survey{Timing{90 * ms, 100 * ms, 0}, []time.Duration{100 * ms, 6 * ms, 90 * ms}, []bool{false, true, false}}},
 		} {
 			for node, trip := range step.trips {
 				trips[node].Store(trip)

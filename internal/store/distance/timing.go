@@ -6,8 +6,8 @@ import "time"
 
 // Timing is how far the servers are. The zero value suits a cluster with no delay.
 type Timing struct {
-	// Nearest and Farthest are round trips.
-	Nearest, Farthest time.Duration
+	// All are round trips: to the nearest node, the farthest server and the coordinator.
+	Nearest, Farthest, Coordinator time.Duration
 }
 
 // Longest is the round trip beyond which a peer is taken to have stalled, rather than to be far away.
@@ -24,6 +24,9 @@ func (t Timing) Patience() time.Duration { return 2*t.Farthest + 200*time.Millis
 
 // Lease returns how long a peer may be silent before it is given up.
 func (t Timing) Lease() time.Duration { return max(3*time.Second, time.Second+4*t.Patience()) }
+
+// Forbearance returns how long a client may be silent while others wait for it.
+func (t Timing) Forbearance() time.Duration { return t.Patience() + 500*time.Millisecond }
 
 // Pace returns the interval between heartbeats: short beside the network's own delay,
 // yet long enough that so many senders do not drown their receiver.

@@ -222,7 +222,13 @@ func (n *Net) detach(s *stream) {
 	if n.servers[s.peer] == s {
 		delete(n.servers, s.peer)
 	}
-	through := func(_ transport.Addr, other *stream) bool { return other == s }
+	coordinator, leads := n.boxes[transport.Coordinator]
+	through := func(client transport.Addr, other *stream) bool {
+		if other == s && leads {
+			coordinator.Post(client, &wire.Hangup{}, 0, 0)
+		}
+		return other == s
+	}
 	maps.DeleteFunc(n.routes, through)
 	maps.DeleteFunc(n.oldRoutes, through)
 }

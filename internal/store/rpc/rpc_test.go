@@ -93,7 +93,7 @@ func TestABadFrameEndsOnlyItsStream(t *testing.T) {
 func TestStrangersAreRefused(t *testing.T) {
 	cfg := serveEcho(t, nil)
 	for want, h := range map[string]hello{
-		"protocol version 3": {Version + 1, Client, &cfg.Layout},
+		"protocol version 4": {Version + 1, Client, &cfg.Layout},
 		"is not cluster":     {Version, Client, &Layout{Name: "test", ID: "2"}},
 		"has no node 5":      {Version, Peer{transport.RoleNode, 5}, &cfg.Layout},
 		"names no cluster":   {Version, node0, nil},

@@ -36,6 +36,8 @@ const (
 	KindListRollbacks
 	KindPing
 	KindPong
+	KindHangup
+	KindDurable
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -125,6 +127,9 @@ type Ping struct{ Sent, Least time.Duration }
 
 // A Pong answers a Ping.
 type Pong Ping
+
+// A Hangup tells the coordinator that its connection to a client has closed. The net makes it up, and it crosses no wire.
+type Hangup struct{}
 
 // A Status asks for as much of a Standing as takes no disk.
 type Status struct{ ID uint64 }
@@ -277,5 +282,6 @@ func (*Decision) Kind() transport.Kind { return KindDecision }
 func (*Progress) Kind() transport.Kind { return KindProgress }
 func (*Status) Kind() transport.Kind   { return KindStatus }
 func (*Admin) Kind() transport.Kind    { return KindAdmin }
+func (*Hangup) Kind() transport.Kind   { return KindHangup }
 func (*Ping) Kind() transport.Kind     { return KindPing }
 func (*Pong) Kind() transport.Kind     { return KindPong }

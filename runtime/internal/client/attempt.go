@@ -237,7 +237,7 @@ func (c *client) replicate(ctx context.Context, a *attempt) {
 		case errors.Is(err, quorum.ErrUnavailable):
 			continue
 		}
-		// The attempt has been reported, so only the end of the epoch can take it back.
+		// The attempt has been reported, so only the end of the registration can take it back.
 		c.mu.Lock()
 		c.reg.untidy = c.reg.untidy || c.reg.origin == a.stamp.Origin
 		c.mu.Unlock()

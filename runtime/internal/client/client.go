@@ -167,11 +167,14 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 	var doomed []hlc.Stamp
 	surprised := false
 	for _, n := range notices {
-		if n.Scheduled != nil {
+		switch {
+		case n.Gone != nil:
+			s.gone = n.Gone
+		case n.Scheduled != nil:
 			c.adopt(n.Stamp, n.Scheduled)
-			continue
-		}
-		if !n.Known {
+		case n.Revoked:
+			c.orphan(n.Stamp)
+		case !n.Known:
 			c.run.violation(n.Violation)
 		}
 		if n.Rollback == 0 {
@@ -191,6 +194,8 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 	c.advance(v.Marks)
 	if v.Done {
 		c.run.finish()
+	} else if v.Replan {
+		c.run.fail(errReplan)
 	}
 }
 

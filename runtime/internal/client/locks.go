@@ -212,8 +212,7 @@ func (c *client) rivals(tx *Tx, locks []lock, flags []retrolog.Versions) (rivals
 		// The attempt's stamp must be above those of the lock's earlier holders.
 		c.reg.observe(flags[i].Newest().Stamp.Time)
 		for _, v := range flags[i] {
-			// A client that fails ends the epoch, and that frees its locks.
-			if v.Deleted() || v.Stamp.Origin == tx.origin || wire.EpochOf(v.Stamp.Origin) < wire.EpochOf(tx.origin) {
+			if v.Deleted() || v.Stamp.Origin == tx.origin || c.reg.failed(v.Stamp.Origin) {
 				continue
 			}
 			r := codec.NewReader(v.Value)

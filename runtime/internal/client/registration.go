@@ -10,11 +10,12 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // A registration is a client's standing with the coordinator. It lasts until the client
-// leaves or the epoch ends.
+// leaves or is expelled, or the epoch ends.
 type registration struct {
 	origin hlc.Origin // zero while the client is not registered
 	// clock is new with each registration, so that a client whose time once leapt ahead can
@@ -22,9 +23,10 @@ type registration struct {
 	clock    *hlc.Clock
 	reports  stream.Sender[protocol.AttemptReport]
 	findings stream.Sender[protocol.Finding]
-	quiet    hlc.Stamp // as in Welcome
-	bound    hlc.Time  // the last one reported
-	frozen   bool      // it reports no later one
+	quiet    hlc.Stamp        // as in Welcome
+	gone     []retrolog.Fence // as in Notice
+	bound    hlc.Time         // the last one reported
+	frozen   bool             // it reports no later one
 	// notices counts those received, and resumed those recovered from.
 	notices, resumed uint64
 	turn             protocol.Turn
@@ -41,6 +43,11 @@ const trusting = 100 * 365 * 24 * time.Hour
 func (s *registration) observe(t hlc.Time) { _ = s.clock.Observe(t) } // a trusting clock refuses nothing
 
 func (s *registration) stamp() hlc.Stamp { return hlc.Stamp{Time: s.clock.Now(), Origin: s.origin} }
+
+// failed reports whether the client with this origin has lost its registration, and with it its locks.
+func (s *registration) failed(origin hlc.Origin) bool {
+	return wire.EpochOf(origin) < wire.EpochOf(s.origin) || slices.ContainsFunc(s.gone, func(f retrolog.Fence) bool { return f.First <= origin && origin <= f.Last })
+}
 
 var errEpochEnded = errors.New("the epoch ended")
 
@@ -81,9 +88,9 @@ func (c *client) beat(now time.Time) {
 		if !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &protocol.Join{
-				Job: c.run.Name, Run: c.run.id, Client: c.id, Registrations: c.run.plan.Registrations, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
+				Job: c.run.Name, Run: c.run.id, Process: c.run.nonce, Client: c.id, Registrations: c.run.plan.Registrations, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
 				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
-				Placed: c.run.placed, Rank: c.run.plan.Rank,
+				Placed: c.run.placed, Rank: c.run.plan.Rank, Delay: timing.Coordinator / 2,
 			})
 		}
 		return
@@ -156,15 +163,15 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 	}
 	c.run.begun.Store(true)
 	c.moved = time.Now()
-	s.origin, s.quiet, s.turn, s.bound = w.Origin, w.Quiet, w.Turn, w.Marks.Decided.Time
+	s.origin, s.quiet, s.gone, s.turn, s.bound = w.Origin, w.Quiet, w.Gone, w.Turn, w.Bound.Time
 	c.roster = w.Roster
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)
-	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Marks.Decided.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
 	c.advance(w.Marks)
 }
 
-// onDismissal gives up the registration. If the epoch has ended, so have the attempts above
+// onDismissal gives up the registration. If its epoch has ended, so have the attempts above
 // its end, through no fault of their tasks.
 func (c *client) onDismissal(d *protocol.Dismissal) {
 	s := &c.reg
@@ -184,7 +191,7 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 	} else if len(c.open)+len(c.parents) > 0 {
 		c.doubt()
 		c.open = nil
-		c.fail(fmt.Errorf("client %d was away while more than %d epochs ended", c.id, protocol.EndsKept))
+		c.fail(fmt.Errorf("client %d was away while more than %d epochs ended or processes were expelled", c.id, protocol.EndsKept))
 	}
 	for _, a := range c.open {
 		if !a.doomed {

@@ -8,15 +8,14 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A task that is scheduled on its parent's own client may start at once. Its attempt counts
-// as having read the parent's write, and so shares the parent's fate. One for another client
-// goes there with the coordinator's verdict, once the parent is known to survive.
+// A task that is scheduled on its parent's own client may start at once. One for another client goes there with
+// the coordinator's verdict, once the parent is found to survive. Until the parent commits, the task's attempt
+// counts as having read the parent's write, and so shares its fate.
 
 // A parent is an attempt that has scheduled tasks on this client.
 type parent struct {
-	stamp hlc.Stamp
-	// local parents may be undecided. The others can be undone only by the end of the epoch.
-	local, undone bool
+	stamp  hlc.Stamp
+	undone bool
 }
 
 // wanted reports whether there is still a reason to run t.
@@ -51,7 +50,7 @@ func (c *client) schedule(a *attempt, tasks []protocol.Scheduled) (elsewhere []p
 			continue
 		}
 		if a.parent == nil {
-			a.parent = &parent{stamp: a.stamp, local: true}
+			a.parent = &parent{stamp: a.stamp}
 			c.parents = append(c.parents, a.parent)
 		}
 		c.backlog.schedule(h.Task, a.parent)
@@ -69,15 +68,23 @@ func (c *client) adopt(stamp hlc.Stamp, tasks []int) {
 	}
 }
 
+// orphan takes back the tasks that adopt took.
+func (c *client) orphan(stamp hlc.Stamp) {
+	for _, p := range c.parents {
+		p.undone = p.undone || p.stamp == stamp
+	}
+}
+
 // lineage returns the read that ties an attempt of t to a parent whose fate is open. It is
 // false if t has lost all its parents.
 func (c *client) lineage(t *task) (read *monitor.Read, wanted bool) {
 	if wanted = t.wanted(); !wanted || t.original {
 		return nil, wanted
 	}
-	if slices.ContainsFunc(t.parents, func(p *parent) bool { return !p.local || !p.stamp.After(c.marks.Decided) }) {
+	eldest := slices.MinFunc(t.parents, func(p, q *parent) int { return p.stamp.Compare(q.stamp) })
+	if !eldest.stamp.After(c.marks.Horizon) {
 		return nil, true
 	}
 	// If this parent is undone and another is not, the attempt is lost and the task is not.
-	return &monitor.Read{Key: c.run.wantKey(t.id), Version: t.parents[0].stamp}, true
+	return &monitor.Read{Key: c.run.wantKey(t.id), Version: eldest.stamp}, true
 }

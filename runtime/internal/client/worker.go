@@ -50,7 +50,7 @@ func (c *client) registered(do func()) {
 	do()
 
 	// What has been sent gets a while to end as it would have. Failing that, the
-	// coordinator ends the epoch: on hearing that we leave, or when the lease runs out.
+	// coordinator expels the client: on hearing that we leave, or when the lease runs out.
 	grace := func(condition func() bool) {
 		ctx, cancel := context.WithTimeout(context.Background(), 4*c.session.Timing().Patience())
 		defer cancel()

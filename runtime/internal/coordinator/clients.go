@@ -2,7 +2,6 @@ package coordinator
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -21,6 +20,7 @@ type clientState struct {
 	job     *jobState
 	welcome *protocol.Welcome
 	heard   time.Time
+	hungUp  bool // its connection has closed since
 
 	received, findings uint64                   // attempts and findings, ever
 	queue              []protocol.AttemptReport // undecided, in stamp order
@@ -47,7 +47,7 @@ func (m *clientState) holds() hlc.Stamp {
 	// handed. So it must have heard.
 	held := m.synced
 	for i := range m.notices.Unacked() {
-		if n := &m.notices.Unacked()[i]; n.Rollback != 0 || n.Scheduled != nil {
+		if n := &m.notices.Unacked()[i]; n.Rollback != 0 || n.Scheduled != nil || n.Revoked {
 			held = hlc.Min(held, n.Stamp.Prev())
 		}
 	}
@@ -61,6 +61,14 @@ func (m *clientState) oldestFloor() hlc.Stamp {
 		return m.queue[0].Floor
 	}
 	return m.floor
+}
+
+// undecided returns the attempts in the client's queue.
+func (m *clientState) undecided() (attempts []candidate) {
+	for i := range m.queue {
+		attempts = append(attempts, candidate{&m.queue[i], m})
+	}
+	return attempts
 }
 
 func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Time) {
@@ -102,10 +110,16 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
 	if d := c.jobs[j.Run]; d != nil && (d.generation != j.Generation || d.placed != j.Placed) {
-		c.fail(causeGroup, now) // the last of an earlier group are still registered, or some that are to be refused
+		// The last of an earlier group are still registered, or some that are to be refused.
+		c.expel(func(m *clientState) bool { return m.job == d }, causeGroup, now)
 		return
 	} else if d == nil {
 		c.jobs[j.Run] = c.newJob(j, now)
+	}
+	bound := c.marks.Decided
+	if slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Run != j.Run }) {
+		// Nobody need wait for its first report any longer than for its later ones.
+		bound = hlc.Max(bound, hlc.EndOf(min(c.latest.Add(j.Delay), hlc.FromWall(c.wall(now)).Add(j.Delay))))
 	}
 	m := &clientState{
 		job:    c.jobs[j.Run],
@@ -113,13 +127,13 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 		addr:   from,
 		origin: c.state.Epoch.Origin(c.registrations, j.Client),
 		heard:  now,
-		bound:  c.marks.Decided,
-		synced: c.marks.Decided,
+		bound:  bound,
+		synced: bound,
 		floor:  c.marks.Settled,
 	}
 	m.job.clients[j.Client] = m
 	m.job.missing--
-	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.marks, Quiet: c.quiet, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
+	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.marks, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
 	c.clients, c.byAddr[from] = append(c.clients, m), m
 	c.send(from, m.welcome)
 }
@@ -127,14 +141,14 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time.Time) {
 	m := c.byAddr[from]
 	if m == nil || m.origin != r.Origin {
-		c.dismiss(from, r.Origin)
+		c.dismiss(from, r.Origin, r.Floor)
 		return
 	}
 	if c.tooFarAhead(r.Bound.Time, now) || r.Untidy && !r.Leaving {
-		c.fail(causeClock, now)
+		c.expelProcess(m, causeClock, now)
 		return
 	}
-	m.heard, m.RoundTrip = now, r.RoundTrip
+	m.heard, m.hungUp, m.RoundTrip = now, false, r.RoundTrip
 	m.notices.Ack(r.Notices, now)
 	m.resumed = max(m.resumed, r.Resumed)
 	attempts, wholeAttempts := r.Attempts.News(m.received)
@@ -171,9 +185,14 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 func (c *coordinator) release(m *clientState, untidy bool, now time.Time) {
 	// Whoever plans next reads the job's progress from any node, so none may still show what was doomed.
 	if untidy || m.last.After(c.marks.Settled) {
-		c.fail(causeLeft, now)
+		c.expelProcess(m, causeLeft, now)
 		return
 	}
+	c.unregister(m)
+	c.send(m.addr, &protocol.Dismissal{Origin: m.origin, End: &protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon}})
+}
+
+func (c *coordinator) unregister(m *clientState) {
 	m.dropNotices()
 	c.clients = slices.DeleteFunc(c.clients, func(other *clientState) bool { return other == m })
 	delete(c.byAddr, m.addr)
@@ -182,17 +201,21 @@ func (c *coordinator) release(m *clientState, untidy bool, now time.Time) {
 		delete(c.fruitless, m.Run)
 		c.endRestore()
 	}
-	c.dismiss(m.addr, m.origin)
 }
 
-// dismiss tells a client that is not registered how its attempts ended.
-func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin) {
+// dismiss tells a client that is not registered how its attempts ended. It has heard that so much is settled.
+func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin, heard hlc.Stamp) {
+	end, sure := c.state.ExpulsionOf(origin, heard)
 	switch epoch := wire.EpochOf(origin); {
+	case epoch > c.state.Epoch:
+		return // only this coordinator's successor knows
+	case end != nil || !sure:
 	case epoch == c.state.Epoch: // it left with nothing above the horizon
-		c.send(to, &protocol.Dismissal{Origin: origin, End: &protocol.EpochEnd{Epoch: epoch, Horizon: c.marks.Horizon}})
-	case epoch < c.state.Epoch: // of a later one, only this coordinator's successor knows
-		c.send(to, &protocol.Dismissal{Origin: origin, End: c.state.EndOf(epoch)})
+		end = &protocol.EpochEnd{Epoch: epoch, Horizon: c.marks.Horizon}
+	default:
+		end = c.state.EndOf(epoch)
 	}
+	c.send(to, &protocol.Dismissal{Origin: origin, End: end})
 }
 
 // dropNotices stops any rollback from waiting for a client that is gone.
@@ -216,21 +239,6 @@ func (c *coordinator) registerWaiting(now time.Time) {
 		if delete(c.waiting, from); now.Sub(w.since) < c.timing.Patience() {
 			c.onJoin(from, w.Join, now)
 		}
-	}
-}
-
-func (c *coordinator) expire(now time.Time) {
-	if len(c.clients) == 0 && c.recovered() && now.Sub(c.restorerHeard) > c.timing.Lease() {
-		c.endRestore() // whoever began it never came for the registration
-	}
-	if len(c.clients) == 0 || len(c.left) > protocol.MaxClients {
-		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.timing.Lease() })
-	}
-	if slices.ContainsFunc(c.clients, func(m *clientState) bool { return now.Sub(m.heard) > c.timing.Lease() }) {
-		c.fail(causeLease, now)
-	}
-	for job := range c.groups {
-		c.dropProcesses(job, now, func(h process) bool { return now.Sub(h.heard) > c.timing.Lease() })
 	}
 }
 
@@ -262,10 +270,11 @@ func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 }
 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
-	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Done: m.job.done, Roster: c.roster()}
+	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster()}
+	v.Done, v.Replan = m.job.done, !c.current(&m.Join)
 	notices := m.notices.Next(now, c.timing.Patience())
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Roster != m.told.Roster || v.Turn != m.told.Turn
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn
 	if news || lagging || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices

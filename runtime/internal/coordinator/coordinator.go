@@ -28,29 +28,32 @@ type coordinator struct {
 	survey   *distance.Survey // its own
 	timing   distance.Timing  // which allows for the farthest client too
 
-	state         journal.State // what the journal must know
-	marks         protocol.Watermarks
-	latest        hlc.Time  // the highest bound heard
-	tentative     hlc.Stamp // the highest that a node has logged, if the clocks allow it
-	serial        *monitor.Serial
-	accused       accusations
-	nodes         []nodeState
-	absent        quorum.Set        // among state.Away
-	rosters       uint64            // counts the changes of either
-	refilled      quorum.Set        // the nodes that have been catching up in this epoch
-	skew          time.Duration     // see setSkew
-	groups        map[string]*group // by job
-	generations   uint32
-	registrations uint32 // given out in this epoch
-	clients       []*clientState
-	byAddr        map[transport.Addr]*clientState
-	left          map[transport.Addr]time.Time // clients that have left lately
-	jobs          map[string]*jobState         // by Join.Run
-	quiet         hlc.Stamp                    // the highest bound when there were last no clients
-	turn          *clientState                 // whose starved task runs alone
+	state             journal.State // what the journal must know
+	marks             protocol.Watermarks
+	latest            hlc.Time  // the highest bound heard
+	tentative         hlc.Stamp // the highest that a node has logged, if the clocks allow it
+	serial            *monitor.Serial
+	admitted          admissions
+	accused           accusations
+	nodes             []nodeState
+	absent            quorum.Set        // among state.Away
+	rosters           uint64            // counts the changes of either
+	refilled          quorum.Set        // the nodes that have been catching up in this epoch
+	skew              time.Duration     // see setSkew
+	groups            map[string]*group // by job
+	generations       uint32
+	registrations     uint32 // given out in this epoch
+	clients           []*clientState
+	byAddr            map[transport.Addr]*clientState
+	left              map[transport.Addr]time.Time // clients that have left lately
+	jobs              map[string]*jobState         // by Join.Run
+	quiet             hlc.Stamp                    // the highest bound when there were last no clients
+	gone              []retrolog.Fence             // those of the epoch's last expulsion
+	ticked, deafUntil time.Time                    // see expire
+	turn              *clientState                 // whose starved task runs alone
 
-	// barrier is the rollback that ended the last epoch. Nobody is registered until
-	// every node has it, since the monitor has forgotten what it undid.
+	// barrier is the last rollback to end an epoch or to expel clients. Nobody is registered or
+	// given a plan until every node has it, since the monitor or the group has forgotten what it undid.
 	barrier       uint64
 	waiting       map[transport.Addr]waiting
 	global        *globalRollback
@@ -132,6 +135,10 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		c.send(from, &wire.Reply{ID: m.ID, Standing: c.standing()})
 	case *protocol.PlanRequest:
 		c.onPlanRequest(from, m, now)
+	case *wire.Hangup:
+		if client := c.byAddr[from]; client != nil {
+			client.hungUp = true
+		}
 	case *wire.Progress:
 		c.onProgress(int(from.ID), m, now)
 	}
@@ -198,6 +205,11 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 		settled = hlc.Min(settled, n.horizon)
 	}
 	c.marks = c.marks.Max(protocol.Watermarks{Horizon: horizon, Settled: settled})
+	for len(c.admitted) > 0 && !c.admitted[0].Stamp.After(c.marks.Horizon) {
+		job := c.admitted[0].client.job
+		job.short = job.short || c.admitted[0].Failed
+		c.admitted[0], c.admitted = admission{}, c.admitted[1:]
+	}
 
 	forget := c.marks.Settled
 	for _, m := range c.clients {

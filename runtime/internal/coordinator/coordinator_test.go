@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -90,7 +91,11 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 	c.receive(process(7), &protocol.Join{Run: "j", Client: 1, Registrations: 2, Generation: c.groups["j"].generation}, now)
 	registered := len(c.clients)
 	c.receive(process(0), &protocol.PlanRequest{Job: "j", Nonce: "a", Leaving: true}, now)
-	if registered != 1 || len(c.clients) != 0 {
-		t.Errorf("%d clients were registered, and %d still wait", registered, len(c.clients))
+	told := slices.ContainsFunc(c.tick(now).messages, func(m addressed) bool {
+		v, ok := m.msg.(*protocol.Verdict)
+		return ok && v.Replan && m.to == process(7)
+	})
+	if registered != 1 || !told {
+		t.Errorf("%d clients were registered; told to plan anew: %v", registered, told)
 	}
 }

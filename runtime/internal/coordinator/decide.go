@@ -28,8 +28,7 @@ type doom struct {
 // decide walks, in stamp order, the attempts that no other can now come before.
 func (c *coordinator) decide(now time.Time) {
 	wall := c.wall(now)
-	dooms := map[string][]doom{} // by job
-	var jobs []string
+	var dooms []doom
 	ripe := c.ripe()
 	for i, a := range ripe {
 		violation, known := c.judge(a, wall)
@@ -47,14 +46,9 @@ func (c *coordinator) decide(now time.Time) {
 			continue
 		}
 		c.serial.Doom(&a.Attempt)
-		if dooms[a.client.Run] == nil {
-			jobs = append(jobs, a.client.Run)
-		}
-		dooms[a.client.Run] = append(dooms[a.client.Run], doom{a, violation, known})
+		dooms = append(dooms, doom{a, violation, known})
 	}
-	for _, job := range jobs {
-		c.rollBack(dooms[job], wall)
-	}
+	c.rollBack(dooms, wall)
 	if c.global == nil {
 		c.passUndone()
 	}
@@ -89,10 +83,17 @@ func (c *coordinator) ripe() []candidate {
 	return ripe
 }
 
-// rollBack undoes, with one rollback, what one job's attempts were doomed for in
-// this tick. They are in stamp order.
+// rollBack undoes what was doomed in this tick, with one rollback for each job. The dooms are in stamp order.
 func (c *coordinator) rollBack(dooms []doom, now time.Time) {
-	r := newRollback(dooms[0], now)
+	for len(dooms) > 0 {
+		job := dooms[0].client.job
+		c.rollBackJob(slices.DeleteFunc(slices.Clone(dooms), func(d doom) bool { return d.client.job != job }), now)
+		dooms = slices.DeleteFunc(dooms, func(d doom) bool { return d.client.job == job })
+	}
+}
+
+func (c *coordinator) rollBackJob(dooms []doom, now time.Time) {
+	r := newRollback(dooms[0], protocol.Selective, now)
 	paused, undone := map[*clientState]uint64{}, make([]candidate, len(dooms))
 	for i, d := range dooms {
 		undone[i], r.Order.Stamps = d.candidate, append(r.Order.Stamps, d.Stamp)
@@ -105,16 +106,19 @@ func (c *coordinator) rollBack(dooms []doom, now time.Time) {
 	c.begin(r, paused)
 }
 
-func newRollback(first doom, detected time.Time) journal.Rollback {
+func newRollback(first doom, strategy protocol.Strategy, detected time.Time) journal.Rollback {
 	return journal.Rollback{
 		Job:       first.client.Job,
 		Predicate: first.violation.Predicate,
 		TViolate:  first.violation.TViolate,
-		Strategy:  first.client.job.strategy,
+		Strategy:  strategy,
 		Detected:  detected,
 		Phases:    journal.Phases{Detect: max(0, detected.Sub(first.Stamp.Time.Wall()))},
 	}
 }
+
+// mostListed bounds the attempts that a rollback by fences tells of.
+const mostListed = 1000
 
 func list(r *journal.Rollback, attempts []candidate) {
 	keys := map[string]struct{}{}

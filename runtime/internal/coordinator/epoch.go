@@ -14,14 +14,12 @@ import (
 )
 
 // To end an epoch is to undo all that is above the horizon and to fence off every client,
-// which then joins again. It is the answer to every failure: undoing only a lost client's
-// work would need its unreported writes and everyone's readers of them to be traced, in
-// code that hardly ever runs.
+// which then joins again. It is the answer to a server's failure, which may have touched anyone's work.
 //
 // It is also how the whole store is rolled back. The strategies that do so differ only in
 // where they have let the horizon get to.
 
-// Why an epoch ended, if not for a violation. Each stands as the rollback's predicate.
+// Why an epoch ended or clients were expelled, if not for a violation. Each stands as the rollback's predicate.
 const (
 	causeCrash         = "coordinator-restarted"
 	causeLease         = "lease-expired"
@@ -55,7 +53,7 @@ func (c *coordinator) endEpoch(r journal.Rollback, news protocol.Dismissal, blam
 	c.barrier = c.begin(r, nil)
 
 	c.clients, c.registrations, c.serial, c.accused, c.global = nil, 0, monitor.NewSerial(), accusations{}, nil
-	c.refilled = c.state.Away &^ c.absent
+	c.refilled, c.admitted, c.gone = c.state.Away&^c.absent, nil, nil
 	clear(c.byAddr)
 	clear(c.jobs)
 	if r.Predicate != causeRestore {
@@ -126,18 +124,15 @@ func (c *coordinator) rollBackAll() {
 		delete(c.fruitless, h.client.Run)
 	}
 
-	r := newRollback(h.doom, h.detected)
+	r := newRollback(h.doom, d.strategy, h.detected)
 	r.Violations, r.Order = []monitor.Violation{*h.violation}, wire.Rollback{Directory: true}
 	if d.holdsBack() && c.kept != nil && c.kept.Horizon == c.marks.Horizon {
 		r.Snapshot, r.Order.Base = c.kept.Name, c.kept.Name
 	}
 	undone := append([]candidate{h.candidate}, h.rest...)
 	for _, m := range c.clients {
-		for i := range m.queue {
-			undone = append(undone, candidate{&m.queue[i], m})
-		}
+		undone = append(undone, m.undecided()...)
 	}
-	const mostListed = 1000
 	list(&r, undone[:min(len(undone), mostListed)])
 
 	var news protocol.Dismissal

@@ -12,8 +12,8 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A group is the processes that work on one named job. Whenever it changes, the epoch ends and
-// each process plans anew: it reads the job's progress from the store, and takes its share of
+// A group is the processes that work on one named job. Whenever it changes, each process sees its
+// attempts through and plans anew: it reads the job's progress from the store, and takes its share of
 // what is left. That is how the tasks of a process that died are taken over, and why none is
 // done twice. Nothing of a group is journaled; a new coordinator has everyone plan anew.
 type group struct {
@@ -39,10 +39,10 @@ func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest
 	reply := &wire.Reply{ID: e.ID}
 	if _, left := c.left[from]; e.Leaving || left {
 		c.left[from] = now
-		c.dropProcesses(e.Job, now, func(h process) bool { return h.nonce == e.Nonce })
+		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
 	} else if err := c.enter(e, now); err != nil {
 		reply.Refusal = wire.Refuse(err)
-	} else if reply.Pending = !c.ready(); !reply.Pending { // until then, progress may be undone yet
+	} else if reply.Pending = !c.ready() || !e.Staying && c.outlived(e.Job); !reply.Pending { // until then, progress may change
 		if reply.Standing = c.standing(); !e.Staying {
 			reply.Standing.Plan = c.groups[e.Job].plan(e.Nonce)
 		}
@@ -54,13 +54,13 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 	if w := c.groups[e.Job]; w != nil {
 		if i := slices.IndexFunc(w.processes, func(h process) bool { return h.nonce == e.Nonce }); i >= 0 {
 			if w.update(&w.processes[i], e, now); w.strand(c.state.Away != 0) {
-				c.regroup(e.Job, now)
+				c.regroup(e.Job)
 			}
 			return nil
 		}
 	}
 	// A process that comes to resume need not wait out the lease of the one that was killed.
-	c.dropProcesses(e.Job, now, func(h process) bool { return e.Resume && now.Sub(h.heard) > 2*c.timing.Patience() })
+	c.dropProcesses(e.Job, func(h process) bool { return e.Resume && now.Sub(h.heard) > 2*c.timing.Patience() })
 	w := c.groups[e.Job]
 	switch {
 	case w == nil:
@@ -74,7 +74,7 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 	}
 	c.groups[e.Job], w.processes = w, append(w.processes, process{nonce: e.Nonce, sites: slices.Clone(e.Sites), registrations: e.Registrations})
 	w.update(&w.processes[len(w.processes)-1], e, now)
-	c.regroup(e.Job, now)
+	c.regroup(e.Job)
 	return nil
 }
 
@@ -93,23 +93,26 @@ func (w *group) update(h *process, e *protocol.PlanRequest, now time.Time) {
 	}
 }
 
-func (c *coordinator) dropProcesses(job string, now time.Time, gone func(process) bool) {
+func (c *coordinator) dropProcesses(job string, gone func(process) bool) {
 	if w := c.groups[job]; w != nil && slices.ContainsFunc(w.processes, gone) {
 		w.processes = slices.DeleteFunc(w.processes, gone)
-		if c.regroup(job, now); len(w.processes) == 0 {
+		if c.regroup(job); len(w.processes) == 0 {
 			delete(c.groups, job)
 		}
 	}
 }
 
-// regroup voids the group's plan, and stops those who are working to it.
-func (c *coordinator) regroup(job string, now time.Time) {
+// regroup voids the group's plan. Those who are working to it hear so with their next verdict.
+func (c *coordinator) regroup(job string) {
 	c.generations++
 	c.groups[job].strand(c.state.Away != 0)
 	c.groups[job].generation, c.groups[job].placed = uint64(c.state.Epoch)<<32|uint64(c.generations), 0
-	if d := c.jobs[job]; d != nil && !d.done {
-		c.fail(causeGroup, now)
-	}
+}
+
+// outlived reports whether some of a job's clients are still registered under a plan that is void.
+func (c *coordinator) outlived(job string) bool {
+	d := c.jobs[job]
+	return d != nil && d.generation != c.groups[job].generation
 }
 
 // current reports whether j comes from a process whose plan still holds.
@@ -143,7 +146,7 @@ func (w *group) strand(nodeAway bool) (changed bool) {
 		for i := range h.sites {
 			p := &h.sites[i]
 			limit := 4*best + 2*time.Millisecond
-			if p.Stranded { // a change ends the epoch, so a close call must not be made again and again
+			if p.Stranded { // a change stops the job for a while, so a close call must not be made again and again
 				limit /= 2
 			}
 			stranded := nodeAway && (p.Trip > limit || p.Trip < 0 && p.Stranded)

@@ -97,28 +97,33 @@ func (c *coordinator) admit(a candidate) {
 	}
 	c.serial.Admit(&a.Attempt)
 	a.client.job.admitted++
-	a.client.job.short = a.client.job.short || a.Failed
 	for id := range c.absent.All() {
 		c.nodes[id].missed++
 	}
-	if len(a.Scheduled) > 0 {
-		c.deliver(a)
+	for m, tasks := range a.children() {
+		m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks})
 	}
-	if guard := a.client.job.guard; guard != nil {
-		guard.Admit(&a.Attempt)
-	}
+	c.admitted = append(c.admitted, a.client.job.admit(a))
 }
 
-// deliver sends the tasks that a has scheduled to their clients.
-func (c *coordinator) deliver(a candidate) {
-	byClient := map[int][]int{}
-	for _, h := range a.Scheduled {
-		byClient[h.Client] = append(byClient[h.Client], h.Task)
+func (d *jobState) admit(a candidate) admission {
+	if d.guard == nil {
+		return admission{candidate: a}
 	}
-	for client, tasks := range byClient {
-		// A client that has left has stopped the job. The store remembers its tasks.
-		if m := a.client.job.clients[client]; m != nil {
-			m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks})
+	return admission{a, d.guard.AdmitForNow(&a.Attempt)}
+}
+
+// children returns the tasks that a has scheduled, by their clients.
+func (a candidate) children() map[*clientState][]int {
+	if len(a.Scheduled) == 0 {
+		return nil
+	}
+	byClient := map[*clientState][]int{}
+	for _, h := range a.Scheduled {
+		// A client that is gone has stopped the job. The store remembers its tasks.
+		if m := a.client.job.clients[h.Client]; m != nil {
+			byClient[m] = append(byClient[m], h.Task)
 		}
 	}
+	return byClient
 }

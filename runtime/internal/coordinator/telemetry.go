@@ -61,7 +61,11 @@ func (c *coordinator) horizonLag(now time.Time) time.Duration {
 // tell emits what there is to say of a tick.
 func (s *Server) tell(out *effects) {
 	for i := range out.decided {
-		if r := &out.decided[i]; len(r.Violations) == 0 {
+		switch r := &out.decided[i]; {
+		case len(r.Violations) > 0:
+		case r.Strategy == protocol.Selective:
+			s.telemetry.Log.Warn("clients expelled", "cause", r.Predicate, "job", r.Job, "rollback", r.ID, "clients", len(r.AffectedClients))
+		default:
 			s.telemetry.Log.Warn("epoch ended", "cause", r.Predicate, "rollback", r.ID, "clients", len(r.AffectedClients))
 		}
 	}

@@ -23,11 +23,13 @@ import (
 // a story the coordinator ticks, and whatever is new in its effects is printed. A stamp is CLIENT@MILLISECONDS.
 //
 //	start                                      three nodes come up, or the coordinator restarts from its journal
-//	join CLIENT of=N [strategy=S]              one of a job's N clients asks to be registered
+//	join CLIENT [job=J] of=N [strategy=S]      one of a job's N clients asks to be registered
 //	attempt CLIENT at=MS [read=KEY:STAMP] [write=KEY]   it stamps an attempt, to go with its next report
 //	report CLIENT bound=MS [synced=MS] [drained] [stopping] [leaving]
 //	nodes [except=ID]                          they answer their last decision
 //	wait DURATION                              nothing is heard for so long
+//	freeze DURATION                            the coordinator itself stands still
+//	hangup CLIENT                              its connection closes
 func TestTranscripts(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
 		s := &stage{now: dawn, actors: map[string]*actor{}, said: map[string]string{}}
@@ -75,13 +77,17 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 		s.answer(-1)
 	case "nodes":
 		s.answer(number("except", -1))
-	case "wait":
+	case "wait", "freeze":
 		span, _ := time.ParseDuration(who)
-		s.now = s.now.Add(span)
+		if s.now = s.now.Add(span); d.Cmd == "wait" {
+			s.ticked = s.now
+		}
+	case "hangup":
+		s.receive(addrOf(who), &wire.Hangup{}, s.now)
 	case "join":
 		s.actors[who] = cmp.Or(a, &actor{})
 		s.receive(addrOf(who), &protocol.Join{
-			Run: "job", Client: int(who[0] - 'a'), Registrations: number("of", 1), Strategy: protocol.Strategy(word("strategy", "selective")), Now: hlc.FromWall(s.now),
+			Run: word("job", ""), Process: word("job", ""), Client: int(who[0] - 'a'), Registrations: number("of", 1), Strategy: protocol.Strategy(word("strategy", "selective")), Now: hlc.FromWall(s.now),
 		}, s.now)
 	case "attempt":
 		attempt := monitor.Attempt{Stamp: hlc.Stamp{Time: instant(number("at", 0)), Origin: a.Origin}}
@@ -172,7 +178,10 @@ func (s *stage) tick() string {
 		case *protocol.Verdict:
 			news, _ := msg.Notices.News(a.Notices)
 			for _, n := range news {
-				a.Notices++
+				if a.Notices++; n.Gone != nil {
+					say("to "+who, "some are gone")
+					continue
+				}
 				say("to "+who, "%s is doomed by rollback %d", s.name(n.Stamp), n.Rollback)
 			}
 			state := map[bool]string{true: ", wait"}[msg.Turn == protocol.TurnWait] + map[bool]string{true: ", done"}[msg.Done]

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -22,6 +21,7 @@ import (
 // The Journal is the coordinator's memory. It has these keys, on a local disk or in etcd:
 //
 //	"c" + N   where an epoch ended, as JSON; N is its epoch modulo EndsKept, in two bytes, big-endian
+//	"e" + N   an expulsion, as JSON; N is its number, likewise
 //	"s"       the state, as JSON; any such ends in it are moved to keys of their own
 //	"r" + ID  an entry, as CBOR, in which binary keys survive; ID is eight bytes, big-endian
 //
@@ -31,6 +31,7 @@ type Journal struct {
 	window    time.Duration
 	trimmed   time.Time
 	unwritten wire.Epoch // the first whose end is yet to be written
+	expelled  uint64     // counts the expulsions written
 }
 
 // A backend is a small ordered store that a journal can live on.
@@ -56,8 +57,8 @@ type entry struct {
 
 const stateKey = "s"
 
-func endKey(e wire.Epoch) string {
-	return string(binary.BigEndian.AppendUint16([]byte("c"), uint16(e%protocol.EndsKept)))
+func ringKey(ring string, n uint64) string {
+	return string(binary.BigEndian.AppendUint16([]byte(ring), uint16(n%protocol.EndsKept)))
 }
 
 func rollbackKey(id uint64) string { return string(binary.BigEndian.AppendUint64([]byte("r"), id)) }
@@ -79,6 +80,17 @@ func (j *Journal) Load() (s State, unfinished []Rollback, err error) {
 			return damage == nil
 		})
 		slices.SortFunc(s.Ends, func(a, b protocol.EpochEnd) int { return cmp.Compare(a.Epoch, b.Epoch) })
+	}
+	if err == nil && damage == nil {
+		j.expelled = s.Expelled
+		err = j.scan("e", "f", func(value []byte) bool {
+			var e Expulsion
+			if damage = json.Unmarshal(value, &e); e.Number < s.Expelled {
+				s.Expulsions = append(s.Expulsions, e)
+			}
+			return damage == nil
+		})
+		slices.SortFunc(s.Expulsions, func(a, b Expulsion) int { return cmp.Compare(a.Number, b.Number) })
 	}
 	if damage != nil {
 		err = fmt.Errorf("%w: the journal's state: %w", retrolog.ErrCorrupt, damage)
@@ -117,11 +129,16 @@ func (j *Journal) Rollbacks(from uint64) iter.Seq2[Rollback, error] {
 
 // Write makes the rollbacks and s durable, s last.
 func (j *Journal) Write(s State, rollbacks []Rollback) error {
+	keep, err := j.firstToKeep(s)
+	if err != nil {
+		return err
+	}
 	var puts []put
 	for _, r := range rollbacks {
-		const mostTold = 1000 // the order is whole however long, but the story need not be
-		r.Violations, r.Undone = r.Violations[:min(len(r.Violations), mostTold)], r.Undone[:min(len(r.Undone), mostTold)]
-		value, err := wire.MarshalCBOR(entry{r, r.Order})
+		if r.ID < keep { // etcd refuses to write and delete one key at once
+			continue
+		}
+		value, err := wire.MarshalCBOR(entry{r.abridged(), r.Order})
 		if err != nil {
 			return err
 		}
@@ -132,12 +149,18 @@ func (j *Journal) Write(s State, rollbacks []Rollback) error {
 		if err != nil {
 			return err
 		}
-		puts = append(puts, put{endKey(c.Epoch), value})
+		puts = append(puts, put{ringKey("c", uint64(c.Epoch)), value})
 	}
-	s.Ends, j.unwritten = nil, s.Epoch
+	for _, e := range s.Expulsions[max(0, len(s.Expulsions)-int(s.Expelled-j.expelled)):] {
+		value, err := json.Marshal(e)
+		if err != nil {
+			return err
+		}
+		puts = append(puts, put{ringKey("e", e.Number), value})
+	}
+	s.Ends, j.unwritten, j.expelled = nil, s.Epoch, s.Expelled
 	value, err := json.Marshal(s)
-	keep, trimErr := j.firstToKeep(s)
-	if err := errors.Join(err, trimErr); err != nil {
+	if err != nil {
 		return err
 	}
 	return j.commit(append(puts, put{stateKey, value}), rollbackKey(0), rollbackKey(keep))

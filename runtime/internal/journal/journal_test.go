@@ -2,6 +2,9 @@ package journal
 
 import (
 	"encoding/json"
+	"errors"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -35,5 +38,42 @@ func TestEndsInsideAJournalsStateAreKept(t *testing.T) {
 		}
 		s.EndEpoch(protocol.EpochEnd{Epoch: s.Epoch})
 		mustDo(t, j.Write(s, nil))
+	}
+}
+
+func TestStoryOfWideAttemptsIsAbridged(t *testing.T) {
+	keys := slices.Repeat([]string{strings.Repeat("k", 1021)}, 200)
+	r := Rollback{Undone: []UndoneAttempt{{Keys: keys}, {Keys: keys}, {Keys: keys}}}
+	if u := r.abridged().Undone; len(u[0].Keys) != 200 || len(u[1].Keys) != 56 || len(u[2].Keys) != 0 || len(r.Undone[2].Keys) != 200 {
+		t.Errorf("the attempts have %d, %d and %d keys", len(u[0].Keys), len(u[1].Keys), len(u[2].Keys))
+	}
+}
+
+func TestOnlyWhoMayHaveBeenForgottenIsLeftInDoubt(t *testing.T) {
+	dir, s := t.TempDir(), State{}
+	j, err := Open(dir, Options{Window: time.Hour, NoSync: true})
+	for i := 1; err == nil && i <= protocol.EndsKept+2; i++ {
+		if s.Expel([]hlc.Origin{hlc.Origin(i)}, protocol.EpochEnd{Horizon: hlc.Stamp{Time: hlc.Time(i)}}); i%1366 == 0 {
+			err = j.Write(s, nil)
+		}
+	}
+	if err = errors.Join(err, j.Close()); err == nil {
+		j, err = Open(dir, Options{Window: time.Hour, NoSync: true})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer j.Close()
+	if s, _, err = j.Load(); err != nil {
+		t.Fatal(err)
+	}
+	if end, _ := s.ExpulsionOf(3, hlc.Stamp{}); end == nil || end.Horizon.Time != 3 {
+		t.Errorf("the third was expelled at %v", end)
+	}
+	if end, sure := s.ExpulsionOf(2, hlc.Stamp{Time: 2}); end != nil || sure {
+		t.Errorf("the second was expelled at %v, for sure: %v", end, sure)
+	}
+	if end, sure := s.ExpulsionOf(9999, hlc.Stamp{Time: 4}); end != nil || !sure {
+		t.Errorf("one that never was, was expelled at %v, for sure: %v", end, sure)
 	}
 }

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/trace"
@@ -31,6 +32,20 @@ type Rollback struct {
 
 	Links []trace.Link  `json:"-"` // to the undone attempts that were sampled
 	Order wire.Rollback `json:"-"` // what the nodes are to do
+}
+
+// abridged returns r with a story that is short enough to store. The order is whole however long.
+func (r Rollback) abridged() Rollback {
+	const mostTold, mostKeyBytes = 1000, 256 << 10
+	r.Violations, r.Undone = r.Violations[:min(len(r.Violations), mostTold)], slices.Clone(r.Undone[:min(len(r.Undone), mostTold)])
+	size := 0
+	for i := range r.Undone {
+		keys := r.Undone[i].Keys
+		if over := slices.IndexFunc(keys, func(key string) bool { size += len(key) + 3; return size > mostKeyBytes }); over >= 0 {
+			r.Undone[i].Keys = keys[:over]
+		}
+	}
+	return r
 }
 
 // UndoneAttempt is runtime.UndoneAttempt, whose tags name the fields on disk.

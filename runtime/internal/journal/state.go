@@ -27,9 +27,39 @@ type State struct {
 	Restores uint64 `json:"restores"`
 	// Ends are where the latest epochs ended, oldest first.
 	Ends []protocol.EpochEnd `json:"cuts,omitempty"`
+	// Expelled counts the expulsions, and Expulsions has the latest, oldest first.
+	Expelled   uint64      `json:"expelled,omitempty"`
+	Expulsions []Expulsion `json:"-"`
 }
 
-// Same need not compare the ends, which change only with the epoch.
+// An Expulsion is the end of some clients' registrations, in an epoch that went on.
+type Expulsion struct {
+	protocol.EpochEnd
+	Number  uint64       `json:"number"`
+	Origins []hlc.Origin `json:"origins"` // in order
+}
+
+// Expel notes where the registrations of some clients ended.
+func (s *State) Expel(origins []hlc.Origin, at protocol.EpochEnd) {
+	s.Expulsions = append(latest(s.Expulsions), Expulsion{at, s.Expelled, origins})
+	s.Expelled++
+}
+
+// latest leaves room for one more, and never shares that with ends.
+func latest[T any](ends []T) []T { return slices.Clip(ends[max(0, len(ends)-protocol.EndsKept+1):]) }
+
+// ExpulsionOf returns where a client was expelled, or nil. It is false if that may be forgotten, as it
+// is not if the client has heard of a later horizon than the forgotten ones had.
+func (s *State) ExpulsionOf(origin hlc.Origin, heard hlc.Stamp) (_ *protocol.EpochEnd, sure bool) {
+	for _, e := range s.Expulsions {
+		if _, found := slices.BinarySearch(e.Origins, origin); found {
+			return &e.EpochEnd, true
+		}
+	}
+	return nil, s.Expelled == uint64(len(s.Expulsions)) || heard.After(s.Expulsions[0].Horizon)
+}
+
+// Same need not compare the ends and expulsions, which change only with the epoch or with a rollback.
 func (s *State) Same(t State) bool {
 	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores &&
 		s.Founded == t.Founded && s.Away == t.Away
@@ -37,7 +67,7 @@ func (s *State) Same(t State) bool {
 
 // EndEpoch notes where the epoch ended, and begins the next.
 func (s *State) EndEpoch(at protocol.EpochEnd) {
-	s.Ends = append(slices.Clip(s.Ends[max(0, len(s.Ends)-protocol.EndsKept+1):]), at)
+	s.Ends = append(latest(s.Ends), at)
 	s.Epoch++
 }
 

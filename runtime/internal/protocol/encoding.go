@@ -11,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // Formats returns those of this package's messages.
@@ -118,7 +119,7 @@ func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
 	b = appendEach(b, codec.AppendUint, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
-	return codec.AppendBool(codec.AppendTime(b, v.Now), v.Done)
+	return appendEach(codec.AppendTime(b, v.Now), codec.AppendBool, v.Done, v.Replan)
 }
 
 func readVerdict(r *codec.Reader, v *Verdict) {
@@ -126,13 +127,14 @@ func readVerdict(r *codec.Reader, v *Verdict) {
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
 		Marks:    Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
 		Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
-		Now: r.Time(), Done: r.Bool(),
+		Now: r.Time(), Done: r.Bool(), Replan: r.Bool(),
 	}
 }
 
 func appendNotice(b []byte, n Notice) []byte {
 	b = codec.AppendList(codec.AppendStamp(b, n.Stamp), n.Scheduled, codec.AppendInt)
-	b = codec.AppendUint(codec.AppendBool(b, n.Known), n.Rollback)
+	b = codec.AppendUint(appendEach(b, codec.AppendBool, n.Known, n.Revoked), n.Rollback)
+	b = codec.AppendList(b, n.Gone, func(b []byte, f retrolog.Fence) []byte { return wire.AppendCBOR(b, f) })
 	if reflect.ValueOf(n.Violation).IsZero() {
 		return codec.AppendBool(b, false)
 	}
@@ -140,7 +142,8 @@ func appendNotice(b []byte, n Notice) []byte {
 }
 
 func readNotice(r *codec.Reader) Notice {
-	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, (*codec.Reader).Int), Known: r.Bool(), Rollback: r.Uint()}
+	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, (*codec.Reader).Int), Known: r.Bool(), Revoked: r.Bool(), Rollback: r.Uint()}
+	n.Gone = codec.List(r, readCBOR[retrolog.Fence])
 	if r.Bool() {
 		n.Violation = readCBOR[monitor.Violation](r)
 	}

@@ -12,12 +12,13 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A Join asks to be registered.
 type Join struct {
-	// Job is the job's name, and Run an id that it has even without one.
-	Job, Run string
+	// Job is the job's name, and Run an id that it has even without one. Process is as PlanRequest.Nonce.
+	Job, Run, Process string
 	// Client is one of so many Registrations that the job takes.
 	Client, Registrations int
 	Strategy              Strategy
@@ -34,17 +35,19 @@ type Join struct {
 	// Guarded jobs wait until their monitors have primed a guard.
 	Guarded bool
 	Now     hlc.Time
-	// RoundTrip is as in Report.
-	RoundTrip time.Duration
+	// RoundTrip is as in Report, and Delay how long the welcome will take to come.
+	RoundTrip, Delay time.Duration
 }
 
 // A Welcome answers a join.
 type Welcome struct {
 	Origin hlc.Origin
 	Marks  Watermarks
-	// Every stamp of the client's must be after Marks.Decided and Quiet. Before Quiet,
-	// no client that is still registered has written.
-	Quiet  hlc.Stamp
+	// Every stamp of the client's must be after Bound and Quiet. Before Quiet, no job's
+	// client that is still registered has written.
+	Bound, Quiet hlc.Stamp
+	// Gone is as in Notice.
+	Gone   []retrolog.Fence
 	Turn   Turn
 	Roster wire.Roster
 	// Sequential says that the job has fallen back on locks.
@@ -92,8 +95,8 @@ type Report struct {
 	// Starved asks for the turn: that Rivals wait until one task has got through.
 	Starved bool
 	Rivals  []hlc.Origin
-	// Leaving gives up the registration. If that leaves work open, the epoch ends. So it does if
-	// the client is Untidy: it has writes that it cannot see through.
+	// Leaving gives up the registration. If that leaves work open, the client is expelled. So it is if
+	// it is Untidy: it has writes that it cannot see through.
 	Leaving, Untidy bool
 }
 
@@ -136,8 +139,9 @@ type Verdict struct {
 	Turn Turn
 	// Roster comes with the Marks that rest on it.
 	Roster wire.Roster
-	// Done says that the job has no work left, and every replica shows its result.
-	Done bool
+	// Done says that the job has no work left, and every replica shows its result. Replan says
+	// that its processes have changed, and the client is to see its attempts through and leave.
+	Done, Replan bool
 }
 
 // A Turn is a client's part in letting a starved task run alone.
@@ -150,11 +154,14 @@ const (
 	TurnWait // you are the starved task's rival, or your job is not ready to start
 )
 
-// A Notice tells a client of the attempt with Stamp: that it is another client's and has
-// scheduled tasks for this one, or else that it is its own and committed a violation.
+// A Notice tells a client of the attempt with Stamp: that it is another client's and has scheduled tasks for this one,
+// or is Revoked after all; or else that it is its own and committed a violation. Or it only tells who is gone.
 type Notice struct {
 	Stamp     hlc.Stamp
 	Scheduled []int
+	Revoked   bool
+	// Gone covers all who have been expelled in this epoch. Their locks are free.
+	Gone []retrolog.Fence
 
 	Violation monitor.Violation
 	// Known says that the job has heard of it from its own monitors.
@@ -167,7 +174,7 @@ type Notice struct {
 type Dismissal struct {
 	Origin hlc.Origin
 	// The client's attempts up to End stand as it last heard, and the rest are undone. End is nil
-	// if its epoch ended too long ago.
+	// if that was too long ago.
 	End *EpochEnd
 	// Violation is set if the epoch ended for one of the client's, not yet reported.
 	Violation *monitor.Violation
@@ -240,14 +247,14 @@ func (*ListRollbacks) Kind() transport.Kind { return wire.KindListRollbacks }
 // A Scheduled is a task scheduled for another client.
 type Scheduled struct{ Client, Task int }
 
-// An EpochEnd is where an epoch ended, and by which rollback if it needed one.
+// An EpochEnd is where an epoch ended, for all its clients or for some, and by which rollback if it needed one.
 type EpochEnd struct {
 	Epoch    wire.Epoch `json:"epoch"`
 	Horizon  hlc.Stamp  `json:"horizon"`
 	Rollback uint64     `json:"rollback"`
 }
 
-// EndsKept is how many epochs may end while a client is away, and it still learn the fate of its attempts.
+// EndsKept is how many epochs may end, and how many expulsions there may be, while a client is away, and it still learn the fate of its attempts.
 const EndsKept = 4096
 
 // A SpanID names a sampled span in another process. It is zero if there is none.

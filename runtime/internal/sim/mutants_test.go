@@ -16,7 +16,7 @@ var mutate = flag.Bool("mutants", false, "build the simulation with each planted
 // Each mutant replaces some text in one source file.
 var mutants = []struct{ bug, file, text, with string }{
 	{"skip the dependency closure", "monitor/fresh.go",
-		"if _, undone := m.doomed[r.Version]; undone {", "if _, undone := m.doomed[r.Version]; undone && false {"},
+		"if m.Doomed(r.Version) {\n\t\t\tstale =", "if false {\n\t\t\tstale ="},
 	{"commit before the replicas have synced", "runtime/internal/coordinator/clients.go",
 		"held := m.synced", "held := m.bound"},
 	{"forget an undo that overtakes its write", "snapshot/store.go",

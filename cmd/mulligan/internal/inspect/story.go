@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
@@ -32,6 +33,7 @@ var failures = map[string]string{
 	"client-left":           "A client left with work undecided",
 	"node-returned":         "A node came back after a restart or an absence",
 	"node-silent":           "A node fell silent after another had been catching up",
+	"plain-write-missed":    "A task that had been found to survive had overwritten a plain write unseen",
 	"processes-changed":     "A process joined or left the job",
 	"seats-used-up":         "The epoch had no registration left for another client",
 }
@@ -81,7 +83,11 @@ func (s story) more(n int) {
 func (s story) why() {
 	s.out.Linef("\nWhy")
 	if len(s.Violations) == 0 {
-		s.out.Linef("  %s, so the epoch ended. There was no violation.", cmp.Or(failures[s.Predicate], "Something failed"))
+		answer := "the epoch ended"
+		if s.Strategy == runtime.Selective {
+			answer = "its process was expelled"
+		}
+		s.out.Linef("  %s, so %s. There was no violation.", cmp.Or(failures[s.Predicate], "Something failed"), answer)
 	}
 	shown := workload.WitnessesShown
 	if len(s.causes) > 0 && s.causes[0].Witness.Stale == nil {
@@ -113,6 +119,10 @@ func (s story) staleRead(reader string, stamp hlc.Stamp, read *monitor.StaleRead
 		undoer := "an earlier rollback"
 		if id := s.undoneBy[read.Version]; id != 0 {
 			undoer = fmt.Sprint("rollback ", id)
+		}
+		if strings.HasPrefix(read.Key, wire.Reserved) {
+			s.out.Linef("  %s went on from an attempt of %s, and %s undid that.", reader, wire.Writer(read.Version.Origin), undoer)
+			return
 		}
 		s.out.Linef("  %s; %s had written that, and %s undid it.", opening, wire.Writer(read.Version.Origin), undoer)
 		return
@@ -164,8 +174,11 @@ func (s story) who() {
 	}
 	s.out.Linef("  %s depended on it:", text.Count(len(s.Dependents), "attempt"))
 	s.rows(len(s.Dependents), rowsShown, []string{"CLIENT", "TASK", "READ", "WRITTEN BY", "UNDONE BY"}, func(i int) []string {
-		d := s.Dependents[i]
-		return []string{strconv.Itoa(d.Client), strconv.Itoa(d.Task), text.Printable(d.Read.Key), wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
+		d, read := s.Dependents[i], text.Printable(s.Dependents[i].Read.Key)
+		if strings.HasPrefix(d.Read.Key, wire.Reserved) {
+			read = "(the task before it)"
+		}
+		return []string{strconv.Itoa(d.Client), strconv.Itoa(d.Task), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
 	})
 }
 
