@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -26,6 +27,20 @@ type Read struct {
 	// Version is zero if the node held no version of the key.
 	Version hlc.Stamp `json:"version,omitzero"`
 	Node    int       `json:"node"`
+}
+
+// A Range is the keys with Prefix, up to and including Through if that is not empty, as an attempt scanned them.
+// All that it found of the writes after Since is among its reads.
+type Range struct {
+	Prefix, Through string
+	Since           hlc.Stamp
+	// Node is one that served the scan.
+	Node int
+}
+
+// Has reports whether key is in r.
+func (r Range) Has(key string) bool {
+	return strings.HasPrefix(key, r.Prefix) && (r.Through == "" || key <= r.Through)
 }
 
 // A Write is a key as an attempt left it.
@@ -85,6 +100,31 @@ func (a *Attempt) violation(stale *StaleRead) *Violation {
 		return nil
 	}
 	return &Violation{Predicate: FreshReads, TViolate: a.Stamp.Prev(), Blamed: []hlc.Stamp{a.Stamp}, Witness: Witness{Stale: stale}}
+}
+
+// CheckRanges returns the violation that a commits by having missed a key in one of the ranges that it scanned, or nil.
+// Its cost follows the writes since each scan's Since.
+func (m *Serial) CheckRanges(a *Attempt, ranges []Range) *Violation {
+	var read map[string]bool
+	for _, r := range ranges {
+		for _, w := range slices.Backward(m.walked) {
+			if !w.stamp.After(r.Since) {
+				break
+			} else if w.key == "" || !r.Has(w.key) {
+				continue
+			}
+			if read == nil {
+				read = make(map[string]bool, len(a.Reads))
+				for _, r := range a.Reads {
+					read[r.Key] = true
+				}
+			}
+			if !read[w.key] {
+				return a.violation(&StaleRead{Read: Read{Key: w.key, Node: r.Node}, Missed: w.stamp})
+			}
+		}
+	}
+	return nil
 }
 
 // Recheck returns the violation that a, which was admitted, commits now that some earlier attempts are revoked, or nil.

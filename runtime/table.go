@@ -3,6 +3,7 @@ package runtime
 import (
 	"encoding/json"
 	"fmt"
+	"iter"
 	"reflect"
 	"strconv"
 
@@ -39,6 +40,32 @@ func (t Table[T]) Put(tx *Tx, name string, value T) {
 	data, err := t.Encode(value)
 	(*client.Tx)(tx).Check(err)
 	tx.Put(t.use(tx, name), data)
+}
+
+// Delete removes a row.
+func (t Table[T]) Delete(tx *Tx, name string) { tx.Delete(t.use(tx, name)) }
+
+// A Row is one of a table's.
+type Row[T any] struct {
+	Name  string
+	Value T
+}
+
+// Scan yields the rows in order of name, as [Tx.Scan] does their keys. A table with a longer prefix has some of them.
+func (t Table[T]) Scan(tx *Tx) iter.Seq2[Row[T], error] {
+	return func(yield func(Row[T], error) bool) {
+		for item, err := range tx.Scan(t.Prefix) {
+			var row Row[T]
+			if err == nil {
+				row.Name = item.Key[len(t.Prefix):]
+				t.use(tx, row.Name)
+				row.Value, err = t.Decode(item.Value)
+			}
+			if !yield(row, err) || err != nil {
+				return
+			}
+		}
+	}
 }
 
 // Encode returns value as the store holds it, for loading a table through kv.

@@ -2,7 +2,9 @@ package runtime
 
 import (
 	"context"
+	"iter"
 
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
@@ -22,6 +24,17 @@ func (tx *Tx) Get(key string) ([]byte, error) { return (*client.Tx)(tx).Get(key)
 
 // GetMany is Get for several keys, with one request for all that it lacks.
 func (tx *Tx) GetMany(keys []string) ([][]byte, error) { return (*client.Tx)(tx).GetMany(keys) }
+
+// Scan yields the keys that begin with prefix, in order, with their values. It shows the attempt's own writes, and the
+// task may stop it early. If a key appears in or leaves the part that was read, the attempt is rolled back. An error comes
+// last, and the task should return it. One scan may pass at most [MaxScanKeys] keys, with [MaxScanBytes] of keys and values.
+func (tx *Tx) Scan(prefix string) iter.Seq2[kv.Item, error] { return (*client.Tx)(tx).Scan(prefix) }
+
+// The limits on one [Tx.Scan].
+const (
+	MaxScanKeys  = client.MaxScanKeys  // 100,000
+	MaxScanBytes = client.MaxScanBytes // 32 MiB
+)
 
 // Put sets key to a copy of value. A key or value past kv's limits fails the task.
 func (tx *Tx) Put(key string, value []byte) { (*client.Tx)(tx).Put(key, value) }

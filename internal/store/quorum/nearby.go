@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math"
+	"math/bits"
 	"slices"
 	"sync"
 	"time"
@@ -113,6 +114,13 @@ func (s *Session) nearest() []int {
 		return slices.Compare(pa[:], pb[:])
 	})
 	return s.order
+}
+
+// Nearest returns the node that a read is likeliest to go to.
+func (s *Session) Nearest() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return bits.TrailingZeros64(uint64(s.pick(s.ring.Everyone(), 1)))
 }
 
 // Timing returns how far the session is from the servers just now.

@@ -104,7 +104,9 @@ func (s *Session) fill(ctx context.Context, c *cursor, scan wire.Scan) error {
 		return nil
 	}
 	page, err := s.Ask(ctx, transport.Node(c.node), func(id uint64) transport.Message {
-		return &wire.Scan{ID: id, Prefix: scan.Prefix, Start: c.next, View: scan.View}
+		next := scan
+		next.ID, next.Start = id, c.next
+		return &next
 	})
 	if err != nil {
 		return err

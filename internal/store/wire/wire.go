@@ -69,6 +69,15 @@ type Scan struct {
 	Prefix, Start string
 	// View is nil for the store as it stands.
 	View *View
+	// Listing is set by an attempt's scan.
+	Listing *Listing
+}
+
+// A Listing asks for at most Limit keys, without their values and without those deleted up to Since. Epoch is as in Request.
+type Listing struct {
+	Epoch Epoch
+	Limit int
+	Since hlc.Stamp
 }
 
 // A View is a past state: the snapshot kept under Name, or if that is empty, a Moment.

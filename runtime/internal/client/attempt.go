@@ -131,6 +131,9 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
 		err = checkDeclared(tx, keys, prefetched)
 	}
+	if err == nil && c.run.undoes() {
+		err = tx.confirmAbsent()
+	}
 	if err != nil {
 		return &TaskError{Task: t.id, Err: err}
 	}
@@ -187,7 +190,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {
-		report.Reads = reads
+		report.Reads, report.Scanned = reads, tx.scanned
 	}
 	if c.run.undoes() {
 		a.reads = reads

@@ -311,7 +311,7 @@ func checkDeclared(tx *Tx, keys Keys, prefetched int) error {
 		writable[key] = true
 	}
 	for i := prefetched; i < len(tx.fetched); i++ {
-		if key := tx.fetched[i].Key; !writable[key] {
+		if key := tx.fetched[i].Key; !writable[key] && !tx.fetched[i].exempt {
 			return fmt.Errorf("it reads %.80q, which Job.Keys does not declare", key)
 		}
 	}

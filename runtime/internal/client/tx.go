@@ -40,6 +40,7 @@ type Tx struct {
 	fetched   []fetched
 	cursor    int            // the likeliest next read
 	index     map[string]int // into fetched; built when the cursor first fails
+	scanned   []monitor.Range
 	writes    []retrolog.Change
 	written   map[string]int  // into writes; built when they are many
 	reported  []monitor.Write // the writes, as the coordinator is to hear of them
@@ -56,6 +57,8 @@ type fetched struct {
 	monitor.Read
 	value []byte      // shared with the store
 	used  atomic.Bool // the task has read it, so it must prove fresh
+	// exempt keys were fetched by a scan, and need not be declared.
+	exempt bool
 }
 
 var errTxOver = errors.New("the Tx was used after its task returned")
@@ -63,19 +66,30 @@ var errTxOver = errors.New("the Tx was used after its task returned")
 // Context is as in runtime.Tx.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
+// Task returns the number of the attempt's task.
+func (tx *Tx) Task() int { return tx.task.id }
+
+func (tx *Tx) usable() error {
+	if tx.over {
+		return errTxOver
+	} else if tx.ctx.Err() != nil {
+		return context.Cause(tx.ctx)
+	}
+	return nil
+}
+
 // Get is as in runtime.Tx.
 func (tx *Tx) Get(key string) ([]byte, error) {
-	if tx.over {
-		return nil, errTxOver
-	}
-	if tx.ctx.Err() != nil {
-		return nil, context.Cause(tx.ctx)
+	if err := tx.usable(); err != nil {
+		return nil, err
 	}
 	if i := tx.findWrite(key); i >= 0 {
 		return tx.copyOf(tx.writes[i].Version.Value), nil
 	}
 	i := tx.findRead(key)
-	if i < 0 {
+	if i < 0 && tx.passed(key) {
+		return nil, wire.CheckKey(key)
+	} else if i < 0 {
 		if err := tx.fetch([]string{key}); err != nil {
 			return nil, err
 		}
@@ -91,7 +105,7 @@ func (tx *Tx) GetMany(keys []string) ([][]byte, error) {
 	if tx.over {
 		return nil, errTxOver
 	}
-	missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return tx.findWrite(key) >= 0 || tx.findRead(key) >= 0 })
+	missing := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return tx.findWrite(key) >= 0 || tx.knows(key) })
 	if err := tx.fetch(missing); err != nil {
 		return nil, err
 	}
@@ -222,6 +236,16 @@ func (tx *Tx) fetch(keys []string) error {
 		return err
 	}
 	return tx.accept(keys, result, 0)
+}
+
+// fetchUndeclared is fetch for keys that the task did not name.
+func (tx *Tx) fetchUndeclared(keys []string) error {
+	first := len(tx.fetched)
+	err := tx.fetch(keys)
+	for i := first; i < len(tx.fetched); i++ {
+		tx.fetched[i].exempt = true
+	}
+	return err
 }
 
 // reader returns the wire.Request.Reader of the attempt's requests.

@@ -82,7 +82,10 @@ func (c *coordinator) judge(a candidate, now time.Time) (v *monitor.Violation, k
 	if v, known = c.uphold(a); v != nil {
 		return v, known
 	}
-	if v = c.serial.Check(&a.Attempt); v == nil && a.client.job.guard != nil {
+	if v = c.serial.Check(&a.Attempt); v == nil {
+		v = c.serial.CheckRanges(&a.Attempt, a.Scanned)
+	}
+	if v == nil && a.client.job.guard != nil {
 		v = a.client.job.guard.Check(&a.Attempt)
 	}
 	if v != nil {

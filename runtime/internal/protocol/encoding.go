@@ -80,6 +80,9 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 	b = codec.AppendList(b, a.Writes, func(b []byte, w monitor.Write) []byte {
 		return codec.AppendList(codec.AppendBytes(b, w.Key), w.Facts, appendFact)
 	})
+	b = codec.AppendList(b, a.Scanned, func(b []byte, r monitor.Range) []byte {
+		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
+	})
 	b = appendEach(codec.AppendInt(b, a.Task), codec.AppendStamp, a.Floor, a.Held)
 	b = codec.AppendList(b, a.Scheduled, func(b []byte, h Scheduled) []byte { return codec.AppendInt(codec.AppendInt(b, h.Client), h.Task) })
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
@@ -95,6 +98,9 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 	})
 	a.Writes = codec.List(r, func(r *codec.Reader) monitor.Write {
 		return monitor.Write{Key: r.Text(), Facts: codec.List(r, readFact)}
+	})
+	a.Scanned = codec.List(r, func(r *codec.Reader) monitor.Range {
+		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
 	})
 	a.Task, a.Floor, a.Held = r.Int(), r.Stamp(), r.Stamp()
 	a.Scheduled = codec.List(r, func(r *codec.Reader) Scheduled { return Scheduled{r.Int(), r.Int()} })

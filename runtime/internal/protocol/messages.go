@@ -103,7 +103,8 @@ type Report struct {
 // An AttemptReport is one attempt, as the coordinator hears of it.
 type AttemptReport struct {
 	monitor.Attempt
-	Task int
+	Scanned []monitor.Range
+	Task    int
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.

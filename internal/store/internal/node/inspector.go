@@ -90,7 +90,7 @@ func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 	n.viewing.RLock()
 	defer n.viewing.RUnlock()
-	if n.incomplete.Load() || s.View == nil && !n.inTouch() && !n.store.Settled() {
+	if n.incomplete.Load() || s.View == nil && s.Listing == nil && !n.inTouch() && !n.store.Settled() {
 		return nil, wire.ErrBehind
 	}
 	page, err := n.inspector.page(s)
@@ -108,11 +108,20 @@ func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 
 // page reads one page of a scan.
 func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
-	const maxKeys, maxBytes = 4096, 1 << 20
-	page, size := &wire.Reply{}, 0
+	const maxBytes = 1 << 20
+	page, size, maxKeys := &wire.Reply{}, 0, 4096
+	if s.Listing != nil {
+		maxKeys = min(maxKeys, max(1, s.Listing.Limit))
+	}
 	visit := func(key string, versions retrolog.Versions) bool {
 		if !strings.HasPrefix(key, s.Prefix) {
 			return false
+		}
+		if l := s.Listing; l != nil {
+			if newest := versions.Newest(); newest.Deleted() && !newest.Stamp.After(l.Since) {
+				return true
+			}
+			versions = nil
 		}
 		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
 			return false

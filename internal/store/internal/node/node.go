@@ -144,8 +144,8 @@ func (n *Node) Failure() error { return context.Cause(n.sound) }
 func (n *Node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
-		if m.Epoch != 0 && (n.from == 0 || m.Epoch < n.from) {
-			return // that epoch may count on something that this node has forgotten
+		if !n.serves(m.Epoch) {
+			return
 		}
 		n.detector.Enter(m.Clock)
 		reply, err := n.serve(from, m)
@@ -165,7 +165,9 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 			})
 		}
 	case *wire.Scan:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
+		if m.Listing == nil || n.serves(m.Listing.Epoch) {
+			n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
+		}
 	case *wire.Admin:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
 	case *wire.Status:
@@ -181,6 +183,9 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		n.detector.Handle(from, m)
 	}
 }
+
+// serves is false of an epoch that may count on something that this node has forgotten.
+func (n *Node) serves(e wire.Epoch) bool { return e == 0 || n.from != 0 && e >= n.from }
 
 func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
 	if err != nil {
