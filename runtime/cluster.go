@@ -18,8 +18,8 @@ type Config struct {
 	Telemetry Telemetry
 }
 
-// A Cluster is a store and its coordinator. It runs any number of jobs, one after
-// another or at once.
+// A Cluster is a store and its coordinator. It runs any number of jobs and transactions, one
+// after another or at once.
 type Cluster cluster.Cluster
 
 // Telemetry says where a process's traces, metrics and logs go. What is nil goes nowhere: the runtime
@@ -96,5 +96,6 @@ func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 // close the client that wrote it.
 func (c *Cluster) Store() *kv.Cluster { return (*cluster.Cluster)(c).Store() }
 
-// Close stops the cluster. Its jobs must have returned.
+// Close stops the cluster. Its jobs must have returned. Transactions that have been sent are seen through,
+// and the others fail with [ErrClosed].
 func (c *Cluster) Close() error { return (*cluster.Cluster)(c).Close() }

@@ -6,6 +6,8 @@
 // replica and wait for no other. Monitors find the attempts that weak consistency
 // misled, a coordinator undoes those, and their clients run them again.
 //
+// A program that takes requests runs each as it comes, with [Cluster.Do], or in order with a [Session].
+//
 // The runtime promises that the committed tasks give the result of running them
 // one at a time, each exactly once, and that a committed task is never undone.
 //

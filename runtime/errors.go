@@ -1,12 +1,12 @@
 package runtime
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 var (
@@ -16,9 +16,12 @@ var (
 	ErrOtherJob = wire.ErrOtherJob
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = client.ErrRestored
+	// ErrClosed is wrapped by the error of a job or transaction that the cluster's Close cut short.
+	ErrClosed = cluster.ErrClosed
 	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
-	// Its last tasks may have committed, without their effects having been called.
-	ErrInDoubt = errors.New("some tasks may or may not have committed")
+	// Its last tasks may have committed, without their effects having been called. It is also wrapped by the error
+	// of a transaction that may still commit.
+	ErrInDoubt = client.ErrInDoubt
 )
 
 // A TaskError is the failure of a task whose reads proved fresh: it would have
@@ -34,11 +37,14 @@ func (e *TaskError) Error() string { return (*client.TaskError)(e).Error() }
 func (e *TaskError) Unwrap() error { return e.Err }
 
 // A PredicateError says that a job breaks one of its predicates with no help from weak
-// consistency: a task does so when it runs alone, or the store did before any ran.
+// consistency: a task does so when it runs alone, or the store did before any ran. Or it says that one
+// task or transaction was refused.
 type PredicateError struct {
 	// Task is -1 if the store was at fault from the start.
 	Task      int
 	Violation monitor.Violation
+	// Refused says that the task's writes were dropped, and that the others go on.
+	Refused bool
 }
 
 func (e *PredicateError) Error() string { return (*client.PredicateError)(e).Error() }

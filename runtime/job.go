@@ -25,6 +25,9 @@ type Job struct {
 	// OnError, if not nil, gets each task's error instead, and the job goes on. The task
 	// counts as committed. It is called as a function given to [Tx.AfterCommit] is.
 	OnError func(*TaskError)
+	// OnRefusal, if not nil, has a task that would break one of the Predicates refused, and the job
+	// go on. The task then counts as committed, without its writes. It is called as OnError is.
+	OnRefusal func(*PredicateError)
 	// Keys, if not nil, tells which keys a task is going to use. Its reads are then
 	// fetched in one request before it starts, and they are what it locks. In
 	// Sequential mode it may use no others. Without Keys, the job has one lock.
@@ -41,7 +44,7 @@ type Job struct {
 	Repeat time.Duration
 	// Predicates state what the job's tasks may never make true. An attempt that does
 	// is rolled back. If it does so even when it runs alone, the job fails with a
-	// [PredicateError].
+	// [PredicateError]. See also OnRefusal.
 	Predicates []monitor.Predicate
 
 	Options
@@ -141,13 +144,16 @@ func (j Job) lower() client.Job {
 	job := client.Job{
 		Name: j.Name, Input: j.Input, Tasks: j.Tasks, First: j.First, Place: j.Place, Repeat: j.Repeat, Predicates: j.Predicates,
 		Mode: client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
-		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnViolation: j.OnViolation, OnWarning: j.OnWarning,
+		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnEvent: lowerEvents(j.OnEvent), OnViolation: j.OnViolation, OnWarning: j.OnWarning,
 	}
 	if j.Run != nil {
 		job.Run = func(tx *client.Tx, task int) error { return j.Run((*Tx)(tx), task) }
 	}
 	if j.OnError != nil {
 		job.OnError = func(e *client.TaskError) { j.OnError((*TaskError)(e)) }
+	}
+	if j.OnRefusal != nil {
+		job.OnRefusal = func(e *client.PredicateError) { j.OnRefusal((*PredicateError)(e)) }
 	}
 	if j.Keys != nil {
 		job.Keys = func(task int) client.Keys { return client.Keys(j.Keys(task)) }
@@ -157,11 +163,6 @@ func (j Job) lower() client.Job {
 			placed := &Placement{p.Owners, p.Regions, p.NearReplicas}
 			j.Arrange(placed)
 			p.Owners = placed.Owners
-		}
-	}
-	if j.OnEvent != nil {
-		job.OnEvent = func(e client.Event) {
-			j.OnEvent(Event{EventKind(e.Kind), e.Client, e.At, e.Task, e.Stamp, e.Began, e.Ended, e.Rollback})
 		}
 	}
 	if j.OnWait != nil {

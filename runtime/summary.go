@@ -22,6 +22,16 @@ type Event struct {
 	Rollback uint64
 }
 
+// lowerEvents returns hear as the clients take it.
+func lowerEvents(hear func(Event)) func(client.Event) {
+	if hear == nil {
+		return nil
+	}
+	return func(e client.Event) {
+		hear(Event{EventKind(e.Kind), e.Client, e.At, e.Task, e.Stamp, e.Began, e.Ended, e.Rollback})
+	}
+}
+
 // An EventKind says what happened.
 type EventKind uint8
 

@@ -1,12 +1,17 @@
 package runtime
 
 import (
+	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"iter"
+	"maps"
 	"reflect"
+	"slices"
 	"strconv"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
@@ -66,6 +71,61 @@ func (t Table[T]) Scan(tx *Tx) iter.Seq2[Row[T], error] {
 			}
 		}
 	}
+}
+
+// Load sets rows from outside a task, and returns once all have committed. It takes a transaction for each
+// thousand rows or megabyte, so after an error some may have been set.
+func (t Table[T]) Load(ctx context.Context, c *Cluster, rows map[string]T) error {
+	names, values := slices.Sorted(maps.Keys(rows)), make([][]byte, len(rows))
+	for i, name := range names {
+		var err error
+		values[i], err = t.Encode(rows[name])
+		if err := cmp.Or(err, wire.CheckWrite(t.Key(name), values[i])); err != nil {
+			return err
+		}
+	}
+	session := c.NewSession()
+	var batches []*Pending
+	for start, end := 0, 0; start < len(names); start = end {
+		for size := 0; end < len(names) && end-start < 1000 && size < 1<<20; end++ {
+			size += len(t.Prefix) + len(names[end]) + len(values[end])
+		}
+		names, values := names[start:end], values[start:end]
+		batches = append(batches, session.Go(ctx, func(tx *Tx) error {
+			for i, name := range names {
+				tx.Put(t.use(tx, name), values[i])
+			}
+			return nil
+		}))
+	}
+	var first error
+	for _, batch := range batches {
+		first = cmp.Or(first, batch.Wait(ctx))
+	}
+	return first
+}
+
+// Read is Get from outside a task, in a transaction of its own.
+func (t Table[T]) Read(ctx context.Context, c *Cluster, name string) (value T, present bool, err error) {
+	value, err = Call(ctx, c, func(tx *Tx) (value T, err error) {
+		value, present, err = t.Get(tx, name)
+		return value, err
+	})
+	return value, present && err == nil, err
+}
+
+// ReadAll is Scan from outside a task, in a transaction of its own, and has the limits of one.
+func (t Table[T]) ReadAll(ctx context.Context, c *Cluster) (map[string]T, error) {
+	return Call(ctx, c, func(tx *Tx) (map[string]T, error) {
+		rows := map[string]T{}
+		for row, err := range t.Scan(tx) {
+			if err != nil {
+				return nil, err
+			}
+			rows[row.Name] = row.Value
+		}
+		return rows, nil
+	})
 }
 
 // Encode returns value as the store holds it, for loading a table through kv.

@@ -113,7 +113,7 @@ func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, Reader: whole.Reader, Clock: whole.Clock}})
+			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, Awaited: whole.Awaited, Reader: whole.Reader, Clock: whole.Clock}})
 		}
 		add(c.part(node))
 	}
@@ -199,6 +199,9 @@ func (r *Result) add(p *part, reply *wire.Reply) {
 		}
 	}
 }
+
+// Asked returns the nodes that the call went to. They never change.
+func (c *Call) Asked() Set { return c.asked }
 
 // Synced reports whether every replica but the absent has the call's writes on disk.
 func (c *Call) Synced() bool {

@@ -113,6 +113,17 @@ func (l *Literal) Instance(rest string) (id string, ok bool) {
 	return string(b), true
 }
 
+// Sibling returns the key that other has in the instance of l's key, given what follows l's prefix in that, which must fit.
+// Where the holder is part of the key, it returns only what all holders' keys begin with.
+func (l *Literal) Sibling(rest string, other *Literal) string {
+	values, _ := l.Pattern.Match(rest, nil)
+	key := other.Pattern.Prefix
+	for i := range other.binds {
+		key += values[l.binds[slices.Index(other.binds, i)]] + other.Pattern.seps[i]
+	}
+	return key
+}
+
 // A Set is several predicates, indexed by the keys that they depend on.
 type Set struct {
 	Rules []*Rule

@@ -36,8 +36,8 @@ const (
 	KindListRollbacks
 	KindPing
 	KindPong
-	KindHangup
 	KindDurable
+	KindHangup
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -53,6 +53,8 @@ type Request struct {
 	Reads     []string
 	// Bare asks for the versions without their values.
 	Bare bool
+	// Awaited says that someone is waiting for the tentative writes, which are one attempt's, to commit. See Durable.
+	Awaited bool
 	// Reader, if set, asks which undecided versions of other origins were read, and for
 	// an Undone if one of them is undone later.
 	Reader hlc.Origin
@@ -171,6 +173,13 @@ type Reply struct {
 // Synced says that the writes of these requests are on disk, or were undone.
 type Synced struct{ IDs []uint64 }
 
+// Durable tells the coordinator that a node has a client's awaited attempts on disk, and no objection to them. By way of
+// the client, the news would take up to a round trip longer.
+type Durable struct {
+	Client transport.Addr
+	Stamps []hlc.Stamp
+}
+
 // Withdraw undoes attempts that read an undone write, ahead of the rollback that
 // is then certain to do so.
 type Withdraw struct{ Stamps []hlc.Stamp }
@@ -285,6 +294,7 @@ func (*Request) Kind() transport.Kind  { return KindRequest }
 func (*Scan) Kind() transport.Kind     { return KindScan }
 func (*Reply) Kind() transport.Kind    { return KindReply }
 func (*Synced) Kind() transport.Kind   { return KindSynced }
+func (*Durable) Kind() transport.Kind  { return KindDurable }
 func (*Withdraw) Kind() transport.Kind { return KindWithdraw }
 func (*Undone) Kind() transport.Kind   { return KindUndone }
 func (*Decision) Kind() transport.Kind { return KindDecision }

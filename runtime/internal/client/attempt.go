@@ -32,10 +32,10 @@ func (stepAside) Error() string { return "the attempt steps aside until what it 
 
 // attempt runs t once, and sends its writes if it gets that far.
 func (c *client) attempt(ctx context.Context, t *task) {
-	ctx, span := c.traceAttempt(ctx, t)
+	own, span := c.traceAttempt(t.context(ctx), t)
 	defer span.End()
 	a := &attempt{task: t, began: time.Now(), span: sampled(span)}
-	tx := c.begin(ctx, a)
+	tx := c.begin(own, a)
 	defer tx.cancel(nil)
 
 	var keys Keys
@@ -57,13 +57,16 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	tx.over = true
 
 	c.mu.Lock()
-	c.running = nil
+	c.running = slices.DeleteFunc(c.running, func(other *Tx) bool { return other == tx })
 	stamped := c.stamp(tx, a)
 	if !stamped {
 		if started {
 			c.emit(Abandoned, a, 0)
 		}
 		c.giveUp(t, tx)
+	}
+	if t.pending != nil {
+		t.pending.executed()
 	}
 	if c.adaptation.strict && tx.locking {
 		c.adaptation.locked(tx.contended)
@@ -84,7 +87,10 @@ func (c *client) attempt(ctx context.Context, t *task) {
 // begin decides how carefully a is to run.
 func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	t := a.task
-	tx := &Tx{client: c, task: t, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx := &Tx{client: c, task: t, rules: &c.run.rules, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	if t.pending != nil {
+		tx.rules = t.pending.rules
+	}
 	tx.locking = c.run.Mode == Locked || c.run.Mode == Sequential
 	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
 	c.mu.Lock()
@@ -107,13 +113,15 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 		tx.wary = func(hlc.Stamp) bool { return true }
 	}
 	tx.yields = t.overwrote >= yieldAfter
-	tx.origin, tx.floor, c.running = c.reg.origin, c.marks.Settled, tx
-	clear(c.undone)
+	if len(c.running) == 0 || len(c.undone) > 4*maxOpen { // to forget costs at most an attempt
+		clear(c.undone)
+	}
+	tx.origin, tx.floor, c.running = c.reg.origin, c.marks.Settled, append(c.running, tx)
 	return tx
 }
 
 // execute calls the task's function, unless it has failed already, and returns its
-// failure as a *TaskError.
+// failure as a *TaskError, or its refusal as a *PredicateError.
 func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) {
 	defer func() {
 		if p := recover(); p != nil {
@@ -125,7 +133,11 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	}()
 	prefetched := len(tx.fetched)
 	if err == nil {
-		err = c.run.Run(tx, t.id)
+		if t.pending != nil {
+			err = t.pending.run(tx)
+		} else {
+			err = c.run.Run(tx, t.id)
+		}
 		err = cmp.Or(err, tx.invalid, wire.CheckSize(nil, tx.writes))
 	}
 	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
@@ -137,12 +149,17 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	if err != nil {
 		return &TaskError{Task: t.id, Err: err}
 	}
+	for _, w := range tx.writes {
+		tx.rules.audit.observe(w.Key, w.Version.Value)
+	}
+	if err := tx.refusal(); err != nil {
+		return err
+	}
 	if tx.yields {
 		tx.yield()
 	}
 	tx.reported = make([]monitor.Write, len(tx.writes))
 	for i, w := range tx.writes {
-		c.run.audit.observe(w.Key, w.Version.Value)
 		if tx.reported[i].Key = w.Key; c.run.guarded() {
 			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
 		}
@@ -153,7 +170,16 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 // conclude adds to what the task did the record of its having been done.
 func (c *client) conclude(tx *Tx, a *attempt) {
 	r := c.run
-	if failure, ok := errors.AsType[*TaskError](a.err); ok && failure.Stack == nil && r.OnError != nil {
+	failure, _ := a.err.(*TaskError)       //nolint:errorlint // one that is wrapped is the task's own
+	a.refusal, _ = a.err.(*PredicateError) //nolint:errorlint // likewise
+	switch {
+	case r.service:
+		if a.err, a.outcome = nil, a.err; failure != nil && failure.Stack == nil {
+			a.outcome = failure.Err
+		}
+	case a.refusal != nil:
+		a.err, tx.effects = nil, []func(){func() { r.OnRefusal(a.refusal) }}
+	case failure != nil && failure.Stack == nil && r.OnError != nil:
 		a.err, tx.effects = nil, []func(){func() { r.OnError(failure) }}
 	}
 	a.effects = tx.effects
@@ -179,14 +205,21 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	if !wanted || c.readUndone(reads) {
 		tx.cancel(errDoomed)
 	}
+	if c.intake != nil && tx.ctx.Err() == nil {
+		if keys := c.contested(tx, a, reads); keys != nil {
+			tx.cancel(overtaken{keys})
+		}
+	}
 	if tx.ctx.Err() != nil {
 		return false
 	}
 	s.observe(newest.Time)
-	a.stamp, a.stamped = s.stamp(), time.Now()
+	if a.stamp, a.stamped = s.stamp(), time.Now(); a.refusal != nil {
+		a.refusal.blame(a.stamp)
+	}
 	report := protocol.AttemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
-		Task:    a.task.id, Floor: tx.floor, Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
+		Task:    a.task.id, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {
@@ -202,7 +235,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 			v.Value = codec.AppendStamp(make([]byte, 0, 16), a.stamp) // a mark of progress
 		}
 	}
-	request := wire.Request{Tentative: tx.writes}
+	request := wire.Request{Tentative: tx.writes, Awaited: c.run.service}
 	// The lock of a whole job is not stored beside the data, so it is freed afterwards.
 	if len(tx.locks) > 0 && c.run.Keys != nil {
 		request = c.release(tx, a.stamp)
@@ -210,16 +243,38 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	}
 	if request.Writes() {
 		a.call = c.session.Send(request, tx.w, false)
+		report.Replicas = a.call.Asked()
+	}
+	if c.intake != nil {
+		c.intake.stamped(a, tx.writes)
 	}
 	s.reports.Push(report)
-	c.open, c.lastStamp, c.moved = append(c.open, a), a.stamp, a.stamped
+	c.open, c.lastStamp = append(c.open, a), a.stamp
+	c.stir(a.stamped)
 	c.emit(Stamped, a, 0)
 	return true
+}
+
+// floor returns the least of given and the floors of the running attempts. So each that is reported holds for all that follow.
+func (c *client) floor(given hlc.Stamp) hlc.Stamp {
+	if len(c.running) > 0 {
+		return hlc.Min(given, c.running[0].floor)
+	}
+	return given
 }
 
 // giveUp puts t back after an attempt that was never stamped.
 func (c *client) giveUp(t *task, tx *Tx) {
 	cause := context.Cause(tx.ctx)
+	if t.dropped = !t.wanted(); t.dropped {
+		return
+	}
+	if o, ok := errors.AsType[overtaken](cause); ok {
+		if c.backlog.claim(t, o.keys) {
+			return
+		}
+		cause = errDoomed
+	}
 	// What an earlier epoch left undecided may never be decided.
 	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.reg.origin {
 		t.decided = aside.undecided

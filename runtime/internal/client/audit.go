@@ -26,28 +26,36 @@ func (a audit) declare(key string, row reflect.Type) {
 	}
 }
 
-// startAudit must precede the job's clients. It returns what to call with the job's result
-// once they have stopped.
-func (r *run) startAudit(ctx context.Context, store *kv.Cluster) (end func(error)) {
-	if r.Mode == Unchecked {
-		for _, p := range r.Predicates {
-			r.warn(monitor.Warning{Predicate: p.Name, Cause: "it is not monitored in unchecked mode; to only report violations, turn rollback off instead"})
-		}
+// end gives the warnings that are still due.
+func (a audit) end(ctx context.Context, finished bool) {
+	if a.predicates != nil {
+		a.predicates.End(ctx, finished)
 	}
-	if r.Mode == Unchecked || len(r.Predicates) == 0 {
-		return func(error) {}
-	}
-	r.audit.predicates = monitor.StartAudit(ctx, store, r.Predicates, r.warn)
-	return func(err error) { r.audit.predicates.End(ctx, err == nil) }
 }
 
-func (r *run) warn(w monitor.Warning) {
-	attrs := []any{"job", r.id, "predicate", w.Predicate}
-	if w.Literal.Key != "" {
-		attrs = append(attrs, "literal", w.Literal.String())
+// startAudit must precede the job's clients.
+func (r *run) startAudit(ctx context.Context, store *kv.Cluster) {
+	warn := r.host.warner(r.id, r.OnWarning)
+	if r.Mode == Unchecked {
+		for _, p := range r.Predicates {
+			warn(monitor.Warning{Predicate: p.Name, Cause: "it is not monitored in unchecked mode; to only report violations, turn rollback off instead"})
+		}
 	}
-	r.host.Log.Warn("predicate cannot match what is stored", append(attrs, "cause", w.Cause)...)
-	if r.OnWarning != nil {
-		r.OnWarning(w)
+	if r.Mode != Unchecked && len(r.Predicates) > 0 {
+		r.audit.predicates = monitor.StartAudit(ctx, store, r.Predicates, warn)
+	}
+}
+
+// warner returns what tells the log, and also hear if that is not nil, of a job's warnings.
+func (h *Host) warner(job string, hear func(monitor.Warning)) func(monitor.Warning) {
+	return func(w monitor.Warning) {
+		attrs := []any{"job", job, "predicate", w.Predicate}
+		if w.Literal.Key != "" {
+			attrs = append(attrs, "literal", w.Literal.String())
+		}
+		h.Log.Warn("predicate cannot match what is stored", append(attrs, "cause", w.Cause)...)
+		if hear != nil {
+			hear(w)
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -26,6 +27,7 @@ type task struct {
 	// It is to run because it is one of the job's first, or for its parents.
 	original bool
 	parents  []*parent
+	pending  *Pending // or because it is a transaction
 
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
@@ -33,7 +35,11 @@ type task struct {
 	// Of its attempts, so many overwrote a plain write unseen, and so many were given up for missing one.
 	overwrote, outdated int
 
-	dropped bool      // its job's time ran out, or its parents were undone
+	claims  []string // see lines
+	claimed int      // how often it has added to them
+	place   place
+
+	dropped bool      // its job's time ran out, its parents were undone, or it is not its turn in its session
 	ticket  hlc.Stamp // its age, once it has asked for a lock
 	// A suspect has lost to one of the job's predicates. For struck and against, see client.strike.
 	suspect bool
@@ -46,6 +52,14 @@ type task struct {
 	waits     *backoff.ExponentialBackOff
 }
 
+// context returns that of t's attempts, given its client's.
+func (t *task) context(ctx context.Context) context.Context {
+	if t.pending != nil {
+		return t.pending.ctx
+	}
+	return ctx
+}
+
 // A backlog holds the tasks that one client has yet to attempt.
 type backlog struct {
 	fresh     []int         // never attempted
@@ -53,6 +67,7 @@ type backlog struct {
 	waiting   map[int]*task // those two, once anything is scheduled; nil for the fresh
 	ready     []*task       // to attempt again, before any that is fresh
 	parked    []*task       // waiting for their time
+	lines     lines
 	rand      *rand.Rand
 
 	// A job that repeats has round as its fresh tasks again and again, until end.
@@ -69,7 +84,7 @@ func (b *backlog) begin(now time.Time, repeat time.Duration) {
 }
 
 func (b *backlog) empty() bool {
-	return len(b.fresh)+len(b.scheduled)+len(b.ready)+len(b.parked)+len(b.round) == 0
+	return len(b.fresh)+len(b.scheduled)+len(b.ready)+len(b.parked)+len(b.round)+len(b.lines) == 0
 }
 
 // pop returns the next task to attempt, or nil.
@@ -77,10 +92,7 @@ func (b *backlog) pop() (t *task) {
 	if len(b.fresh) == 0 && len(b.parked) < len(b.round) {
 		b.fresh = b.round
 	}
-	for t == nil || !t.wanted() {
-		if t != nil {
-			t.dropped = true
-		}
+	for t == nil || !b.admits(t) {
 		switch {
 		case len(b.ready) > 0:
 			t, b.ready = b.ready[0], b.ready[1:]
@@ -97,13 +109,28 @@ func (b *backlog) pop() (t *task) {
 	return t
 }
 
-// take removes t, and reports whether it was ready and is still wanted.
+// admits reports whether t, which was ready, may run now.
+func (b *backlog) admits(t *task) bool {
+	if t.dropped = !t.wanted(); t.dropped {
+		b.leaveLines(t)
+		return false
+	}
+	return b.joinLines(t)
+}
+
+// take removes t, and reports whether it was ready, or only in line, and is still wanted.
 func (b *backlog) take(t *task) bool {
+	if t.place == inLine {
+		b.leaveLines(t)
+		b.ready = append(b.ready, t)
+	}
 	i := slices.Index(b.ready, t)
 	if i < 0 {
 		return false
 	}
-	b.ready, t.dropped = slices.Delete(b.ready, i, i+1), !t.wanted()
+	if b.ready, t.dropped = slices.Delete(b.ready, i, i+1), !t.wanted(); t.dropped {
+		b.leaveLines(t)
+	}
 	return !t.dropped
 }
 

@@ -1,4 +1,4 @@
-// Package client runs a job's tasks in one process, without waiting to hear how they fared.
+// Package client runs one process's tasks and transactions, without waiting to hear how they fared.
 //
 // It promises to report every attempt whose writes it has sent, with all that the attempt read, before any bound that is
 // above its stamp; to run again whatever is undone; and to call a task's effects once, after its commit. It learns of other
@@ -21,8 +21,8 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A client runs its share of a job, one task at a time, and does not wait to hear
-// how an attempt fared before it starts the next.
+// A client runs its share of a job, one task at a time, or else a process's transactions, many at a time.
+// It does not wait to hear how an attempt fared before it starts the next.
 //
 // Four goroutines share it: the worker, the heartbeat (registration.go), the watchdog, and
 // the link's handler (this file), which applies what the client hears.
@@ -30,15 +30,18 @@ type client struct {
 	run     *run
 	id      int
 	session *quorum.Session
+	input   hlc.Time       // as in run; set before it joins
 	watch   *monitor.Watch // set only in the monitors' client
+	intake  *intake        // set only in a service's
 	wake    chan struct{}  // the worker may have something to do
+	stirred chan struct{}  // the heartbeat is to quicken
 
 	mu      sync.Mutex
 	reg     registration
 	marks   protocol.Watermarks
 	roster  wire.Roster // as of its last welcome
 	backlog backlog
-	running *Tx
+	running []*Tx // in the order that they began
 	// attempting: the worker has taken a task. stopping: it will take no more.
 	attempting, stopping bool
 	// open are the attempts stamped and not yet below the horizon, in stamp order.
@@ -48,9 +51,10 @@ type client struct {
 	parents         []*parent // those above the horizon
 	effects         []func()  // of committed tasks, for the worker to call
 	moved           time.Time // when it last stamped, or heard that a watermark had moved
+	drowsy          bool      // the heartbeat has slowed down since
 	lastStamp       hlc.Stamp
 
-	// undone has the writes found undone since the running attempt began.
+	// undone has the writes found undone since the running attempts began.
 	undone map[hlc.Stamp]struct{}
 	// A paused client starts nothing before resumeAt, unless all its attempts are decided.
 	pausedAt, resumeAt time.Time
@@ -85,7 +89,11 @@ type attempt struct {
 	ended   time.Time // when W replicas had its writes
 	reads   []monitor.Read
 	call    *quorum.Call // nil if it wrote nothing
-	err     error        // the task's own
+	err     error        // the task's own, which stops its job
+	outcome error        // what a transaction's caller gets instead
+	refusal *PredicateError
+	keys    []string // that a transaction wrote
+	size    int      // of those writes
 
 	span  protocol.SpanID
 	alone bool // it ran in the client's turn
@@ -101,10 +109,13 @@ type attempt struct {
 	doomed    bool
 }
 
-// disown takes back the tasks that a scheduled.
+// disown takes back the tasks that a scheduled, and the transactions that followed it.
 func (a *attempt) disown() {
 	if a.parent != nil {
 		a.parent.undone = true
+	}
+	if p := a.task.pending; p != nil {
+		p.rewind()
 	}
 }
 
@@ -112,7 +123,9 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	c := &client{
 		run:     r,
 		id:      id,
+		input:   r.input,
 		wake:    make(chan struct{}, 1),
+		stirred: make(chan struct{}, 1),
 		backlog: backlog{fresh: tasks, rand: rand.New(rand.NewPCG(r.Seed, uint64(id)))},
 		undone:  map[hlc.Stamp]struct{}{},
 		reach:   maxOpen,
@@ -125,9 +138,12 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	return c
 }
 
-func (c *client) handle(_ transport.Addr, m transport.Message) {
+func (c *client) handle(from transport.Addr, m transport.Message) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.intake != nil && from == transport.Coordinator {
+		c.intake.heard = time.Now()
+	}
 	switch m := m.(type) {
 	case *protocol.Welcome:
 		c.onWelcome(m)
@@ -156,7 +172,9 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 	}
 	s.reports.Ack(v.Attempts, time.Now())
 	s.findings.Ack(v.Findings, time.Now())
-	s.observe(v.Now)
+	if s.observe(v.Now); v.Awaited {
+		c.stir(time.Now())
+	}
 	c.session.SetRoster(wire.EpochOf(s.origin), v.Roster)
 	notices, whole := v.Notices.News(s.notices)
 	if !whole {
@@ -212,6 +230,12 @@ func (c *client) lose(n protocol.Notice) *attempt {
 	c.emit(Undone, a, n.Rollback)
 
 	t := a.task
+	if stale := n.Violation.Witness.Stale; t.pending != nil && stale != nil && stale.Key == orderKey {
+		c.redo(t) // it only followed the one at fault
+		return a
+	} else if t.pending != nil {
+		defer t.pending.undone()
+	}
 	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
 	for _, h := range n.Violation.Witness.Cut {
 		c.lostTo(t, h.Stamp)
@@ -230,6 +254,16 @@ func (c *client) lostTo(t *task, write hlc.Stamp) {
 	if write.Origin != c.reg.origin && !wire.Plain(write) && !slices.Contains(t.rivals, write.Origin) {
 		t.rivals = append(t.rivals, write.Origin)
 	}
+}
+
+// redo puts t back after an attempt that was undone through no fault of its own.
+func (c *client) redo(t *task) {
+	if t.pending == nil {
+		c.backlog.ready = append(c.backlog.ready, t)
+		return
+	}
+	t.dropped = true // its session says when
+	t.pending.undone()
 }
 
 func (c *client) retry(t *task) {
@@ -281,7 +315,7 @@ func (c *client) cascade(undone []hlc.Stamp) {
 		c.pause()
 		c.session.Broadcast(&wire.Withdraw{Stamps: withdrawn})
 	}
-	if tx := c.running; tx != nil {
+	for _, tx := range c.running {
 		for i := range tx.fetched {
 			f := &tx.fetched[i]
 			if _, gone := c.undone[f.Version]; gone && f.used.Load() {
@@ -303,7 +337,8 @@ func (c *client) readUndone(reads []monitor.Read) bool {
 func (c *client) advance(marks protocol.Watermarks) {
 	now := time.Now()
 	if marks = c.marks.Max(marks); marks != c.marks {
-		c.marks, c.moved = marks, now
+		c.marks = marks
+		c.stir(now)
 	}
 	for ; c.decided < len(c.open) && !c.open[c.decided].stamp.After(c.marks.Decided); c.decided++ {
 		a := c.open[c.decided]
@@ -347,14 +382,20 @@ func (c *client) commit(horizon hlc.Stamp) {
 	n := 0
 	for ; n < len(c.open) && !c.open[n].stamp.After(horizon); n++ {
 		a := c.open[n]
+		if c.intake != nil {
+			c.intake.closed(a)
+		}
 		if a.doomed {
 			continue
 		}
 		c.survived(a) // when an epoch ends, this may be the first we hear of it
 		if a.err != nil {
 			c.fail(a.err)
+			continue
+		}
+		if c.emit(Committed, a, 0); c.intake != nil {
+			a.task.pending.committed(a)
 		} else {
-			c.emit(Committed, a, 0)
 			c.effects = append(c.effects, a.effects...)
 		}
 	}

@@ -21,6 +21,7 @@ type Job struct {
 	First       []int
 	Run         func(tx *Tx, task int) error
 	OnError     func(*TaskError)
+	OnRefusal   func(*PredicateError)
 	Keys        func(task int) Keys
 	Place       func(task, clients int) int
 	Arrange     func(*Placement)

@@ -22,10 +22,13 @@ import (
 type PredicateError struct {
 	Task      int
 	Violation monitor.Violation
+	Refused   bool
 }
 
 func (e *PredicateError) Error() string {
-	if e.Task < 0 {
+	if e.Refused {
+		return fmt.Sprintf("refused, as it would break predicate %q: %v", e.Violation.Predicate, e.Violation.Witness)
+	} else if e.Task < 0 {
 		return fmt.Sprintf("predicate %q is broken before the job starts: %v", e.Violation.Predicate, e.Violation.Witness)
 	}
 	return fmt.Sprintf("task %d breaks predicate %q even when it runs alone: %v", e.Task, e.Violation.Predicate, e.Violation.Witness)
@@ -33,17 +36,18 @@ func (e *PredicateError) Error() string {
 
 // watched returns the predicates that the job's cuts are searched for.
 func (r *run) watched() []monitor.Predicate {
-	switch r.Mode {
-	case Unchecked:
-		return nil
-	case Locked:
-		return append(slices.Clip(r.Predicates), r.exclusion())
+	var watched []monitor.Predicate
+	if r.checked() && !r.refuses {
+		watched = slices.Clip(r.Predicates)
 	}
-	return r.Predicates
+	if r.Mode == Locked {
+		watched = append(watched, r.exclusion())
+	}
+	return watched
 }
 
 // guarded reports whether the coordinator checks the job's writes in stamp order.
-func (r *run) guarded() bool { return r.undoes() && len(r.Predicates) > 0 }
+func (r *run) guarded() bool { return r.undoes() && len(r.Predicates) > 0 && !r.refuses }
 
 func (r *run) violation(v monitor.Violation) {
 	r.tally.violation(v.Detection)

@@ -50,6 +50,9 @@ func (r *run) newPlanner() *planner {
 				r.Tasks, r.Input, r.Mode, r.Rollback, r.R, r.W, len(r.Predicates)),
 		},
 	}
+	if r.refuses {
+		p.terms.Terms += " that refuse"
+	}
 	p.session = r.fabric.Connect(quorum.Config{}, p.hear)
 	return p
 }

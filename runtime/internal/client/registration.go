@@ -31,6 +31,7 @@ type registration struct {
 	notices, resumed uint64
 	turn             protocol.Turn
 	leaving, untidy  bool
+	resting          bool // it leaves only until it has work again
 
 	asked   time.Time  // when the last join was sent
 	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
@@ -62,7 +63,7 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 		c.mu.Lock()
 		c.beat(time.Now())
 		// While nothing moves, as in an outage, a slower pulse will do.
-		if time.Since(c.moved) > timing.Patience() {
+		if c.drowsy = time.Since(c.moved) > timing.Patience(); c.drowsy {
 			due = max(due, timing.Patience()/8)
 		}
 		c.mu.Unlock()
@@ -74,7 +75,15 @@ func (c *client) heartbeat(stop <-chan struct{}) {
 		case <-stop:
 			return
 		case <-ticker.C:
+		case <-c.stirred:
 		}
+	}
+}
+
+// stir notes that something has moved.
+func (c *client) stir(now time.Time) {
+	if c.moved = now; c.drowsy {
+		signal(c.stirred)
 	}
 }
 
@@ -84,13 +93,14 @@ func (c *client) beat(now time.Time) {
 	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused {
 		signal(c.wake)
 	}
+	needed := c.intake == nil || c.tend(now)
 	if s.origin == 0 {
-		if !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
+		if needed && !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
 			s.asked = now
 			link.Send(transport.Coordinator, &protocol.Join{
 				Job: c.run.Name, Run: c.run.id, Process: c.run.nonce, Client: c.id, Registrations: c.run.plan.Registrations, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
 				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
-				Placed: c.run.placed, Rank: c.run.plan.Rank, Delay: timing.Coordinator / 2,
+				Placed: c.run.placed, Rank: c.run.plan.Rank, Delay: timing.Coordinator / 2, Service: c.run.service,
 			})
 		}
 		return
@@ -107,23 +117,21 @@ func (c *client) beat(now time.Time) {
 	}
 	r := &protocol.Report{
 		Findings:  s.findings.Next(now, timing.Patience()),
-		Drained:   c.stopping || !c.attempting && c.backlog.empty(),
+		Drained:   c.stopping || !c.attempting && c.backlog.empty() && !c.run.service,
 		Stopping:  c.stopping,
 		Untidy:    s.untidy,
 		Origin:    s.origin,
 		Attempts:  s.reports.Next(now, timing.Patience()),
 		Bound:     hlc.EndOf(s.bound),
-		Floor:     c.marks.Settled,
+		Floor:     c.floor(c.marks.Settled),
 		Notices:   s.notices,
 		Resumed:   s.resumed,
-		Leaving:   s.leaving,
+		Leaving:   s.leaving || s.resting,
+		Resting:   !s.leaving,
 		RoundTrip: timing.Farthest,
 	}
 	if r.Synced = r.Bound; c.synced < len(c.open) {
 		r.Synced = hlc.Min(r.Bound, c.open[c.synced].stamp.Prev())
-	}
-	if tx := c.running; tx != nil {
-		r.Floor = tx.floor
 	}
 	if c.starved != nil && c.starved.dropped {
 		c.starved = nil
@@ -138,6 +146,9 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 	s := &c.reg
 	switch {
 	case s.origin != 0:
+		return
+	case w.Refusal != "" && c.intake != nil:
+		c.intake.abort(fmt.Errorf("the coordinator refused this process: %s", w.Refusal))
 		return
 	case w.Restored:
 		c.run.fail(ErrRestored)
@@ -162,12 +173,12 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 		c.run.tally.fellBack()
 	}
 	c.run.begun.Store(true)
-	c.moved = time.Now()
+	c.stir(time.Now())
 	s.origin, s.quiet, s.gone, s.turn, s.bound = w.Origin, w.Quiet, w.Gone, w.Turn, w.Bound.Time
 	c.roster = w.Roster
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)
-	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.input), MaxOffset: trusting})
 	c.advance(w.Marks)
 }
 
@@ -185,26 +196,34 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 	if d.End != nil {
 		ended = *d.End
 		c.commit(ended.Horizon)
-		if !s.leaving {
+		if !s.leaving && !s.resting {
 			c.pause()
 		}
 	} else if len(c.open)+len(c.parents) > 0 {
-		c.doubt()
+		err := fmt.Errorf("client %d was away while more than %d epochs ended or processes were expelled", c.id, protocol.EndsKept)
+		if c.doubt(); c.intake != nil {
+			c.intake.forget(c.open, err)
+		} else {
+			c.fail(err)
+		}
 		c.open = nil
-		c.fail(fmt.Errorf("client %d was away while more than %d epochs ended or processes were expelled", c.id, protocol.EndsKept))
 	}
 	for _, a := range c.open {
+		if c.intake != nil {
+			c.intake.closed(a)
+		}
 		if !a.doomed {
 			c.emit(Undone, a, ended.Rollback)
-			c.backlog.ready = append(c.backlog.ready, a.task)
+			a.disown()
+			c.redo(a.task)
 		}
 	}
 	for _, p := range c.parents {
 		p.undone = true
 	}
 	c.parents = nil
-	if c.running != nil {
-		c.running.cancel(errEpochEnded)
+	for _, tx := range c.running {
+		tx.cancel(errEpochEnded)
 	}
 	c.open, c.decided, c.synced = nil, 0, 0
 	c.session.SetRoster(0, c.roster)

@@ -31,13 +31,13 @@ type run struct {
 	fabric    *quorum.Fabric
 	monitored bool // it has monitors of cuts
 	usages    func() map[string]usage
-	facts     *monitor.Guard // only evaluates literals
-	audit     audit
-	sites     []protocol.Site // where its clients are
-	think     atomic.Int64
-	tally     tally
-	begun     atomic.Bool // a client has been registered
-	cautious  atomic.Bool // an attempt has overwritten a plain write unseen
+	rules
+	service  bool            // it is a Service's, and has no tasks of its own
+	sites    []protocol.Site // where its clients are
+	think    atomic.Int64
+	tally    tally
+	begun    atomic.Bool // a client has been registered
+	cautious atomic.Bool // an attempt has overwritten a plain write unseen
 	// caller ends when whoever started the run will wait no longer. inDoubt counts the attempts whose
 	// fate a client had not heard by then.
 	caller  context.Context
@@ -74,7 +74,7 @@ func (h *Host) Run(ctx context.Context, job Job) (Summary, error) {
 	if err != nil {
 		return Summary{}, err
 	}
-	endAudit := r.startAudit(ctx, h.Store)
+	r.startAudit(ctx, h.Store)
 	planner := r.newPlanner()
 	for err = errReplan; errors.Is(err, errReplan); {
 		if err = planner.plan(ctx, r); err == nil {
@@ -88,7 +88,7 @@ func (h *Host) Run(ctx context.Context, job Job) (Summary, error) {
 	if summary.InDoubt = r.inDoubt.Load() > 0; summary.InDoubt {
 		err = cmp.Or(err, context.Cause(ctx))
 	}
-	endAudit(err)
+	r.audit.end(ctx, err == nil)
 	return summary, err
 }
 
@@ -144,6 +144,7 @@ func (r *run) registrations() int {
 
 func (h *Host) newRun(ctx context.Context, job Job) (r *run, err error) {
 	r = &run{Job: job, host: h, fabric: h.Fabric, caller: ctx, nonce: rand.Text()[:12], recorder: wire.NewPlainOrigin(), finish: func() {}}
+	r.refuses = r.OnRefusal != nil && r.checked()
 	if r.id, r.monitored = r.nonce, len(r.watched()) > 0; r.keepsProgress() {
 		r.id = job.Name
 	}

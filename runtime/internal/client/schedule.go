@@ -20,6 +20,9 @@ type parent struct {
 
 // wanted reports whether there is still a reason to run t.
 func (t *task) wanted() bool {
+	if t.pending != nil {
+		return t.pending.due()
+	}
 	t.parents = slices.DeleteFunc(t.parents, func(p *parent) bool { return p.undone })
 	return t.original || len(t.parents) > 0
 }
@@ -80,6 +83,8 @@ func (c *client) orphan(stamp hlc.Stamp) {
 func (c *client) lineage(t *task) (read *monitor.Read, wanted bool) {
 	if wanted = t.wanted(); !wanted || t.original {
 		return nil, wanted
+	} else if t.pending != nil {
+		return t.pending.lineage(), true
 	}
 	eldest := slices.MinFunc(t.parents, func(p, q *parent) int { return p.stamp.Compare(q.stamp) })
 	if !eldest.stamp.After(c.marks.Horizon) {

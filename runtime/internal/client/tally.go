@@ -1,6 +1,7 @@
 package client
 
 import (
+	"maps"
 	"sync"
 	"time"
 
@@ -45,7 +46,7 @@ type tally struct {
 	mu                  sync.Mutex
 	summary             Summary
 	first, last         time.Time
-	rollbacks           map[uint64]struct{}
+	rollbacks           map[uint64]struct{} // the latest
 	detection, recovery histogram
 }
 
@@ -67,7 +68,13 @@ func (t *tally) event(e Event) {
 		if t.rollbacks == nil {
 			t.rollbacks = map[uint64]struct{}{}
 		}
+		if _, counted := t.rollbacks[e.Rollback]; counted {
+			break
+		}
 		t.rollbacks[e.Rollback] = struct{}{}
+		if t.summary.Rollbacks++; len(t.rollbacks) > 2*maxOpen { // a service runs for ever
+			maps.DeleteFunc(t.rollbacks, func(id uint64, _ struct{}) bool { return id+maxOpen < e.Rollback })
+		}
 	}
 }
 
@@ -100,7 +107,7 @@ func (t *tally) total() Summary {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.summary
-	s.Rollbacks, s.Detection, s.Recovery = len(t.rollbacks), t.detection.latency(), t.recovery.latency()
+	s.Detection, s.Recovery = t.detection.latency(), t.recovery.latency()
 	if s.Tasks > 0 {
 		s.Elapsed = t.last.Sub(t.first)
 	}

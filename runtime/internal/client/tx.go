@@ -23,6 +23,7 @@ import (
 type Tx struct {
 	client *client
 	task   *task
+	rules  *rules
 	ctx    context.Context
 	cancel context.CancelCauseFunc
 	origin hlc.Origin // of the registration that it began on
@@ -50,6 +51,7 @@ type Tx struct {
 	invalid   error         // the first call that was past a limit
 	waited    time.Duration // for reads
 	over      bool
+	watched   time.Time // when the watchdog first saw it
 }
 
 // fetched is a key as the store gave it.
@@ -128,7 +130,10 @@ func (tx *Tx) Delete(key string) { tx.write(key, nil) }
 // Schedule is as in runtime.Tx.
 func (tx *Tx) Schedule(task int) {
 	r := tx.client.run
-	if task < 0 || task >= r.Tasks {
+	if r.service {
+		tx.Check(errors.New("only a job's task can schedule another; use a session"))
+		return
+	} else if task < 0 || task >= r.Tasks {
 		tx.Check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
 		return
 	}
@@ -297,4 +302,4 @@ func (tx *Tx) reads() (reads []monitor.Read, newest hlc.Stamp) {
 }
 
 // Declare tells the job's audit what type of row key holds.
-func (tx *Tx) Declare(key string, row reflect.Type) { tx.client.run.audit.declare(key, row) }
+func (tx *Tx) Declare(key string, row reflect.Type) { tx.rules.audit.declare(key, row) }

@@ -12,25 +12,24 @@ import (
 // state may never end. So while an attempt runs long, the watchdog reads its keys
 // again. If another task has changed one, the attempt could not survive, and is given up.
 func (c *client) watchdog(stop <-chan struct{}) {
-	var suspect *Tx
-	var since time.Time
 	for {
 		select {
 		case <-stop:
 			return
 		case <-time.After(c.session.Timing().Patience()):
 		}
+		long := map[*Tx][]monitor.Read{}
 		c.mu.Lock()
-		tx := c.running
-		var reads []monitor.Read
-		if tx != suspect {
-			suspect, since = tx, time.Now()
-		} else if tx != nil {
-			reads, _ = tx.reads()
+		for _, tx := range c.running {
+			if tx.watched.IsZero() {
+				tx.watched = time.Now()
+			} else if reads, _ := tx.reads(); len(reads) > 0 {
+				long[tx] = reads
+			}
 		}
 		c.mu.Unlock()
-		if len(reads) > 0 {
-			c.inspect(tx, reads, time.Since(since))
+		for tx, reads := range long {
+			c.inspect(tx, reads, time.Since(tx.watched))
 		}
 	}
 }

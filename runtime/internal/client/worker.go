@@ -58,7 +58,7 @@ func (c *client) registered(do func()) {
 	}
 	grace(func() bool {
 		c.stopping = true
-		return c.idle() || c.reg.leaving
+		return c.idle() || c.reg.leaving || c.run.service && c.reg.origin == 0 && c.reg.asked.IsZero()
 	})
 	untidy := true
 	for tries := 4; untidy && tries > 0; tries-- {
@@ -112,7 +112,7 @@ func (c *client) idle() bool {
 func (c *client) next() *task {
 	s := &c.reg
 	switch {
-	case s.origin == 0, s.leaving, s.untidy, c.paused, s.turn == protocol.TurnWait:
+	case s.origin == 0, s.leaving, s.resting, s.untidy, c.paused, s.turn == protocol.TurnWait:
 		return nil
 	case c.unsettled() >= maxOpen, float64(c.undecided()) >= c.reach, c.outrunsMonitors():
 		return nil

@@ -31,6 +31,8 @@ import (
 // A Cluster is a store, and the coordinator too if that is embedded.
 type Cluster struct {
 	clients   client.Host
+	service   *client.Service
+	region    *int // where its transactions run, if that has been chosen
 	telemetry coordinator.Telemetry
 	journal   journal.Options
 	// alive ends, with the reason, when no job can go on.
@@ -41,7 +43,8 @@ type Cluster struct {
 	coordinator *coordinator.Server // nil if it is in another process
 }
 
-var errClosed = errors.New("the cluster was closed")
+// ErrClosed is runtime.ErrClosed.
+var ErrClosed = errors.New("the cluster was closed")
 
 // Embed starts a cluster in this process, and returns once it shows only what is committed.
 func Embed(cfg kv.Config, telemetry Telemetry) (*Cluster, error) {
@@ -54,6 +57,9 @@ func Embed(cfg kv.Config, telemetry Telemetry) (*Cluster, error) {
 		return nil, err
 	}
 	c.journal = journal.Options{Window: cmp.Or(cfg.Window, retrolog.DefaultWindow), NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}
+	if cfg.ReadOnly {
+		c.service.Close(snapshot.ErrReadOnly)
+	}
 	if err = c.StartCoordinator(); err == nil {
 		err = c.coordinator.AwaitRecovery(c.alive)
 	}
@@ -83,8 +89,10 @@ func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) 
 		return nil, errors.Join(err, nodes.Close())
 	}
 	c.alive, c.end = context.WithCancelCause(context.Background())
+	c.service = c.clients.NewService(c.alive)
 	c.close = sync.OnceValue(func() (err error) {
-		if c.end(errClosed); c.coordinator != nil {
+		c.service.Close(ErrClosed)
+		if c.end(ErrClosed); c.coordinator != nil {
 			err = c.coordinator.Close()
 		}
 		return errors.Join(err, nodes.Close())
@@ -108,11 +116,36 @@ func (c *Cluster) KillCoordinator() error {
 	return server.Kill()
 }
 
-// As returns the cluster as another process would have it, so that one program can stand for several.
+// As returns the cluster as another process would have it, so that one program can stand for several. Closing
+// that ends only its transactions.
 func (c *Cluster) As(p quorum.Process) *Cluster {
 	other := &Cluster{clients: c.clients, journal: c.journal, alive: c.alive}
 	other.clients.Fabric = c.clients.Fabric.As(p)
+	other.service = other.clients.NewService(c.alive)
+	other.close = func() error { other.service.Close(ErrClosed); return nil }
 	return other
+}
+
+// Sites returns the cluster as it is used from each region that the process stands in for.
+func (c *Cluster) Sites() (sites []*Cluster) {
+	if !c.clients.Fabric.Simulated || c.region != nil {
+		return []*Cluster{c}
+	}
+	for _, region := range c.clients.Fabric.Homes() {
+		sites = append(sites, &Cluster{clients: c.clients, service: c.service, region: &region, journal: c.journal, alive: c.alive, close: c.close})
+	}
+	return sites
+}
+
+// Service returns what runs the process's transactions.
+func (c *Cluster) Service() *client.Service { return c.service }
+
+// NewSession returns a session in the cluster's region.
+func (c *Cluster) NewSession() *client.Session {
+	if c.region != nil {
+		return c.service.NewSession(*c.region)
+	}
+	return c.service.NewSession(c.clients.Fabric.Home())
 }
 
 // Run runs job until it is done, ctx ends or the cluster does.

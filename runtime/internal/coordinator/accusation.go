@@ -47,7 +47,7 @@ func (c *coordinator) accuse(x accusation) bool {
 	case blamed.After(c.marks.Decided) || x.known: // a lock is announced before its holder is stamped
 		c.accused.add(x)
 	case x.Witness.Stale != nil:
-		return c.serial.Doomed(blamed)
+		return c.serial.Doomed(blamed) || !blamed.After(c.marks.Horizon) // every replica that serves has vouched for it
 	default:
 		c.report(x, nil)
 	}

@@ -27,6 +27,7 @@ type clientState struct {
 	last               hlc.Stamp                // of the last attempt received
 	bound, floor       hlc.Stamp                // as in Report, for the attempts received
 	synced             hlc.Stamp
+	durability         durability
 
 	notices stream.Sender[protocol.Notice]
 	resumed uint64
@@ -85,7 +86,10 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
 		return
 	}
-	if !c.admits(from, j, now) {
+	if j.Service && c.state.Restores%2 == 1 {
+		return // it keeps asking
+	}
+	if !j.Service && !c.admits(from, j, now) {
 		c.send(from, &protocol.Welcome{Restored: true})
 		return
 	}
@@ -107,6 +111,8 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 	}
 	if len(c.clients) == 0 {
 		c.passUndone() // before a strategy can hold the horizon where it is
+	}
+	if !slices.ContainsFunc(c.clients, func(m *clientState) bool { return !m.Service }) {
 		c.quiet = hlc.Max(c.marks.Decided, hlc.EndOf(c.latest))
 	}
 	if d := c.jobs[j.Run]; d != nil && (d.generation != j.Generation || d.placed != j.Placed) {
@@ -165,6 +171,9 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 		m.queue = append(m.queue, attempts...)
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
+		if c.newest = hlc.Max(c.newest, m.last); m.Service {
+			m.durability.expect(attempts)
+		}
 	}
 	// Each stream is sent again in its own time. The rest of the report rests on both.
 	if !wholeAttempts || !wholeFindings || r.Bound.Before(m.bound) {
@@ -176,7 +185,9 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 	m.job.short = m.job.short || r.Stopping
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
-		c.left[from] = now
+		if !r.Resting {
+			c.left[from] = now
+		}
 		c.release(m, r.Untidy, now)
 	}
 }
@@ -271,11 +282,11 @@ func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
 	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster()}
-	v.Done, v.Replan = m.job.done, !c.current(&m.Join)
+	v.Done, v.Replan, v.Awaited = m.job.done, !c.current(&m.Join), m.bound.Before(c.newest)
 	notices := m.notices.Next(now, c.timing.Patience())
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
 	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn
-	if news || lagging || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
+	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices
 		c.send(m.addr, &v)

@@ -31,6 +31,7 @@ type coordinator struct {
 	state             journal.State // what the journal must know
 	marks             protocol.Watermarks
 	latest            hlc.Time  // the highest bound heard
+	newest            hlc.Stamp // of the attempts heard of
 	tentative         hlc.Stamp // the highest that a node has logged, if the clocks allow it
 	serial            *monitor.Serial
 	admitted          admissions
@@ -47,7 +48,7 @@ type coordinator struct {
 	byAddr            map[transport.Addr]*clientState
 	left              map[transport.Addr]time.Time // clients that have left lately
 	jobs              map[string]*jobState         // by Join.Run
-	quiet             hlc.Stamp                    // the highest bound when there were last no clients
+	quiet             hlc.Stamp                    // the highest bound when there was last no job
 	gone              []retrolog.Fence             // those of the epoch's last expulsion
 	ticked, deafUntil time.Time                    // see expire
 	turn              *clientState                 // whose starved task runs alone
@@ -135,6 +136,10 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		c.send(from, &wire.Reply{ID: m.ID, Standing: c.standing()})
 	case *protocol.PlanRequest:
 		c.onPlanRequest(from, m, now)
+	case *wire.Durable:
+		if client := c.byAddr[m.Client]; client != nil && client.Service {
+			client.durability.hear(int(from.ID), m.Stamps)
+		}
 	case *wire.Hangup:
 		if client := c.byAddr[from]; client != nil {
 			client.hungUp = true
@@ -198,6 +203,9 @@ func (c *coordinator) retime() {
 // advance moves the horizon, as far as given at most, and what follows from it.
 func (c *coordinator) advance(horizon hlc.Stamp) {
 	for _, m := range c.clients {
+		if m.Service {
+			m.synced = m.durability.extend(m.synced, m.bound, c.absent)
+		}
 		horizon = hlc.Min(horizon, m.holds())
 	}
 	settled := hlc.Max(c.marks.Horizon, horizon)

@@ -59,7 +59,7 @@ func appendReport(b []byte, p *Report) []byte {
 	b = appendStretch(b, p.Findings, func(b []byte, t Finding) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
 	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip))
-	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy)
+	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy, p.Resting)
 	return codec.AppendList(b, p.Rivals, appendOrigin)
 }
 
@@ -68,7 +68,7 @@ func readReport(r *codec.Reader, p *Report) {
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Findings: readStretch(r, readCBOR[Finding]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
 		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()),
-		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(),
+		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(),
 		Rivals: codec.List(r, readOrigin),
 	}
 }
@@ -83,7 +83,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 	b = codec.AppendList(b, a.Scanned, func(b []byte, r monitor.Range) []byte {
 		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
 	})
-	b = appendEach(codec.AppendInt(b, a.Task), codec.AppendStamp, a.Floor, a.Held)
+	b = appendEach(codec.AppendUint(codec.AppendInt(b, a.Task), uint64(a.Replicas)), codec.AppendStamp, a.Floor, a.Held)
 	b = codec.AppendList(b, a.Scheduled, func(b []byte, h Scheduled) []byte { return codec.AppendInt(codec.AppendInt(b, h.Client), h.Task) })
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
@@ -102,7 +102,7 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 	a.Scanned = codec.List(r, func(r *codec.Reader) monitor.Range {
 		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
 	})
-	a.Task, a.Floor, a.Held = r.Int(), r.Stamp(), r.Stamp()
+	a.Task, a.Replicas, a.Floor, a.Held = r.Int(), quorum.Set(r.Uint()), r.Stamp(), r.Stamp()
 	a.Scheduled = codec.List(r, func(r *codec.Reader) Scheduled { return Scheduled{r.Int(), r.Int()} })
 	if r.Bool() {
 		copy(a.Span.Trace[:], r.Bytes())
@@ -125,7 +125,7 @@ func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
 	b = appendEach(b, codec.AppendUint, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
-	return appendEach(codec.AppendTime(b, v.Now), codec.AppendBool, v.Done, v.Replan)
+	return appendEach(codec.AppendTime(b, v.Now), codec.AppendBool, v.Done, v.Replan, v.Awaited)
 }
 
 func readVerdict(r *codec.Reader, v *Verdict) {
@@ -133,7 +133,7 @@ func readVerdict(r *codec.Reader, v *Verdict) {
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
 		Marks:    Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
 		Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
-		Now: r.Time(), Done: r.Bool(), Replan: r.Bool(),
+		Now: r.Time(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
@@ -34,6 +35,8 @@ type Join struct {
 	Rank   int
 	// Guarded jobs wait until their monitors have primed a guard.
 	Guarded bool
+	// A Service runs transactions as they arrive. It takes no locks, is never done, and outlasts restores.
+	Service bool
 	Now     hlc.Time
 	// RoundTrip is as in Report, and Delay how long the welcome will take to come.
 	RoundTrip, Delay time.Duration
@@ -97,7 +100,8 @@ type Report struct {
 	Rivals  []hlc.Origin
 	// Leaving gives up the registration. If that leaves work open, the client is expelled. So it is if
 	// it is Untidy: it has writes that it cannot see through.
-	Leaving, Untidy bool
+	// One that leaves only for Resting may join again.
+	Leaving, Untidy, Resting bool
 }
 
 // An AttemptReport is one attempt, as the coordinator hears of it.
@@ -108,7 +112,9 @@ type AttemptReport struct {
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.
-	Held      hlc.Stamp
+	Held hlc.Stamp
+	// Replicas has those that a service sent its writes to, which will each send a wire.Durable.
+	Replicas  quorum.Set
 	Scheduled []Scheduled
 	Span      SpanID
 	// Alone says that it ran in its client's turn, and Failed that its task fails the job if it survives.
@@ -143,6 +149,8 @@ type Verdict struct {
 	// Done says that the job has no work left, and every replica shows its result. Replan says
 	// that its processes have changed, and the client is to see its attempts through and leave.
 	Done, Replan bool
+	// Awaited says that an attempt is waiting for the client's bound.
+	Awaited bool
 }
 
 // A Turn is a client's part in letting a starved task run alone.

@@ -37,6 +37,7 @@ const (
 	killCoordinator faultKind = "kill the coordinator"
 	killAll         faultKind = "kill every process"
 	killProcess     faultKind = "kill a job's process"
+	freezeProcess   faultKind = "freeze a job's process"
 	stopProcess     faultKind = "ask a job's process to stop"
 	failProcess     faultKind = "have the tasks of a job's process fail"
 	addProcess      faultKind = "start another process on a job"
@@ -56,10 +57,12 @@ const (
 
 var faultKinds = []faultKind{
 	killNode, killNode, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
-	killProcess, killProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
+	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
 }
+
+var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
 
 // A cue is a moment at which a fault is likely to do harm.
 type cue string
@@ -167,7 +170,7 @@ func (w *world) inflict(f *fault) {
 				}
 			})()
 		}
-	case killProcess, stopProcess, failProcess:
+	case killProcess, freezeProcess, stopProcess, failProcess:
 		w.afflictProcess(f)
 	case addProcess:
 		w.addProcess(f.Victim)

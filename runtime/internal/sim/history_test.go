@@ -57,6 +57,8 @@ type Attempt struct {
 	Reads, Writes []Access
 	// Yielded has the keys that the task wrote, and that the runtime left as they were.
 	Yielded []string
+	// Refused has the writes that were dropped for a predicate.
+	Refused []Access
 	Fate    Fate
 	// RolledBack says that the nodes were told to undo it, by the coordinator or by its client.
 	RolledBack bool
@@ -80,6 +82,19 @@ func (a Attempt) String() string {
 type Job struct {
 	Tasks int
 	Named bool
+	// Troubled says that one of its processes met with a fault, or was added.
+	Troubled bool
+}
+
+// A Call is one transaction, as its caller saw it. Those of one session were given in the order of their numbers.
+type Call struct {
+	Task    Task
+	Session int // zero for Do
+	// Began is the horizon at the call.
+	Began hlc.Stamp
+	// Answer is FateCommitted, FateFailed, or FateOpen if it was left in doubt. Effects had been called by then.
+	Answer  Fate
+	Effects int
 }
 
 // A Run is one call of Run.
@@ -117,6 +132,7 @@ type View struct {
 type History struct {
 	Jobs     []Job
 	Runs     []Run
+	Calls    []Call
 	Attempts []Attempt
 	Plain    []PlainWrite
 	// Paused has each client that was ever paused.

@@ -43,6 +43,14 @@ var mutants = []struct{ bug, file, text, with string }{
 		"if n.inherit(ctx, waits) != nil {", "if false {"},
 	{"take a read of nothing on trust", "monitor/fresh.go",
 		"if r.Version == last {", "if r.Version == last || r.Version.IsZero() {"},
+	{"let a phantom through", "runtime/internal/coordinator/judge.go",
+		"v = c.serial.CheckRanges(&a.Attempt, a.Scanned)", ""},
+	{"let a transaction outlive the one before it in its session", "runtime/internal/client/session.go",
+		"if s := p.session; s.next > 0 {", "if s := p.session; false {"},
+	{"spare the decided readers of an expelled client", "runtime/internal/coordinator/expel.go",
+		"v = c.serial.Recheck(&a.Attempt); v == nil &&", ""},
+	{"commit a transaction on one node's word", "runtime/internal/coordinator/durable.go",
+		"a.replicas&^d.onDisk[a.stamp]&^absent != 0", "a.replicas != 0 && d.onDisk[a.stamp] == 0"},
 }
 
 // Without -mutants this checks only that each still applies.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -31,7 +32,7 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	sender := w.owners[from]
-	if sender.isDead() || w.owners[to].isDead() {
+	if _, hangup := m.(*wire.Hangup); sender.isDead() && !hangup || w.owners[to].isDead() {
 		return nil
 	}
 	w.traffic.note(sender, to, m)
@@ -45,6 +46,9 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 		if fate, tampered := w.tamper(from, to, m); tampered {
 			return fate
 		}
+	}
+	if frozen := max(sender.frozenFor(), w.owners[to].frozenFor()); frozen > 0 {
+		return []time.Duration{frozen}
 	}
 	var slower time.Duration
 	for _, f := range w.faults {
@@ -144,6 +148,11 @@ func (t *traffic) complete(a *Attempt, unheard bool) {
 	}
 	a.RolledBack = a.RolledBack || slices.Contains(t.withdrawn, a.Stamp)
 	if a.Fate == FateCommitted && a.Restores == nil {
+		if slices.ContainsFunc(a.Writes, func(w Access) bool {
+			return strings.HasPrefix(w.Key, "shared") && !slices.Contains(t.written[a.Stamp], w.Key)
+		}) {
+			a.Refused, a.Writes = a.Writes, nil
+		}
 		a.Writes = slices.DeleteFunc(a.Writes, func(w Access) bool {
 			sent := slices.Contains(t.written[a.Stamp], w.Key)
 			if !sent {

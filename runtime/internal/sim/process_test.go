@@ -9,12 +9,13 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
-// A process is one call of Run or of Restore, with addresses of its own. Its world's mutex guards it.
+// A process is one call of Run or of Restore, or some transactions, with addresses of its own. Its world's mutex guards it.
 type process struct {
 	world    *world
 	stop     context.CancelCauseFunc
@@ -22,6 +23,7 @@ type process struct {
 	waitsFor int  // as in Options.Processes
 	// A dead process sends and hears nothing. The tasks of a failing one return errors.
 	dead, stopped, failing bool
+	thaws                  time.Time // its messages wait until then
 	// downFor is how long its user takes to start it again.
 	downFor time.Duration
 
@@ -34,6 +36,13 @@ type process struct {
 var errStopped = errors.New("stopped")
 
 func (p *process) isDead() bool { return p != nil && p.dead }
+
+func (p *process) frozenFor() time.Duration {
+	if p == nil {
+		return 0
+	}
+	return time.Until(p.thaws)
+}
 
 // spawn calls do as the process p.
 func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
@@ -52,25 +61,30 @@ func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
 	w.alive = slices.DeleteFunc(w.alive, func(other *process) bool { return other == p })
 }
 
-// runOnce runs a job in a new process.
-func (w *world) runOnce(load *workload, waitsFor int) (p *process, summary runtime.Summary, err error) {
+// newProcess enters a run of load in the history.
+func (w *world) newProcess(load *workload, waitsFor int) *process {
 	h := &w.history
-	p = &process{job: load.number, running: map[int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
+	p := &process{job: load.number, running: map[int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
 	w.mu.Lock()
+	defer w.mu.Unlock()
 	if load.Local {
 		p.region = new(w.rand.IntN(len(w.fabric.Map.Regions)))
 	}
 	if load.Unnamed { // each run is a job of its own
-		p.job, h.Jobs = len(h.Jobs), append(h.Jobs, h.Jobs[load.number])
+		p.job, h.Jobs = len(h.Jobs), append(h.Jobs, Job{Tasks: load.Tasks})
 	}
 	p.run, h.Runs = len(h.Runs), append(h.Runs, Run{Job: p.job, Began: w.traffic.horizon})
-	w.mu.Unlock()
+	return p
+}
 
+// runOnce runs a job in a new process.
+func (w *world) runOnce(load *workload, waitsFor int) (p *process, summary runtime.Summary, err error) {
+	p = w.newProcess(load, waitsFor)
 	w.spawn(p, func(ctx context.Context, c *runtime.Cluster) { summary, err = c.Run(ctx, load.job(p)) })
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	run := &h.Runs[p.run]
+	run := &w.history.Runs[p.run]
 	run.Ended, run.Succeeded = w.traffic.horizon, err == nil
 	run.CutShort = p.dead || p.stopped && errors.Is(err, runtime.ErrInDoubt)
 	return p, summary, err
@@ -100,23 +114,40 @@ func (w *world) supervise(load *workload, waitsFor int) {
 
 func (w *world) addProcess(victim int) {
 	if load := w.loads[victim%len(w.loads)]; !load.Unnamed {
+		w.mu.Lock()
+		w.history.Jobs[load.number].Troubled = true
+		w.mu.Unlock()
 		w.users.Go(func() { w.supervise(load, 1) })
 	}
 }
 
 func (w *world) afflictProcess(f *fault) {
+	var hungUp []transport.Addr
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	if len(w.alive) == 0 {
-		return
+	if len(w.alive) > 0 {
+		p := w.alive[f.Victim%len(w.alive)]
+		p.downFor, w.history.Jobs[p.job].Troubled = f.Lasts, true
+		switch f.Kind {
+		case failProcess:
+			p.failing = true
+		case freezeProcess:
+			p.thaws = time.Now().Add(f.Lasts)
+		default:
+			p.dead, p.stopped = p.dead || f.Kind == killProcess, true
+			p.stop(errStopped)
+		}
+		for addr, owner := range w.owners {
+			if owner == p && p.dead && f.Victim%4 < 2 { // or else its machine went with it
+				hungUp = append(hungUp, addr)
+			}
+		}
 	}
-	p := w.alive[f.Victim%len(w.alive)]
-	if p.downFor = f.Lasts; f.Kind == failProcess {
-		p.failing = true
-		return
+	w.mu.Unlock()
+	for _, addr := range hungUp {
+		link := w.fabric.Net.Listen(addr)
+		link.Send(transport.Coordinator, &wire.Hangup{})
+		link.Close()
 	}
-	p.dead, p.stopped = p.dead || f.Kind == killProcess, true
-	p.stop(errStopped)
 }
 
 func (w *world) killProcesses(downFor time.Duration) {
@@ -139,10 +170,12 @@ func (p *process) observe(e runtime.Event) {
 		if e.Kind == runtime.Stamped {
 			fate, p.stamped[e.Stamp] = FateOpen, a
 		}
-		a.Task, a.Client, a.Stamp, a.Stamped, a.Fate = Task{Job: p.job, Number: e.Task}, client, e.Stamp, e.At, cmp.Or(a.Fate, fate)
+		a.Client, a.Stamp, a.Stamped, a.Fate = client, e.Stamp, e.At, cmp.Or(a.Fate, fate)
 		w.attempts = append(w.attempts, a)
 	case runtime.Committed:
-		p.stamped[e.Stamp].Fate = FateCommitted
+		if a := p.stamped[e.Stamp]; a.Fate != FateFailed {
+			a.Fate = FateCommitted
+		}
 	case runtime.Undone:
 		p.stamped[e.Stamp].Fate = FateUndone
 	case runtime.Paused:

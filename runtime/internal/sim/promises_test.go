@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -93,6 +94,13 @@ func Snapshot(h *History) error {
 func Guarded(h *History) error {
 	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
+		refused := maps.Clone(m.values)
+		for _, w := range a.Refused {
+			refused[w.Key] = w.Value
+		}
+		if a.Refused != nil && h.Forbidden(refused) == nil {
+			return fmt.Errorf("%v lost its writes, though they break nothing", a)
+		}
 		m.apply(a)
 		if err := h.Forbidden(m.values); err != nil {
 			return fmt.Errorf("after %v: %w", a, err)
@@ -126,9 +134,38 @@ func Effects(h *History) error {
 		if a.Restores != nil {
 			continue
 		}
-		committed := a.Fate == FateCommitted
+		committed := a.Fate == FateCommitted && a.Refused == nil
 		if a.Effects > 1 || a.Effects == 1 && !committed || a.Effects == 0 && committed && !h.Runs[a.Client.Run].CutShort {
 			return fmt.Errorf("%v is %s, and its effect was called %d times", a, a.Fate, a.Effects)
+		}
+	}
+	return nil
+}
+
+// Order checks that a transaction comes after all that had committed when it was called, and after those before it in
+// its session; and that its caller was told the truth.
+func Order(h *History) error {
+	committed := map[Task]hlc.Stamp{}
+	for _, a := range h.inOrder(FateCommitted) {
+		if a.Refused == nil && a.Restores == nil {
+			committed[a.Task] = a.Stamp
+		}
+	}
+	for _, c := range h.Calls {
+		stamp, did := committed[c.Task]
+		switch {
+		case did && c.Answer == FateFailed, !did && c.Answer == FateCommitted:
+			return fmt.Errorf("%v was said to have %s; it committed: %v", c.Task, c.Answer, did)
+		case c.Answer == FateCommitted && c.Effects != 1:
+			return fmt.Errorf("%v returned after %d calls of its effect", c.Task, c.Effects)
+		case did && !stamp.After(c.Began):
+			return fmt.Errorf("%v committed at %v, before what had committed when it was called", c.Task, stamp)
+		}
+		for _, earlier := range h.Calls {
+			follows := c.Session != 0 && earlier.Session == c.Session && earlier.Task.Job == c.Task.Job && earlier.Task.Number < c.Task.Number
+			if did && follows && committed[earlier.Task].After(stamp) {
+				return fmt.Errorf("%v took effect before %v of the same session", c.Task, earlier.Task)
+			}
 		}
 	}
 	return nil
@@ -167,7 +204,8 @@ func Undone(h *History) error {
 
 // Selective checks that an attempt was undone only if no serial run explains its reads
 // or it had a part in breaking a predicate, and that a client with no such attempt was
-// not paused and redid nothing. It is for histories without failures or plain writes.
+// not paused and redid nothing. It is for histories without plain writes, in which no
+// server failed. Nothing is promised of a job whose own process did.
 func Selective(h *History) error {
 	involved, deleted, m := map[Client]bool{}, map[string]bool{}, h.newModel()
 	// One absence looks like another, so a read of a key that was ever deleted may
@@ -179,7 +217,7 @@ func Selective(h *History) error {
 			m.apply(a)
 		case h.Exclusive:
 			return fmt.Errorf("%v was undone, though it held its locks", a)
-		case !a.Accused && !slices.ContainsFunc(a.Reads, suspect):
+		case !a.Accused && !h.Jobs[a.Task.Job].Troubled && !slices.ContainsFunc(a.Reads, suspect):
 			return fmt.Errorf("%v was undone, though its reads were fresh", a)
 		default:
 			involved[a.Client] = true
@@ -195,7 +233,7 @@ func Selective(h *History) error {
 				return other.Client != a.Client && slices.ContainsFunc(other.Writes, func(w Access) bool { return w.Key == r.Key })
 			})
 		})
-		involved[a.Client] = involved[a.Client] || tainted || a.Accused
+		involved[a.Client] = involved[a.Client] || tainted || a.Accused || h.Jobs[a.Task.Job].Troubled
 	}
 	for _, a := range h.inOrder(FateAbandoned) {
 		if !involved[a.Client] {
@@ -203,7 +241,7 @@ func Selective(h *History) error {
 		}
 	}
 	for _, client := range h.Paused {
-		if !involved[client] {
+		if !involved[client] && !h.Jobs[h.Runs[client.Run].Job].Troubled {
 			return fmt.Errorf("%v had no part in any violation, yet was paused", client)
 		}
 	}

@@ -13,6 +13,10 @@ import (
 type scenario struct {
 	Store kv.Config
 	Jobs  []jobPlan
+	// Services are processes that run transactions. Scans has some of those and of the tasks scan, and Refusing has
+	// all answer to the predicate by refusal.
+	Services        []servicePlan
+	Scans, Refusing bool
 	// Keys is how many the jobs share, and Writers has the kv clients that share a few more with them.
 	Keys    int
 	Writers []writerPlan
@@ -36,6 +40,13 @@ type jobPlan struct {
 	Guarded, Unnamed, Abandoned bool
 	// Gathers has those first processes wait for each other. The processes of a Local job are each in one region.
 	Gathers, Local bool
+}
+
+type servicePlan struct {
+	// Its transactions are shared among Callers. The first Sessions of those do not wait for one before the next.
+	Transactions, Callers, Sessions int
+	Start, Think, Pause             time.Duration
+	Rests                           bool // it is once idle for long enough to leave
 }
 
 type writerPlan struct {
@@ -76,6 +87,19 @@ func newScenario(r *rand.Rand) scenario {
 	}
 	for range faults {
 		s.Faults = append(s.Faults, newFaults(r, &s)...)
+	}
+	s.Scans, s.Refusing = r.IntN(2) == 0, !s.Jobs[0].Guarded && r.IntN(4) == 0
+	for range oneOf(r, 0, 1, 1, 2) {
+		callers := 1 + r.IntN(4)
+		s.Services = append(s.Services, servicePlan{
+			Transactions: 8 + r.IntN(16), Callers: callers, Sessions: r.IntN(callers + 1),
+			Start: upTo(r, trips), Think: oneOf(r, 0, think/8), Pause: oneOf(r, 0, s.Span/8, s.Span/3), Rests: r.IntN(16) == 0,
+		})
+	}
+	if r.IntN(6) == 0 { // the servers are left alone, so that one process's trouble can be told from another's
+		for i := range s.Faults {
+			s.Faults[i].Kind = oneOf(r, processFaults...)
+		}
 	}
 	return s
 }

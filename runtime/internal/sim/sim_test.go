@@ -76,9 +76,10 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 func (w *world) judge(when string, r *rand.Rand) {
 	checkers := map[string]func(*History) error{
 		"Serial": Serial, "Plain": Plain, "Guarded": Guarded, "Final": Final, "Effects": Effects,
-		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks,
+		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks, "Order": Order,
 	}
-	if len(w.Faults)+len(w.Writers) == 0 && !slices.ContainsFunc(w.Jobs, func(j jobPlan) bool { return j.Options.Rollback != runtime.Selective }) {
+	serversWell := !slices.ContainsFunc(w.Faults, func(f fault) bool { return !slices.Contains(processFaults, f.Kind) })
+	if serversWell && len(w.Writers) == 0 && !slices.ContainsFunc(w.Jobs, func(j jobPlan) bool { return j.Options.Rollback != runtime.Selective }) {
 		checkers["Selective"] = Selective
 	}
 	w.replayWrites()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // A workload is a job of random reads, writes and deletes. Its last client keeps to keys of its own, as a
@@ -25,6 +26,9 @@ type workload struct {
 	declare bool // tasks tell their keys beforehand
 	// Calm tasks think before they read, and so seldom conflict, and schedule others only on their own client.
 	calm bool
+	// It answers to the predicate by refusal, or is made of transactions.
+	refusing, service bool
+	keys              int // in each family
 }
 
 // A script is what one task does.
@@ -32,6 +36,9 @@ type script struct {
 	client  int
 	keys    runtime.Keys
 	deletes bool
+	// If scans is not empty, the task first scans that prefix, for at most so many keys.
+	scans   string
+	scanned int
 	think   time.Duration
 	// raises has the first attempt raise a value without a look at its partner.
 	raises bool
@@ -42,8 +49,10 @@ type script struct {
 
 func plainKey(r *rand.Rand) string { return fmt.Sprint("plain/", r.IntN(2)) }
 
-func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
-	w := &workload{jobPlan: s.Jobs[number], number: number, calm: s.Calm}
+func keyOf(family string, k int) string { return fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2) }
+
+func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload {
+	w := &workload{jobPlan: plan, number: number, calm: s.Calm, refusing: s.Refusing, keys: s.Keys}
 	w.declare = !w.calm && r.IntN(4) > 0
 	bystander := w.Options.Clients - 1
 	for task := range w.Tasks {
@@ -54,11 +63,14 @@ func newWorkload(r *rand.Rand, s *scenario, number int) *workload {
 		}
 		pick := func(n int) (picked []string) {
 			for _, k := range r.Perm(s.Keys)[:n] {
-				picked = append(picked, fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2))
+				picked = append(picked, keyOf(family, k))
 			}
 			return picked
 		}
-		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, w.Guarded && family == "shared" && r.IntN(2) == 0
+		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, (w.Guarded || w.refusing) && family == "shared" && r.IntN(2) == 0
+		if s.Scans && r.IntN(4) == 0 {
+			t.scans, t.scanned = oneOf(r, family+"/", fmt.Sprintf("%s/%d", family, r.IntN(s.Keys/2))), oneOf(r, 1, 3, s.Keys)
+		}
 		if len(s.Writers) > 0 && r.IntN(3) == 0 {
 			key := plainKey(r)
 			t.deletes, t.keys.Reads = false, append(t.keys.Reads, key)
@@ -104,9 +116,8 @@ func (w *workload) job(p *process) runtime.Job {
 	if job.Resume, job.Processes, job.OnEvent = true, p.waitsFor, p.observe; !w.Unnamed {
 		job.Name = jobName(w.number)
 	}
-	if w.Guarded {
-		job.Predicates = []monitor.Predicate{monitor.Never("both raised",
-			monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
+	if job.Predicates = w.predicates(); w.refusing {
+		job.OnRefusal = func(*runtime.PredicateError) {}
 	}
 	if w.declare {
 		job.Keys = func(task int) runtime.Keys { return w.tasks[task].keys }
@@ -114,14 +125,21 @@ func (w *workload) job(p *process) runtime.Job {
 	return job
 }
 
+func (w *workload) predicates() []monitor.Predicate {
+	if !w.Guarded && !w.refusing {
+		return nil
+	}
+	return []monitor.Predicate{monitor.Never("both raised", monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
+}
+
 var errTaskFailed = errors.New("the task has failed")
 
 func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	p.world.mu.Lock()
 	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
-	w.tasks[task].raises = false
-	a := &Attempt{Accused: s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
-	p.running[task] = a
+	w.tasks[task].raises = s.raises && w.refusing
+	a := &Attempt{Task: Task{p.job, task}, Accused: w.service || s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
+	p.running[(*client.Tx)(tx).Task()] = a
 	p.world.mu.Unlock()
 	if failing {
 		a.Fate = FateFailed
@@ -140,6 +158,9 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	if w.calm {
 		time.Sleep(think)
 		think = 0
+	}
+	if err := w.scan(tx, s, a); err != nil {
+		return err
 	}
 	for _, key := range s.keys.Reads {
 		value, err := tx.Get(key)
@@ -161,6 +182,30 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 			tx.Put(key, []byte(value))
 		}
 		a.Writes = append(a.Writes, Access{Key: key, Value: value})
+	}
+	return nil
+}
+
+// scan counts as a read of every key that there could be in the part that it passes over, present or not.
+func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) error {
+	if s.scans == "" {
+		return nil
+	}
+	found, through := State{}, "~"
+	for item, err := range tx.Scan(s.scans) {
+		if err != nil {
+			return err
+		}
+		if found[item.Key] = string(item.Value); len(found) == s.scanned {
+			through = item.Key
+			break
+		}
+	}
+	family, _, _ := strings.Cut(s.scans, "/")
+	for k := range w.keys {
+		if key := keyOf(family, k); strings.HasPrefix(key, s.scans) && key <= through {
+			a.Reads = append(a.Reads, Access{key, found[key]})
+		}
 	}
 	return nil
 }

@@ -54,10 +54,10 @@ func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	w.history = History{
 		Forbidden: bothRaised,
 		Holds:     func(node int, key string) bool { return w.fabric.Ring.Replicas(key, w.fabric.Replicas).Has(node) },
-		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && !s.Jobs[0].Guarded,
+		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && !s.Jobs[0].Guarded && len(s.Services)+len(s.Faults) == 0 && !s.Scans && !s.Refusing,
 	}
 	for i, job := range s.Jobs {
-		w.loads, w.history.Jobs = append(w.loads, newWorkload(r, &s, i)), append(w.history.Jobs, Job{Tasks: job.Tasks, Named: !job.Unnamed})
+		w.loads, w.history.Jobs = append(w.loads, newWorkload(r, &s, job, i)), append(w.history.Jobs, Job{Tasks: job.Tasks, Named: !job.Unnamed})
 	}
 	for _, f := range s.Faults {
 		if f.cued = make(chan struct{}); f.Cue == "" {
@@ -112,7 +112,7 @@ func (w *world) live(r *rand.Rand) {
 	for _, load := range w.loads {
 		waitsFor := 1
 		// A process that comes when the job is over, or has been restored, would wait for ever.
-		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, stopProcess, failProcess, addProcess, restoreSnapshot}, w.has) {
+		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, freezeProcess, stopProcess, failProcess, addProcess, restoreSnapshot}, w.has) {
 			waitsFor += load.Helpers
 		}
 		for range 1 + load.Helpers {
@@ -121,6 +121,10 @@ func (w *world) live(r *rand.Rand) {
 				w.supervise(load, waitsFor)
 			})
 		}
+	}
+	for _, plan := range w.Services {
+		r := fork(r)
+		w.users.Go(func() { w.serve(plan, r) })
 	}
 	var writers []*kv.Client
 	for _, plan := range w.Writers {

@@ -67,6 +67,7 @@ type Node struct {
 // debts are the messages to send after the next sync.
 type debts struct {
 	synced   map[transport.Addr][]uint64
+	durable  map[transport.Addr][]hlc.Stamp
 	progress *wire.Progress
 }
 
@@ -154,14 +155,17 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		}
 		n.reply(from, m.ID, reply, err)
 		if err == nil && m.Writes() {
-			if m.Epoch == 0 {
+			if m.Epoch == 0 || m.Awaited {
 				signal(n.hurry)
 			}
 			n.owe(func(d *debts) {
 				if d.synced == nil {
-					d.synced = map[transport.Addr][]uint64{}
+					d.synced, d.durable = map[transport.Addr][]uint64{}, map[transport.Addr][]hlc.Stamp{}
 				}
 				d.synced[from] = append(d.synced[from], m.ID)
+				if m.Awaited && len(m.Tentative) > 0 && reply.Unseen == nil {
+					d.durable[from] = append(d.durable[from], m.Tentative[0].Version.Stamp)
+				}
 			})
 		}
 	case *wire.Scan:
@@ -251,6 +255,9 @@ func (n *Node) settle() error {
 	if err == nil {
 		for to, ids := range owed.synced {
 			n.link.Send(to, &wire.Synced{IDs: ids})
+		}
+		for client, stamps := range owed.durable {
+			n.link.Send(transport.Coordinator, &wire.Durable{Client: client, Stamps: stamps})
 		}
 		if p := owed.progress; p != nil {
 			for i := range p.Swaps {
