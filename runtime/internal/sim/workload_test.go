@@ -80,6 +80,7 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
 			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
+			w.tasks[parent].raises = w.tasks[parent].raises && !w.refusing // one that is refused schedules nothing
 			if w.calm || r.IntN(2) == 0 {
 				t.client = w.tasks[parent].client
 			}
