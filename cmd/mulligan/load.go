@@ -46,11 +46,16 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload.Workload, e
 
 // refuseOthersFlags keeps a flag that the named app would ignore from seeming to work.
 func refuseOthersFlags(cmd *cobra.Command, name string) error {
+	var some []string // the flags that only some apps use
 	for _, other := range workload.Names() {
-		for _, flag := range workload.Apps[other].Flags {
-			if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) {
-				return usage.Errorf("%s does not use --%s; leave it out", name, flag)
-			}
+		some = append(some, workload.Apps[other].Flags...)
+	}
+	if workload.Apps[name].Jobless {
+		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume")
+	}
+	for _, flag := range some {
+		if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) {
+			return usage.Errorf("%s does not use --%s; leave it out", name, flag)
 		}
 	}
 	return nil

@@ -45,14 +45,15 @@ func newRunCommand() *cobra.Command {
 		Short: "Run a job and check its result",
 		Long: "Run a job and check its result.\n\nAPP is one of " + strings.Join(workload.Names(), ", ") + ".\n" +
 			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.\n" +
-			"Without one, weather runs on " + workload.Apps["weather"].DefaultGraph + "; conjunctive takes none.",
+			"Without one, weather runs on " + workload.Apps["weather"].DefaultGraph + "; bank and conjunctive take none.",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
   mulligan run coloring powerlaw:5000 --data run1 --resume
   mulligan run coloring powerlaw:5000 --cluster demo/cluster.toml
   mulligan run coloring powerlaw:5000 --cluster prod/cluster.toml --processes 3 --clients 2
   mulligan run sssp roads.gr --source 1 --directed --out distances.csv
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
-  mulligan run conjunctive --beta 0.5 --rollback off`,
+  mulligan run conjunctive --beta 0.5 --rollback off
+  mulligan run bank --network global --skew 0.9 --clients 48`,
 		Args:      cobra.RangeArgs(1, 2),
 		ValidArgs: workload.Names(),
 		RunE:      f.run,
@@ -74,7 +75,9 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&f.Source, "source", "", "sssp: the `VERTEX` to measure from")
 	flags.BoolVar(&f.graph.Directed, "directed", false, "sssp: follow each edge only from its first vertex to its second")
 	flags.BoolVar(&f.unweighted, "unweighted", false, "sssp: count edges, whatever their weights")
-	flags.DurationVar(&f.Duration, "duration", 5*time.Second, "weather and conjunctive: how long to run")
+	flags.DurationVar(&f.Duration, "duration", 5*time.Second, "bank, weather and conjunctive: how long to run")
+	flags.IntVar(&f.Accounts, "accounts", 100_000, "bank: customers, each with a savings and a checking account")
+	flags.Float64Var(&f.Skew, "skew", 0, "bank: the exponent of the Zipf distribution of customers; 0 is even")
 	flags.Float64Var(&f.PutRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
 	flags.Float64Var(&f.Beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
@@ -239,7 +242,7 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 		got = fmt.Sprintf("%d tasks are committed, in %v of the %v planned", totals.Tasks, render.Brief(totals.Elapsed), job.Repeat)
 	}
 	// A task that failed would only fail again.
-	if _, failed := errors.AsType[*runtime.TaskError](err); f.lasting() && !failed {
+	if _, failed := errors.AsType[*runtime.TaskError](err); f.lasting() && !failed && job.Run != nil {
 		got += "; carry on by repeating the command with --resume"
 	}
 	return fmt.Errorf("%w; %s", interrupted(ctx, err), got)

@@ -34,6 +34,7 @@ type Workload struct {
 
 	partition *graph.Partition    // nil without a graph
 	added     []monitor.Predicate // the user's, beside the app's own
+	bank      *bankRun            // if set, Job only describes the run, and there is no Result
 }
 
 // An Outcome is a job's result.
@@ -54,6 +55,8 @@ type Params struct {
 	Source         string
 	Duration       time.Duration
 	PutRatio, Beta float64
+	Accounts       int
+	Skew           float64
 	// Place is for an app that places itself. Load sets it from Partition.
 	Place func(vertex, clients int) int
 }
@@ -71,10 +74,13 @@ type app struct {
 	DefaultGraph string
 	// Flags are those that it uses and some other app does not.
 	Flags []string
+	// Jobless says that it sends transactions, and so takes none of a job's options.
+	Jobless bool
 }
 
 // Apps has them by name.
 var Apps = map[string]app{
+	"bank":        {Build: bankWorkload, Graphless: true, Jobless: true, Flags: []string{"duration", "accounts", "skew"}},
 	"coloring":    {Build: coloringWorkload, Flags: []string{"partition"}},
 	"components":  {Build: componentsWorkload, Flags: []string{"partition"}},
 	"matching":    {Build: matchingWorkload, Flags: []string{"partition"}},

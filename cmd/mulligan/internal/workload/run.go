@@ -48,7 +48,13 @@ func (w Workload) Run(ctx context.Context, cluster *runtime.Cluster, stderr io.W
 			w.partition.Arrange(placed)
 		}
 	}
-	totals, err := cluster.Run(ctx, job)
+	run := cluster.Run
+	if w.bank != nil {
+		run = func(ctx context.Context, job runtime.Job) (runtime.Summary, error) {
+			return w.bank.run(ctx, cluster, job)
+		}
+	}
+	totals, err := run(ctx, job)
 	bar.Stop()
 
 	if totals.Gaps > 0 {
@@ -61,11 +67,17 @@ func (w Workload) Run(ctx context.Context, cluster *runtime.Cluster, stderr io.W
 	if regions != nil {
 		s.cut = new(w.partition.CutAcross(regions))
 	}
+	if w.bank != nil {
+		s.latency = &w.bank.result.Latency
+	}
 	return s, err
 }
 
 // Read reads and checks what the job has committed.
 func (w Workload) Read(ctx context.Context, cluster *runtime.Cluster) (Outcome, error) {
+	if w.bank != nil {
+		return w.bank.read(ctx, cluster)
+	}
 	store, err := cluster.Reader(ctx)
 	if err != nil {
 		return Outcome{}, err

@@ -18,8 +18,9 @@ import (
 type Summary struct {
 	runtime.Summary
 	app         string
-	byPredicate map[string]int // adds up to Violations
-	cut         *graph.Cut     // nil without a graph
+	byPredicate map[string]int   // adds up to Violations
+	cut         *graph.Cut       // nil without a graph
+	latency     *runtime.Latency // of transactions; nil for a job
 }
 
 type summaryJSON struct {
@@ -37,6 +38,7 @@ type summaryJSON struct {
 	ElapsedSeconds  float64        `json:"elapsed_seconds"`
 	DetectionMS     Latency        `json:"detection_ms"`
 	RecoveryMS      Latency        `json:"recovery_ms"`
+	LatencyMS       *Latency       `json:"latency_ms,omitempty"`
 	EdgesCut        *float64       `json:"edges_cut,omitempty"`
 	EdgesCutRegions *float64       `json:"edges_cut_regions,omitempty"`
 }
@@ -81,6 +83,9 @@ func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 		if s.cut != nil {
 			summary.EdgesCut, summary.EdgesCutRegions = &s.cut.Clients, &s.cut.Regions
 		}
+		if s.latency != nil {
+			summary.LatencyMS = new(latencyMS(*s.latency))
+		}
 		return render.NewJSON(w).Encode(summary)
 	}
 	verdict := "verified"
@@ -95,6 +100,9 @@ func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 	}
 	if s.cut != nil {
 		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.cut.Clients, 100*s.cut.Regions)
+	}
+	if s.latency != nil {
+		fmt.Fprintf(&b, "latency     %v (median), %v (99%%)\n", render.Brief(s.latency.P50), render.Brief(s.latency.P99))
 	}
 	fmt.Fprintf(&b, "attempts    %d (%.2f a task)\n", s.Attempts, float64(s.Attempts)/float64(max(s.Tasks, 1)))
 	fmt.Fprintf(&b, "violations  %d", s.Violations)
