@@ -41,6 +41,7 @@ func TestDoTakesLittleMoreThanTheLongestRoundTrip(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		for region, site := range warm(t, c) {
 			var worst time.Duration
+			wantCount(t, site, 20*region) // in case it has been idle for so long that it must join again
 			for i := range 20 {
 				time.Sleep(time.Duration(i*i) * 7 * time.Millisecond) // from back to back, to long idle
 				began := time.Now()

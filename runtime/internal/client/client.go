@@ -30,7 +30,7 @@ type client struct {
 	run     *run
 	id      int
 	session *quorum.Session
-	input   hlc.Time       // as in run; set before it joins
+	input   hlc.Time       // as in run; set before its first attempt
 	watch   *monitor.Watch // set only in the monitors' client
 	intake  *intake        // set only in a service's
 	wake    chan struct{}  // the worker may have something to do

@@ -7,8 +7,6 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
@@ -110,20 +108,9 @@ func (s *Service) clientIn(region int) (*client, error) {
 		c.intake = &intake{busy: map[*Session]struct{}{}, written: map[string]*attempt{}}
 		c.mu.Unlock()
 		s.clients[region] = c
-		s.working.Go(func() {
-			c.input = newestOf(s.ctx, c.session)
-			c.serve(s.ctx, s.working.Go)
-		})
+		s.working.Go(func() { c.serve(s.ctx, s.working.Go) })
 	}
 	return s.clients[region], nil
-}
-
-// newestOf is for client.input. It does not outwait a failure, since that matters only to a write that reads nothing.
-func newestOf(ctx context.Context, session *quorum.Session) hlc.Time {
-	ctx, cancel := context.WithTimeout(ctx, session.Timing().Patience())
-	defer cancel()
-	newest, _ := session.Newest(ctx)
-	return newest.Time
 }
 
 // trace starts a transaction's span, under which its attempts start theirs.
