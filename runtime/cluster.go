@@ -97,5 +97,5 @@ func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 func (c *Cluster) Store() *kv.Cluster { return (*cluster.Cluster)(c).Store() }
 
 // Close stops the cluster. Its jobs must have returned. Transactions that have been sent are seen through,
-// and the others fail with [ErrClosed].
+// and the others fail with [ErrClosed]. It waits for their effects, so no effect may call it.
 func (c *Cluster) Close() error { return (*cluster.Cluster)(c).Close() }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	goruntime "runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
@@ -286,5 +288,64 @@ func TestRollbackOfATransactionLinksToItsCallersTrace(t *testing.T) {
 		if got := fmt.Sprint(slices.Compact(edges)); got != want {
 			t.Errorf("got %s", got)
 		}
+	})
+}
+
+// A kv client whose clock is 5 s ahead writes a key on every replica. A second later the key is set without being read.
+func TestBlindWriteFollowsAPlainOneFromAFastClock(t *testing.T) {
+	set := func(tx *Tx) error {
+		putInt(tx, "n", 2)
+		return nil
+	}
+	for _, how := range []string{"job", "do"} {
+		t.Run(how, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				mustDo(t, c.Sites()[0].Do(t.Context(), increment)) // the service has started
+				skewRegion1(c, 5*time.Second)
+				mustDo(t, plainClient(t, c, kv.ClientConfig{Region: 1, W: 3}).Put(t.Context(), "n", []byte("1000")))
+				time.Sleep(time.Second)
+				if how == "do" {
+					mustDo(t, c.Sites()[0].Do(t.Context(), set))
+				} else {
+					job := one(set)
+					job.Clients = 1
+					mustRun(t, c, job)
+				}
+				if n, err := Call(t.Context(), c.Sites()[0], getInt); n != 2 || err != nil {
+					t.Errorf("after n = 2 had committed, Do read %d, %v", n, err)
+				}
+			})
+		})
+	}
+}
+
+// While the coordinator is down, each Do gives up in turn. Nothing of those that have returned should be kept.
+func TestAbandonedCallsAreNotKept(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		mustDo(t, labOf(c).KillCoordinator())
+		var bodies []weak.Pointer[[1024]byte]
+		for range 5000 {
+			body := new([1024]byte)
+			bodies = append(bodies, weak.Make(body))
+			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+			err := c.Do(ctx, func(tx *Tx) error {
+				tx.Put("k", body[:])
+				return nil
+			})
+			if cancel(); err == nil || errors.Is(err, ErrInDoubt) {
+				t.Fatalf("got %v, want a plain failure", err)
+			}
+		}
+		goruntime.GC()
+		kept := 0
+		for _, body := range bodies {
+			if body.Value() != nil {
+				kept++
+			}
+		}
+		if kept > MaxPending {
+			t.Errorf("%d of %d calls that have returned are still held", kept, len(bodies))
+		}
+		mustDo(t, labOf(c).StartCoordinator())
 	})
 }

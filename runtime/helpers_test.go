@@ -194,3 +194,9 @@ func long(t *testing.T) {
 		t.SkipNow()
 	}
 }
+
+// onLocal runs test in virtual time, on a network with no delay.
+func onLocal(t *testing.T, test func(*testing.T, *Cluster)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) { test(t, start(t, Config{})) })
+}

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -124,4 +125,41 @@ func TestScanPastItsLimitFails(t *testing.T) {
 			t.Errorf("got %d rows, %v", len(got), err)
 		}
 	})
+}
+
+// An attempt finds no item, and then a count of one. No serial run shows that, so it may never end.
+func TestWatchdogFindsAPhantom(t *testing.T) {
+	for _, how := range []string{"get", "scan"} {
+		t.Run(how, func(t *testing.T) {
+			onLocal(t, func(t *testing.T, c *Cluster) {
+				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+				defer cancel()
+				insert := c.NewSession().Go(ctx, func(tx *Tx) error {
+					time.Sleep(50 * time.Millisecond)
+					putInt(tx, "item/1", 1)
+					putInt(tx, "n", 1)
+					return nil
+				})
+				err := c.Do(ctx, func(tx *Tx) error {
+					items := 0
+					if how == "scan" {
+						for range tx.Scan("item/") {
+							items++
+						}
+					} else if value, _ := tx.Get("item/1"); value != nil {
+						items++
+					}
+					time.Sleep(100 * time.Millisecond)
+					n, err := getInt(tx)
+					if err == nil && n != items {
+						<-tx.Context().Done() // stands for a loop that only an impossible state keeps going
+					}
+					return err
+				})
+				if mustDo(t, insert.Wait(t.Context())); err != nil {
+					t.Errorf("the attempt was never cancelled: %v", err)
+				}
+			})
+		})
+	}
 }

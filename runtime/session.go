@@ -49,7 +49,8 @@ const MaxPending = client.MaxPending // 1,024
 func (c *Cluster) NewSession() *Session { return (*Session)((*cluster.Cluster)(c).NewSession()) }
 
 // Go adds a transaction to the session. It does not wait for it to run or commit, but blocks while [MaxPending] are unfinished.
-// Once ctx has ended, the transaction is not attempted again. Its effects are called in the session's order.
+// Once ctx has ended, the transaction is not attempted again. Its effects are called in the session's order, so none may
+// wait for a later transaction of the same session.
 func (s *Session) Go(ctx context.Context, run func(*Tx) error) *Pending {
 	return (*Pending)((*client.Session)(s).Go(ctx, lowerRun(run)))
 }

@@ -195,15 +195,10 @@ func (d *Detector) sendBatches() (pace time.Duration) {
 // how far the node has come.
 func (d *Detector) sendInPieces(monitor transport.Addr, rest Batch) {
 	const mostBytes, overhead = 1 << 20, 128
-	for size, n := 0, 0; n < len(rest.Candidates.Items); n++ {
-		items := rest.Candidates.Items
-		if size >= mostBytes {
-			d.host.Link.Send(monitor, &Batch{Round: rest.Round, Candidates: stream.Stretch[Candidate]{After: rest.Candidates.After, Items: items[:n]}})
-			items, size = items[n:], 0
-			rest.Candidates, n = stream.Stretch[Candidate]{After: rest.Candidates.After + uint64(n), Items: items}, 0
-		}
-		size += overhead + 2*len(items[n].Key) + len(items[n].Value)
-	}
+	size := func(c *Candidate) int { return overhead + 2*len(c.Key) + len(c.Value) }
+	rest.Candidates = rest.Candidates.Split(mostBytes, size, func(piece stream.Stretch[Candidate]) {
+		d.host.Link.Send(monitor, &Batch{Round: rest.Round, Candidates: piece})
+	})
 	d.host.Link.Send(monitor, &rest)
 }
 

@@ -66,3 +66,16 @@ func (s Stretch[T]) News(count uint64) (_ []T, ok bool) {
 	}
 	return s.Items[min(count-s.After, uint64(len(s.Items))):], true
 }
+
+// Split passes pieces of s to send until the rest is at most limit in size, or is one item, and returns that rest.
+func (s Stretch[T]) Split(limit int, sizeOf func(*T) int, send func(Stretch[T])) Stretch[T] {
+	items, start, size := s.Items, 0, 0
+	for i := 0; len(items) > 1 && i < len(items); i++ {
+		own := sizeOf(&items[i])
+		if size += own; size > limit && i > start {
+			send(Stretch[T]{s.After + uint64(start), items[start:i]})
+			start, size = i, own
+		}
+	}
+	return Stretch[T]{s.After + uint64(start), items[start:]}
+}

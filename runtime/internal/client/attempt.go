@@ -155,6 +155,9 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	if err := tx.refusal(); err != nil {
 		return err
 	}
+	if c.run.service {
+		err = tx.fetchOverwritten()
+	}
 	if tx.yields {
 		tx.yield()
 	}
@@ -163,6 +166,10 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 		if tx.reported[i].Key = w.Key; c.run.guarded() {
 			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
 		}
+	}
+	rest := protocol.AttemptReport{Attempt: monitor.Attempt{Writes: tx.reported}, Scheduled: tx.scheduled}
+	if err = cmp.Or(err, tx.grow(rest.Size())); err != nil {
+		return &TaskError{Task: t.id, Err: err}
 	}
 	return nil
 }

@@ -134,6 +134,17 @@ func (b *backlog) take(t *task) bool {
 	return !t.dropped
 }
 
+// forget removes t from wherever it waits.
+func (b *backlog) forget(t *task) {
+	b.leaveLines(t)
+	is := func(other *task) bool { return other == t }
+	if len(b.ready) > 0 && b.ready[0] == t { // as a rule the oldest gives up first
+		b.ready[0], b.ready = nil, b.ready[1:]
+	} else {
+		b.ready, b.parked = slices.DeleteFunc(b.ready, is), slices.DeleteFunc(b.parked, is)
+	}
+}
+
 // retry puts t back after a setback. The first costs no wait. Later ones wait ever
 // longer, in proportion to the time that a decision takes.
 func (b *backlog) retry(t *task, now time.Time, decision time.Duration) {

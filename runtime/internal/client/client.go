@@ -30,7 +30,6 @@ type client struct {
 	run     *run
 	id      int
 	session *quorum.Session
-	input   hlc.Time       // as in run; set before its first attempt
 	watch   *monitor.Watch // set only in the monitors' client
 	intake  *intake        // set only in a service's
 	wake    chan struct{}  // the worker may have something to do
@@ -123,7 +122,6 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	c := &client{
 		run:     r,
 		id:      id,
-		input:   r.input,
 		wake:    make(chan struct{}, 1),
 		stirred: make(chan struct{}, 1),
 		backlog: backlog{fresh: tasks, rand: rand.New(rand.NewPCG(r.Seed, uint64(id)))},

@@ -119,8 +119,10 @@ func TestStarvedTaskThatIsDroppedGivesUpTheTurn(t *testing.T) {
 		c.starved = &task{parents: []*parent{{undone: true}}}
 		c.backlog.ready = []*task{c.starved}
 
-		if c.next() != nil || c.next() != nil {
-			t.Fatal("a task was taken in the turn of one that is not wanted")
+		for range 2 {
+			if c.next() != nil {
+				t.Fatal("a task was taken in the turn of one that is not wanted")
+			}
 		}
 		if c.beat(time.Now()); c.starved != nil || c.next() == nil {
 			t.Error("the client holds the turn for a task that will never run")

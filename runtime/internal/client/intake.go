@@ -34,7 +34,6 @@ const restAfter = 30 * time.Second
 func (c *client) serve(ctx context.Context, spawn func(func())) {
 	in := c.intake
 	c.registered(func() {
-		c.findInput(ctx)
 		c.await(ctx, func() bool {
 			for in.running < maxRunning && in.size < maxOpenBytes {
 				t := c.next()
@@ -54,18 +53,6 @@ func (c *client) serve(ctx context.Context, spawn func(func())) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	in.abort(context.Cause(ctx))
-}
-
-// findInput sets c.input while the client joins. It does not outwait a failure, since that matters only to a write that reads nothing.
-func (c *client) findInput(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, c.session.Timing().Patience())
-	defer cancel()
-	newest, _ := c.session.Newest(ctx)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.input = newest.Time; c.reg.origin != 0 {
-		c.reg.observe(c.input)
-	}
 }
 
 func (c *client) transact(ctx context.Context, t *task) {

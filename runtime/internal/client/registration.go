@@ -139,6 +139,10 @@ func (c *client) beat(now time.Time) {
 	if c.starved != nil {
 		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
 	}
+	const pieceBytes = 1 << 20
+	r.Attempts = r.Attempts.Split(pieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
+		link.Send(transport.Coordinator, &protocol.Report{Origin: r.Origin, Attempts: piece, RoundTrip: r.RoundTrip}) // with no bound
+	})
 	link.Send(transport.Coordinator, r)
 }
 
@@ -178,7 +182,7 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 	c.roster = w.Roster
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)
-	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.input), MaxOffset: trusting})
+	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})
 	c.advance(w.Marks)
 }
 

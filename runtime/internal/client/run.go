@@ -61,8 +61,10 @@ type run struct {
 
 // A Host is a process that runs clients.
 type Host struct {
-	Store   *kv.Cluster
-	Fabric  *quorum.Fabric
+	Store  *kv.Cluster
+	Fabric *quorum.Fabric
+	// Dialled says that its messages cross a real network, which limits their size.
+	Dialled bool
 	Tracer  trace.Tracer // nil if attempts are not traced
 	Metrics *Metrics
 	Log     *slog.Logger

@@ -10,6 +10,7 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // A scan lists keys a page at a time, and then reads them as any others are read. So a key that leaves is a stale read like
@@ -22,6 +23,8 @@ const (
 	MaxScanKeys  = 100_000
 	MaxScanBytes = 32 << 20 // of keys and values together
 )
+
+const firstPage, largestPage = 16, 1024
 
 // A cursor is one scan in progress.
 type cursor struct {
@@ -51,22 +54,30 @@ func (tx *Tx) scan(prefix string, visit func(key string, value []byte) bool) err
 		return err
 	} else if err := wire.CheckKey(prefix); err != nil && prefix != "" {
 		return err
+	} else if err := tx.grow(protocol.ReadBytes + len(prefix)); err != nil {
+		return err
 	}
-	const firstPage = 16
 	c := &cursor{tx: tx, prefix: prefix, unlisted: max(prefix, wire.FirstUserKey), page: firstPage}
 	part, passed := monitor.Range{Prefix: prefix, Since: tx.floor, Node: tx.client.session.Nearest()}, -1
-	pass := func(through string) {
+	pass := func(through string) error {
+		if err := tx.grow(len(through) - len(part.Through)); err != nil {
+			return err
+		}
+		tx.client.mu.Lock()
+		defer tx.client.mu.Unlock()
 		if part.Through = through; passed < 0 {
 			passed, tx.scanned = len(tx.scanned), append(tx.scanned, part)
 		}
 		tx.scanned[passed] = part
+		return nil
 	}
 	for keys, size := 1, 0; ; keys++ {
 		key, err := c.next()
-		if err != nil {
+		if err == nil {
+			err = pass(key)
+		}
+		if err != nil || key == "" {
 			return err
-		} else if pass(key); key == "" {
-			return nil
 		}
 		if i := tx.findRead(key); i >= 0 { // even under a write of its own, or the key would pass for one that it missed
 			tx.fetched[i].used.Store(true)
@@ -125,8 +136,7 @@ func (c *cursor) list() error {
 		return err
 	}
 	var keys []string
-	scan := wire.Scan{Prefix: c.prefix, Start: c.unlisted, Listing: &wire.Listing{Epoch: wire.EpochOf(tx.origin), Limit: c.page, Since: tx.floor}}
-	if err := tx.client.session.ScanView(tx.ctx, scan, tx.r, func(key string, _ retrolog.Versions) bool {
+	if err := tx.list(c.prefix, c.unlisted, c.page, func(key string) bool {
 		keys = append(keys, key)
 		return len(keys) < c.page
 	}); err != nil {
@@ -142,9 +152,15 @@ func (c *cursor) list() error {
 		size += len(tx.fetched[i].value)
 	}
 	if size < wire.MaxValueBytes {
-		c.page = min(4*c.page, 1024)
+		c.page = min(4*c.page, largestPage)
 	}
 	return err
+}
+
+// list visits the store's keys with prefix from start on, which come so many to a page.
+func (tx *Tx) list(prefix, start string, page int, visit func(key string) bool) error {
+	scan := wire.Scan{Prefix: prefix, Start: start, Listing: &wire.Listing{Epoch: wire.EpochOf(tx.origin), Limit: page, Since: tx.floor}}
+	return tx.client.session.ScanView(tx.ctx, scan, tx.r, func(key string, _ retrolog.Versions) bool { return visit(key) })
 }
 
 // knows reports whether the attempt has fetched key, or has scanned past where it would be.

@@ -189,6 +189,10 @@ func (p *Pending) leave() {
 	if s.queue[0], s.queue, p.over = nil, s.queue[1:], true; len(s.queue) == 0 {
 		delete(s.client.intake.busy, s)
 	}
+	if p.attempt == nil && !p.task.dropped {
+		s.client.backlog.forget(&p.task)
+	}
+	p.task.dropped = true
 	p.unwatch()
 	p.cancel(nil)
 }
@@ -213,7 +217,7 @@ func (p *Pending) committed(a *attempt) {
 	}
 }
 
-// takeEffect has a goroutine of its own, so that an effect can wait for another transaction.
+// takeEffect has a goroutine of its own, so that an effect can wait for a transaction of another session.
 func (s *Session) takeEffect(a *attempt) {
 	for a != nil {
 		for _, effect := range a.effects {

@@ -37,7 +37,7 @@ type Tx struct {
 	wary   func(undecided hlc.Stamp) bool
 	yields bool // to plain writes; see yieldAfter
 
-	// fetched is written under client.mu, where the client's other goroutines read it.
+	// fetched and scanned are written under client.mu, where the client's other goroutines read them.
 	fetched   []fetched
 	cursor    int            // the likeliest next read
 	index     map[string]int // into fetched; built when the cursor first fails
@@ -49,6 +49,7 @@ type Tx struct {
 	effects   []func()
 	arena     []byte        // holds the values that reads have returned
 	invalid   error         // the first call that was past a limit
+	size      int           // of its report so far, at most
 	waited    time.Duration // for reads
 	over      bool
 	watched   time.Time // when the watchdog first saw it
@@ -276,6 +277,13 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 		tx.cancel(stepAside{result.Undecided})
 		return context.Cause(tx.ctx)
 	}
+	size := protocol.ReadBytes * len(keys)
+	for _, key := range keys {
+		size += len(key)
+	}
+	if err := tx.grow(size); err != nil {
+		return err
+	}
 	tx.client.mu.Lock()
 	defer tx.client.mu.Unlock()
 	tx.fetched = slices.Grow(tx.fetched, len(keys))
@@ -290,12 +298,38 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 	return nil
 }
 
-// reads returns what the task has read, and the newest version among it.
+// grow fails the attempt if its report has no room for so many more bytes.
+func (tx *Tx) grow(bytes int) error {
+	if tx.size+bytes <= protocol.MaxAttemptBytes || !tx.client.run.host.Dialled || !tx.client.run.checked() {
+		tx.size += bytes
+		return nil
+	}
+	err := fmt.Errorf("%w: the keys that it reads and writes are past the limit of %d bytes, counting %d more for each read",
+		wire.ErrInvalid, protocol.MaxAttemptBytes, protocol.ReadBytes)
+	tx.invalid = cmp.Or(tx.invalid, err)
+	return err
+}
+
+// fetchOverwritten fetches the keys that the attempt writes unread, so that it can be stamped above what they hold. A job
+// has no need to: all its stamps are above its input, whatever clock that was written by.
+func (tx *Tx) fetchOverwritten() error {
+	var keys []string
+	for i := range tx.writes {
+		if key := tx.writes[i].Key; tx.findRead(key) < 0 {
+			keys = append(keys, key)
+		}
+	}
+	tx.wary = func(hlc.Stamp) bool { return false } // nothing rests on their values
+	return tx.fetch(keys)
+}
+
+// reads returns what the task has read, and the newest version that was fetched.
 func (tx *Tx) reads() (reads []monitor.Read, newest hlc.Stamp) {
 	reads = make([]monitor.Read, 0, len(tx.fetched))
 	for i := range tx.fetched {
-		if f := &tx.fetched[i]; f.used.Load() {
-			reads, newest = append(reads, f.Read), hlc.Max(newest, f.Version)
+		f := &tx.fetched[i]
+		if newest = hlc.Max(newest, f.Version); f.used.Load() {
+			reads = append(reads, f.Read)
 		}
 	}
 	return reads, newest

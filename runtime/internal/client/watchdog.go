@@ -1,6 +1,7 @@
 package client
 
 import (
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -18,23 +19,47 @@ func (c *client) watchdog(stop <-chan struct{}) {
 			return
 		case <-time.After(c.session.Timing().Patience()):
 		}
-		long := map[*Tx][]monitor.Read{}
+		var long []*Tx
 		c.mu.Lock()
 		for _, tx := range c.running {
 			if tx.watched.IsZero() {
 				tx.watched = time.Now()
-			} else if reads, _ := tx.reads(); len(reads) > 0 {
-				long[tx] = reads
+			} else {
+				long = append(long, tx)
 			}
 		}
 		c.mu.Unlock()
-		for tx, reads := range long {
-			c.inspect(tx, reads, time.Since(tx.watched))
+		for _, tx := range long {
+			c.inspect(tx, time.Since(tx.watched))
 		}
 	}
 }
 
-func (c *client) inspect(tx *Tx, reads []monitor.Read, running time.Duration) {
+// seen returns a running attempt's reads, with a read of nothing for each key that has appeared where it has scanned.
+func (c *client) seen(tx *Tx) []monitor.Read {
+	c.mu.Lock()
+	reads, _ := tx.reads()
+	scanned, known := slices.Clone(tx.scanned), map[string]bool{}
+	for i := 0; len(scanned) > 0 && i < len(tx.fetched); i++ {
+		known[tx.fetched[i].Key] = true
+	}
+	c.mu.Unlock()
+	for _, r := range scanned {
+		_ = tx.list(r.Prefix, max(r.Prefix, wire.FirstUserKey), largestPage, func(key string) bool { // the next round tries again
+			if r.Has(key) && !known[key] {
+				reads = append(reads, monitor.Read{Key: key})
+			}
+			return r.Has(key)
+		})
+	}
+	return reads
+}
+
+func (c *client) inspect(tx *Tx, running time.Duration) {
+	reads := c.seen(tx)
+	if len(reads) == 0 {
+		return
+	}
 	now, err := c.session.Read(tx.ctx, wire.Request{Reads: keysOf(reads), Bare: true}, tx.r)
 	if err != nil {
 		return

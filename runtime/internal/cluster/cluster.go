@@ -82,6 +82,7 @@ func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster
 func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) {
 	c := &Cluster{telemetry: telemetry.ready()}
 	c.clients = client.Host{Store: nodes, Fabric: (*store.Cluster)(nodes).Fabric(), Log: c.telemetry.Log}
+	_, c.clients.Dialled = c.clients.Fabric.Net.(*rpc.Net)
 	if telemetry.TracerProvider != nil {
 		c.clients.Tracer = c.telemetry.Tracer
 	}

@@ -91,6 +91,30 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 	return appendEach(b, codec.AppendBool, a.Alone, a.Failed)
 }
 
+// MaxAttemptBytes is the most that a message has room for in one attempt's report.
+const MaxAttemptBytes = 60 << 20
+
+// ReadBytes is the most that a read takes in a report, beside its key.
+const ReadBytes = 20
+
+// Size returns about how many bytes a takes in a report.
+func (a *AttemptReport) Size() int {
+	size := 128 + 8*len(a.Scheduled)
+	for i := range a.Reads {
+		size += ReadBytes + len(a.Reads[i].Key)
+	}
+	for _, w := range a.Writes {
+		size += 3 + len(w.Key)
+		for _, f := range w.Facts {
+			size += 10 + len(f.Instance) + len(f.Value)
+		}
+	}
+	for _, r := range a.Scanned {
+		size += ReadBytes + len(r.Prefix) + len(r.Through)
+	}
+	return size
+}
+
 func readAttempt(r *codec.Reader) (a AttemptReport) {
 	a.Stamp = r.Stamp()
 	a.Reads = codec.List(r, func(r *codec.Reader) monitor.Read {
