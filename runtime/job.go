@@ -39,6 +39,11 @@ type Job struct {
 	Place func(task, clients int) int
 	// Arrange, if not nil, may improve on that once it is known where the clients are.
 	Arrange func(*Placement)
+	// Movable lets tasks leave the clients that Place and Arrange gave them, as they always may without those. Tasks that keep
+	// losing to each other then gather on one client, idle clients take work from busy ones, and a client with little to do runs what
+	// it schedules itself. A task that is scheduled twice may so run on two clients at once. Only an Optimistic job moves its
+	// tasks, with Selective rollback and no Repeat.
+	Movable bool
 	// Repeat, if positive, runs the tasks round after round for this long. Tasks that
 	// have not got through by then are dropped, and no progress is kept.
 	Repeat time.Duration
@@ -143,7 +148,8 @@ const (
 func (j Job) lower() client.Job {
 	job := client.Job{
 		Name: j.Name, Input: j.Input, Tasks: j.Tasks, First: j.First, Place: j.Place, Repeat: j.Repeat, Predicates: j.Predicates,
-		Mode: client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
+		Movable: j.Movable || j.Place == nil && j.Arrange == nil,
+		Mode:    client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
 		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnEvent: lowerEvents(j.OnEvent), OnViolation: j.OnViolation, OnWarning: j.OnWarning,
 	}
 	if j.Run != nil {

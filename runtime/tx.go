@@ -45,7 +45,12 @@ func (tx *Tx) Delete(key string) { (*client.Tx)(tx).Delete(key) }
 // Schedule has a task run after this one, even if it has run before. Calls that find it still
 // waiting to start are merged. If this attempt is undone the call is too, and the job ends only
 // when every task that was scheduled has committed.
-func (tx *Tx) Schedule(task int) { (*client.Tx)(tx).Schedule(task) }
+func (tx *Tx) Schedule(task int) { tx.ScheduleAt(task, 0) }
+
+// ScheduleAt is Schedule with a priority, where that has 0. A client runs its scheduled tasks lowest priority first, and equal
+// ones in the order that they came. Merged calls have the lowest. It is only a hint: clients do not wait for each other,
+// and a job that resumes has forgotten it.
+func (tx *Tx) ScheduleAt(task int, priority float64) { (*client.Tx)(tx).ScheduleAt(task, priority) }
 
 // AfterCommit has effect called once the task has committed, and never for an attempt that is
 // undone. A client calls its effects in the order of its commits, between tasks, and all are

@@ -38,7 +38,7 @@ func pull(s *graph.Scope[int]) error {
 	s.Set(least)
 	for i, u := range s.Neighbors {
 		if labels[i] > least { // one with None has its first task still to come
-			s.Schedule(u)
+			s.ScheduleAt(u, float64(least)) // a greater label would only be overrun
 		}
 	}
 	return nil

@@ -30,7 +30,7 @@ type Program[T any] struct {
 }
 
 // Job returns the job that runs p on g. Task v updates vertex v, and the tasks are placed
-// [ByStructure].
+// [ByStructure] to begin with.
 func (p Program[T]) Job(g *Graph) runtime.Job {
 	b := &boundProgram[T]{Program: p, g: g, keys: make([]string, g.Vertices())}
 	for v := range b.keys {
@@ -44,6 +44,7 @@ func (p Program[T]) Job(g *Graph) runtime.Job {
 		Keys:    b.declare,
 		Place:   partition.Place,
 		Arrange: partition.Arrange,
+		Movable: true,
 		Run:     b.run,
 	}
 	if p.Params != "" {

@@ -61,6 +61,9 @@ func (s *Scope[T]) SetNeighbor(i int, value T) {
 // Schedule has any vertex updated after this one, as [runtime.Tx.Schedule] does.
 func (s *Scope[T]) Schedule(v Vertex) { s.tx.Schedule(int(v)) }
 
+// ScheduleAt is Schedule with a priority, as in [runtime.Tx.ScheduleAt]: the lowest runs first.
+func (s *Scope[T]) ScheduleAt(v Vertex, priority float64) { s.tx.ScheduleAt(int(v), priority) }
+
 // Tx returns the attempt, for its context and [runtime.Tx.AfterCommit].
 func (s *Scope[T]) Tx() *runtime.Tx { return s.tx }
 

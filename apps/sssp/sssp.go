@@ -1,5 +1,5 @@
 // Package sssp finds the shortest paths from one source: a vertex whose distance has
-// fallen offers it to its neighbours, and schedules those that it brings closer. It follows
+// fallen offers it to its neighbours, and schedules those that it brings closer, nearest first. It follows
 // the arcs of a directed graph, and counts edges in one without weights.
 package sssp
 
@@ -61,7 +61,7 @@ func (p search) relax(s *graph.Scope[float64]) error {
 		case offer < known[i]:
 			s.SetNeighbor(i, offer)
 			if p.leadsOn(u, s.Vertex) {
-				s.Schedule(u)
+				s.ScheduleAt(u, offer)
 			}
 		case math.IsInf(known[i], 1):
 			return fmt.Errorf("a path to %.80q is too long for a 64-bit float; scale the weights down", p.g.Name(u))

@@ -203,6 +203,13 @@ func (r *Result) add(p *part, reply *wire.Reply) {
 // Asked returns the nodes that the call went to. They never change.
 func (c *Call) Asked() Set { return c.asked }
 
+// Answered reports whether Wait would return at once.
+func (c *Call) Answered() bool {
+	c.session.mu.Lock()
+	defer c.session.mu.Unlock()
+	return c.over
+}
+
 // Synced reports whether every replica but the absent has the call's writes on disk.
 func (c *Call) Synced() bool {
 	c.session.mu.Lock()

@@ -38,18 +38,18 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	tx := c.begin(own, a)
 	defer tx.cancel(nil)
 
-	var keys Keys
-	if c.run.Keys != nil {
-		keys = c.run.Keys(t.id)
+	if !tx.ahead && !c.run.service {
+		c.settle(ctx)
 	}
+	keys := c.keysOf(t.id)
 	if tx.locking {
 		a.err = c.acquire(tx, t, keys)
 	} else {
-		a.err = tx.fetch(keys.Reads)
+		a.err = tx.fetchSome(keys.Reads, true)
 	}
-	started := tx.ctx.Err() == nil
+	started, began := tx.ctx.Err() == nil, time.Now()
 	if started {
-		began, waited := time.Now(), tx.waited
+		waited := tx.waited
 		a.err = c.execute(tx, t, keys, a.err)
 		c.run.noteThink(time.Since(began) - (tx.waited - waited))
 		c.conclude(tx, a)
@@ -59,7 +59,9 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	c.mu.Lock()
 	c.running = slices.DeleteFunc(c.running, func(other *Tx) bool { return other == tx })
 	stamped := c.stamp(tx, a)
-	if !stamped {
+	if stamped {
+		c.role.stamped(a.stamped, a.stamped.Sub(began), c.short()/2)
+	} else {
 		if started {
 			c.emit(Abandoned, a, 0)
 		}
@@ -72,7 +74,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 		c.adaptation.locked(tx.contended)
 	}
 	c.mu.Unlock()
-	if stamped && len(tx.writes) > 0 {
+	if stamped && len(tx.writes) > 0 && !tx.ahead {
 		c.replicate(ctx, a)
 		c.mu.Lock()
 		a.ended = time.Now()
@@ -113,10 +115,19 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 		tx.wary = func(hlc.Stamp) bool { return true }
 	}
 	tx.yields = t.overwrote >= yieldAfter
-	if len(c.running) == 0 || len(c.undone) > 4*maxOpen { // to forget costs at most an attempt
+	if tx.ahead = c.looksAhead(tx); !tx.ahead || len(c.undone) > 4*maxOpen {
+		c.ahead.rows = nil
+	}
+	if c.ahead.expire(a.began); c.ahead.rows != nil {
+		c.ahead.used++
+	} else if len(c.running) == 0 || len(c.undone) > 4*maxOpen { // to forget costs at most an attempt
 		clear(c.undone)
 	}
-	tx.origin, tx.floor, c.running = c.reg.origin, c.marks.Settled, append(c.running, tx)
+	tx.origin, tx.floor = c.reg.origin, c.marks.Settled
+	if c.ahead.rows != nil {
+		tx.floor = c.ahead.floor
+	}
+	c.running = append(c.running, tx)
 	return tx
 }
 
@@ -248,7 +259,9 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 		request = c.release(tx, a.stamp)
 		request.Tentative, a.lockedWrites = append(request.Tentative, tx.writes...), tx.writes
 	}
-	if request.Writes() {
+	if request.Writes() && tx.ahead {
+		c.post(a, tx.writes, len(tx.reported))
+	} else if request.Writes() {
 		a.call = c.session.Send(request, tx.w, false)
 		report.Replicas = a.call.Asked()
 	}
@@ -262,10 +275,13 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	return true
 }
 
-// floor returns the least of given and the floors of the running attempts. So each that is reported holds for all that follow.
+// floor returns the least of given and the floors of the running attempts and the lookahead. So each that is reported holds for all that follow.
 func (c *client) floor(given hlc.Stamp) hlc.Stamp {
 	if len(c.running) > 0 {
-		return hlc.Min(given, c.running[0].floor)
+		given = hlc.Min(given, c.running[0].floor)
+	}
+	if c.ahead.rows != nil {
+		given = hlc.Min(given, c.ahead.floor)
 	}
 	return given
 }

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"container/heap"
 	"context"
 	"math/rand/v2"
 	"slices"
@@ -25,9 +26,11 @@ const (
 type task struct {
 	id int
 	// It is to run because it is one of the job's first, or for its parents.
-	original bool
-	parents  []*parent
-	pending  *Pending // or because it is a transaction
+	original     bool
+	parents      []*parent
+	priority     float64
+	order, index int      // among the scheduled: when it came, and where it is
+	pending      *Pending // or because it is a transaction
 
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
@@ -63,7 +66,7 @@ func (t *task) context(ctx context.Context) context.Context {
 // A backlog holds the tasks that one client has yet to attempt.
 type backlog struct {
 	fresh     []int         // never attempted
-	scheduled []*task       // likewise, and after those
+	scheduled agenda        // likewise, and after those
 	waiting   map[int]*task // those two, once anything is scheduled; nil for the fresh
 	ready     []*task       // to attempt again, before any that is fresh
 	parked    []*task       // waiting for their time
@@ -84,7 +87,51 @@ func (b *backlog) begin(now time.Time, repeat time.Duration) {
 }
 
 func (b *backlog) empty() bool {
-	return len(b.fresh)+len(b.scheduled)+len(b.ready)+len(b.parked)+len(b.round)+len(b.lines) == 0
+	return b.len()+len(b.round)+len(b.lines) == 0
+}
+
+func (b *backlog) len() int { return len(b.fresh) + b.scheduled.Len() + len(b.ready) + len(b.parked) }
+
+// peek returns about the next n tasks.
+func (b *backlog) peek(n int) (ids []int) {
+	some := func(have int) int { return max(0, min(have, n-len(ids))) }
+	for _, t := range b.ready[:some(len(b.ready))] {
+		ids = append(ids, t.id)
+	}
+	ids = append(ids, b.fresh[:some(len(b.fresh))]...)
+	for _, t := range b.scheduled.first(some(b.scheduled.Len())) {
+		ids = append(ids, t.id)
+	}
+	return ids
+}
+
+// extract removes up to n of the tasks that may go, from those that would run last. Tasks that have had a setback are
+// among them only if tried is set.
+func (b *backlog) extract(n int, tried bool, may func(*task) bool) (tasks []*task) {
+	goes := func(t *task) bool {
+		if t.dropped = !t.wanted(); t.dropped {
+			return true
+		} else if len(tasks) == n || !may(t) {
+			return false
+		}
+		tasks = append(tasks, t)
+		return true
+	}
+	for i := b.scheduled.Len() - 1; i >= 0 && len(tasks) < n; i = min(i, b.scheduled.Len()) - 1 {
+		if t := b.scheduled.tasks[i]; goes(t) {
+			heap.Remove(&b.scheduled, i)
+			delete(b.waiting, t.id)
+		}
+	}
+	for ; len(b.fresh) > 0 && len(tasks) < n; b.fresh = b.fresh[:len(b.fresh)-1] {
+		id := b.fresh[len(b.fresh)-1]
+		tasks = append(tasks, &task{id: id, original: true})
+		delete(b.waiting, id)
+	}
+	if tried {
+		b.ready, b.parked = slices.DeleteFunc(b.ready, goes), slices.DeleteFunc(b.parked, goes)
+	}
+	return tasks
 }
 
 // pop returns the next task to attempt, or nil.
@@ -99,8 +146,8 @@ func (b *backlog) pop() (t *task) {
 		case len(b.fresh) > 0:
 			t, b.fresh = &task{id: b.fresh[0], original: true}, b.fresh[1:]
 			delete(b.waiting, t.id)
-		case len(b.scheduled) > 0:
-			t, b.scheduled = b.scheduled[0], b.scheduled[1:]
+		case b.scheduled.Len() > 0:
+			t = heap.Pop(&b.scheduled).(*task)
 			delete(b.waiting, t.id)
 		default:
 			return nil
@@ -186,7 +233,7 @@ func (b *backlog) release(now time.Time, decided hlc.Stamp) {
 // dropRest ends a job that repeats. One suspect stays to be seen through, so that a
 // predicate which no run can keep does not pass for one that was kept.
 func (b *backlog) dropRest() {
-	b.fresh, b.scheduled, b.waiting, b.round = nil, nil, nil, nil
+	b.fresh, b.scheduled, b.waiting, b.round = nil, agenda{}, nil, nil
 	drop := func(t *task) bool {
 		if b.spared == nil && t.suspect {
 			b.spared = t

@@ -40,6 +40,8 @@ type client struct {
 	marks   protocol.Watermarks
 	roster  wire.Roster // as of its last welcome
 	backlog backlog
+	ahead   lookahead
+	role    role
 	running []*Tx // in the order that they began
 	// attempting: the worker has taken a task. stopping: it will take no more.
 	attempting, stopping bool
@@ -99,6 +101,7 @@ type attempt struct {
 	// lockedWrites are its writes, if its locks were released with them.
 	lockedWrites []retrolog.Change
 
+	handed  []*task // set if it is a handover
 	parent  *parent // set if it scheduled tasks on this client
 	effects []func()
 
@@ -127,6 +130,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 		backlog: backlog{fresh: tasks, rand: rand.New(rand.NewPCG(r.Seed, uint64(id)))},
 		undone:  map[hlc.Stamp]struct{}{},
 		reach:   maxOpen,
+		role:    role{taker: protocol.Nobody},
 	}
 	c.quickest, c.moved = time.Hour, time.Now()
 	c.mu.Lock() // the handler may run before Connect has returned
@@ -179,15 +183,17 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 		return
 	}
 	s.notices += uint64(len(notices))
-	s.turn = v.Turn
+	s.turn, c.role.taker = v.Turn, v.Taker
 	var doomed []hlc.Stamp
-	surprised := false
+	surprised, stale := false, false
 	for _, n := range notices {
 		switch {
 		case n.Gone != nil:
 			s.gone = n.Gone
 		case n.Scheduled != nil:
-			c.adopt(n.Stamp, n.Scheduled)
+			if c.adopt(n.Stamp, n.Scheduled); n.Handover && c.id == hub {
+				c.gather()
+			}
 		case n.Revoked:
 			c.orphan(n.Stamp)
 		case !n.Known:
@@ -196,7 +202,7 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 		if n.Rollback == 0 {
 			continue
 		}
-		doomed = append(doomed, n.Stamp)
+		doomed, stale = append(doomed, n.Stamp), stale || n.Violation.Witness.Stale != nil && !wire.Plain(n.Violation.Witness.Stale.Missed)
 		if !c.lose(n).withdrawn && !surprised { // one that was withdrawn has had its pause
 			surprised = true
 			c.pause()
@@ -206,7 +212,9 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 	if surprised {
 		c.reach = max(minReach, min(c.reach, float64(c.undecided()))*0.5)
 	}
-	c.cascade(doomed)
+	if c.cascade(doomed); stale {
+		c.reconsider(time.Now())
+	}
 	c.advance(v.Marks)
 	if v.Done {
 		c.run.finish()
@@ -223,7 +231,12 @@ func (c *client) findOpen(stamp hlc.Stamp) (int, bool) {
 func (c *client) lose(n protocol.Notice) *attempt {
 	i, _ := c.findOpen(n.Stamp)
 	a := c.open[i] // the horizon waits for a notice, so its attempt is still open
-	a.doomed = true
+	if a.doomed = true; a.handed != nil {
+		c.takeBack(a)
+		return a
+	} else if !a.withdrawn {
+		c.role.undone()
+	}
 	a.disown()
 	c.emit(Undone, a, n.Rollback)
 
@@ -306,6 +319,7 @@ func (c *client) cascade(undone []hlc.Stamp) {
 		if !a.doomed && !a.withdrawn && c.readUndone(a.reads) {
 			a.withdrawn, c.undone[a.stamp] = true, struct{}{}
 			withdrawn = append(withdrawn, a.stamp)
+			c.role.undone()
 			a.disown()
 		}
 	}
@@ -383,7 +397,7 @@ func (c *client) commit(horizon hlc.Stamp) {
 		if c.intake != nil {
 			c.intake.closed(a)
 		}
-		if a.doomed {
+		if a.doomed || a.handed != nil {
 			continue
 		}
 		c.survived(a) // when an epoch ends, this may be the first we hear of it

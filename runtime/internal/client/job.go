@@ -25,6 +25,7 @@ type Job struct {
 	Keys        func(task int) Keys
 	Place       func(task, clients int) int
 	Arrange     func(*Placement)
+	Movable     bool
 	Predicates  []monitor.Predicate
 
 	Mode                     Mode

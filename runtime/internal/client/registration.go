@@ -90,7 +90,7 @@ func (c *client) stir(now time.Time) {
 func (c *client) beat(now time.Time) {
 	s, link, timing := &c.reg, c.session.Link, c.session.Timing()
 	paused := c.paused
-	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused {
+	if c.resume(now); len(c.backlog.ready) > 0 || paused != c.paused || c.role.retirements > 0 && !c.backlog.empty() {
 		signal(c.wake)
 	}
 	needed := c.intake == nil || c.tend(now)
@@ -106,6 +106,9 @@ func (c *client) beat(now time.Time) {
 		return
 	}
 
+	c.flush()
+	c.ahead.expire(now)
+	c.share(now)
 	// The worker stamps under the same lock, so each later stamp is above Bound.
 	if now := s.clock.Now(); c.watch != nil {
 		s.bound = max(s.bound, c.watchBound(now))
@@ -119,6 +122,8 @@ func (c *client) beat(now time.Time) {
 		Findings:  s.findings.Next(now, timing.Patience()),
 		Drained:   c.stopping || !c.attempting && c.backlog.empty() && !c.run.service,
 		Stopping:  c.stopping,
+		Idle:      c.wantsWork(now),
+		Burdened:  c.burdened(),
 		Untidy:    s.untidy,
 		Origin:    s.origin,
 		Attempts:  s.reports.Next(now, timing.Patience()),
@@ -216,7 +221,9 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 		if c.intake != nil {
 			c.intake.closed(a)
 		}
-		if !a.doomed {
+		if !a.doomed && a.handed != nil {
+			c.takeBack(a)
+		} else if !a.doomed {
 			c.emit(Undone, a, ended.Rollback)
 			a.disown()
 			c.redo(a.task)
@@ -230,6 +237,8 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 		tx.cancel(errEpochEnded)
 	}
 	c.open, c.decided, c.synced = nil, 0, 0
+	c.ahead.rows, c.ahead.unsent, c.ahead.writes, c.ahead.size = nil, nil, nil, 0
+	c.role.taker, c.role.shared = protocol.Nobody, hlc.Stamp{}
 	c.session.SetRoster(0, c.roster)
 	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
 	for _, t := range c.backlog.parked {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"container/heap"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -8,8 +9,8 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A task that is scheduled on its parent's own client may start at once. One for another client goes there with
-// the coordinator's verdict, once the parent is found to survive. Until the parent commits, the task's attempt
+// A task that is scheduled on its parent's own client may start at once. One for another client goes there by way of
+// the coordinator, as soon as that hears of the parent. Until the parent commits, the task's attempt
 // counts as having read the parent's write, and so shares its fate.
 
 // A parent is an attempt that has scheduled tasks on this client.
@@ -28,17 +29,21 @@ func (t *task) wanted() bool {
 }
 
 // schedule adds a reason to run a task. If it is waiting already, once is enough.
-func (b *backlog) schedule(id int, p *parent) {
+func (b *backlog) schedule(h protocol.Scheduled, p *parent) {
 	if b.waiting == nil {
 		b.waiting = make(map[int]*task, len(b.fresh))
 		for _, id := range b.fresh {
 			b.waiting[id] = nil
 		}
 	}
-	t, waiting := b.waiting[id]
+	t, waiting := b.waiting[h.Task]
 	if !waiting {
-		t = &task{id: id}
-		b.waiting[id], b.scheduled = t, append(b.scheduled, t)
+		t = &task{id: h.Task, priority: h.Priority}
+		b.waiting[h.Task] = t
+		heap.Push(&b.scheduled, t)
+	} else if t != nil && h.Priority < t.priority {
+		t.priority = h.Priority
+		heap.Fix(&b.scheduled, t.index)
 	}
 	if t != nil {
 		t.parents = append(t.parents, p)
@@ -48,7 +53,7 @@ func (b *backlog) schedule(id int, p *parent) {
 // schedule hands on the tasks that a has scheduled, and returns those for other clients.
 func (c *client) schedule(a *attempt, tasks []protocol.Scheduled) (elsewhere []protocol.Scheduled) {
 	for _, h := range tasks {
-		if h.Client != c.id {
+		if h.Client != c.id && !c.keeps() {
 			elsewhere = append(elsewhere, h)
 			continue
 		}
@@ -56,18 +61,18 @@ func (c *client) schedule(a *attempt, tasks []protocol.Scheduled) (elsewhere []p
 			a.parent = &parent{stamp: a.stamp}
 			c.parents = append(c.parents, a.parent)
 		}
-		c.backlog.schedule(h.Task, a.parent)
+		c.backlog.schedule(h, a.parent)
 	}
 	return elsewhere
 }
 
 // adopt takes the tasks that another client's attempt has scheduled here.
-func (c *client) adopt(stamp hlc.Stamp, tasks []int) {
+func (c *client) adopt(stamp hlc.Stamp, tasks []protocol.Scheduled) {
 	p := &parent{stamp: stamp}
 	c.parents = append(c.parents, p)
 	c.reg.observe(stamp.Time)
-	for _, id := range tasks {
-		c.backlog.schedule(id, p)
+	for _, h := range tasks {
+		c.backlog.schedule(h, p)
 	}
 }
 

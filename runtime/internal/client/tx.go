@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"reflect"
 	"slices"
 	"sync/atomic"
@@ -35,6 +36,7 @@ type Tx struct {
 	flagged, held      hlc.Stamp // with which it asked for them, and announced them
 	// wary reports whether to step aside rather than read another client's undecided version.
 	wary   func(undecided hlc.Stamp) bool
+	ahead  bool // it uses the lookahead
 	yields bool // to plain writes; see yieldAfter
 
 	// fetched and scanned are written under client.mu, where the client's other goroutines read them.
@@ -69,8 +71,8 @@ var errTxOver = errors.New("the Tx was used after its task returned")
 // Context is as in runtime.Tx.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
-// Task returns the number of the attempt's task.
-func (tx *Tx) Task() int { return tx.task.id }
+// Task returns the number of the attempt's client, and that of its task.
+func (tx *Tx) Task() (client, task int) { return tx.client.id, tx.task.id }
 
 func (tx *Tx) usable() error {
 	if tx.over {
@@ -128,8 +130,8 @@ func (tx *Tx) Put(key string, value []byte) { tx.write(key, append([]byte{}, val
 // Delete is as in runtime.Tx.
 func (tx *Tx) Delete(key string) { tx.write(key, nil) }
 
-// Schedule is as in runtime.Tx.
-func (tx *Tx) Schedule(task int) {
+// ScheduleAt is as in runtime.Tx.
+func (tx *Tx) ScheduleAt(task int, priority float64) {
 	r := tx.client.run
 	if r.service {
 		tx.Check(errors.New("only a job's task can schedule another; use a session"))
@@ -137,9 +139,12 @@ func (tx *Tx) Schedule(task int) {
 	} else if task < 0 || task >= r.Tasks {
 		tx.Check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
 		return
+	} else if math.IsNaN(priority) {
+		tx.Check(fmt.Errorf("it schedules task %d with a priority that is not a number", task))
+		return
 	}
 	tx.Check(nil)
-	tx.scheduled = append(tx.scheduled, protocol.Scheduled{Client: int(r.owners[task]), Task: task})
+	tx.scheduled = append(tx.scheduled, protocol.Scheduled{Client: int(r.owners[task]), Task: task, Priority: priority})
 }
 
 // AfterCommit is as in runtime.Tx.
@@ -221,27 +226,41 @@ func (tx *Tx) copyOf(value []byte) []byte {
 
 // fetch reads keys that the attempt has not read before. Unless the keys are at
 // fault, a failure gives the attempt up, whatever the task makes of the error.
-func (tx *Tx) fetch(keys []string) error {
+func (tx *Tx) fetch(keys []string) error { return tx.fetchSome(keys, false) }
+
+func (tx *Tx) fetchSome(keys []string, declared bool) error {
 	if len(keys) == 0 {
 		return nil
+	}
+	if tx.ahead && tx.recall(keys) {
+		return cmp.Or(tx.count(keys), context.Cause(tx.ctx))
 	}
 	if err := checkReads(keys); err != nil {
 		return err
 	}
-	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
 	defer func(began time.Time) { tx.waited += time.Since(began) }(time.Now())
+	if tx.ahead {
+		return tx.refill(keys, declared)
+	}
+	result, err := tx.read(keys)
+	if err != nil {
+		return err
+	}
+	return tx.accept(keys, result, 0)
+}
+
+func (tx *Tx) read(keys []string) (*quorum.Result, error) {
+	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
 	result, err := session.Read(tx.ctx, request, tx.r)
 	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
 		result, err = session.Read(tx.ctx, request, tx.r)
 	}
 	if errors.Is(err, wire.ErrInvalid) {
 		tx.invalid = cmp.Or(tx.invalid, err)
-		return err
 	} else if err != nil {
 		tx.cancel(err)
-		return err
 	}
-	return tx.accept(keys, result, 0)
+	return result, err
 }
 
 // fetchUndeclared is fetch for keys that the task did not name.
@@ -277,11 +296,7 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 		tx.cancel(stepAside{result.Undecided})
 		return context.Cause(tx.ctx)
 	}
-	size := protocol.ReadBytes * len(keys)
-	for _, key := range keys {
-		size += len(key)
-	}
-	if err := tx.grow(size); err != nil {
+	if err := tx.count(keys); err != nil {
 		return err
 	}
 	tx.client.mu.Lock()
@@ -296,6 +311,15 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value})
 	}
 	return nil
+}
+
+// count has the report grow by the reads of keys.
+func (tx *Tx) count(keys []string) error {
+	size := protocol.ReadBytes * len(keys)
+	for _, key := range keys {
+		size += len(key)
+	}
+	return tx.grow(size)
 }
 
 // grow fails the attempt if its report has no room for so many more bytes.

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"sync"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
@@ -14,8 +15,11 @@ func (c *client) work(ctx context.Context) {
 		for c.await(ctx, func() bool {
 			next = c.next()
 			c.attempting = next != nil
-			return next != nil || len(c.effects) > 0
+			return next != nil || len(c.effects)+len(c.ahead.unsent)+len(c.ahead.unheard) > 0
 		}) {
+			if next == nil {
+				c.settle(ctx)
+			}
 			if c.takeEffect(); next != nil {
 				c.attempt(ctx, next)
 			}
@@ -79,7 +83,7 @@ func (c *client) registered(do func()) {
 // doubt counts the attempts whose fate the client will never hear.
 func (c *client) doubt() {
 	for _, a := range c.open {
-		if !a.doomed {
+		if !a.doomed && a.handed == nil {
 			c.run.inDoubt.Add(1)
 		}
 	}
@@ -114,7 +118,7 @@ func (c *client) next() *task {
 	switch {
 	case s.origin == 0, s.leaving, s.resting, s.untidy, c.paused, s.turn == protocol.TurnWait:
 		return nil
-	case c.unsettled() >= maxOpen, float64(c.undecided()) >= c.reach, c.outrunsMonitors():
+	case c.unsettled() >= maxOpen, float64(c.undecided()) >= c.reach, c.outrunsMonitors(), c.role.retirements > 0 && c.retired(time.Now()):
 		return nil
 	case s.turn == protocol.TurnYours && c.starved != nil:
 		if c.backlog.take(c.starved) {

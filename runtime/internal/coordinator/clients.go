@@ -32,10 +32,12 @@ type clientState struct {
 	notices stream.Sender[protocol.Notice]
 	resumed uint64
 
-	drained   bool
-	drainedOf uint64 // how many notices it had when it said so
-	starved   bool
-	rivals    []hlc.Origin
+	drained        bool
+	drainedOf      uint64 // how many notices it had when it said so
+	idle, burdened bool
+	taker          int // as in Verdict
+	starved        bool
+	rivals         []hlc.Origin
 
 	told     protocol.Verdict // the last one sent, without its notices
 	lastTold time.Time
@@ -168,6 +170,13 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 		}
 	}
 	if len(attempts) > 0 {
+		if c.tooFarAhead(attempts[len(attempts)-1].Stamp.Time, now) {
+			c.expelProcess(m, causeClock, now)
+			return
+		}
+		for i := range attempts {
+			candidate{&attempts[i], m}.forward()
+		}
 		m.queue = append(m.queue, attempts...)
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
@@ -181,7 +190,7 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 	}
 	m.synced = hlc.Max(m.synced, r.Synced)
 	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
-	m.drained, m.drainedOf = r.Drained, r.Notices
+	m.drained, m.drainedOf, m.idle, m.burdened = r.Drained, r.Notices, r.Idle, r.Burdened
 	m.job.short = m.job.short || r.Stopping
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
@@ -281,11 +290,11 @@ func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 }
 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
-	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster()}
+	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
 	v.Done, v.Replan, v.Awaited = m.job.done, !c.current(&m.Join), m.bound.Before(c.newest)
 	notices := m.notices.Next(now, c.timing.Patience())
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn || v.Taker != m.told.Taker
 	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
 		m.told, m.lastTold = v, now
 		v.Notices = notices

@@ -166,6 +166,7 @@ func (c *coordinator) tick(now time.Time) effects {
 		c.rollBackAll()
 	}
 	c.passTurn()
+	c.pairIdle()
 	c.finish(now)
 	for id := range c.nodes {
 		c.tellNode(id, now)

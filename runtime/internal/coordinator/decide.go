@@ -46,6 +46,7 @@ func (c *coordinator) decide(now time.Time) {
 			continue
 		}
 		c.serial.Doom(&a.Attempt)
+		a.revoke()
 		dooms = append(dooms, doom{a, violation, known})
 	}
 	c.rollBack(dooms, wall)

@@ -78,7 +78,10 @@ func (c *coordinator) expel(goes func(*clientState) bool, cause string, now time
 		if r.Job, origins = m.Job, append(origins, m.origin); m.Client < protocol.MaxClients {
 			r.AffectedClients = append(r.AffectedClients, m.Client)
 		}
-		undone = append(undone, m.undecided()...)
+		for _, a := range m.undecided() {
+			undone = append(undone, a)
+			a.revoke()
+		}
 		c.unregister(m)
 		c.send(m.addr, &protocol.Dismissal{Origin: m.origin, End: &ended})
 	}
@@ -151,9 +154,7 @@ func (c *coordinator) revoke(gone func(*clientState) bool, now time.Time) {
 			continue
 		}
 		c.serial.Doom(&a.Attempt)
-		for m := range a.children() {
-			m.notices.Push(protocol.Notice{Stamp: a.Stamp, Revoked: true})
-		}
+		a.revoke()
 		if v != nil {
 			v.Detection = max(0, now.Sub(a.Stamp.Time.Wall()))
 			dooms = append(dooms, doom{candidate: a.candidate, violation: v})

@@ -103,9 +103,6 @@ func (c *coordinator) admit(a candidate) {
 	for id := range c.absent.All() {
 		c.nodes[id].missed++
 	}
-	for m, tasks := range a.children() {
-		m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks})
-	}
 	c.admitted = append(c.admitted, a.client.job.admit(a))
 }
 
@@ -114,19 +111,4 @@ func (d *jobState) admit(a candidate) admission {
 		return admission{candidate: a}
 	}
 	return admission{a, d.guard.AdmitForNow(&a.Attempt)}
-}
-
-// children returns the tasks that a has scheduled, by their clients.
-func (a candidate) children() map[*clientState][]int {
-	if len(a.Scheduled) == 0 {
-		return nil
-	}
-	byClient := map[*clientState][]int{}
-	for _, h := range a.Scheduled {
-		// A client that is gone has stopped the job. The store remembers its tasks.
-		if m := a.client.job.clients[h.Client]; m != nil {
-			byClient[m] = append(byClient[m], h.Task)
-		}
-	}
-	return byClient
 }

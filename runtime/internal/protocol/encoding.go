@@ -1,6 +1,8 @@
 package protocol
 
 import (
+	"math"
+	"math/bits"
 	"reflect"
 	"slices"
 	"time"
@@ -59,7 +61,7 @@ func appendReport(b []byte, p *Report) []byte {
 	b = appendStretch(b, p.Findings, func(b []byte, t Finding) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
 	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip))
-	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy, p.Resting)
+	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy, p.Resting, p.Idle, p.Burdened)
 	return codec.AppendList(b, p.Rivals, appendOrigin)
 }
 
@@ -68,7 +70,7 @@ func readReport(r *codec.Reader, p *Report) {
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Findings: readStretch(r, readCBOR[Finding]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
 		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()),
-		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(),
+		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(), Idle: r.Bool(), Burdened: r.Bool(),
 		Rivals: codec.List(r, readOrigin),
 	}
 }
@@ -84,7 +86,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
 	})
 	b = appendEach(codec.AppendUint(codec.AppendInt(b, a.Task), uint64(a.Replicas)), codec.AppendStamp, a.Floor, a.Held)
-	b = codec.AppendList(b, a.Scheduled, func(b []byte, h Scheduled) []byte { return codec.AppendInt(codec.AppendInt(b, h.Client), h.Task) })
+	b = codec.AppendList(b, a.Scheduled, appendScheduled)
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
 	}
@@ -99,7 +101,7 @@ const ReadBytes = 20
 
 // Size returns about how many bytes a takes in a report.
 func (a *AttemptReport) Size() int {
-	size := 128 + 8*len(a.Scheduled)
+	size := 128 + 16*len(a.Scheduled)
 	for i := range a.Reads {
 		size += ReadBytes + len(a.Reads[i].Key)
 	}
@@ -127,13 +129,22 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
 	})
 	a.Task, a.Replicas, a.Floor, a.Held = r.Int(), quorum.Set(r.Uint()), r.Stamp(), r.Stamp()
-	a.Scheduled = codec.List(r, func(r *codec.Reader) Scheduled { return Scheduled{r.Int(), r.Int()} })
+	a.Scheduled = codec.List(r, readScheduled)
 	if r.Bool() {
 		copy(a.Span.Trace[:], r.Bytes())
 		copy(a.Span.Span[:], r.Bytes())
 	}
 	a.Alone, a.Failed = r.Bool(), r.Bool()
 	return a
+}
+
+// A priority's bytes are reversed, which makes a round number short.
+func appendScheduled(b []byte, h Scheduled) []byte {
+	return codec.AppendUint(codec.AppendInt(codec.AppendInt(b, h.Client), h.Task), bits.ReverseBytes64(math.Float64bits(h.Priority)))
+}
+
+func readScheduled(r *codec.Reader) Scheduled {
+	return Scheduled{r.Int(), r.Int(), math.Float64frombits(bits.ReverseBytes64(r.Uint()))}
 }
 
 func appendFact(b []byte, f monitor.Fact) []byte {
@@ -149,7 +160,7 @@ func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
 	b = appendEach(b, codec.AppendUint, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
-	return appendEach(codec.AppendTime(b, v.Now), codec.AppendBool, v.Done, v.Replan, v.Awaited)
+	return appendEach(codec.AppendTime(codec.AppendInt(b, v.Taker), v.Now), codec.AppendBool, v.Done, v.Replan, v.Awaited)
 }
 
 func readVerdict(r *codec.Reader, v *Verdict) {
@@ -157,13 +168,13 @@ func readVerdict(r *codec.Reader, v *Verdict) {
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
 		Marks:    Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
 		Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
-		Now: r.Time(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
+		Taker: r.Int(), Now: r.Time(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
 	}
 }
 
 func appendNotice(b []byte, n Notice) []byte {
-	b = codec.AppendList(codec.AppendStamp(b, n.Stamp), n.Scheduled, codec.AppendInt)
-	b = codec.AppendUint(appendEach(b, codec.AppendBool, n.Known, n.Revoked), n.Rollback)
+	b = codec.AppendList(codec.AppendStamp(b, n.Stamp), n.Scheduled, appendScheduled)
+	b = codec.AppendUint(appendEach(b, codec.AppendBool, n.Known, n.Revoked, n.Handover), n.Rollback)
 	b = codec.AppendList(b, n.Gone, func(b []byte, f retrolog.Fence) []byte { return wire.AppendCBOR(b, f) })
 	if reflect.ValueOf(n.Violation).IsZero() {
 		return codec.AppendBool(b, false)
@@ -172,7 +183,7 @@ func appendNotice(b []byte, n Notice) []byte {
 }
 
 func readNotice(r *codec.Reader) Notice {
-	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, (*codec.Reader).Int), Known: r.Bool(), Revoked: r.Bool(), Rollback: r.Uint()}
+	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, readScheduled), Known: r.Bool(), Revoked: r.Bool(), Handover: r.Bool(), Rollback: r.Uint()}
 	n.Gone = codec.List(r, readCBOR[retrolog.Fence])
 	if r.Bool() {
 		n.Violation = readCBOR[monitor.Violation](r)

@@ -102,13 +102,15 @@ type Report struct {
 	// it is Untidy: it has writes that it cannot see through.
 	// One that leaves only for Resting may join again.
 	Leaving, Untidy, Resting bool
+	// Idle says that it would take another client's tasks, and Burdened that it has some to spare.
+	Idle, Burdened bool
 }
 
 // An AttemptReport is one attempt, as the coordinator hears of it.
 type AttemptReport struct {
 	monitor.Attempt
 	Scanned []monitor.Range
-	Task    int
+	Task    int // negative in a handover, which only schedules the tasks that its client gives up
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.
@@ -151,6 +153,8 @@ type Verdict struct {
 	Done, Replan bool
 	// Awaited says that an attempt is waiting for the client's bound.
 	Awaited bool
+	// Taker is an idle client of the job, which would take some of this one's tasks, or Nobody.
+	Taker int
 }
 
 // A Turn is a client's part in letting a starved task run alone.
@@ -167,8 +171,10 @@ const (
 // or is Revoked after all; or else that it is its own and committed a violation. Or it only tells who is gone.
 type Notice struct {
 	Stamp     hlc.Stamp
-	Scheduled []int
+	Scheduled []Scheduled
 	Revoked   bool
+	// Handover says that the attempt was no task's, and its client has given the tasks up.
+	Handover bool
 	// Gone covers all who have been expelled in this epoch. Their locks are free.
 	Gone []retrolog.Fence
 
@@ -254,7 +260,13 @@ type ListRollbacks struct{ ID, From uint64 }
 func (*ListRollbacks) Kind() transport.Kind { return wire.KindListRollbacks }
 
 // A Scheduled is a task scheduled for another client.
-type Scheduled struct{ Client, Task int }
+type Scheduled struct {
+	Client, Task int
+	Priority     float64
+}
+
+// Nobody stands where there is no client to name.
+const Nobody = -1
 
 // An EpochEnd is where an epoch ended, for all its clients or for some, and by which rollback if it needed one.
 type EpochEnd struct {
