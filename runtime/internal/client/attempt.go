@@ -282,8 +282,8 @@ func (c *client) giveUp(t *task, tx *Tx) {
 		}
 		cause = errDoomed
 	}
-	// What an earlier epoch left undecided may never be decided.
-	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.reg.origin {
+	// What an earlier epoch or an expelled client left undecided may never be decided.
+	if aside, ok := errors.AsType[stepAside](cause); ok && tx.origin == c.reg.origin && !c.reg.failed(aside.undecided.Origin) {
 		t.decided = aside.undecided
 		c.adapt(true)
 	} else if errors.Is(cause, errDoomed) {

@@ -41,8 +41,8 @@ type client struct {
 	roster  wire.Roster // as of its last welcome
 	backlog backlog
 	running []*Tx // in the order that they began
-	// attempting: the worker has taken a task. stopping: it will take no more.
-	attempting, stopping bool
+	// attempting: the worker has taken a task. effecting: it is calling effects. stopping: it will take no more.
+	attempting, effecting, stopping bool
 	// open are the attempts stamped and not yet below the horizon, in stamp order.
 	// The first decided of them are decided, and the first synced are synced.
 	open            []*attempt
@@ -186,6 +186,7 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 		switch {
 		case n.Gone != nil:
 			s.gone = n.Gone
+			c.stopAwaiting(func(write hlc.Stamp) bool { return s.failed(write.Origin) })
 		case n.Scheduled != nil:
 			c.adopt(n.Stamp, n.Scheduled)
 		case n.Revoked:
@@ -212,6 +213,15 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 		c.run.finish()
 	} else if v.Replan {
 		c.run.fail(errReplan)
+	}
+}
+
+// stopAwaiting frees the tasks that have stepped aside for writes which may never be decided now.
+func (c *client) stopAwaiting(void func(write hlc.Stamp) bool) {
+	for _, t := range c.backlog.parked {
+		if void(t.decided) {
+			t.decided = hlc.Stamp{}
+		}
 	}
 }
 

@@ -26,6 +26,8 @@ const (
 	maxOpenBytes = 64 << 20
 )
 
+func (in *intake) hasRoom() bool { return in.running < maxRunning && in.size < maxOpenBytes }
+
 // A client that has had no work for this long leaves, so that nobody's decisions wait for its bound. Joining
 // again costs its next transaction a round trip to the coordinator.
 const restAfter = 30 * time.Second
@@ -35,7 +37,7 @@ func (c *client) serve(ctx context.Context, spawn func(func())) {
 	in := c.intake
 	c.registered(func() {
 		c.await(ctx, func() bool {
-			for in.running < maxRunning && in.size < maxOpenBytes {
+			for in.hasRoom() {
 				t := c.next()
 				if t == nil {
 					break

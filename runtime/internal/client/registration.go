@@ -136,7 +136,7 @@ func (c *client) beat(now time.Time) {
 	if c.starved != nil && c.starved.dropped {
 		c.starved = nil
 	}
-	if c.starved != nil {
+	if c.needsTurn() {
 		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
 	}
 	const pieceBytes = 1 << 20
@@ -232,9 +232,7 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 	c.open, c.decided, c.synced = nil, 0, 0
 	c.session.SetRoster(0, c.roster)
 	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
-	for _, t := range c.backlog.parked {
-		t.decided = hlc.Stamp{} // what it waits for may never be decided now
-	}
+	c.stopAwaiting(func(hlc.Stamp) bool { return true })
 	*s = registration{retired: s.origin, leaving: s.leaving}
 	c.advance(c.marks)
 	c.beat(time.Now())

@@ -27,11 +27,22 @@ func (c *client) work(ctx context.Context) {
 func (c *client) takeEffect() {
 	c.mu.Lock()
 	effects := c.effects
-	c.effects = nil
+	c.effects, c.effecting = nil, len(effects) > 0
 	c.mu.Unlock()
+	if len(effects) == 0 {
+		return
+	}
 	for _, effect := range effects {
 		effect()
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.effecting = false
+}
+
+// needsTurn reports whether the client has a starved task, and could run it. What it is waiting for otherwise may be up to its rivals.
+func (c *client) needsTurn() bool {
+	return c.starved != nil && !c.effecting && c.unsettled() < maxOpen && (c.intake == nil || c.intake.hasRoom())
 }
 
 // registered calls do while the client stays registered, and then leaves for good.

@@ -87,7 +87,8 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 		return
 	}
 	if j.Service && c.state.Restores%2 == 1 {
-		return // it keeps asking
+		c.send(from, &protocol.Welcome{}) // it keeps asking, and knows that it is heard
+		return
 	}
 	if !j.Service && !c.admits(from, j, now) {
 		c.send(from, &protocol.Welcome{Restored: true})
