@@ -101,6 +101,10 @@ func newScenario(r *rand.Rand) scenario {
 			s.Faults[i].Kind = oneOf(r, processFaults...)
 		}
 	}
+	if s.Jobs[0].Options.Mode == runtime.Sequential && r.IntN(4) == 0 { // alone, its locks must keep its tasks apart
+		s.Jobs[0].Guarded, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = false, 0, runtime.Selective
+		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Refusing = s.Jobs[:1], nil, nil, nil, false, false
+	}
 	return s
 }
 
