@@ -141,7 +141,7 @@ func (c *client) beat(now time.Time) {
 	if c.starved != nil && c.starved.dropped {
 		c.starved = nil
 	}
-	if c.starved != nil {
+	if c.needsTurn() {
 		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
 	}
 	const pieceBytes = 1 << 20
@@ -241,9 +241,7 @@ func (c *client) onDismissal(d *protocol.Dismissal) {
 	c.role.taker, c.role.shared = protocol.Nobody, hlc.Stamp{}
 	c.session.SetRoster(0, c.roster)
 	c.lastStamp = hlc.Min(c.lastStamp, ended.Horizon)
-	for _, t := range c.backlog.parked {
-		t.decided = hlc.Stamp{} // what it waits for may never be decided now
-	}
+	c.stopAwaiting(func(hlc.Stamp) bool { return true })
 	*s = registration{retired: s.origin, leaving: s.leaving}
 	c.advance(c.marks)
 	c.beat(time.Now())
