@@ -3,6 +3,7 @@ package retrolog
 import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/codec"
+	"github.com/mulligan-kv/mulligan/internal/base/delta"
 )
 
 // The encodings, in the primitives of package codec; [x] is a counted list.
@@ -13,7 +14,7 @@ import (
 //	mark     = rollback horizon
 //	trimmed  = stamp at index horizon
 //	versions = [version]
-//	version  = flags stamp floor? [latest]? value?
+//	version  = flags stamp floor? [latest]? value? (since digest)?
 const (
 	kindWrite = iota + 1
 	kindUndo
@@ -27,6 +28,8 @@ const (
 	hasFloor
 	hasLatest
 	floorIsStamp // the usual case, a task's write
+	isDelta
+	hasFold
 )
 
 func appendVersion(b []byte, v Version) []byte {
@@ -46,6 +49,13 @@ func appendVersion(b []byte, v Version) []byte {
 		b[at] |= hasValue
 		b = codec.AppendBytes(b, v.Value)
 	}
+	if v.Delta {
+		b[at] |= isDelta
+	}
+	if v.Fold != nil {
+		b[at] |= hasFold
+		b = codec.AppendUint(codec.AppendStamp(b, v.Fold.Since), v.Fold.Digest)
+	}
 	return b
 }
 
@@ -62,6 +72,12 @@ func readVersion(r *codec.Reader) Version {
 	}
 	if flags&hasValue != 0 {
 		v.Value = r.Bytes()
+	}
+	if v.Delta = flags&isDelta != 0; v.Delta && !delta.Delta(v.Value).Valid() {
+		r.Fail()
+	}
+	if flags&hasFold != 0 {
+		v.Fold = &Fold{r.Stamp(), r.Uint()}
 	}
 	return v
 }

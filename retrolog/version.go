@@ -60,6 +60,10 @@ type Version struct {
 	Clock VectorClock
 	// Value is nil if the write deleted the key, and only then.
 	Value []byte
+	// Delta says that Value tells only how to change what the key holds. Such a write is tentative, and no reader gets it.
+	// A reader gets its result, which has a Fold for as long as that may change.
+	Delta bool
+	Fold  *Fold
 }
 
 // Deleted reports whether the write deleted the key.

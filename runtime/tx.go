@@ -4,6 +4,7 @@ import (
 	"context"
 	"iter"
 
+	arithmetic "github.com/mulligan-kv/mulligan/internal/base/delta"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
@@ -41,6 +42,20 @@ func (tx *Tx) Put(key string, value []byte) { (*client.Tx)(tx).Put(key, value) }
 
 // Delete removes key.
 func (tx *Tx) Delete(key string) { (*client.Tx)(tx).Delete(key) }
+
+// Add adds delta to the whole number that key holds as decimal text. It does not read the key, so any number of tasks can
+// Add, Min and Max to one key without conflict; the result is that of their serial order. An absent key becomes the operand. A
+// sum stops at the limits of an int64. A value that is not an int64 stays as it is.
+//
+// The key is read after all, and can then conflict, if the task reads it too, if one of its predicates names it, if a client of kv
+// has just written it, while a node catches up, and with rollback off.
+func (tx *Tx) Add(key string, delta int64) { (*client.Tx)(tx).Step(key, arithmetic.Add, delta) }
+
+// Min lowers key's number to at most value, as [Tx.Add] adds.
+func (tx *Tx) Min(key string, value int64) { (*client.Tx)(tx).Step(key, arithmetic.Min, value) }
+
+// Max raises key's number to at least value, as [Tx.Add] adds.
+func (tx *Tx) Max(key string, value int64) { (*client.Tx)(tx).Step(key, arithmetic.Max, value) }
 
 // Schedule has a task run after this one, even if it has run before. Calls that find it still
 // waiting to start are merged. If this attempt is undone the call is too, and the job ends only

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/delta"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -53,6 +54,9 @@ func (s *Store) History(key string) ([]Revision, error) {
 					continue
 				}
 				r := Revision{c.Version, cmp.Or(revisions[c.Version.Stamp].Arrived, e.At), Final}
+				if r.Delta { // until its result is logged
+					r.Delta, r.Value = false, []byte(delta.Delta(r.Value).Steps().String())
+				}
 				if event.Tentative {
 					r.Fate = Tentative
 				}

@@ -61,7 +61,8 @@ type revision struct {
 	versions retrolog.Versions
 	// whole says that nothing is missing. Otherwise the key has not changed since the
 	// window began, and what the base has for it must be added.
-	whole bool
+	whole   bool
+	pending *slot // see take
 }
 
 func (r *revision) over(base retrolog.Versions) retrolog.Versions {
@@ -103,7 +104,7 @@ func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
 	if err != nil || len(p) == 0 {
 		return p, err
 	}
-	return p, s.log.Scan(tail.From, through, func(index uint64, e retrolog.Entry) error {
+	err = s.log.Scan(tail.From, through, func(index uint64, e retrolog.Entry) error {
 		w, ok := e.Event.(*retrolog.Write)
 		for i := 0; ok && i < len(w.Changes); i++ {
 			c := &w.Changes[i]
@@ -115,11 +116,15 @@ func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
 				r.versions, r.whole = r.versions.Merge(c.Base), e.At > tail.Whole
 			}
 			if stamp := c.Version.Stamp; want.Includes(index, e.At, stamp, w.Tentative) && (!w.Tentative || !undone.cover(stamp)) {
-				r.versions = r.versions.With(c.Version)
+				r.take(c.Version, w.Tentative)
 			}
 		}
 		return nil
 	})
+	for _, r := range p {
+		r.finish()
+	}
+	return p, err
 }
 
 // unloggedUndos returns those that a read-only store has been told of but cannot log.

@@ -14,6 +14,9 @@ type slot struct {
 	base    retrolog.Versions  // what the final writes amount to
 	open    []retrolog.Version // surviving writes above the horizon, in stamp order
 	visible retrolog.Versions  // base with open added
+	// While there are deltas among the open, under is what they rest on. A plain write that comes after them does not change it.
+	deltas int
+	under  retrolog.Version
 
 	changed uint64 // index of the last log entry that changed visible
 	queued  bool   // is in Store.dirty
@@ -48,6 +51,9 @@ func (s *slot) addFinal(v retrolog.Version) {
 
 // finalizeOldest moves the oldest open write into the base.
 func (s *slot) finalizeOldest() {
+	if s.deltas > 0 && s.open[0].Stamp.After(s.under.Stamp) {
+		s.under = s.open[0]
+	}
 	if len(s.open) == 1 {
 		s.base, s.open = s.visible, nil
 		return
@@ -55,17 +61,26 @@ func (s *slot) finalizeOldest() {
 	s.base, s.open = s.base.With(s.open[0]), s.open[1:]
 }
 
-// remove drops an open write. The caller owes a rebuild.
-func (s *slot) remove(stamp hlc.Stamp) {
-	if i, found := s.find(stamp); found {
-		s.open = slices.Delete(s.open, i, i+1)
-	}
+// remove drops the open writes from stamp on that match. The caller owes a rebuild.
+func (s *slot) remove(stamp hlc.Stamp, match func(hlc.Stamp) bool) {
+	from, _ := s.find(stamp)
+	kept := slices.DeleteFunc(s.open[from:], func(v retrolog.Version) bool {
+		goes := match(v.Stamp)
+		if goes && v.Delta {
+			s.deltas--
+		}
+		return goes
+	})
+	s.open = s.open[:from+len(kept)]
 }
 
 // rebuild makes the key's snapshot: its state before the earliest undone write,
 // with the later writes that survive.
 func (s *slot) rebuild() {
-	s.visible = s.base
+	if s.visible = s.base; s.deltas > 0 {
+		s.visible = s.base.With(s.fold())
+		return
+	}
 	for _, v := range s.open {
 		s.visible = s.visible.With(v)
 	}

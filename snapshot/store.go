@@ -3,11 +3,13 @@ package snapshot
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/delta"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -144,6 +146,8 @@ func (s *Store) Write(w retrolog.Write) error {
 	for _, c := range w.Changes {
 		if w.Tentative && s.ledger.refuses(c.Version.Stamp) {
 			continue
+		} else if c.Version.Fold = nil; c.Version.Delta && !(w.Tentative && delta.Delta(c.Version.Value).Valid()) {
+			return fmt.Errorf("the delta for %q is malformed, or not tentative", c.Key)
 		}
 		if err := s.clock.Observe(c.Version.Stamp.Time); err != nil {
 			return err
@@ -170,20 +174,39 @@ func (s *Store) append(e retrolog.Event) {
 
 // applyWrite needs a slot for each key.
 func (s *Store) applyWrite(w *retrolog.Write) {
+	var opened []openWrite
+	var folded map[*slot][]retrolog.Version
 	for _, c := range w.Changes {
 		sl, stamp := s.cache.slots[c.Key], c.Version.Stamp
-		if sl.has(stamp) {
+		if w.Tentative && (c.Version.Delta || sl.deltas > 0 || folded[sl] != nil) {
+			if folded == nil {
+				folded = map[*slot][]retrolog.Version{}
+			}
+			folded[sl] = append(folded[sl], c.Version)
+			continue
+		} else if sl.has(stamp) {
 			continue // the key is in w twice
 		}
 		was := sl.visible.Newest().Stamp
 		if w.Tentative {
 			sl.addOpen(c.Version)
-			s.open = slices.Insert(s.open, s.openAfter(stamp), openWrite{stamp, sl})
+			opened = append(opened, openWrite{stamp, sl})
 		} else {
 			sl.addFinal(c.Version)
 		}
 		s.touch(sl, was, true)
 	}
+	for sl, versions := range folded {
+		was := sl.visible.Newest().Stamp
+		for _, v := range sl.takeIn(versions) {
+			opened = append(opened, openWrite{v.Stamp, sl})
+		}
+		sl.rebuild()
+		s.touch(sl, was, true)
+	}
+	inOrder := func(v, w openWrite) int { return v.stamp.Compare(w.stamp) }
+	slices.SortFunc(opened, inOrder)
+	s.open = merge(s.open, opened, inOrder)
 }
 
 // openAfter returns the position in s.open of the first write after stamp.
@@ -196,7 +219,7 @@ func (s *Store) openAfter(stamp hlc.Stamp) int {
 
 // touch notes that the last log entry changed sl, whose newest stamp was as given.
 func (s *Store) touch(sl *slot, was hlc.Stamp, written bool) {
-	if newest := sl.visible.Newest(); s.opts.OnChange != nil && newest.Stamp != was {
+	if newest := sl.visible.Newest(); s.opts.OnChange != nil && (newest.Stamp != was || newest.Fold != nil) {
 		s.opts.OnChange(sl.key, newest, written)
 	}
 	s.cache.count(sl)
@@ -262,7 +285,6 @@ func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
 		if !s.ledger.refuses(w.stamp) {
 			return false
 		}
-		w.slot.remove(w.stamp)
 		affected[w.slot] = struct{}{}
 		swap.Stamps = append(swap.Stamps, w.stamp)
 		return true
@@ -275,6 +297,7 @@ func (s *Store) applyUndo(u *retrolog.Undo) (swap Swap) {
 	}
 	for sl := range affected {
 		was := sl.visible.Newest().Stamp
+		sl.remove(violate, s.ledger.refuses)
 		sl.rebuild()
 		sl.ingest, swap.Keys = swap.Method == ByIngest, append(swap.Keys, sl.key)
 		s.touch(sl, was, false)
@@ -289,6 +312,7 @@ func (s *Store) Advance(m retrolog.Mark) {
 	defer s.mu.Unlock()
 	if s.ledger.advance(m) {
 		mark := s.ledger.mark
+		s.resolve(mark.Horizon)
 		s.append(&mark)
 		s.applyMark()
 	}

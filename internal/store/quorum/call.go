@@ -29,6 +29,7 @@ type Call struct {
 
 	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
 	conditional bool
+	unanimous   bool // it has a delta, on which the replicas could differ if any objects
 	vouched     Set
 	unsure      Set // among vouched; see wire.Reply
 	blind       Set // unread when it began: they may answer before they have caught up
@@ -113,7 +114,7 @@ func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, Awaited: whole.Awaited, Reader: whole.Reader, Clock: whole.Clock}})
+			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, FinalOnly: whole.FinalOnly, Awaited: whole.Awaited, Reader: whole.Reader, Clock: whole.Clock}})
 		}
 		add(c.part(node))
 	}
@@ -228,7 +229,7 @@ func (c *Call) everywhere() bool {
 // vet takes a node's word on the conditional writes. Any write that a majority had before them is on one
 // node of every other majority, so once a majority that is sure has vouched for them, the rest are not heeded.
 func (c *Call) vet(node int, reply *wire.Reply) {
-	if c.unseen == nil && !c.reached(c.vouched&^c.unsure, c.session.n/2+1) {
+	if c.unseen == nil && (c.unanimous || !c.reached(c.vouched&^c.unsure, c.session.n/2+1)) {
 		c.unseen = reply.Unseen
 	}
 	if reply.Unsure {

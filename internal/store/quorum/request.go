@@ -20,6 +20,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
 	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, blind: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
 	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
+	c.unanimous = c.conditional && slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return c.Version.Delta })
 	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
 	if request.Writes() {
 		s.writes[c.id], c.sent = c, time.Now()

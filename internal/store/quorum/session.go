@@ -205,6 +205,13 @@ func (s *Session) retire(c *Call) {
 	}
 }
 
+// CatchingUp reports whether some node takes writes, and lacks earlier ones.
+func (s *Session) CatchingUp() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.unread&^s.absent != 0
+}
+
 // MajorityTime returns how long a majority has lately taken to apply a write.
 func (s *Session) MajorityTime() time.Duration {
 	s.mu.Lock()

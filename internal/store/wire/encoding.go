@@ -37,13 +37,13 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch))
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
-	return appendVector(codec.AppendUint(codec.AppendBool(b, q.Awaited), uint64(q.Reader)), q.Clock)
+	return appendVector(codec.AppendUint(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), uint64(q.Reader)), q.Clock)
 }
 
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
-		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), Awaited: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
 

@@ -53,6 +53,8 @@ type Request struct {
 	Reads     []string
 	// Bare asks for the versions without their values.
 	Bare bool
+	// FinalOnly leaves out the writes that can still be undone.
+	FinalOnly bool
 	// Awaited says that someone is waiting for the tentative writes, which are one attempt's, to commit. See Durable.
 	Awaited bool
 	// Reader, if set, asks which undecided versions of other origins were read, and for

@@ -154,6 +154,9 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
 		err = checkDeclared(tx, keys, prefetched)
 	}
+	if err == nil {
+		err = tx.workOut(tx.rules.names)
+	}
 	if err == nil && c.run.undoes() {
 		err = tx.confirmAbsent()
 	}
@@ -161,12 +164,14 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 		return &TaskError{Task: t.id, Err: err}
 	}
 	for _, w := range tx.writes {
-		tx.rules.audit.observe(w.Key, w.Version.Value)
+		if !w.Version.Delta {
+			tx.rules.audit.observe(w.Key, w.Version.Value)
+		}
 	}
 	if err := tx.refusal(); err != nil {
 		return err
 	}
-	if c.run.service {
+	if err = tx.rootDeltas(); err == nil && c.run.service {
 		err = tx.fetchOverwritten()
 	}
 	if tx.yields {
@@ -178,7 +183,7 @@ func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) 
 			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
 		}
 	}
-	rest := protocol.AttemptReport{Attempt: monitor.Attempt{Writes: tx.reported}, Scheduled: tx.scheduled}
+	rest := protocol.AttemptReport{Attempt: monitor.Attempt{Writes: tx.reported}, Folded: tx.folds(), Scheduled: tx.scheduled}
 	if err = cmp.Or(err, tx.grow(rest.Size())); err != nil {
 		return &TaskError{Task: t.id, Err: err}
 	}
@@ -231,7 +236,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	if tx.ctx.Err() != nil {
 		return false
 	}
-	s.observe(newest.Time)
+	s.observe(max(newest.Time, tx.newestRoot.Time))
 	if a.stamp, a.stamped = s.stamp(), time.Now(); a.refusal != nil {
 		a.refusal.blame(a.stamp)
 	}
@@ -241,7 +246,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {
-		report.Reads, report.Scanned = reads, tx.scanned
+		report.Reads, report.Scanned, report.Folded = reads, tx.scanned, tx.folds()
 	}
 	if c.run.undoes() {
 		a.reads = reads

@@ -42,6 +42,7 @@ type client struct {
 	backlog backlog
 	ahead   lookahead
 	role    role
+	roots   map[string]root
 	running []*Tx // in the order that they began
 	// attempting: the worker has taken a task. effecting: it is calling effects. stopping: it will take no more.
 	attempting, effecting, stopping bool

@@ -37,6 +37,7 @@ type row struct {
 	version hlc.Stamp
 	node    int
 	value   []byte
+	fold    *retrolog.Fold
 }
 
 // The bounds on one request.
@@ -92,7 +93,7 @@ func (tx *Tx) take(keys []string, find func(key string) (row, bool)) bool {
 		if v := r.version; v.After(c.marks.Decided) && !v.After(c.ahead.undecided) && v.Origin != tx.origin && !wire.Plain(v) {
 			undecided = hlc.Max(undecided, v)
 		}
-		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: r.version, Node: r.node}, value: r.value})
+		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: r.version, Node: r.node}, value: r.value, fold: r.fold})
 	}
 	for i := had; tx.index != nil && i < len(tx.fetched); i++ {
 		tx.index[tx.fetched[i].Key] = i
@@ -168,7 +169,7 @@ func (tx *Tx) refill(keys []string, declared bool) error {
 	l.undecided = hlc.Max(l.undecided, result.Undecided)
 	for i, key := range all {
 		newest := result.Values[i].Newest()
-		l.rows[key] = row{newest.Stamp, result.Node(i), newest.Value}
+		l.rows[key] = row{newest.Stamp, result.Node(i), newest.Value, newest.Fold}
 	}
 	tx.take(keys, func(key string) (row, bool) { return l.rows[key], true })
 	return context.Cause(tx.ctx)
@@ -179,8 +180,10 @@ func (c *client) post(a *attempt, writes []retrolog.Change, user int) {
 	l, size := &c.ahead, 0
 	for i := range writes {
 		w := &writes[i]
-		if size += len(w.Key) + len(w.Version.Value); l.rows != nil && i < user {
-			l.rows[w.Key] = row{a.stamp, c.session.Nearest(), w.Version.Value}
+		if size += len(w.Key) + len(w.Version.Value); w.Version.Delta {
+			delete(l.rows, w.Key)
+		} else if l.rows != nil && i < user {
+			l.rows[w.Key] = row{version: a.stamp, node: c.session.Nearest(), value: w.Version.Value}
 		}
 	}
 	if l.size+size > maxAheadBytes {

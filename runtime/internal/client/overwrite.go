@@ -21,14 +21,14 @@ import (
 // A task that has overwritten plain writes this often may never fit between two of them. It yields to them.
 const yieldAfter = 3
 
-// condition makes conditional the writes to keys among reads, and reports whether there are any.
-func (tx *Tx) condition(reads []monitor.Read) (conditional bool) {
+// condition makes conditional the writes to keys among reads, and reports whether any write is, as a delta is too.
+func (tx *Tx) condition(reads []monitor.Read) bool {
 	for _, r := range reads {
 		if i := tx.findWrite(r.Key); i >= 0 {
-			tx.writes[i].Base, conditional = retrolog.Versions{{Stamp: r.Version}}, true
+			tx.writes[i].Base = retrolog.Versions{{Stamp: r.Version}}
 		}
 	}
-	return conditional
+	return slices.ContainsFunc(tx.writes, func(w retrolog.Change) bool { return w.Base != nil })
 }
 
 // yield drops the writes to keys that have had a plain write since the attempt read them. It is as if the
@@ -77,7 +77,7 @@ func (c *client) vet(a *attempt, replicas int) bool {
 	if unseen == nil {
 		return settled
 	}
-	a.conditional = false
+	a.conditional, c.roots = false, nil
 	a.task.overwrote++
 	c.run.cautious.Store(true)
 	c.session.Send(wire.Request{Final: unseen}, 1, false) // the replica that the task reads may never get them otherwise

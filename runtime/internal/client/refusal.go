@@ -14,6 +14,9 @@ type rules struct {
 	refuses bool
 }
 
+// names reports whether key has a part in some predicate.
+func (r *rules) names(key string) bool { return r.facts != nil && r.facts.Facts(key, nil) != nil }
+
 // refusal returns a *PredicateError if the attempt's writes would break a predicate.
 func (tx *Tx) refusal() error {
 	for i := 0; tx.rules.refuses && i < len(tx.writes); i++ {

@@ -40,27 +40,29 @@ type Tx struct {
 	yields bool // to plain writes; see yieldAfter
 
 	// fetched and scanned are written under client.mu, where the client's other goroutines read them.
-	fetched   []fetched
-	cursor    int            // the likeliest next read
-	index     map[string]int // into fetched; built when the cursor first fails
-	scanned   []monitor.Range
-	writes    []retrolog.Change
-	written   map[string]int  // into writes; built when they are many
-	reported  []monitor.Write // the writes, as the coordinator is to hear of them
-	scheduled []protocol.Scheduled
-	effects   []func()
-	arena     []byte        // holds the values that reads have returned
-	invalid   error         // the first call that was past a limit
-	size      int           // of its report so far, at most
-	waited    time.Duration // for reads
-	over      bool
-	watched   time.Time // when the watchdog first saw it
+	fetched    []fetched
+	cursor     int            // the likeliest next read
+	index      map[string]int // into fetched; built when the cursor first fails
+	scanned    []monitor.Range
+	writes     []retrolog.Change
+	written    map[string]int  // into writes; built when they are many
+	newestRoot hlc.Stamp       // of the deltas among them
+	reported   []monitor.Write // the writes, as the coordinator is to hear of them
+	scheduled  []protocol.Scheduled
+	effects    []func()
+	arena      []byte        // holds the values that reads have returned
+	invalid    error         // the first call that was past a limit
+	size       int           // of its report so far, at most
+	waited     time.Duration // for reads
+	over       bool
+	watched    time.Time // when the watchdog first saw it
 }
 
 // fetched is a key as the store gave it.
 type fetched struct {
 	monitor.Read
-	value []byte      // shared with the store
+	value []byte // shared with the store
+	fold  *retrolog.Fold
 	used  atomic.Bool // the task has read it, so it must prove fresh
 	// exempt keys were fetched by a scan, and need not be declared.
 	exempt bool
@@ -89,6 +91,11 @@ func (tx *Tx) Get(key string) ([]byte, error) {
 		return nil, err
 	}
 	if i := tx.findWrite(key); i >= 0 {
+		if tx.writes[i].Version.Delta {
+			if err := tx.workOut(func(other string) bool { return other == key }); err != nil {
+				return nil, err
+			}
+		}
 		return tx.copyOf(tx.writes[i].Version.Value), nil
 	}
 	i := tx.findRead(key)
@@ -164,7 +171,7 @@ func (tx *Tx) Check(err error) {
 func (tx *Tx) write(key string, value []byte) {
 	tx.Check(wire.CheckWrite(key, value))
 	if i := tx.findWrite(key); i >= 0 {
-		tx.writes[i].Version.Value = value
+		tx.writes[i].Version = retrolog.Version{Value: value}
 		return
 	}
 	if tx.written != nil {
@@ -250,7 +257,11 @@ func (tx *Tx) fetchSome(keys []string, declared bool) error {
 }
 
 func (tx *Tx) read(keys []string) (*quorum.Result, error) {
-	session, request := tx.client.session, wire.Request{Reads: keys, Reader: tx.reader()}
+	return tx.ask(wire.Request{Reads: keys, Reader: tx.reader()})
+}
+
+func (tx *Tx) ask(request wire.Request) (*quorum.Result, error) {
+	session := tx.client.session
 	result, err := session.Read(tx.ctx, request, tx.r)
 	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
 		result, err = session.Read(tx.ctx, request, tx.r)
@@ -308,7 +319,7 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 		}
 		newest := result.Values[offset+i].Newest()
 		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i)}
-		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value})
+		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value, fold: newest.Fold})
 	}
 	return nil
 }
@@ -339,7 +350,7 @@ func (tx *Tx) grow(bytes int) error {
 func (tx *Tx) fetchOverwritten() error {
 	var keys []string
 	for i := range tx.writes {
-		if key := tx.writes[i].Key; tx.findRead(key) < 0 {
+		if key := tx.writes[i].Key; tx.findRead(key) < 0 && !tx.writes[i].Version.Delta {
 			keys = append(keys, key)
 		}
 	}

@@ -85,6 +85,9 @@ func (c *coordinator) judge(a candidate, now time.Time) (v *monitor.Violation, k
 	if v = c.serial.Check(&a.Attempt); v == nil {
 		v = c.serial.CheckRanges(&a.Attempt, a.Scanned)
 	}
+	if v == nil {
+		v = c.serial.CheckFolds(&a.Attempt, a.Folded)
+	}
 	if v == nil && a.client.job.guard != nil {
 		v = a.client.job.guard.Check(&a.Attempt)
 	}

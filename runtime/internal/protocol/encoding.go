@@ -76,8 +76,9 @@ func readReport(r *codec.Reader, p *Report) {
 }
 
 func appendAttempt(b []byte, a AttemptReport) []byte {
-	b = codec.AppendList(codec.AppendStamp(b, a.Stamp), a.Reads, func(b []byte, read monitor.Read) []byte {
-		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(b, read.Key), read.Version), read.Node)
+	b = codec.AppendList(codec.AppendStamp(b, a.Stamp), a.Reads, appendRead)
+	b = codec.AppendList(b, a.Folded, func(b []byte, f monitor.FoldedRead) []byte {
+		return codec.AppendUint(codec.AppendStamp(appendRead(b, f.Read), f.Since), f.Digest)
 	})
 	b = codec.AppendList(b, a.Writes, func(b []byte, w monitor.Write) []byte {
 		return codec.AppendList(codec.AppendBytes(b, w.Key), w.Facts, appendFact)
@@ -105,6 +106,9 @@ func (a *AttemptReport) Size() int {
 	for i := range a.Reads {
 		size += ReadBytes + len(a.Reads[i].Key)
 	}
+	for i := range a.Folded {
+		size += 2*ReadBytes + 6 + len(a.Folded[i].Key)
+	}
 	for _, w := range a.Writes {
 		size += 3 + len(w.Key)
 		for _, f := range w.Facts {
@@ -119,8 +123,9 @@ func (a *AttemptReport) Size() int {
 
 func readAttempt(r *codec.Reader) (a AttemptReport) {
 	a.Stamp = r.Stamp()
-	a.Reads = codec.List(r, func(r *codec.Reader) monitor.Read {
-		return monitor.Read{Key: r.Text(), Version: r.Stamp(), Node: r.Int()}
+	a.Reads = codec.List(r, readRead)
+	a.Folded = codec.List(r, func(r *codec.Reader) monitor.FoldedRead {
+		return monitor.FoldedRead{Read: readRead(r), Fold: retrolog.Fold{Since: r.Stamp(), Digest: r.Uint()}}
 	})
 	a.Writes = codec.List(r, func(r *codec.Reader) monitor.Write {
 		return monitor.Write{Key: r.Text(), Facts: codec.List(r, readFact)}
@@ -136,6 +141,14 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 	}
 	a.Alone, a.Failed = r.Bool(), r.Bool()
 	return a
+}
+
+func appendRead(b []byte, read monitor.Read) []byte {
+	return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(b, read.Key), read.Version), read.Node)
+}
+
+func readRead(r *codec.Reader) monitor.Read {
+	return monitor.Read{Key: r.Text(), Version: r.Stamp(), Node: r.Int()}
 }
 
 // A priority's bytes are reversed, which makes a round number short.

@@ -110,6 +110,7 @@ type Report struct {
 type AttemptReport struct {
 	monitor.Attempt
 	Scanned []monitor.Range
+	Folded  []monitor.FoldedRead
 	Task    int // negative in a handover, which only schedules the tasks that its client gives up
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp

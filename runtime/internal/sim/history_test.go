@@ -55,6 +55,8 @@ type Attempt struct {
 	// Stamped is the true time of the stamp.
 	Stamped       time.Time
 	Reads, Writes []Access
+	// Steps has its calls of Add, Min and Max, with values such as "+5", "<5" and ">5".
+	Steps []Access
 	// Yielded has the keys that the task wrote, and that the runtime left as they were.
 	Yielded []string
 	// Refused has the writes that were dropped for a predicate.

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -38,6 +39,13 @@ func (h *History) at(horizon hlc.Stamp) *model {
 func (m *model) apply(a Attempt) {
 	for _, w := range a.Writes {
 		m.values[w.Key], m.writers[w.Key] = w.Value, a.Stamp
+	}
+	for _, s := range a.Steps {
+		n, _ := strconv.Atoi(s.Value[1:])
+		if old, err := strconv.Atoi(m.values[s.Key]); err == nil {
+			n = map[byte]int{'+': old + n, '<': min(old, n), '>': max(old, n)}[s.Value[0]]
+		}
+		m.values[s.Key], m.writers[s.Key] = strconv.Itoa(n), a.Stamp
 	}
 	if a.Restores == nil {
 		m.done[a.Task] = a.Stamp

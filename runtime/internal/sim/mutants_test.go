@@ -48,7 +48,11 @@ var mutants = []struct{ bug, file, text, with string }{
 	{"let a transaction outlive the one before it in its session", "runtime/internal/client/session.go",
 		"if s := p.session; s.next > 0 {", "if s := p.session; false {"},
 	{"spare the decided readers of an expelled client", "runtime/internal/coordinator/expel.go",
-		"v = c.serial.Recheck(&a.Attempt); v == nil &&", ""},
+		"c.serial.Recheck(&a.Attempt), ", ""},
+	{"take a sum of open deltas on trust", "monitor/fold.go",
+		"if serial != r.Fold || m.Doomed(r.Since) {", "if false {"},
+	{"keep the tasks of a handover that is undone", "runtime/internal/client/handover.go",
+		"append(c.backlog.ready, a.handed...)", "append(c.backlog.ready, a.handed[1:]...)"},
 	{"commit a transaction on one node's word", "runtime/internal/coordinator/durable.go",
 		"a.replicas&^d.onDisk[a.stamp]&^absent != 0", "a.replicas != 0 && d.onDisk[a.stamp] == 0"},
 }

@@ -151,7 +151,7 @@ func (t *traffic) complete(a *Attempt, unheard bool) {
 		if slices.ContainsFunc(a.Writes, func(w Access) bool {
 			return strings.HasPrefix(w.Key, "shared") && !slices.Contains(t.written[a.Stamp], w.Key)
 		}) {
-			a.Refused, a.Writes = a.Writes, nil
+			a.Refused, a.Writes, a.Steps = a.Writes, nil, nil
 		}
 		a.Writes = slices.DeleteFunc(a.Writes, func(w Access) bool {
 			sent := slices.Contains(t.written[a.Stamp], w.Key)

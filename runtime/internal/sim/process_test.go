@@ -27,8 +27,8 @@ type process struct {
 	// downFor is how long its user takes to start it again.
 	downFor time.Duration
 
-	run, job int              // in the history
-	running  map[int]*Attempt // by task
+	run, job int                 // in the history
+	running  map[[2]int]*Attempt // by client and task
 	stamped  map[hlc.Stamp]*Attempt
 	restore  *restoration
 }
@@ -64,7 +64,7 @@ func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
 // newProcess enters a run of load in the history.
 func (w *world) newProcess(load *workload, waitsFor int) *process {
 	h := &w.history
-	p := &process{job: load.number, running: map[int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
+	p := &process{job: load.number, running: map[[2]int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if load.Local {
@@ -166,7 +166,7 @@ func (p *process) observe(e runtime.Event) {
 	client := Client{Run: p.run, Number: e.Client}
 	switch e.Kind {
 	case runtime.Stamped, runtime.Abandoned:
-		a, fate := p.running[e.Task], FateAbandoned
+		a, fate := p.running[[2]int{e.Client, e.Task}], FateAbandoned
 		if e.Kind == runtime.Stamped {
 			fate, p.stamped[e.Stamp] = FateOpen, a
 		}

@@ -17,6 +17,8 @@ type scenario struct {
 	// all answer to the predicate by refusal.
 	Services        []servicePlan
 	Scans, Refusing bool
+	// Counts has some add to counters, and a few read or set those.
+	Counts bool
 	// Keys is how many the jobs share, and Writers has the kv clients that share a few more with them.
 	Keys    int
 	Writers []writerPlan
@@ -38,6 +40,7 @@ type jobPlan struct {
 	Start, Think time.Duration // Think is the longest that a task takes
 	// Unnamed jobs keep no progress. Abandoned ones are not started again once their process is gone.
 	Guarded, Unnamed, Abandoned bool
+	Movable                     bool
 	// Gathers has those first processes wait for each other. The processes of a Local job are each in one region.
 	Gathers, Local bool
 }
@@ -101,9 +104,16 @@ func newScenario(r *rand.Rand) scenario {
 			s.Faults[i].Kind = oneOf(r, processFaults...)
 		}
 	}
+	s.Counts = r.IntN(2) == 0
+	for i := range s.Jobs {
+		s.Jobs[i].Movable = r.IntN(3) > 0
+		if s.Jobs[i].Movable && r.IntN(3) == 0 { // quick tasks are fetched for together, and gather on one client
+			s.Jobs[i].Think /= 1000
+		}
+	}
 	if s.Jobs[0].Options.Mode == runtime.Sequential && r.IntN(4) == 0 { // alone, its locks must keep its tasks apart
 		s.Jobs[0].Guarded, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = false, 0, runtime.Selective
-		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Refusing = s.Jobs[:1], nil, nil, nil, false, false
+		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Refusing, s.Counts = s.Jobs[:1], nil, nil, nil, false, false, false
 	}
 	return s
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,6 +41,8 @@ type script struct {
 	scans   string
 	scanned int
 	think   time.Duration
+	// steps has the signs of what it does to counter.
+	counter, steps string
 	// raises has the first attempt raise a value without a look at its partner.
 	raises bool
 	// Each task is scheduled by one other at most, so that it is still to commit only once.
@@ -78,6 +81,9 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 				t.keys.Writes = append(t.keys.Writes, key)
 			}
 		}
+		if s.Counts && family == "shared" && r.IntN(2) == 0 {
+			t.counter, t.steps = fmt.Sprint("count/", r.IntN(2)), oneOf(r, "+", "+", "+", "<", ">", "+>", "<+", "=", "=+", "?", "?", "?+")
+		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
 			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
 			w.tasks[parent].raises = w.tasks[parent].raises && !w.refusing // one that is refused schedules nothing
@@ -112,6 +118,7 @@ func (w *workload) job(p *process) runtime.Job {
 		First:   w.first,
 		Run:     func(tx *runtime.Tx, task int) error { return w.run(p, tx, task) },
 		Place:   func(task, clients int) int { return (w.tasks[task].client + task*w.Options.Clients) % clients },
+		Movable: w.Movable,
 		Options: w.Options,
 	}
 	if job.Resume, job.Processes, job.OnEvent = true, p.waitsFor, p.observe; !w.Unnamed {
@@ -121,7 +128,13 @@ func (w *workload) job(p *process) runtime.Job {
 		job.OnRefusal = func(*runtime.PredicateError) {}
 	}
 	if w.declare {
-		job.Keys = func(task int) runtime.Keys { return w.tasks[task].keys }
+		job.Keys = func(task int) runtime.Keys {
+			s := &w.tasks[task]
+			if s.counter == "" {
+				return s.keys
+			}
+			return runtime.Keys{Reads: slices.Concat(s.keys.Reads, []string{s.counter}), Writes: slices.Concat(s.keys.Writes, []string{s.counter})}
+		}
 	}
 	return job
 }
@@ -139,8 +152,9 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	p.world.mu.Lock()
 	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
 	w.tasks[task].raises = s.raises && w.refusing
-	a := &Attempt{Task: Task{p.job, task}, Accused: w.service || s.raises || s.scheduled || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
-	p.running[(*client.Tx)(tx).Task()] = a
+	a := &Attempt{Task: Task{p.job, task}, Accused: w.service || s.raises || s.scheduled || s.counter != "" || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
+	runner, number := (*client.Tx)(tx).Task()
+	p.running[[2]int{runner, number}] = a
 	p.world.mu.Unlock()
 	if failing {
 		a.Fate = FateFailed
@@ -153,7 +167,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 		a.Effects++
 	})
 	for _, child := range s.children {
-		tx.Schedule(child)
+		tx.ScheduleAt(child, float64(child%3))
 	}
 	think := s.think / time.Duration(1+3*(p.run%2)) // some processes are quicker than others
 	if w.calm {
@@ -183,6 +197,36 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 			tx.Put(key, []byte(value))
 		}
 		a.Writes = append(a.Writes, Access{Key: key, Value: value})
+	}
+	return count(tx, s, a, serial)
+}
+
+// count makes the script's steps. "?" reads the counter, and "=" sets it.
+func count(tx *runtime.Tx, s script, a *Attempt, serial int) error {
+	for _, sign := range s.steps {
+		n := int64(serial) * 1_000_000 // no sum of the small ones comes to another's
+		switch sign {
+		case '?':
+			value, err := tx.Get(s.counter)
+			if a.Reads = append(a.Reads, Access{s.counter, string(value)}); err != nil {
+				return err
+			}
+			continue
+		case '=':
+			tx.Put(s.counter, fmt.Append(nil, n))
+			a.Writes = append(a.Writes, Access{s.counter, fmt.Sprint(n)})
+			continue
+		case '+':
+			n = int64(serial)
+			tx.Add(s.counter, n)
+		case '<':
+			n = (n-500_000)/2 + 1
+			tx.Min(s.counter, n)
+		case '>':
+			n += 500_000
+			tx.Max(s.counter, n)
+		}
+		a.Steps = append(a.Steps, Access{s.counter, fmt.Sprint(string(sign), n)})
 	}
 	return nil
 }

@@ -12,10 +12,12 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/apps/coloring"
+	"github.com/mulligan-kv/mulligan/apps/communities"
 	"github.com/mulligan-kv/mulligan/apps/components"
 	"github.com/mulligan-kv/mulligan/apps/conjunctive"
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/apps/matching"
+	"github.com/mulligan-kv/mulligan/apps/pagerank"
 	"github.com/mulligan-kv/mulligan/apps/sssp"
 	"github.com/mulligan-kv/mulligan/apps/weather"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
@@ -55,6 +57,7 @@ type Params struct {
 	Source         string
 	Duration       time.Duration
 	PutRatio, Beta float64
+	PageRank       pagerank.Config
 	Accounts       int
 	Skew           float64
 	// Place is for an app that places itself. Load sets it from Partition.
@@ -82,6 +85,8 @@ type app struct {
 var Apps = map[string]app{
 	"bank":        {Build: bankWorkload, Graphless: true, Jobless: true, Flags: []string{"duration", "accounts", "skew"}},
 	"coloring":    {Build: coloringWorkload, Flags: []string{"partition"}},
+	"communities": {Build: communitiesWorkload, Flags: []string{"partition"}},
+	"pagerank":    {Build: pagerankWorkload, Flags: []string{"partition", "directed", "damping", "tolerance"}},
 	"components":  {Build: componentsWorkload, Flags: []string{"partition"}},
 	"matching":    {Build: matchingWorkload, Flags: []string{"partition"}},
 	"sssp":        {Build: ssspWorkload, Paths: true, Flags: []string{"partition", "source", "directed", "unweighted"}},
@@ -202,6 +207,27 @@ func componentsWorkload(g *graph.Graph, _ Params) (Workload, error) {
 	return onGraph(components.Job(g), g, components.Read, func(labels components.Labels) Outcome {
 		return Outcome{Headline: text.Count(labels.Count(), "component"), Fault: labels.Check(g), Rows: nameRows(g, labels)}
 	}), nil
+}
+
+func communitiesWorkload(g *graph.Graph, _ Params) (Workload, error) {
+	return onGraph(communities.Job(g), g, communities.Read, func(labels communities.Labels) Outcome {
+		headline := fmt.Sprint(labels.Count(), " communities")
+		if labels.Count() == 1 {
+			headline = "1 community"
+		}
+		return Outcome{Headline: headline, Fault: labels.Check(g), Rows: nameRows(g, labels)}
+	}), nil
+}
+
+func pagerankWorkload(g *graph.Graph, p Params) (Workload, error) {
+	job, err := pagerank.Job(g, p.PageRank)
+	return onGraph(job, g, pagerank.Read, func(ranks pagerank.Ranks) Outcome {
+		return Outcome{
+			Headline: text.Count(len(ranks), "rank"),
+			Fault:    ranks.Check(g, p.PageRank),
+			Rows:     vertexRows(g, func(v graph.Vertex) render.Cell { return render.NumberCell(ranks[v]) }),
+		}
+	}), err
 }
 
 func ssspWorkload(g *graph.Graph, p Params) (Workload, error) {

@@ -71,6 +71,9 @@ func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) err
 			return wire.ErrTooMuch
 		}
 		versions, tentative, err := n.store.Get(key)
+		if tentative = tentative && !r.FinalOnly; r.FinalOnly && err == nil {
+			versions, err = n.store.Final(key)
+		}
 		if err != nil {
 			return err
 		}

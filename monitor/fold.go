@@ -1,0 +1,37 @@
+package monitor
+
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A FoldedRead is one whose value was worked out from several writes. It is among its attempt's Reads too.
+type FoldedRead struct {
+	Read
+	retrolog.Fold
+}
+
+// CheckFolds returns the violation that a commits unless each such value came from just the surviving writes, or nil.
+// It holds for an attempt that has been admitted, too. Its cost follows the writes since each read's Since.
+func (m *Serial) CheckFolds(a *Attempt, reads []FoldedRead) *Violation {
+	for _, r := range reads {
+		serial, stale := retrolog.Fold{Since: r.Since}, StaleRead{Read: r.Read}
+		for _, w := range slices.Backward(m.walked) {
+			if !w.stamp.After(r.Since) {
+				break
+			} else if w.key != r.Key || !w.stamp.Before(a.Stamp) || m.Doomed(w.stamp) {
+				continue
+			}
+			// The digest does not say which was missed. Another client's last is the likeliest.
+			if serial.Add(w.stamp); stale.Missed.IsZero() && w.stamp.Origin != a.Stamp.Origin {
+				stale.Missed = w.stamp
+			}
+		}
+		if serial != r.Fold || m.Doomed(r.Since) {
+			stale.Undone = stale.Missed.IsZero()
+			return a.violation(&stale)
+		}
+	}
+	return nil
+}

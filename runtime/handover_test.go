@@ -1,0 +1,124 @@
+package runtime
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// commitsByClient has job count the tasks that each client commits.
+func commitsByClient(job *Job) map[int]int {
+	var mu sync.Mutex
+	counts := map[int]int{}
+	job.OnEvent = func(e Event) {
+		mu.Lock()
+		defer mu.Unlock()
+		if e.Kind == Committed {
+			counts[e.Client]++
+		}
+	}
+	return counts
+}
+
+func TestQuickTasksShareTheirRequests(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var requests atomic.Int64
+		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+			if m.Kind() == wire.KindRequest && to == transport.Node(0) {
+				requests.Add(1)
+			}
+			return false
+		})
+		key := func(task int) string { return fmt.Sprint("chain/", task) }
+		summary := mustRun(t, c, Job{
+			Tasks: 1000, Options: Options{Clients: 1},
+			Keys: func(task int) Keys { return Keys{Reads: []string{key(task - 1)}} },
+			Run: func(tx *Tx, task int) error {
+				before, err := tx.Get(key(task - 1))
+				tx.Put(key(task), append(before[:min(len(before), 3)], 'x'))
+				return err
+			},
+		})
+		if wantValue(t, c, key(999), "xxxx"); summary.Attempts != 1000 || requests.Load() > 40 {
+			t.Errorf("%d requests, and %+v", requests.Load(), summary)
+		}
+	})
+}
+
+func TestTasksThatKeepLosingGatherOnOneClient(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := counter(600)
+		commits := commitsByClient(&job)
+		if s := mustRun(t, c, job); commits[0] < 500 || s.Attempts > 3*600 || s.Elapsed > time.Second { // of virtual time
+			t.Errorf("commits by client %v, and %+v", commits, s)
+		}
+		wantValue(t, c, "n", "600")
+	})
+}
+
+func TestIdleClientsTakeWorkUnlessItIsPlaced(t *testing.T) {
+	for movable, clients := range map[bool]int{false: 1, true: 3} {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			job := marking(90, 100*time.Millisecond)
+			job.Place, job.Movable = func(int, int) int { return 1 }, movable
+			commits := commitsByClient(&job)
+			s := mustRun(t, c, job)
+			if len(commits) != clients || s.Attempts != 90 || s.Elapsed > 9*time.Second/time.Duration(clients)+2*time.Second || countPresent(t, c, "mark/") != 90 {
+				t.Errorf("commits by client %v, and %+v", commits, s)
+			}
+		})
+	}
+}
+
+func TestScheduledTasksRunByPriority(t *testing.T) {
+	for _, client := range []int{0, 1} {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			var order []int
+			job := Job{Tasks: 6, First: []int{0}, Options: Options{Clients: 2}, Place: func(task, _ int) int { return min(task, client) }}
+			job.Run = func(tx *Tx, task int) error {
+				if task == 0 {
+					tx.ScheduleAt(1, 7)
+					tx.ScheduleAt(2, 0.5)
+					tx.Schedule(5)
+					tx.ScheduleAt(3, 9)
+					tx.Schedule(4)
+					tx.ScheduleAt(3, -1)
+				} else {
+					order = append(order, task)
+				}
+				return nil
+			}
+			if mustRun(t, c, job); !slices.Equal(order, []int{3, 5, 4, 2, 1}) {
+				t.Errorf("client %d ran %v", client, order)
+			}
+			if _, err := c.Run(t.Context(), one(func(tx *Tx) error { tx.ScheduleAt(0, math.NaN()); return nil })); err == nil || !strings.Contains(err.Error(), "not a number") {
+				t.Errorf("got %v", err)
+			}
+		})
+	}
+}
+
+// The two clients are beside the coordinator, and each decision would wait for those in other regions.
+func TestScheduledTaskStartsBeforeItsCauseIsDecided(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := Job{Tasks: 40, First: []int{0}, Place: func(task, _ int) int { return task % 2 }}
+		job.Run = func(tx *Tx, task int) error {
+			if task < 39 {
+				tx.Schedule(task + 1)
+			}
+			return increment(tx)
+		}
+		if s := mustRun(t, c, job); s.Elapsed > 40*15*time.Millisecond { // of virtual time; a decision takes over 50 ms
+			t.Errorf("%+v", s)
+		}
+		wantValue(t, c, "n", "40")
+	})
+}
