@@ -3,7 +3,6 @@ package retrolog
 import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/codec"
-	"github.com/mulligan-kv/mulligan/internal/base/delta"
 )
 
 // The encodings, in the primitives of package codec; [x] is a counted list.
@@ -73,10 +72,7 @@ func readVersion(r *codec.Reader) Version {
 	if flags&hasValue != 0 {
 		v.Value = r.Bytes()
 	}
-	if v.Delta = flags&isDelta != 0; v.Delta && !delta.Delta(v.Value).Valid() {
-		r.Fail()
-	}
-	if flags&hasFold != 0 {
+	if v.Delta = flags&isDelta != 0; flags&hasFold != 0 {
 		v.Fold = &Fold{r.Stamp(), r.Uint()}
 	}
 	return v

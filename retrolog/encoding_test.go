@@ -11,10 +11,10 @@ import (
 // samples has an entry of each kind.
 var samples = []Entry{
 	{1, &Write{Tentative: true, Changes: []Change{
-		{Key: "task's", Version: Version{stamp(3, 1), VectorClock{Floor: stamp(3, 1)}, []byte("red")}},
+		{Key: "task's", Version: Version{Stamp: stamp(3, 1), Clock: VectorClock{Floor: stamp(3, 1)}, Value: []byte("red")}},
 		{Key: "empty", Version: Version{Stamp: stamp(3, 1), Value: []byte{}}},
 		{Key: "deleted", Version: Version{Stamp: stamp(3, 1)}, Base: Versions{
-			{stamp(2, 2), VectorClock{stamp(1, 1), []hlc.Stamp{stamp(1, 2), stamp(1, 3)}}, []byte("blue")},
+			{Stamp: stamp(2, 2), Clock: VectorClock{stamp(1, 1), []hlc.Stamp{stamp(1, 2), stamp(1, 3)}}, Value: []byte("blue")},
 		}},
 	}}},
 	{2, &Undo{Stamps: []hlc.Stamp{stamp(3, 1)}, Fences: []Fence{{First: 1, Last: 1 << 63, After: stamp(2, 2)}}}},

@@ -109,8 +109,11 @@ func TestTasksOfAProcessThatStopsAreTakenOver(t *testing.T) {
 				slow := marking(tasks, 200*time.Millisecond)
 				mark := slow.Run
 				slow.Run = func(tx *Tx, task int) error { return errors.Join(mark(tx, task), ends(ran.Add(1), cancel)) }
+				quick := marking(tasks, 0)
+				slow.Place = func(task, clients int) int { return task % clients } // or the quick would take its share
+				quick.Place = slow.Place
 				stopped := launch(ctx, c, slow)
-				mustRun(t, c, marking(tasks, 0))
+				mustRun(t, c, quick)
 				if e, marks := <-stopped, countPresent(t, c, "mark/"); !errors.Is(e.err, boom) || marks != tasks {
 					t.Errorf("%d of %d tasks have run, and the slow process ended with %v", marks, tasks, e.err)
 				}

@@ -43,6 +43,13 @@ func reading(tasks int) Job {
 	}
 }
 
+// wandering is reading with no keys declared, so that each task waits for its own read.
+func wandering(tasks int) Job {
+	job := reading(tasks)
+	job.Keys = nil
+	return job
+}
+
 // fromEachRegion runs job in three processes that start together.
 func fromEachRegion(t *testing.T, c *Cluster, job Job) (ended []<-chan ending) {
 	job.Processes = 3
@@ -74,7 +81,7 @@ func TestAnyRoundTripWorksAndMayTriple(t *testing.T) {
 					return []time.Duration{0}
 				})
 				job := declared(counter(12))
-				job.Mode = mode
+				job.Mode, job.Place = mode, func(task, clients int) int { return task % clients } // or it would be over too soon
 				mustRun(t, c, job)
 				wantValue(t, c, "n", "12")
 				if causes := endsOfEpochs(t, c); len(causes) > 0 || time.Since(began) < 12*roundTrip {
@@ -190,7 +197,7 @@ func TestWorkLeavesClientsThatLostTheirReplica(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		const tasks = 6000
 		clock := newScript()
-		ended := fromEachRegion(t, c, reading(tasks))
+		ended := fromEachRegion(t, c, wandering(tasks))
 		clock.until(0.9)
 		mustDo(t, labOf(c).KillNode(1))
 		var done []int
@@ -214,7 +221,7 @@ func TestJobGoesOnWithoutARegion(t *testing.T) {
 			return (where.RegionOf(from) == 2) != (where.RegionOf(to) == 2) && clock.between(1.2, 16.2)
 		})
 		var resumed atomic.Bool
-		job := reading(6000)
+		job := wandering(6000)
 		job.OnEvent = func(e Event) {
 			if e.Kind == Committed && clock.between(2.2, 6.2) {
 				resumed.Store(true)
@@ -238,7 +245,7 @@ func TestClientsAreStrandedOnlyOnce(t *testing.T) {
 	for node := range 3 {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			var plans []int // how many clients were to get tasks
-			clock, job := newScript(), reading(6000)
+			clock, job := newScript(), wandering(6000)
 			job.Processes = 3
 			ended := []<-chan ending{launch(t.Context(), inRegion(c, 1), job), launch(t.Context(), inRegion(c, 2), job)}
 			job.Arrange = func(p *Placement) { plans = append(plans, len(p.Regions)) }

@@ -2,7 +2,6 @@ package snapshot
 
 import (
 	"github.com/VictoriaMetrics/fastcache"
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -19,10 +18,10 @@ type cache struct {
 	limit int // on bytes, apart from the slots that cannot go
 	next  int // size at which to evict again, if above limit
 
-	filter       filter
-	packed       *fastcache.Cache // made at the first eviction; stale only where there is a slot
-	packedBytes  int
-	key, encoded []byte // scratch
+	filter, filling *filter          // see refilter
+	packed          *fastcache.Cache // made at the first eviction; stale only where there is a slot
+	packedBytes     int
+	key, encoded    []byte // scratch
 }
 
 func newCache(bytes int) cache {
@@ -110,45 +109,5 @@ func (c *cache) unpack() {
 	if c.packed != nil {
 		c.packed.Reset()
 		c.packed = nil
-	}
-}
-
-// A filter is a Bloom filter with all of a key's bits in one word. Nil may have any key.
-type filter []uint64
-
-func (f filter) bits(key string) (word *uint64, mask uint64) {
-	h := xxhash.Sum64String(key)
-	return &f[(h>>32)*uint64(len(f))>>32], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63) | 1<<(h>>18&63)
-}
-
-func (f filter) add(key string) {
-	if f != nil {
-		word, mask := f.bits(key)
-		*word |= mask
-	}
-}
-
-func (f filter) mayHave(key string) bool {
-	if f == nil {
-		return true
-	}
-	word, mask := f.bits(key)
-	return *word&mask == mask
-}
-
-// fillFilter gives the store a filter, unless it has so many keys that opening it would be slow.
-func (s *Store) fillFilter() {
-	const most = 100_000
-	f, keys := make(filter, max(1, s.cache.packedBytes/32/8)), 0
-	err := scan(s.db, "", func(key string, _ retrolog.Versions) bool {
-		f.add(key)
-		keys++
-		return keys < most
-	})
-	for key := range s.cache.slots {
-		f.add(key)
-	}
-	if err == nil && keys < most { // damage is for the read that meets it to report
-		s.cache.filter = f
 	}
 }

@@ -54,8 +54,9 @@ func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, er
 	if briefly {
 		opts.L0StopWritesThreshold = math.MaxInt32 // nothing would ever lift the stop
 	}
-	opts.CacheSize = 32 << 20
-	opts.MemTableSize = 16 << 20
+	// Pebble charges the cache for its memtables: one being written, one being flushed, and one kept for reuse.
+	const memtable, blocks = 16 << 20, 32 << 20
+	opts.MemTableSize, opts.CacheSize = memtable, 3*memtable+blocks
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // most first reads find nothing
 	opts.EnsureDefaults()
 	db, err := pebble.Open(dir, opts)

@@ -64,7 +64,7 @@ func (s *Store) recover(dir string) (err error) {
 	// A slot built from the first entries may lack a write that was trimmed.
 	// Trim sees to it that no such slot is open or ahead of Pebble.
 	s.cache.forget(s.applied)
-	s.fillFilter()
+	s.refilter()
 	return nil
 }
 
@@ -167,6 +167,7 @@ func (s *Store) Trim() error {
 	if s.opts.Log.ReadOnly {
 		return nil
 	}
+	s.refilter()
 	locked := false
 	defer func() {
 		if locked {
@@ -247,7 +248,7 @@ func (s *Store) release() error {
 	}
 	clear(s.cache.slots)
 	s.cache.forget(0)
-	s.cache.filter = nil
+	s.cache.filter, s.cache.filling = nil, nil
 	return errors.Join(err, s.log.Close())
 }
 

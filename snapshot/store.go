@@ -127,6 +127,7 @@ func (s *Store) load(key string) (*slot, error) {
 		}
 	}
 	s.cache.filter.add(key)
+	s.cache.filling.add(key)
 	return s.cache.put(key, versions), nil
 }
 

@@ -26,21 +26,21 @@ func onGlobal(t *testing.T, test func(*testing.T, *runtime.Cluster)) {
 func TestEachTransaction(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *runtime.Cluster) {
 		for _, step := range []struct {
-			order
+			Order
 			receipt
 			first, second int
 		}{
-			{order{kind: balance}, receipt{}, 20_000, 20_000},
-			{order{kind: depositChecking, amount: 5}, receipt{inflow: 5}, 20_005, 20_000},
-			{order{kind: sendPayment, amount: 7}, receipt{}, 19_998, 20_007},
-			{order{kind: transactSavings, amount: -8}, receipt{inflow: -8}, 19_990, 20_007},
-			{order{kind: writeCheck, amount: 90}, receipt{inflow: -90}, 19_900, 20_007},
-			{order{kind: amalgamate}, receipt{}, 0, 39_907},
-			{order{kind: sendPayment, amount: 1}, receipt{declined: true}, 0, 39_907},
-			{order{kind: transactSavings, amount: -1}, receipt{declined: true}, 0, 39_907},
-			{order{kind: writeCheck, amount: 3}, receipt{inflow: -4}, -4, 39_907},
+			{Order{Kind: Balance}, receipt{}, 20_000, 20_000},
+			{Order{Kind: DepositChecking, Amount: 5}, receipt{inflow: 5}, 20_005, 20_000},
+			{Order{Kind: SendPayment, Amount: 7}, receipt{}, 19_998, 20_007},
+			{Order{Kind: TransactSavings, Amount: -8}, receipt{inflow: -8}, 19_990, 20_007},
+			{Order{Kind: WriteCheck, Amount: 90}, receipt{inflow: -90}, 19_900, 20_007},
+			{Order{Kind: Amalgamate}, receipt{}, 0, 39_907},
+			{Order{Kind: SendPayment, Amount: 1}, receipt{declined: true}, 0, 39_907},
+			{Order{Kind: TransactSavings, Amount: -1}, receipt{declined: true}, 0, 39_907},
+			{Order{Kind: WriteCheck, Amount: 3}, receipt{inflow: -4}, -4, 39_907},
 		} {
-			step.payee, step.ledger = 1, "own"
+			step.Payee, step.ledger = 1, "own"
 			got, err := runtime.Call(t.Context(), c, step.run)
 			if err != nil {
 				t.Fatal(err)
@@ -79,16 +79,16 @@ func TestMoneyAddsUpAndTheCheckSeesWhenItDoesNot(t *testing.T) {
 
 func TestDrawsFollowTheMixAndTheSkew(t *testing.T) {
 	const draws = 50_000
-	r, p := rand.New(rand.NewPCG(1, 2)), newPopularity(3, 1) // weights 6, 3 and 2
+	r, p := rand.New(rand.NewPCG(1, 2)), NewPopularity(3, 1) // weights 6, 3 and 2
 	var kinds [len(mix)]float64
 	var customers [3]float64
 	for range draws {
-		o := p.order(r, "")
-		if o.payee == o.customer {
+		o := p.Draw(r)
+		if o.Payee == o.Customer {
 			t.Fatalf("%+v pays itself", o)
 		}
-		kinds[o.kind] += 100.0 / draws
-		customers[o.customer] += 11.0 / draws
+		kinds[o.Kind] += 100.0 / draws
+		customers[o.Customer] += 11.0 / draws
 	}
 	for k, share := range kinds {
 		if math.Abs(share-float64(mix[k])) > 1 {

@@ -6,11 +6,12 @@ import (
 	"slices"
 )
 
-// A popularity has, for each customer, the weight of it and all before it. The standard library's Zipf takes no exponent below 1.
-type popularity []float64
+// A Popularity has, for each customer, the weight of it and all before it. The standard library's Zipf takes no exponent below 1.
+type Popularity []float64
 
-func newPopularity(customers int, skew float64) popularity {
-	p, sum := make(popularity, customers), 0.0
+// NewPopularity takes the exponent of a Zipf distribution, which is zero for an even one.
+func NewPopularity(customers int, skew float64) Popularity {
+	p, sum := make(Popularity, customers), 0.0
 	for i := range p {
 		sum += math.Pow(float64(i+1), -skew)
 		p[i] = sum
@@ -18,21 +19,22 @@ func newPopularity(customers int, skew float64) popularity {
 	return p
 }
 
-func (p popularity) customer(r *rand.Rand) int {
+func (p Popularity) customer(r *rand.Rand) int {
 	i, _ := slices.BinarySearch(p, r.Float64()*p[len(p)-1])
 	return i
 }
 
-func (p popularity) order(r *rand.Rand, ledger string) order {
-	o := order{customer: p.customer(r), amount: 1 + r.IntN(100), ledger: ledger}
-	for roll := r.IntN(100); roll >= mix[o.kind]; o.kind++ {
-		roll -= mix[o.kind]
+// Draw returns a transaction of the usual mix. There must be at least two customers.
+func (p Popularity) Draw(r *rand.Rand) Order {
+	o := Order{Customer: p.customer(r), Amount: 1 + r.IntN(100)}
+	for roll := r.IntN(100); roll >= mix[o.Kind]; o.Kind++ {
+		roll -= mix[o.Kind]
 	}
-	for o.payee = o.customer; o.payee == o.customer; {
-		o.payee = p.customer(r)
+	for o.Payee = o.Customer; o.Payee == o.Customer; {
+		o.Payee = p.customer(r)
 	}
-	if o.kind == transactSavings && r.IntN(2) == 0 {
-		o.amount = -o.amount
+	if o.Kind == TransactSavings && r.IntN(2) == 0 {
+		o.Amount = -o.Amount
 	}
 	return o
 }

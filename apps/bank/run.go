@@ -82,13 +82,16 @@ func Run(ctx context.Context, cluster *runtime.Cluster, cfg Config) (Result, err
 		cfg.Clients = 2 * cluster.Store().Nodes()
 	}
 	t := &teller{result: Result{id: crand.Text()[:12], inflows: map[string]int{}}, micros: hdrhistogram.New(1, time.Hour.Microseconds(), 3)}
-	customers, sites := newPopularity(cfg.Accounts, cfg.Skew), cluster.Sites()
+	customers, sites := NewPopularity(cfg.Accounts, cfg.Skew), cluster.Sites()
 	end := time.Now().Add(cfg.Duration)
 	clients, ctx := errgroup.WithContext(ctx)
 	for i := range cfg.Clients {
 		r, ledger := rand.New(rand.NewPCG(cfg.Seed, uint64(i))), fmt.Sprintf("%s/%d", t.result.id, i)
-		orders := func(send func(order) bool) {
-			for time.Now().Before(end) && send(customers.order(r, ledger)) {
+		orders := func(send func(Order) bool) {
+			for more := true; more && time.Now().Before(end); {
+				o := customers.Draw(r)
+				o.ledger = ledger
+				more = send(o)
 			}
 		}
 		if site := sites[i/2%len(sites)]; i%2 == 0 {
@@ -105,7 +108,7 @@ func Run(ctx context.Context, cluster *runtime.Cluster, cfg Config) (Result, err
 	return t.result, err
 }
 
-func (t *teller) oneByOne(ctx context.Context, cluster *runtime.Cluster, orders iter.Seq[order]) error {
+func (t *teller) oneByOne(ctx context.Context, cluster *runtime.Cluster, orders iter.Seq[Order]) error {
 	for o := range orders {
 		began := time.Now()
 		r, err := runtime.Call(ctx, cluster, o.run)
@@ -116,7 +119,7 @@ func (t *teller) oneByOne(ctx context.Context, cluster *runtime.Cluster, orders 
 	return nil
 }
 
-func (t *teller) inSession(ctx context.Context, session *runtime.Session, orders iter.Seq[order]) error {
+func (t *teller) inSession(ctx context.Context, session *runtime.Session, orders iter.Seq[Order]) error {
 	waiting, ctx := errgroup.WithContext(ctx)
 	window := make(chan struct{}, Window)
 	for o := range orders {
@@ -142,7 +145,7 @@ func (t *teller) inSession(ctx context.Context, session *runtime.Session, orders
 }
 
 // answered enters an order in the result, and returns err unless that is a refusal.
-func (t *teller) answered(o order, began time.Time, r receipt, err error) error {
+func (t *teller) answered(o Order, began time.Time, r receipt, err error) error {
 	if _, refused := errors.AsType[*runtime.PredicateError](err); refused {
 		r.declined = true
 	} else if err != nil {

@@ -21,25 +21,27 @@ var (
 	Ledgers  = runtime.Table[int]{Prefix: "bank/ledger/"}
 )
 
-type kind uint8
+// A Kind is one of the six transactions.
+type Kind uint8
 
+// The kinds.
 const (
-	amalgamate kind = iota
-	balance
-	depositChecking
-	sendPayment
-	transactSavings
-	writeCheck
+	Amalgamate Kind = iota
+	Balance
+	DepositChecking
+	SendPayment
+	TransactSavings
+	WriteCheck
 )
 
 // mix has each kind's share in percent, as H-Store has them.
-var mix = [...]int{amalgamate: 15, balance: 15, depositChecking: 15, sendPayment: 25, transactSavings: 15, writeCheck: 15}
+var mix = [...]int{Amalgamate: 15, Balance: 15, DepositChecking: 15, SendPayment: 25, TransactSavings: 15, WriteCheck: 15}
 
-// An order is one transaction. Only some kinds have a use for the payee and the amount.
-type order struct {
-	kind            kind
-	customer, payee int
-	amount          int
+// An Order is one transaction. Only some kinds have a use for the payee and the amount.
+type Order struct {
+	Kind            Kind
+	Customer, Payee int
+	Amount          int
 	ledger          string
 }
 
@@ -77,42 +79,42 @@ func fetch(tx *runtime.Tx, rows ...*row) error {
 	return err
 }
 
-func (o order) run(tx *runtime.Tx) (r receipt, err error) {
-	customer := strconv.Itoa(o.customer)
+func (o Order) run(tx *runtime.Tx) (r receipt, err error) {
+	customer := strconv.Itoa(o.Customer)
 	savings, checking := &row{Savings, customer, Opening}, &row{Checking, customer, Opening}
-	payee, ledger := &row{Checking, strconv.Itoa(o.payee), Opening}, &row{Ledgers, o.ledger, 0}
+	payee, ledger := &row{Checking, strconv.Itoa(o.Payee), Opening}, &row{Ledgers, o.ledger, 0}
 	reads := [...][]*row{
-		amalgamate:      {savings, checking, payee},
-		balance:         {savings, checking},
-		depositChecking: {checking, ledger},
-		sendPayment:     {checking, payee},
-		transactSavings: {savings, ledger},
-		writeCheck:      {savings, checking, ledger},
+		Amalgamate:      {savings, checking, payee},
+		Balance:         {savings, checking},
+		DepositChecking: {checking, ledger},
+		SendPayment:     {checking, payee},
+		TransactSavings: {savings, ledger},
+		WriteCheck:      {savings, checking, ledger},
 	}
-	if err := fetch(tx, reads[o.kind]...); err != nil {
+	if err := fetch(tx, reads[o.Kind]...); err != nil {
 		return r, err
 	}
-	switch o.kind {
-	case amalgamate:
+	switch o.Kind {
+	case Amalgamate:
 		payee.add(tx, savings.value+checking.value)
 		savings.add(tx, -savings.value)
 		checking.add(tx, -checking.value)
-	case balance:
-	case depositChecking:
-		r.inflow = o.amount
+	case Balance:
+	case DepositChecking:
+		r.inflow = o.Amount
 		checking.add(tx, r.inflow)
-	case sendPayment:
-		if r.declined = checking.value < o.amount; !r.declined {
-			checking.add(tx, -o.amount)
-			payee.add(tx, o.amount)
+	case SendPayment:
+		if r.declined = checking.value < o.Amount; !r.declined {
+			checking.add(tx, -o.Amount)
+			payee.add(tx, o.Amount)
 		}
-	case transactSavings:
-		if r.declined = savings.value+o.amount < 0; !r.declined {
-			r.inflow = o.amount
+	case TransactSavings:
+		if r.declined = savings.value+o.Amount < 0; !r.declined {
+			r.inflow = o.Amount
 			savings.add(tx, r.inflow)
 		}
-	case writeCheck:
-		if r.inflow = -o.amount; savings.value+checking.value < o.amount {
+	case WriteCheck:
+		if r.inflow = -o.Amount; savings.value+checking.value < o.Amount {
 			r.inflow-- // the fee for an overdraft
 		}
 		checking.add(tx, r.inflow)

@@ -25,8 +25,8 @@ func newBenchCommand() *cobra.Command {
 	var f benchFlags
 	cmd := &cobra.Command{
 		Use:   "bench [SUITE...]",
-		Short: "Compare the modes with each other, and with etcd and Redis",
-		Long: "Compare the modes with each other, and with etcd and Redis.\n\nSUITE is one of " + strings.Join(bench.Suites(), ", ") + ".\n" +
+		Short: "Compare the modes with each other, and with other stores",
+		Long: "Compare the modes with each other, and with etcd, Redis and PostgreSQL.\n\nSUITE is one of " + strings.Join(bench.Suites(), ", ") + ".\n" +
 			"Without one it runs quick, which takes under two minutes.",
 		Example: `  mulligan bench
   mulligan bench global peers --graph facebook_combined.txt --overlap --out figures
@@ -37,11 +37,13 @@ func newBenchCommand() *cobra.Command {
 	}
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
-	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, regional, worst, peers and wan; may be repeated")
+	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, regional, worst, peers and wan; may be repeated")
+	flags.StringArrayVar(&c.Apps, "app", nil, "peers: only this `APP`; may be repeated")
+	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers: stop a run on a graph after this long, and count it as not done")
 	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")
 	flags.IntVar(&c.OverlapClients, "overlap-clients", 24, "the most clients that an overlapped run may have")
-	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients and processes: the numbers of clients to try (default 6,24,96,384 and 6,48,192)")
+	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients, crowd, peers and processes: the numbers of clients to try (default by suite and contender)")
 	flags.StringVar(&c.Grid, "grid", "grid:100", "processes: the grid to colour")
 	flags.DurationVar(&c.Duration, "duration", time.Second, "paper and monitoring: the length of each run; monitoring takes at least 10s")
 	flags.DurationVar(&c.Soak, "soak", 10*time.Minute, "soak: how long to run")

@@ -54,6 +54,8 @@ func (f *filler) fill(v reflect.Value) {
 		v.SetBool(f.only == 0 || f.only == f.bools)
 	case v.CanInt():
 		v.SetInt(int64(f.count))
+	case v.CanFloat():
+		v.SetFloat(float64(f.count) / 3)
 	case v.CanUint():
 		v.SetUint(uint64(f.count))
 	case kind != reflect.Func:

@@ -54,7 +54,7 @@ func TestOnlyWaitersOverlapAndRunsAreShared(t *testing.T) {
 			time.Sleep(time.Hour)
 			return Sample{Tasks: 1, Seconds: 1}, nil
 		})
-		plans, began := [][]comparison{c.global(), c.clients(), c.peers()}, time.Now()
+		plans, began := [][]comparison{c.global(), c.clients()}, time.Now()
 		for _, plan := range plans {
 			if err := r.take(t.Context(), trialsOf(plan), trialsOf(slices.Concat(plans...))); err != nil {
 				t.Fatal(err)

@@ -62,11 +62,8 @@ func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
 	return sampleFrom(cmd)
 }
 
-// findPeers returns the program that measures etcd and Redis, built in dir if none was named.
+// findPeers returns the program that measures the peers, built in dir if none was named.
 func (c Config) findPeers(ctx context.Context, dir string) (string, error) {
-	if _, err := exec.LookPath("redis-server"); err != nil {
-		return "", fmt.Errorf("%w: %w; install the package redis-server", kv.ErrConfig, err)
-	}
 	if c.Peers != "" {
 		path, err := filepath.Abs(c.Peers)
 		if err == nil {
@@ -77,10 +74,10 @@ func (c Config) findPeers(ctx context.Context, dir string) (string, error) {
 		}
 		return path, nil
 	}
-	fmt.Fprintln(c.Progress, "building the drivers for etcd and Redis")
+	fmt.Fprintln(c.Progress, "building the drivers for the peers")
 	path := filepath.Join(dir, "peers")
 	if _, err := output(Command(ctx, "go", "build", "-o", path, peersPackage)); err != nil {
-		return "", fmt.Errorf("%w: the drivers for etcd and Redis cannot be built here (%w); "+
+		return "", fmt.Errorf("%w: the drivers for the peers cannot be built here (%w); "+
 			"run `go build -o peers ./cmd/mulligan/internal/bench/peers` in a checkout, and name the result with --peers", kv.ErrConfig, err)
 	}
 	return path, nil

@@ -27,7 +27,19 @@ func (r results) seconds(t Trial) Spread {
 }
 
 func (r results) fastest(trials []Trial) Trial {
-	return slices.MaxFunc(trials, func(a, b Trial) int { return cmp.Compare(r.rate(a).Median, r.rate(b).Median) })
+	return slices.MaxFunc(trials, func(a, b Trial) int { return cmp.Compare(r.speed(a).Median, r.speed(b).Median) })
+}
+
+// speed is the rate of a trial that runs for a set time. Of any other it goes by the time alone, as contenders may need more or fewer tasks.
+func (r results) speed(t Trial) Spread {
+	if t.Duration > 0 {
+		return r.rate(t)
+	}
+	return r.spread(t, func(s Sample) float64 { return 1 / s.Seconds })
+}
+
+func (r results) unfinished(t Trial) bool {
+	return slices.ContainsFunc(r[t], func(s Sample) bool { return s.Unfinished })
 }
 
 // A Finding is a figure drawn from trials.
@@ -79,7 +91,13 @@ func speedup(ours, theirs []Trial, goal target) comparison {
 		if a.Clients != b.Clients {
 			measure += fmt.Sprintf(" with %d clients", b.Clients)
 		}
-		return goal.judge(a.setting(), measure, new(r.rate(a).over(r.rate(b))), "×")
+		switch {
+		case r.unfinished(a):
+			return goal.judge(a.setting(), measure+": not done in time", nil, "×")
+		case r.unfinished(b):
+			measure += ", at least: that was not done in time"
+		}
+		return goal.judge(a.setting(), measure, new(r.speed(a).over(r.speed(b))), "×")
 	}}
 }
 

@@ -76,6 +76,10 @@ const (
 	appWeather     = "weather"
 	appConjunctive = "conjunctive"
 	appDisjoint    = "disjoint"
+	appBank        = "bank"
+	appSSSP        = "sssp"
+	appCounter     = "counter"
+	appCounters    = "counters"
 )
 
 // A checkedJob is a job, and the check of what it leaves in the store.
@@ -90,6 +94,8 @@ func (t Trial) job(ctx context.Context) (_ checkedJob, err error) {
 	switch t.App {
 	case appDisjoint:
 		return t.disjoint(), nil
+	case appCounter, appCounters:
+		return t.counters(), nil
 	case appColoring, appWeather:
 		if g, err = t.LoadGraph(ctx); err != nil {
 			return checkedJob{}, err
@@ -132,7 +138,11 @@ func (t Trial) disjoint() checkedJob {
 			return nil
 		},
 	}
-	return checkedJob{job, func(ctx context.Context, store *kv.Client, summary runtime.Summary) error {
+	return checkedJob{job, addsUp(keys)}
+}
+
+func addsUp(keys []string) func(context.Context, *kv.Client, runtime.Summary) error {
+	return func(ctx context.Context, store *kv.Client, summary runtime.Summary) error {
 		items, err := store.GetMany(ctx, keys)
 		if err != nil {
 			return err
@@ -145,7 +155,25 @@ func (t Trial) disjoint() checkedJob {
 			return fmt.Errorf("the counters add up to %d after %d tasks", sum, summary.Tasks)
 		}
 		return nil
+	}
+}
+
+// counters is a job in which each task adds one to the same counter, or to one of its own.
+func (t Trial) counters() checkedJob {
+	keys := []string{"counter"}
+	job := runtime.Job{Tasks: 3000, Run: func(tx *runtime.Tx, task int) error {
+		key := keys[task%len(keys)]
+		value, err := tx.Get(key)
+		tx.Put(key, strconv.AppendInt(nil, int64(counter(value)+1), 10))
+		return err
 	}}
+	for t.App == appCounters && len(keys) < job.Tasks {
+		keys = append(keys, "counter/"+strconv.Itoa(len(keys)))
+	}
+	if t.App == appCounters {
+		job.Keys = func(task int) runtime.Keys { return runtime.Keys{Reads: keys[task : task+1]} }
+	}
+	return checkedJob{job, addsUp(keys)}
 }
 
 // counter reads anything but a number as 0, which the final sum shows up.

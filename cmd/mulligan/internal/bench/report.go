@@ -59,12 +59,19 @@ func (r Report) Markdown() string {
 		}
 		findings = append(findings, []string{f.Setting, f.Measure, marked(value, f.Overlapped), f.Target, f.Verdict, f.Paper})
 	}
-	series := table{{"Setting", "Contender", "Tasks a second", "Seconds", "Attempts a task", "Runs", "A read from each region, ms"}}
+	series := table{{"Setting", "Contender", "Tasks a second", "Seconds", "Attempts a task", "Runs", "Latency, ms: p50, p99", "A read from each region, ms"}}
 	for _, s := range r.Series {
 		attempts := results{s.Trial: s.Runs}.spread(s.Trial, func(s Sample) float64 { return float64(s.Attempts) / float64(s.Tasks) })
+		runs, rate, latency := results{s.Trial: s.Runs}, s.Rate.format(""), ""
+		if runs.unfinished(s.Trial) {
+			rate = "not done"
+		}
+		if s.Trial.App == appBank {
+			latency = figures(runs.spread(s.Trial, func(s Sample) float64 { return s.Latency.P50 }).Median, runs.spread(s.Trial, func(s Sample) float64 { return s.Latency.P99 }).Median)
+		}
 		series = append(series, []string{
-			s.Trial.setting(), s.Trial.contender(), marked(s.Rate.format(""), s.Overlapped), s.Seconds.format(""),
-			figure(attempts.Median), fmt.Sprint(len(s.Runs)), figures(s.Runs[0].ReadMS...),
+			s.Trial.setting(), s.Trial.contender(), marked(rate, s.Overlapped), s.Seconds.format(""),
+			figure(attempts.Median), fmt.Sprint(len(s.Runs)), latency, figures(s.Runs[0].ReadMS...),
 		})
 	}
 	var b strings.Builder

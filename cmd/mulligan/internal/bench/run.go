@@ -16,12 +16,12 @@ import (
 
 // Config describes a benchmark. docs/cli.md explains the flags behind its fields.
 type Config struct {
-	Suites, Graphs []string
-	Grid           string
-	Runs           int
-	ClientCounts   []int
-	Duration, Soak time.Duration
-	Seed           uint64
+	Suites, Graphs, Apps  []string
+	Grid                  string
+	Runs                  int
+	ClientCounts          []int
+	Duration, Soak, Limit time.Duration
+	Seed                  uint64
 	// Overlap lets the contenders that only wait run side by side, if they have no more
 	// clients than OverlapClients.
 	Overlap        bool
@@ -40,6 +40,10 @@ func (c Config) validate(ctx context.Context) error {
 		return fmt.Errorf("%w: --duration must be positive, and --soak at least 1s", kv.ErrConfig)
 	case slices.ContainsFunc(c.ClientCounts, func(n int) bool { return n < 1 || n > runtime.MaxClients }):
 		return fmt.Errorf("%w: --client-counts must be from 1 to %d", kv.ErrConfig, runtime.MaxClients)
+	case c.Limit <= 0:
+		return fmt.Errorf("%w: --limit must be positive, not %v", kv.ErrConfig, c.Limit)
+	case slices.ContainsFunc(c.Apps, func(app string) bool { return app != appBank && !slices.Contains(GraphApps(), app) }):
+		return fmt.Errorf("%w: --app is one of %s, bank", kv.ErrConfig, strings.Join(GraphApps(), ", "))
 	case slices.Contains(c.Graphs, "-") || !strings.HasPrefix(c.Grid, "grid:"):
 		return fmt.Errorf("%w: every run reads its graph afresh, so --graph cannot be -, and --grid is grid:SIDE", kv.ErrConfig)
 	}
@@ -73,6 +77,11 @@ func Run(ctx context.Context, c Config, ended func(Report) error) error {
 		plans = append(plans, suites[name].plan(c))
 	}
 	all := trialsOf(slices.Concat(plans...))
+	for _, t := range all {
+		if err := t.System.Installed(); err != nil {
+			return err
+		}
+	}
 	scratch, err := os.MkdirTemp("", "mulligan-bench-")
 	if err != nil {
 		return err
@@ -183,12 +192,16 @@ func (r *runner) once(ctx context.Context, t Trial) error {
 	if err != nil {
 		return fmt.Errorf("%v: %w", t, err)
 	}
-	if s.Tasks == 0 || s.Seconds <= 0 {
+	if s.Tasks == 0 && !s.Unfinished || s.Seconds <= 0 {
 		return fmt.Errorf("%v: no task was committed; give it a larger graph or a longer --duration", t)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.results[t] = append(r.results[t], s)
+	if s.Unfinished {
+		fmt.Fprintf(r.cfg.Progress, "%v, run %d: not done after %v\n", t, len(r.results[t]), t.Limit)
+		return nil
+	}
 	fmt.Fprintf(r.cfg.Progress, "%v, run %d: %s tasks a second for %s s\n", t, len(r.results[t]), figure(s.rate()), figure(s.Seconds))
 	return nil
 }

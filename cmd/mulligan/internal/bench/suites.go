@@ -33,6 +33,7 @@ var suites = map[string]struct {
 	Quick:        {plan: Config.quick},
 	"global":     {Config.global, true},
 	"clients":    {Config.clients, true},
+	"crowd":      {Config.crowd, true},
 	"regional":   {Config.regional, true},
 	"worst":      {Config.worst, true},
 	"peers":      {Config.peers, true},
@@ -82,15 +83,16 @@ func againstPeer(peer System, goal target, ours ...Trial) comparison {
 	return speedup(ours, theirs, goal)
 }
 
-func (c Config) onGlobal(graph string, goal target) []comparison {
+func recovery(t Trial) comparison {
 	const allowance = 25 * time.Millisecond
 	fromCoordinator := kv.Global().RoundTrip[0]
 	limit := target{atMost: milliseconds(slices.Max(fromCoordinator[:]) + allowance)}
+	return gauge(t, "recovery, p99", " ms", func(s Sample) float64 { return s.Recovery.P99 }, limit)
+}
+
+func (c Config) onGlobal(graph string, goal target) []comparison {
 	t := c.trial(appColoring, graph, global)
-	return []comparison{
-		againstSequential(goal, t),
-		gauge(t, "recovery, p99", " ms", func(s Sample) float64 { return s.Recovery.P99 }, limit),
-	}
+	return []comparison{againstSequential(goal, t), recovery(t)}
 }
 
 // quick sets no target across regions, where graphs this small are over in a few round trips.
@@ -132,14 +134,64 @@ func (c Config) worst() (plan []comparison) {
 	return append(plan, againstSequential(atWorst, c.trial(appColoring, c.Graphs[0], none)))
 }
 
-func (c Config) peers() []comparison {
-	t, goal := c.trial(appColoring, c.Graphs[0], global), target{atLeast: 10}
-	return []comparison{againstPeer(Etcd, goal, t), againstPeer(Redis, goal, t)}
+// peers has real processes in three regions against each other way to do the same, at the best of its counts of clients.
+func (c Config) peers() (plan []comparison) {
+	base := c.trial("", "", global).on(Processes)
+	base.Processes = kv.Regions
+	var trials []Trial
+	for _, base.App = range append(GraphApps(), appBank) {
+		if t := base; len(c.Apps) > 0 && !slices.Contains(c.Apps, t.App) {
+			continue
+		} else if t.App == appBank {
+			t.Duration = max(c.Duration, 5*time.Second)
+			for _, t.Skew = range []float64{0, 0.9} {
+				trials = append(trials, t)
+			}
+		} else {
+			t.Graph, t.Limit = c.Graphs[0], c.Limit
+			trials = append(trials, t)
+		}
+	}
+	for _, t := range trials {
+		ours := c.withClients(t, usualClients)
+		against := func(rival Trial, goal target, counts ...int) {
+			plan = append(plan, speedup(ours, c.withClients(rival, counts...), goal))
+		}
+		if t.App == appBank {
+			ours = c.withClients(t, 48, 384)
+		} else {
+			alone := t.on(Memory)
+			alone.Clients, alone.Network = 1, none
+			plan = append(plan, speedup(ours, []Trial{alone}, target{}))
+			against(t.sequential(2, 2), target{atLeast: 50}, 48, 384)
+		}
+		against(t.on(Etcd), target{atLeast: 1}, 48, 384)
+		against(t.on(Postgres), target{atLeast: 1}, 48, 384)
+		against(t.on(Redis), target{atLeast: 1}, 48, 384)
+		against(t.on(Lua), target{atLeast: 1}, 384, 1536, 4096)
+	}
+	return plan
+}
+
+// crowd asks whether more clients, or one key for all, are much slower.
+func (c Config) crowd() (plan []comparison) {
+	all := c.withClients(c.trial(appColoring, c.Graphs[0], global), 1, 6, 96, 384)
+	for _, t := range all {
+		plan = append(plan, speedup([]Trial{t}, all, target{atLeast: 0.8}), recovery(t))
+	}
+	hot, apart := c.trial(appCounter, "", global), c.trial(appCounters, "", global)
+	return append(plan, comparison{[]Trial{hot, apart}, func(r results) Finding {
+		return target{atLeast: 0.25}.judge(hot.setting(), "against separate keys", new(r.rate(hot).over(r.rate(apart))), "×")
+	}})
 }
 
 func (c Config) processes() []comparison {
 	ours := c.withClients(c.trial(appColoring, c.Grid, none).on(Processes), 6, 48, 192)
-	return []comparison{againstPeer(Etcd, target{atLeast: 10}, ours...), againstPeer(Redis, target{atLeast: 1}, ours...)}
+	cpu := func(s Sample) float64 { return s.CPUSeconds * 1e6 / float64(s.Tasks) }
+	return []comparison{
+		againstPeer(Etcd, target{atLeast: 10}, ours...), againstPeer(Redis, target{atLeast: 1}, ours...), againstPeer(Lua, target{}, ours...),
+		gauge(ours[0], "CPU a task, with the start and the check", " µs", cpu, target{atMost: 60}),
+	}
 }
 
 // wan holds real processes, on links whose delays they are not told, to what the simulated network gives.

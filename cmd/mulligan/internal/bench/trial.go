@@ -10,13 +10,16 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/apps/pagerank"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -28,10 +31,47 @@ const (
 	Embedded  System = "embedded"
 	Processes System = "processes"
 	Etcd      System = "etcd"
-	Redis     System = "redis"
+	Redis     System = "redis" // with WATCH
+	Lua       System = "redis-lua"
+	Postgres  System = "postgresql"
+	Memory    System = "one-thread"
 )
 
-func (s System) isPeer() bool { return s == Etcd || s == Redis }
+func (s System) isPeer() bool { return s != Embedded && s != Processes }
+
+// Installed returns an error if the system needs a program that is missing.
+func (s System) Installed() (err error) {
+	name := "postgresql"
+	if s == Postgres {
+		_, err = FindPostgres()
+	} else if name = "redis-server"; s == Redis || s == Lua {
+		_, err = exec.LookPath(name)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w; install the package %s", kv.ErrConfig, err, name)
+	}
+	return nil
+}
+
+// FindPostgres returns the folder of its programs, which Debian keeps off the path.
+func FindPostgres() (string, error) {
+	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres"); len(found) > 0 {
+		return filepath.Dir(found[len(found)-1]), nil
+	}
+	path, err := exec.LookPath("postgres")
+	return filepath.Dir(path), err
+}
+
+// Accounts is the size of the bank.
+const Accounts = 100_000
+
+// PageRank has the usual settings.
+var PageRank = pagerank.Config{Damping: 0.85, Tolerance: 1e-6}
+
+// GraphApps returns the names of the jobs on a graph that end by themselves.
+func GraphApps() []string {
+	return []string{appColoring, "matching", "components", appSSSP, "communities", "pagerank"}
+}
 
 // A Trial is all that decides a measurement. Suites that ask for equal Trials share the runs.
 type Trial struct {
@@ -58,13 +98,16 @@ type Trial struct {
 	Idle     time.Duration `json:"idle_ns,omitempty"`
 	PutRatio float64       `json:"put_ratio,omitempty"`
 	Beta     float64       `json:"beta,omitempty"`
+	Skew     float64       `json:"skew,omitempty"`
+	// Limit, if set, is how long a run on a graph may take before it counts as unfinished.
+	Limit time.Duration `json:"limit_ns,omitempty"`
 	// Window, if set, makes the trial a soak: it runs once, and its usage is sampled.
 	Window time.Duration `json:"window_ns,omitempty"`
 }
 
 func (t Trial) on(s System) Trial {
 	if t.System = s; s.isPeer() {
-		t.Mode = ""
+		t.Mode, t.Processes = "", 0
 	}
 	return t
 }
@@ -114,6 +157,9 @@ func (t Trial) setting() string {
 	if t.Beta > 0 {
 		parts = append(parts, fmt.Sprintf("β=%v", t.Beta))
 	}
+	if t.App == appBank {
+		parts = append(parts, fmt.Sprint("skew ", t.Skew))
+	}
 	if t.Idle > 0 {
 		parts = append(parts, fmt.Sprintf("%v idle a task", t.Idle))
 	}
@@ -130,7 +176,7 @@ func (t Trial) LoadGraph(ctx context.Context) (*graph.Graph, error) {
 	const maxClique = 2000
 	size, isClique := strings.CutPrefix(t.Graph, "clique:")
 	if !isClique {
-		return graph.Load(ctx, t.Graph, graph.Options{Seed: t.Seed})
+		return graph.Load(ctx, t.Graph, graph.Options{Seed: t.Seed, Weighted: t.App == appSSSP})
 	}
 	n, err := strconv.Atoi(size)
 	if err != nil || n < 2 || n > maxClique {
@@ -153,8 +199,13 @@ type Sample struct {
 	Seconds    float64          `json:"elapsed_seconds"`
 	Detection  workload.Latency `json:"detection_ms,omitzero"`
 	Recovery   workload.Latency `json:"recovery_ms,omitzero"`
-	PeakRSS    float64          `json:"peak_rss_mib,omitempty"`
-	Usage      []Usage          `json:"usage,omitempty"`
+	Latency    workload.Latency `json:"latency_ms,omitzero"`
+	// An Unfinished run was stopped at its Limit, and has only Seconds.
+	Unfinished bool `json:"unfinished,omitempty"`
+	// CPUSeconds is that of all the processes, from their start to their end.
+	CPUSeconds float64 `json:"cpu_seconds,omitempty"`
+	PeakRSS    float64 `json:"peak_rss_mib,omitempty"`
+	Usage      []Usage `json:"usage,omitempty"`
 	// ReadMS is how long one read of a peer took from each region, through the delay proxies.
 	ReadMS []float64 `json:"read_ms,omitempty"`
 }

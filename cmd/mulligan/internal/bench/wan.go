@@ -6,10 +6,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -101,36 +104,77 @@ func (d *Deployment) Close() error {
 
 // measureProcesses runs t as a user would, on a new cluster with a process for each server.
 // `mulligan run` verifies the result, and fails if it is wrong.
-func measureProcesses(ctx context.Context, mulligan string, t Trial) (_ Sample, err error) {
+func measureProcesses(ctx context.Context, mulligan string, t Trial) (sum Sample, err error) {
 	network, err := kv.LoadNetwork(t.Network)
 	if err != nil {
 		return Sample{}, err
 	}
+	processes := max(t.Processes, 1)
+	args, err := t.arguments(ctx, processes)
+	if err != nil {
+		return Sample{}, err
+	}
+	before := childrenCPU()
 	d, err := Deploy(ctx, mulligan, network, t.Nodes)
 	if err != nil {
 		return Sample{}, err
 	}
-	defer func() { err = errors.Join(err, d.Close()) }()
+	defer func() {
+		err = errors.Join(err, d.Close())
+		sum.CPUSeconds = (childrenCPU() - before).Seconds()
+	}()
 
-	processes := max(t.Processes, 1)
 	samples := make([]Sample, processes)
 	jobs, fail := context.WithCancelCause(d.ctx)
 	defer fail(nil)
 	var running sync.WaitGroup
 	for i := range processes {
+		seed := t.Seed
+		if t.App == appBank { // or all would draw the same customers
+			seed += uint64(i)
+		}
+		own := []string{"--cluster", d.File((t.Region + i) % d.regions), "--clients", strconv.Itoa((t.Clients + i) / processes), "--seed", fmt.Sprint(seed)}
 		running.Go(func() {
 			var err error
-			if samples[i], err = sampleFrom(Command(jobs, mulligan, "run", t.App, t.Graph, "--cluster", d.File((t.Region+i)%d.regions), "--json",
-				"--mode", string(t.Mode), "--processes", strconv.Itoa(processes), "--clients", strconv.Itoa((t.Clients+i)/processes),
-				"--seed", fmt.Sprint(t.Seed), "-r", strconv.Itoa(max(t.R, 1)), "-w", strconv.Itoa(max(t.W, 1)))); err != nil {
+			if samples[i], err = sampleFrom(Command(jobs, mulligan, slices.Concat(args, own)...)); err != nil {
 				fail(err)
 			}
 		})
 	}
 	running.Wait()
-	sum := samples[0]
-	for _, s := range samples[1:] { // they begin together
+	if err := context.Cause(jobs); err != nil && strings.Contains(err.Error(), "--timeout") {
+		return Sample{Seconds: t.Limit.Seconds(), Unfinished: true}, nil
+	}
+	for _, s := range samples { // they begin together
 		sum.Tasks, sum.Attempts, sum.Violations, sum.Seconds = sum.Tasks+s.Tasks, sum.Attempts+s.Attempts, sum.Violations+s.Violations, max(sum.Seconds, s.Seconds)
+		sum.Latency.P50, sum.Latency.P99 = max(sum.Latency.P50, s.Latency.P50), max(sum.Latency.P99, s.Latency.P99)
 	}
 	return sum, context.Cause(jobs)
+}
+
+// arguments returns those of `mulligan run` that all its processes share.
+func (t Trial) arguments(ctx context.Context, processes int) ([]string, error) {
+	if t.App == appBank {
+		return []string{"run", appBank, "--json", "--accounts", strconv.Itoa(Accounts), "--duration", t.Duration.String(), "--skew", fmt.Sprint(t.Skew)}, nil
+	}
+	args := []string{"run", t.App, t.Graph, "--json", "--mode", string(t.Mode), "--processes", strconv.Itoa(processes), "-r", strconv.Itoa(max(t.R, 1)), "-w", strconv.Itoa(max(t.W, 1))}
+	if t.Limit > 0 {
+		const starting = 2 * time.Second // which a run's time leaves out
+		args = append(args, "--timeout", (t.Limit + starting).String())
+	}
+	if t.App != appSSSP {
+		return args, nil
+	}
+	g, err := t.LoadGraph(ctx)
+	if err != nil || g.Vertices() == 0 {
+		return args, err
+	}
+	return append(args, "--source="+g.Name(0)), nil
+}
+
+// childrenCPU counts the children that have ended.
+func childrenCPU() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_CHILDREN, &usage) // it fails only for a bad argument
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

@@ -136,33 +136,39 @@ func leadFromFirst(ctx context.Context, members []*embed.Etcd) error {
 
 type etcdClient struct{ *clientv3.Client }
 
-// update is Serializable, which is all that colouring needs, and which brings fresh values
-// back with a failed commit.
-func (c etcdClient) update(ctx context.Context, key string, reads []string, f func([]string) string) error {
-	_, err := concurrency.NewSTM(c.Client, func(stm concurrency.STM) error {
-		values := make([]string, len(reads))
-		for i, read := range reads {
-			values[i] = stm.Get(read)
+// update is Serializable, which brings fresh values back with a failed commit.
+func (c etcdClient) update(ctx context.Context, p program, s step) (done outcome, err error) {
+	keys := names(s.keys)
+	_, err = concurrency.NewSTM(c.Client, func(stm concurrency.STM) error {
+		old := make([]float64, len(keys))
+		for i, key := range keys {
+			old[i] = parse(stm.Get(key))
 		}
-		stm.Put(key, f(values))
+		done.attempts, done.values = done.attempts+1, slices.Clone(old)
+		done.wake = p.run(done.values, s.args)
+		changed, values := s.changes(old, done.values)
+		for i, key := range names(changed) {
+			stm.Put(key, format(values[i]))
+		}
 		return nil
-	}, concurrency.WithAbortContext(ctx), concurrency.WithIsolation(concurrency.Serializable), concurrency.WithPrefetch(reads...))
-	return err
+	}, concurrency.WithAbortContext(ctx), concurrency.WithIsolation(concurrency.Serializable), concurrency.WithPrefetch(keys...))
+	return done, err
 }
 
-func (c etcdClient) read(ctx context.Context, keys []string) ([]string, error) {
+func (c etcdClient) read(ctx context.Context, keys []int) ([]float64, error) {
 	gets := make([]clientv3.Op, len(keys))
-	for i, key := range keys {
+	for i, key := range names(keys) {
 		gets[i] = clientv3.OpGet(key)
 	}
 	reply, err := c.Txn(ctx).Then(gets...).Commit()
 	if err != nil {
 		return nil, err
 	}
-	values := make([]string, len(keys))
+	values := make([]float64, len(keys))
 	for i, response := range reply.Responses {
+		values[i] = absent
 		if found := response.GetResponseRange().Kvs; len(found) > 0 {
-			values[i] = string(found[0].Value)
+			values[i] = parse(string(found[0].Value))
 		}
 	}
 	return values, nil

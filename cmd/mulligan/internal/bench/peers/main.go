@@ -1,24 +1,24 @@
-// Peers takes one run of graph colouring on etcd or Redis, for `mulligan bench`. It reads a
+// Peers takes one run of an app on etcd, Redis, PostgreSQL or one thread, for `mulligan bench`. It reads a
 // trial as JSON and prints a sample. It is a program of its own to keep the etcd server and
-// the Redis driver out of the mulligan binary.
+// the drivers out of the mulligan binary.
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"os"
+	"os/exec"
 	"os/signal"
 	"slices"
-	"strconv"
 	"sync"
-	"sync/atomic"
 	"syscall"
-	"time"
 
-	"github.com/mulligan-kv/mulligan/apps/coloring"
+	"golang.org/x/sync/errgroup"
+
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 func main() {
@@ -31,24 +31,20 @@ func main() {
 	}
 }
 
-// A client has a connection of its own to a store. An absent value is "".
-type client interface {
-	// update sets key to f of the values of reads, atomically. It calls f once for each attempt.
-	update(ctx context.Context, key string, reads []string, f func(values []string) string) error
-	read(ctx context.Context, keys []string) ([]string, error)
-}
-
-// A dialer returns a new client in a region.
-type dialer func(region int) (client, error)
-
 // A rig is what a run sets up, and takes down in reverse order.
 type rig struct {
 	dir     string
 	network kv.Network
-	undo    []func()
+
+	mu   sync.Mutex
+	undo []func()
 }
 
-func (r *rig) atEnd(f func()) { r.undo = append(r.undo, f) }
+func (r *rig) atEnd(f func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.undo = append(r.undo, f)
+}
 
 func (r *rig) close() {
 	for _, f := range slices.Backward(r.undo) {
@@ -57,8 +53,66 @@ func (r *rig) close() {
 	os.RemoveAll(r.dir)
 }
 
-func measure(ctx context.Context, t bench.Trial) (s bench.Sample, err error) {
+// serve runs a server until the rig closes.
+func (r *rig) serve(ctx context.Context, command func(context.Context) (*exec.Cmd, error)) error {
+	ctx, stop := context.WithCancel(ctx)
+	server, err := command(ctx)
+	if err == nil {
+		err = server.Start()
+	}
+	if err != nil {
+		stop()
+		return err
+	}
+	r.atEnd(func() {
+		stop()
+		_ = server.Wait() // reports only that it was stopped
+	})
+	return nil
+}
+
+// A task is what a trial has the clients do, on the keys below a number.
+type task struct {
+	program
+	keys, widest int // in all, and in one step
+	run          func(context.Context, []client) (bench.Sample, error)
+	check        func(values []float64) error
+}
+
+func taskOf(ctx context.Context, t bench.Trial) (task, error) {
+	if t.App == "bank" {
+		run := func(ctx context.Context, clients []client) (bench.Sample, error) { return runBank(ctx, t, clients) }
+		return task{teller, 2*bench.Accounts + t.Clients, 3, run, checkBooks}, nil
+	}
 	g, err := t.LoadGraph(ctx)
+	if err != nil {
+		return task{}, err
+	}
+	job, err := newGraphJob(t.App, g)
+	run := func(ctx context.Context, clients []client) (bench.Sample, error) { return job.runOn(ctx, g, clients) }
+	return task{job.program, g.Vertices(), 1 + g.Stats().MaxDegree, run, job.check}, err
+}
+
+func (r *rig) start(ctx context.Context, t bench.Trial, work task) (dialer, error) {
+	switch t.System {
+	case bench.Etcd:
+		return r.startEtcd(ctx, work.widest)
+	case bench.Redis:
+		return r.startRedis(ctx, "")
+	case bench.Lua:
+		return r.startRedis(ctx, work.lua)
+	case bench.Postgres:
+		return r.startPostgres(ctx, work.keys, t.Clients)
+	case bench.Memory:
+		m := memory(slices.Repeat([]float64{absent}, work.keys))
+		return func(int) (client, error) { return m, nil }, nil
+	default:
+		return nil, fmt.Errorf("there is no peer %q", t.System)
+	}
+}
+
+func measure(ctx context.Context, t bench.Trial) (s bench.Sample, err error) {
+	work, err := taskOf(ctx, t)
 	if err != nil {
 		return s, err
 	}
@@ -70,115 +124,60 @@ func measure(ctx context.Context, t bench.Trial) (s bench.Sample, err error) {
 		return s, err
 	}
 	defer r.close()
-	var dial dialer
-	switch t.System {
-	case bench.Etcd:
-		dial, err = r.startEtcd(ctx, g.Stats().MaxDegree)
-	case bench.Redis:
-		dial, err = r.startRedis(ctx)
-	default:
-		err = fmt.Errorf("there is no peer %q", t.System)
-	}
+	dial, err := r.start(ctx, t, work)
 	if err != nil {
 		return s, err
 	}
 	clients := make([]client, t.Clients)
+	var dialling errgroup.Group
+	dialling.SetLimit(256)
 	for i := range clients {
 		// The regions are those of Mulligan's clients. The read connects before the clock starts.
-		if clients[i], err = dial(i * kv.Regions / t.Clients); err == nil {
-			_, err = clients[i].read(ctx, probeKeys)
-		}
-		if err != nil {
-			return s, err
-		}
+		dialling.Go(func() (err error) {
+			if clients[i], err = dial(i * kv.Regions / t.Clients); err == nil {
+				_, err = clients[i].read(ctx, probeKeys)
+			}
+			return err
+		})
 	}
-	job := coloring.Job(g)
-	if s, err = run(ctx, job, clients); err != nil {
+	if err := dialling.Wait(); err != nil {
 		return s, err
 	}
-	colors, err := readColors(ctx, job, clients[0])
-	if err != nil {
+	limited, cancel := context.WithTimeout(ctx, cmp.Or(t.Limit, math.MaxInt64))
+	defer cancel()
+	if s, err = work.run(limited, clients); err != nil && limited.Err() != nil && ctx.Err() == nil && t.App != "bank" {
+		return bench.Sample{Seconds: t.Limit.Seconds(), Unfinished: true}, nil
+	} else if err != nil {
 		return s, err
 	}
-	if err := colors.Check(g); err != nil {
+	if err := verify(ctx, work, clients[0]); err != nil {
 		return s, fmt.Errorf("the result is wrong: %w", err)
 	}
-	s.ReadMS, err = timeReads(ctx, dial)
+	if t.System != bench.Memory {
+		s.ReadMS, err = timeReads(ctx, dial)
+	}
 	return s, err
 }
 
-var probeKeys = []string{"probe"}
+var probeKeys = []int{0}
 
-// run takes the keys and the placement from Mulligan's own job, so that both do the same work.
-func run(ctx context.Context, job runtime.Job, clients []client) (bench.Sample, error) {
-	shares := make([][]int, len(clients))
-	for task := range job.Tasks {
-		i := job.Place(task, len(clients))
-		shares[i] = append(shares[i], task)
-	}
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	var attempts atomic.Int64
-	attempt := func(neighbors []string) string {
-		attempts.Add(1)
-		return smallestFree(neighbors)
-	}
-	var working sync.WaitGroup
-	began := time.Now()
-	for i, c := range clients {
-		working.Go(func() {
-			for _, task := range shares[i] {
-				keys := job.Keys(task)
-				if err := c.update(ctx, keys.Writes[0], keys.Reads, attempt); err != nil {
-					fail(err)
-					return
-				}
-			}
-		})
-	}
-	working.Wait()
-	return bench.Sample{Tasks: job.Tasks, Attempts: int(attempts.Load()), Seconds: time.Since(began).Seconds()}, context.Cause(ctx)
-}
+// readBatch is the most keys in one read.
+const readBatch = 16384
 
-func parseColor(value string) int {
-	if value == "" {
-		return coloring.None
-	}
-	color, err := strconv.Atoi(value)
-	if err != nil || color < 0 {
-		return coloring.None
-	}
-	return color
-}
-
-func smallestFree(neighbors []string) string {
-	taken := make([]bool, len(neighbors)+1)
-	for _, value := range neighbors {
-		if color := parseColor(value); color != coloring.None && color < len(taken) {
-			taken[color] = true
+func verify(ctx context.Context, work task, c client) error {
+	var values []float64
+	for len(values) < work.keys {
+		keys := make([]int, min(readBatch, work.keys-len(values)))
+		for i := range keys {
+			keys[i] = len(values) + i
 		}
-	}
-	return strconv.Itoa(slices.Index(taken, false))
-}
-
-// readBatch is the most keys in one read, and etcd's default limit on a transaction.
-const readBatch = 128
-
-func readColors(ctx context.Context, job runtime.Job, c client) (colors coloring.Colors, err error) {
-	keys := make([]string, job.Tasks)
-	for task := range keys {
-		keys[task] = job.Keys(task).Writes[0]
-	}
-	for batch := range slices.Chunk(keys, readBatch) {
-		values, err := c.read(ctx, batch)
+		more, err := c.read(ctx, keys)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		for _, value := range values {
-			colors = append(colors, parseColor(value))
-		}
+		values = append(values, more...)
 	}
-	return colors, nil
+	return work.check(values)
 }
 
 // timeReads shows what delays the proxies really add.

@@ -3,97 +3,176 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
+	"os/exec"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/kv"
 )
 
-// startRedis starts one server in region 0, with no persistence.
-func (r *rig) startRedis(ctx context.Context) (dialer, error) {
-	port, err := bench.FreePorts(1)
+// startRedis starts a primary in region 0, with no persistence. If the network has delays, each other region has a replica, and
+// a write waits for one of them. A script, if there is one, is loaded and runs each task.
+func (r *rig) startRedis(ctx context.Context, script string) (dialer, error) {
+	port, err := bench.FreePorts(kv.Regions)
 	if err != nil {
 		return nil, err
 	}
-	ctx, stop := context.WithCancel(ctx)
-	r.atEnd(stop)
-	server := bench.Command(ctx, "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(port), "--save", "", "--appendonly", "no", "--dir", r.dir)
-	if err := server.Start(); err != nil {
-		return nil, err
+	replicas := kv.Regions - 1
+	if r.network == (kv.Network{}) {
+		replicas = 0
 	}
-	r.atEnd(func() {
-		stop()
-		_ = server.Wait() // reports only that it was stopped
-	})
-	if err := bench.Await(ctx, func() error {
-		conn, err := net.Dial("tcp", bench.Loopback(port))
-		if err != nil {
-			return err
+	for region := range 1 + replicas {
+		args := []string{"--bind", "127.0.0.1", "--port", strconv.Itoa(port + region), "--save", "", "--appendonly", "no", "--dir", r.dir, "--dbfilename", fmt.Sprint(region, ".rdb"), "--repl-diskless-sync-delay", "0"}
+		if region > 0 {
+			primary, err := r.route(region, 0, bench.Loopback(port))
+			if err != nil {
+				return nil, err
+			}
+			host, proxied, _ := net.SplitHostPort(primary)
+			args = append(args, "--replicaof", host, proxied)
 		}
-		return conn.Close()
-	}); err != nil {
-		return nil, err
-	}
-	return func(region int) (client, error) {
-		address, err := r.route(region, 0, bench.Loopback(port))
-		if err != nil {
+		if err := r.serve(ctx, func(ctx context.Context) (*exec.Cmd, error) { return bench.Command(ctx, "redis-server", args...), nil }); err != nil {
 			return nil, err
 		}
+	}
+	connect := func(address string) *redis.Conn {
 		// A WATCH belongs to its connection, so a retry on a new one would commit unguarded.
-		pool := redis.NewClient(&redis.Options{Addr: address, Protocol: 2, PoolSize: 1, MaxRetries: -1, ReadTimeout: time.Minute})
+		pool := redis.NewClient(&redis.Options{Addr: address, Protocol: 2, PoolSize: 1, MaxRetries: -1, ReadTimeout: time.Minute, DisableIdentity: true})
 		conn := pool.Conn()
 		r.atEnd(func() {
 			conn.Close()
 			pool.Close()
 		})
-		return redisClient{conn}, nil
-	}, nil
-}
-
-type redisClient struct{ conn *redis.Conn }
-
-// update takes two round trips an attempt. The driver's own Watch would take four.
-func (c redisClient) update(ctx context.Context, key string, reads []string, f func([]string) string) error {
-	for {
-		values, err := c.watch(ctx, reads)
+		return conn
+	}
+	template := redisClient{waits: replicas > 0}
+	err = bench.Await(ctx, func() error {
+		conn, err := net.Dial("tcp", bench.Loopback(port))
 		if err != nil {
 			return err
 		}
-		commit := c.conn.TxPipeline()
-		commit.Set(ctx, key, f(values), 0)
-		if _, err := commit.Exec(ctx); !errors.Is(err, redis.TxFailedErr) {
-			return err
+		conn.Close()
+		admin := connect(bench.Loopback(port))
+		if script != "" {
+			template.script = admin.ScriptLoad(ctx, strings.Replace(frame, "BODY", script, 1)).Val()
+		}
+		if admin.Set(ctx, "ready", 1, 0).Err() != nil || int(admin.Wait(ctx, replicas, time.Second).Val()) < replicas {
+			return errors.New("redis is not ready")
+		}
+		return nil
+	})
+	if err == nil && script != "" && template.script == "" {
+		err = errors.New("redis has refused the script")
+	}
+	return func(region int) (client, error) {
+		address, err := r.route(region, 0, bench.Loopback(port))
+		c := template
+		c.conn = connect(address)
+		return c, err
+	}, err
+}
+
+// frame reads the keys, runs a program's Lua, and writes what has changed. It returns the vertex's value, and each place to wake with its value.
+const frame = `
+local n, v, old, a, wake = #KEYS, {}, {}, {}, {}
+for from = 1, n, 1000 do
+  for i, text in ipairs(redis.call('MGET', unpack(KEYS, from, math.min(n, from + 999)))) do
+    v[from + i - 1] = text and tonumber(text)
+    old[from + i - 1] = v[from + i - 1]
+  end
+end
+for i = 1, #ARGV do a[i] = tonumber(ARGV[i]) end
+BODY
+for i = 1, n do if v[i] ~= old[i] then redis.call('SET', KEYS[i], v[i]) end end
+local reply = {tostring(v[1])}
+for _, i in ipairs(wake) do reply[#reply+1] = tostring(i - 1); reply[#reply+1] = tostring(v[i]) end
+return reply`
+
+type redisClient struct {
+	conn   *redis.Conn
+	script string // its digest
+	waits  bool
+}
+
+func (c redisClient) update(ctx context.Context, p program, s step) (done outcome, err error) {
+	if c.script != "" {
+		return c.evaluate(ctx, s)
+	}
+	// An attempt takes two round trips, and the replica's. The driver's own Watch would take four.
+	for {
+		done.attempts++
+		keys, pipe := names(s.keys), c.conn.Pipeline()
+		watch := append(make([]any, 0, 1+len(keys)), "watch")
+		for _, key := range keys {
+			watch = append(watch, key)
+		}
+		pipe.Do(ctx, watch...)
+		found := pipe.MGet(ctx, keys...)
+		if _, err := pipe.Exec(ctx); err != nil {
+			return done, err
+		}
+		old := numbers(found.Val())
+		done.values = slices.Clone(old)
+		done.wake = p.run(done.values, s.args)
+		changed, values := s.changes(old, done.values)
+		pipe.Do(ctx, "multi")
+		for i, key := range names(changed) {
+			pipe.Do(ctx, "set", key, format(values[i]))
+		}
+		commit := pipe.Do(ctx, "exec")
+		if err := c.finish(ctx, pipe); !errors.Is(commit.Err(), redis.Nil) {
+			return done, err
 		}
 	}
 }
 
-func (c redisClient) watch(ctx context.Context, keys []string) ([]string, error) {
-	if len(keys) == 0 {
-		return nil, nil
-	}
-	watch := append(make([]any, 0, 1+len(keys)), "watch")
-	for _, key := range keys {
-		watch = append(watch, key)
+func (c redisClient) evaluate(ctx context.Context, s step) (outcome, error) {
+	args := make([]any, len(s.args))
+	for i, a := range s.args {
+		args[i] = format(a)
 	}
 	pipe := c.conn.Pipeline()
-	pipe.Do(ctx, watch...)
-	values := pipe.MGet(ctx, keys...)
+	reply := pipe.EvalSha(ctx, c.script, names(s.keys), args...)
+	if err := c.finish(ctx, pipe); err != nil {
+		return outcome{}, err
+	}
+	parts, err := reply.Slice()
+	if err != nil {
+		return outcome{}, err
+	}
+	done, found := outcome{attempts: 1, values: make([]float64, len(s.keys))}, numbers(parts)
+	done.values[0] = found[0]
+	for i := 1; i < len(found); i += 2 {
+		done.wake, done.values[int(found[i])] = append(done.wake, int(found[i])), found[i+1]
+	}
+	return done, nil
+}
+
+func (c redisClient) finish(ctx context.Context, pipe redis.Pipeliner) error {
+	if c.waits {
+		pipe.Do(ctx, "wait", 1, 0)
+	}
 	_, err := pipe.Exec(ctx)
-	return texts(values.Val()), err
+	return err
 }
 
-func (c redisClient) read(ctx context.Context, keys []string) ([]string, error) {
-	values, err := c.conn.MGet(ctx, keys...).Result()
-	return texts(values), err
+func (c redisClient) read(ctx context.Context, keys []int) ([]float64, error) {
+	values, err := c.conn.MGet(ctx, names(keys)...).Result()
+	return numbers(values), err
 }
 
-func texts(replies []any) []string {
-	values := make([]string, len(replies))
+func numbers(replies []any) []float64 {
+	values := make([]float64, len(replies))
 	for i, reply := range replies {
-		values[i], _ = reply.(string)
+		text, _ := reply.(string)
+		values[i] = parse(text)
 	}
 	return values
 }
