@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/klauspost/compress/s2"
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/mem"
 
@@ -14,7 +15,7 @@ import (
 
 // A frame is one gRPC message. After the hello, in the primitives of package codec:
 //
-//	frame    = envelope...
+//	frame    = envelope... | 0xFF (those, as a block of S2)
 //	envelope = address address section(kind message)
 //	address  = role region id
 type frame []byte
@@ -61,6 +62,35 @@ func (f frame) open(formats wire.Formats, sender, receiver Peer, nodes int, visi
 		visit(envelope{from, to, m}, len(body))
 	}
 	return nil
+}
+
+const packedMark = 0xFF // which is no role
+
+// pack returns f compressed into room, or else f.
+func (f frame) pack(room *frame) frame {
+	const least = 4 << 10
+	if len(f) < least {
+		return f
+	}
+	*room = slices.Grow(room.emptied(), 1+s2.MaxEncodedLen(len(f)))[:1]
+	(*room)[0] = packedMark
+	if n := 1 + len(s2.Encode((*room)[1:cap(*room)], f)); n < len(f) {
+		return (*room)[:n]
+	}
+	return f
+}
+
+// unpack is the inverse of pack.
+func (f frame) unpack(room *frame) (_ frame, err error) {
+	if len(f) == 0 || f[0] != packedMark {
+		return f, nil
+	}
+	if n, err := s2.DecodedLen(f[1:]); err != nil || n > maxFrame {
+		return nil, fmt.Errorf("a packed frame is damaged, or has more than %d bytes", maxFrame)
+	}
+	spare := room.emptied()
+	*room, err = s2.Decode(spare[:cap(spare)], f[1:])
+	return *room, err
 }
 
 // emptied returns f for reuse, unless that would pin the room of a rare large frame.

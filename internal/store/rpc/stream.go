@@ -92,7 +92,7 @@ func (s *stream) enqueue(formats wire.Formats, e envelope) (fits bool) {
 
 // write sends frames until the pipe fails, or ctx ends and the queue has been sent once more.
 func (s *stream) write(ctx context.Context) error {
-	var f frame
+	var f, room frame
 	for last := false; !last; {
 		select {
 		case <-s.wake:
@@ -103,11 +103,16 @@ func (s *stream) write(ctx context.Context) error {
 		}
 		s.mu.Lock()
 		f, s.queue = s.queue, f.emptied()
+		far := s.trip >= farPeer
 		s.mu.Unlock()
 		if len(f) == 0 {
 			continue
 		}
-		if err := s.SendMsg(&f); err != nil {
+		out := f
+		if far { // where TCP takes a round trip to double what it sends
+			out = f.pack(&room)
+		}
+		if err := s.SendMsg(&out); err != nil {
 			return err
 		}
 	}
@@ -116,7 +121,7 @@ func (s *stream) write(ctx context.Context) error {
 
 // read delivers what comes on s, until the pipe fails or the peer sends something impossible.
 func (n *Net) read(s *stream) error {
-	var f frame
+	var f, room frame
 	ctx := s.Context()
 	deliver := func(e envelope, size int) {
 		s.overhear(e.msg)
@@ -126,7 +131,11 @@ func (n *Net) read(s *stream) error {
 		if err := s.RecvMsg(&f); err != nil {
 			return err
 		}
-		if err := f.open(*n.formats.Load(), s.peer, n.cfg.Self, len(n.cfg.Nodes), deliver); err != nil {
+		in, err := f.unpack(&room)
+		if err == nil {
+			err = in.open(*n.formats.Load(), s.peer, n.cfg.Self, len(n.cfg.Nodes), deliver)
+		}
+		if err != nil {
 			n.cfg.Logger.Warn("closing a stream for a bad frame", "peer", s.peer.String(), "error", err)
 			return status.Error(codes.InvalidArgument, err.Error())
 		}

@@ -89,7 +89,7 @@ for from = 1, n, 1000 do
   end
 end
 for i = 1, #ARGV do a[i] = tonumber(ARGV[i]) end
-BODY
+do BODY end
 for i = 1, n do if v[i] ~= old[i] then redis.call('SET', KEYS[i], v[i]) end end
 local reply = {tostring(v[1])}
 for _, i in ipairs(wake) do reply[#reply+1] = tostring(i - 1); reply[#reply+1] = tostring(v[i]) end
