@@ -210,7 +210,11 @@ func Selective(h *History) error {
 	involved, deleted, m := map[Client]bool{}, map[string]bool{}, h.newModel()
 	// One absence looks like another, so a read of a key that was ever deleted may
 	// have been stale without showing it.
-	suspect := func(r Access) bool { return r.Value != m.values[r.Key] || r.Value == Absent && deleted[r.Key] }
+	// And a write that went with a failed process may have stood, and been missed, until then.
+	revoked := map[string]bool{}
+	suspect := func(r Access) bool {
+		return r.Value != m.values[r.Key] || r.Value == Absent && deleted[r.Key] || revoked[r.Key]
+	}
 	for _, a := range h.inOrder(FateCommitted, FateUndone) {
 		switch {
 		case a.Fate == FateCommitted:
@@ -222,8 +226,10 @@ func Selective(h *History) error {
 		default:
 			involved[a.Client] = true
 		}
+		went := h.Jobs[a.Task.Job].Troubled || slices.ContainsFunc(a.Reads, func(r Access) bool { return revoked[r.Key] })
 		for _, w := range a.Writes {
 			deleted[w.Key] = deleted[w.Key] || w.Value == Absent
+			revoked[w.Key] = a.Fate == FateUndone && (went || revoked[w.Key])
 		}
 	}
 	for _, a := range h.inOrder(FateAbandoned) {
