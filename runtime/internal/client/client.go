@@ -134,6 +134,9 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 		role:    role{taker: protocol.Nobody},
 	}
 	c.quickest, c.moved = time.Hour, time.Now()
+	if r.moves() && id != hub {
+		c.reach = firstReach
+	}
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
 	c.session = r.fabric.Connect(quorum.Config{Region: region, Persistent: true}, c.handle)

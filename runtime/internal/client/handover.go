@@ -19,7 +19,9 @@ import (
 // client made of them is undone too.
 
 const (
-	hub          = 0
+	hub = 0
+	// The others begin with this reach, since all that they do before the first verdict may be for nothing.
+	firstReach   = 128
 	maxHandedOut = 1 << 16 // in one handover
 	// A backlog that takes no longer than this, or than two decisions, is not worth sharing.
 	shortBacklog = 50 * time.Millisecond
