@@ -96,7 +96,7 @@ func (s story) why() {
 	for _, v := range s.causes[:min(len(s.causes), shown)] {
 		culprit, stamp := "An attempt", v.TViolate
 		if a, ok := blamedAttempt(s.Rollback, v); ok {
-			culprit, stamp = fmt.Sprintf("In task %d, client %d", a.Task, a.Client), a.Stamp
+			culprit, stamp = fmt.Sprintf("In task %s, client %d", taskName(a.Task), a.Client), a.Stamp
 		}
 		if v.Witness.Stale != nil {
 			s.staleRead(culprit, stamp, v.Witness.Stale)
@@ -178,7 +178,7 @@ func (s story) who() {
 		if strings.HasPrefix(d.Read.Key, wire.Reserved) {
 			read = "(the task before it)"
 		}
-		return []string{strconv.Itoa(d.Client), strconv.Itoa(d.Task), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
+		return []string{strconv.Itoa(d.Client), taskName(d.Task), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
 	})
 }
 
@@ -253,4 +253,11 @@ func excerpt(value []byte) string {
 	default:
 		return text.Printable(s)
 	}
+}
+
+func taskName(task int) string {
+	if task < 0 {
+		return "(handover)"
+	}
+	return strconv.Itoa(task)
 }
