@@ -91,6 +91,7 @@ func TestManualsCodeIsQuotedFromExamples(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	link, code := regexp.MustCompile(`\]\(([^)#:]+)[)#]`), regexp.MustCompile("(?s)```.*?```")
 	for path, page := range pages(t) {
 		for _, block := range blocks(page, "go") {
 			for part := range strings.SplitSeq(block, "// …") {
@@ -99,7 +100,7 @@ func TestManualsCodeIsQuotedFromExamples(t *testing.T) {
 				}
 			}
 		}
-		for _, m := range regexp.MustCompile(`\]\(([^)#:]+)[)#]`).FindAllStringSubmatch(page, -1) {
+		for _, m := range link.FindAllStringSubmatch(code.ReplaceAllString(page, ""), -1) {
 			if _, err := os.Stat(filepath.Join(filepath.Dir(path), m[1])); err != nil {
 				t.Errorf("%s links to %s", path, m[1])
 			}
