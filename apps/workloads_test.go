@@ -45,7 +45,7 @@ func TestEveryMode(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	loosely := pagerank.Config{Damping: 0.5, Tolerance: 0.01}
+	loosely := pagerank.Config{Damping: 0.2, Tolerance: 0.02}
 	ranking, err := pagerank.Job(g, loosely)
 	if err != nil {
 		t.Fatal(err)

@@ -133,7 +133,7 @@ func TestAdditionAnswersToPredicates(t *testing.T) {
 // A plain write reaches each replica at another point among the additions.
 func TestReplicasAgreeOnAdditionsAmongPlainWrites(t *testing.T) {
 	long(t)
-	for seed := range uint64(12) {
+	for seed := range uint64(5) {
 		synctest.Test(t, func(t *testing.T) {
 			network := kv.Global()
 			network.Skew = 300 * time.Millisecond

@@ -58,6 +58,11 @@ func TestManualsCommandsRun(t *testing.T) {
 				lines = append(lines, fmt.Sprintf("run coloring grid:2 --network %d.toml", i))
 			}
 			for _, line := range lines {
+				if strings.Contains(line, "$T") {
+					story, err := exec.Command("mulligan", "rollback", "show", "1", "--data", filepath.Join(dir, "run1")).Output()
+					c.check(err)
+					line = strings.ReplaceAll(line, "$T", string(regexp.MustCompile(`T_violate +(\S+)`).FindSubmatch(story)[1]))
+				}
 				cmd := exec.CommandContext(t.Context(), "mulligan", strings.Fields(line)...)
 				switch cmd.Dir = dir; {
 				case strings.HasPrefix(line, "bench"):
