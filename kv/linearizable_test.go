@@ -83,6 +83,9 @@ func recordRegister(t *testing.T, seed uint64, nodes, r, w int) (history []porcu
 }
 
 func TestMajoritiesAreLinearizable(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	for seed := range uint64(24) {
 		q := [][3]int{{3, 2, 2}, {5, 2, 2}, {3, 2, 3}}[seed%3]
 		if history := recordRegister(t, seed, q[0], q[1], q[2]); len(history) < 60 || !porcupine.CheckOperations(register, history) {

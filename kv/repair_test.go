@@ -45,6 +45,9 @@ func heldByNode2(c *Cluster, key string) string {
 }
 
 func TestClientHandsOnWhatAReplicaMissed(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	withNodeCutOff(t, func(t *testing.T, c *Cluster, heal func()) {
 		client, _ := c.Client(ClientConfig{})
 		defer client.Close()

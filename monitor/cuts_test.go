@@ -241,6 +241,9 @@ func (e *execution) drifts(cut counts, entered hlc.Time) bool {
 
 // Run with -v for the share of false alarms.
 func TestCutsAgreeWithEveryCut(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	for _, c := range []struct {
 		replicas int
 		epsilon  time.Duration

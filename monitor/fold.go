@@ -13,14 +13,14 @@ type FoldedRead struct {
 }
 
 // CheckFolds returns the violation that a commits unless each such value came from just the surviving writes, or nil.
-// It holds for an attempt that has been admitted, too. Its cost follows the writes since each read's Since.
+// Its cost follows the writes since each read's Since.
 func (m *Serial) CheckFolds(a *Attempt, reads []FoldedRead) *Violation {
 	for _, r := range reads {
 		serial, stale := retrolog.Fold{Since: r.Since}, StaleRead{Read: r.Read}
 		for _, w := range slices.Backward(m.walked) {
 			if !w.stamp.After(r.Since) {
 				break
-			} else if w.key != r.Key || !w.stamp.Before(a.Stamp) || m.Doomed(w.stamp) {
+			} else if w.key != r.Key {
 				continue
 			}
 			// The digest does not say which was missed. Another client's last is the likeliest.
@@ -31,6 +31,19 @@ func (m *Serial) CheckFolds(a *Attempt, reads []FoldedRead) *Violation {
 		if serial != r.Fold || m.Doomed(r.Since) {
 			stale.Undone = stale.Missed.IsZero()
 			return a.violation(&stale)
+		}
+	}
+	return nil
+}
+
+// RecheckFolds is [Serial.Recheck] for such reads.
+func (m *Serial) RecheckFolds(a *Attempt, reads []FoldedRead) *Violation {
+	for _, r := range reads {
+		revoked := func(w walked) bool {
+			return w.key == r.Key && w.stamp.After(r.Since) && w.stamp.Before(a.Stamp) && m.Doomed(w.stamp)
+		}
+		if m.Doomed(r.Since) || slices.ContainsFunc(m.walked, revoked) {
+			return a.violation(&StaleRead{Read: r.Read, Undone: true})
 		}
 	}
 	return nil

@@ -55,6 +55,7 @@ func wantWarnings(t *testing.T, c *Cluster, job Job, causes map[string]string) {
 }
 
 func TestOnlyPredicatesThatCannotMatchAreWarnedOf(t *testing.T) {
+	long(t)
 	negative := func(key string) monitor.Literal { return monitor.Compare(key, monitor.OpLess, 0) }
 	for _, strategy := range []Strategy{Selective, Global, Checkpoint, Restart, Off} {
 		t.Run(string(strategy), func(t *testing.T) {

@@ -1,15 +1,19 @@
 package runtime
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
@@ -161,6 +165,102 @@ func TestReplicasAgreeOnAdditionsAmongPlainWrites(t *testing.T) {
 				}
 			}
 			wantValue(t, c, "n", string(must(writer.Get(t.Context(), "n")).Value))
+		})
+	}
+}
+
+// A reader has been found fresh, and waits for the horizon behind a neighbour's write to another key. The write that it
+// read is final by the time that the neighbour is expelled.
+func TestExpulsionSparesReaderOfACommittedDelta(t *testing.T) {
+	for name, write := range map[string]func(*Tx){
+		"put": func(tx *Tx) { putInt(tx, "n", 1) },
+		"add": func(tx *Tx) { tx.Add("n", 1) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				n := newNeighbour(c)
+				var cut atomic.Bool
+				drop(c, func(from, to transport.Addr, m transport.Message) bool {
+					_, sends := n.addrs.Load(from)
+					_, hears := n.addrs.Load(to)
+					return (sends || hears) && n.frozen.Load() && m.Kind() != wire.KindHangup ||
+						sends && cut.Load() && to == transport.Node(2) && m.Kind() == wire.KindRequest
+				})
+				gate, ended := make(chan struct{}), make(chan struct{})
+				go func() {
+					defer close(ended)
+					ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+					defer cancel()
+					_, _ = n.Run(ctx, Job{Tasks: 1, Options: Options{Clients: 1}, Run: func(tx *Tx, _ int) error {
+						<-gate
+						putInt(tx, "theirs", 1)
+						return nil
+					}})
+				}()
+				time.Sleep(time.Second)
+				wantCount(t, c, 0)
+				cut.Store(true)
+
+				c.NewSession().Go(t.Context(), func(tx *Tx) error { write(tx); return nil })
+				time.Sleep(20 * time.Millisecond)
+				close(gate)
+				time.Sleep(20 * time.Millisecond)
+				time.AfterFunc(time.Second, n.freeze)
+				var seen []int
+				began := time.Now()
+				mustDo(t, c.Do(t.Context(), func(tx *Tx) error {
+					value, err := getInt(tx)
+					seen = append(seen, value)
+					return err
+				}))
+				if len(seen) != 1 {
+					t.Errorf("the reader's attempts saw %v in %v", seen, time.Since(began))
+					for _, r := range rollbacksOf(t, c) {
+						t.Logf("rollback for %s undid %v", r.Predicate, r.Undone)
+					}
+				}
+				n.frozen.Store(false)
+				cut.Store(false)
+				<-ended
+			})
+		})
+	}
+}
+
+// Node 2 is late with task 0's addition, and has task 1's. Task 2 reads a majority under its lock, and both answers have task 1's stamp.
+func TestSequentialJobWithDeltasIsNeverStale(t *testing.T) {
+	for name, add := range map[string]func(*Tx) error{"put": increment, "add": func(tx *Tx) error { tx.Add("n", 1); return nil }} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				script := newScript()
+				drop(c, func(from, to transport.Addr, m transport.Message) bool {
+					return clientIn(0, from) && to == transport.Node(2) && m.Kind() == wire.KindRequest && script.between(1.5, 6)
+				})
+				var seen []int
+				s := mustRun(t, c, Job{
+					Tasks: 3, First: []int{0}, Options: Options{Mode: Sequential, Clients: 3},
+					Place: func(task, _ int) int { return min(2*task, 2) },
+					Keys: func(task int) Keys {
+						if task == 2 {
+							return Keys{Reads: []string{"n"}}
+						}
+						return Keys{Reads: []string{"n"}, Writes: []string{"n"}}
+					},
+					Run: func(tx *Tx, task int) error {
+						if task == 2 {
+							n, err := getInt(tx)
+							seen = append(seen, n)
+							return err
+						}
+						script.until(2)
+						tx.Schedule(task + 1)
+						return add(tx)
+					},
+				})
+				if wantValue(t, c, "n", "2"); s.Violations != 0 {
+					t.Errorf("task 2 saw %v, and %+v", seen, s)
+				}
+			})
 		})
 	}
 }

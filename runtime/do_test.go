@@ -40,6 +40,7 @@ func warm(t *testing.T, c *Cluster) []*Cluster {
 }
 
 func TestDoTakesLittleMoreThanTheLongestRoundTrip(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		for region, site := range warm(t, c) {
 			var worst time.Duration

@@ -70,6 +70,7 @@ func TestEachStrategyGoesBackAsFarAsItSays(t *testing.T) {
 }
 
 func TestEachStrategyFinishesWhenEveryTaskConflicts(t *testing.T) {
+	long(t)
 	for _, strategy := range []Strategy{Global, Checkpoint, Restart} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			job := declared(counter(36))

@@ -46,6 +46,7 @@ func (n *neighbour) kill() {
 }
 
 func TestNeighboursTroubleCostsAJobOnlyAShortPause(t *testing.T) {
+	long(t)
 	for name, c := range map[string]struct {
 		network kv.Network
 		trouble func(*neighbour)

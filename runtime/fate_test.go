@@ -67,6 +67,7 @@ func deafenRegion2(c *Cluster, clock script, from, to float64) {
 }
 
 func TestEffectsOutlastACutAndManyEpochs(t *testing.T) {
+	long(t)
 	for _, restarts := range []int{0, 1, 40} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			clock, lab := newScript(), labOf(c)

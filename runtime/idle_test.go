@@ -65,6 +65,7 @@ func TestNodesCatchUpAfterAJobIsKilled(t *testing.T) {
 
 // The horizon stands still for the whole job, below writes that were open when the node's window restarted.
 func TestNodeCatchesUpWhileCommitsAreHeldBack(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		mustRun(t, c, counter(3))
 		job := marking(300, 200*time.Millisecond)

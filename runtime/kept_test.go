@@ -120,6 +120,7 @@ func scansKept(m transport.Message) bool {
 }
 
 func TestKeptSnapshotOutlivesEveryDisk(t *testing.T) {
+	long(t)
 	withKeepers(t, func(t *testing.T, k keeper) {
 		k.keep("good", k.latest())
 		k.set("new")
@@ -155,6 +156,7 @@ func TestSnapshotIsCopiedIfItsKeepersCoverEveryKey(t *testing.T) {
 }
 
 func TestDamagedSnapshotDoesNotHoldUpACatchUp(t *testing.T) {
+	long(t)
 	for name, harm := range map[string]func(path string) error{
 		"garbled": func(path string) error { return os.WriteFile(path, []byte("rubbish"), 0o644) },
 		"missing": os.Remove,
@@ -216,6 +218,7 @@ func TestDropDuringACatchUpStands(t *testing.T) {
 }
 
 func TestMomentFromBeforeACatchUpIsKeptAndRestored(t *testing.T) {
+	long(t)
 	withKeepers(t, func(t *testing.T, k keeper) {
 		then := k.latest().At()
 		k.set("new")
@@ -262,6 +265,7 @@ func TestRestoreRefusesWhatOneNodeSaw(t *testing.T) {
 }
 
 func TestInterruptedRestoreLeavesNoSnapshots(t *testing.T) {
+	long(t)
 	keeps := func(prefix string) func(transport.Message) bool {
 		return func(m transport.Message) bool {
 			admin, ok := m.(*wire.Admin)
@@ -297,6 +301,7 @@ func TestInterruptedRestoreLeavesNoSnapshots(t *testing.T) {
 }
 
 func TestNextRestoreSweepsWhatASilentNodeKept(t *testing.T) {
+	long(t)
 	withKeepers(t, func(t *testing.T, k keeper) {
 		target := k.latest()
 		k.keep("target-of-mine", target)

@@ -113,6 +113,7 @@ func TestLocksAreFreedHoweverAnAttemptEnds(t *testing.T) {
 }
 
 func TestClientTakesLocksUnderContentionAndThenStops(t *testing.T) {
+	long(t)
 	for _, noAdapt := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {
 			c := start(t, Config{Store: kv.Config{Network: kv.Network{Jitter: 100 * time.Microsecond}}})

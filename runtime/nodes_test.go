@@ -130,6 +130,7 @@ func TestFlippedBitIsNamedAndNeverServed(t *testing.T) {
 }
 
 func TestClockThatLeapsAheadLeavesOtherWindowsAlone(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		var stamps []hlc.Stamp
 		mustRun(t, c, tallied(3, &stamps))

@@ -145,6 +145,7 @@ func TestAtomicMoveIsNotAccused(t *testing.T) {
 
 // The first process's monitors prime the guard, so tasks are moving items while the other's still reads the store.
 func TestSlowProcessFindsThePredicateKept(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		job := moving(t, c, 600, 20*time.Millisecond)
 		var far sync.Map

@@ -69,6 +69,7 @@ func endsOfEpochs(t *testing.T, c *Cluster) (causes []string) {
 }
 
 func TestAnyRoundTripWorksAndMayTriple(t *testing.T) {
+	long(t)
 	for _, roundTrip := range []time.Duration{230 * time.Millisecond, time.Second} {
 		for _, mode := range []Mode{Optimistic, Sequential} {
 			synctest.Test(t, func(t *testing.T) {
@@ -194,6 +195,7 @@ func TestTasksGoWhereTheirReplicasAre(t *testing.T) {
 }
 
 func TestWorkLeavesClientsThatLostTheirReplica(t *testing.T) {
+	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		const tasks = 6000
 		clock := newScript()

@@ -98,6 +98,7 @@ func TestJobOutlivesALapsedLease(t *testing.T) {
 }
 
 func TestCancelLeavesOnlyCommittedTasks(t *testing.T) {
+	long(t)
 	for _, after := range []time.Duration{0, 50 * time.Millisecond, 200 * time.Millisecond, time.Second} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			mustRun(t, c, counter(1))

@@ -48,7 +48,7 @@ func (tx *Tx) Delete(key string) { (*client.Tx)(tx).Delete(key) }
 // sum stops at the limits of an int64. A value that is not an int64 stays as it is.
 //
 // The key is read after all, and can then conflict, if the task reads it too, if one of its predicates names it, if a client of kv
-// has just written it, while a node catches up, and with rollback off.
+// has just written it, while a node catches up, under locks, and with rollback off.
 func (tx *Tx) Add(key string, delta int64) { (*client.Tx)(tx).Step(key, arithmetic.Add, delta) }
 
 // Min lowers key's number to at most value, as [Tx.Add] adds.

@@ -79,7 +79,7 @@ func (s *Store) replay(index uint64, e retrolog.Entry) error {
 			if sl := s.cache.slots[c.Key]; sl == nil {
 				s.cache.put(c.Key, c.Base)
 			} else if !identical(sl.base, c.Base) {
-				sl.base = c.Base
+				sl.base, sl.under = c.Base, c.Base.Newest()
 				sl.rebuild()
 			}
 		}

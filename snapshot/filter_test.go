@@ -10,6 +10,9 @@ import (
 )
 
 func TestFilterGrowsAndOutlastsARestart(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	const keys = 110_000 // more than one step reads
 	dir, opts := t.TempDir(), Options{CacheBytes: 1 << 20, Log: retrolog.Options{NoSync: true}}
 	for _, fresh := range []bool{true, false} {
@@ -42,6 +45,9 @@ func TestFilterGrowsAndOutlastsARestart(t *testing.T) {
 
 // The memtables are charged to the block cache too, and must leave it room.
 func TestBlocksStayInTheCacheBesideFullMemtables(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	db, err := openDatabase(t.TempDir(), retrolog.Options{NoSync: true}, false)
 	if err != nil {
 		t.Fatal(err)

@@ -64,6 +64,7 @@ func TestClientsReadNoFarReplica(t *testing.T) {
 // The file gains regions that would place keys otherwise, a node is then refilled, and it is reached at another
 // address than it listens on.
 func TestOldClusterKeepsItsPlacement(t *testing.T) {
+	long(t)
 	t.Parallel()
 	dir, port := t.TempDir(), freePorts(6)
 	c := liveCluster{t, dir + "/cluster.toml", port}

@@ -65,8 +65,9 @@ func (tx *Tx) rootDeltas() error {
 	if !slices.ContainsFunc(tx.writes, func(w retrolog.Change) bool { return w.Version.Delta }) {
 		return nil
 	}
-	// Only an objection that is heeded keeps the replicas the same, and one that is catching up has nothing to add to.
-	unfit := !c.run.undoes() || tx.task.overwrote > 0 || c.session.CatchingUp()
+	// Only an objection that is heeded keeps the replicas the same, and one that is catching up has nothing to add to. Under
+	// locks, some replica of a majority must have the whole result.
+	unfit := !c.run.undoes() || tx.locking || tx.task.overwrote > 0 || c.session.CatchingUp()
 	err := tx.workOut(func(key string) bool {
 		i := tx.findRead(key)
 		return unfit || i >= 0 && tx.fetched[i].used.Load() || tx.passed(key)

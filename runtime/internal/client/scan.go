@@ -135,6 +135,9 @@ func (c *cursor) list() error {
 	if err := tx.usable(); err != nil {
 		return err
 	}
+	if tx.ahead { // or the node may lack the client's own last writes
+		tx.client.settle(tx.ctx)
+	}
 	var keys []string
 	if err := tx.list(c.prefix, c.unlisted, c.page, func(key string) bool {
 		keys = append(keys, key)

@@ -146,7 +146,7 @@ func (c *coordinator) revoke(gone func(*clientState) bool, now time.Time) {
 		job := a.client.job
 		var v *monitor.Violation
 		if !gone(a.client) && job.strategy != protocol.Off {
-			if v = cmp.Or(c.serial.Recheck(&a.Attempt), c.serial.CheckFolds(&a.Attempt, a.Folded)); v == nil && job.guard != nil {
+			if v = cmp.Or(c.serial.Recheck(&a.Attempt), c.serial.RecheckFolds(&a.Attempt, a.Folded)); v == nil && job.guard != nil {
 				v = job.guard.Check(&a.Attempt)
 			}
 		}

@@ -50,6 +50,9 @@ func TestStoryOfWideAttemptsIsAbridged(t *testing.T) {
 }
 
 func TestOnlyWhoMayHaveBeenForgottenIsLeftInDoubt(t *testing.T) {
+	if testing.Short() {
+		t.SkipNow()
+	}
 	dir, s := t.TempDir(), State{}
 	j, err := Open(dir, Options{Window: time.Hour, NoSync: true})
 	for i := 1; err == nil && i <= protocol.EndsKept+2; i++ {

@@ -24,6 +24,9 @@ var (
 
 func TestSimulation(t *testing.T) {
 	counted, first := 0, max(*onlySeed, *firstSeed)
+	if testing.Short() {
+		*seeds = min(*seeds, 2)
+	}
 	for seed := first; counted < *seeds && (*keepGoing || !t.Failed()); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {

@@ -19,7 +19,7 @@ func addition(t hlc.Time, n int64, key string) retrolog.Write {
 
 // The log's first delta came while a write that has since been trimmed was open, so its Base lacks that write. The next
 // delta's Base has it, but comes before the first is undone.
-func TestReviewReplayFoldsOntoATrimmedWrite(t *testing.T) {
+func TestReplayFoldsOntoATrimmedWrite(t *testing.T) {
 	for name, restarts := range map[string]bool{"stays up": false, "restarts": true} {
 		t.Run(name, func(t *testing.T) {
 			var now hlc.Time
