@@ -294,10 +294,11 @@ func TestRollbackOfATransactionLinksToItsCallersTrace(t *testing.T) {
 
 // A kv client whose clock is 5 s ahead writes a key on every replica. A second later the key is set without being read.
 func TestBlindWriteFollowsAPlainOneFromAFastClock(t *testing.T) {
-	set := func(tx *Tx) error {
+	job := one(func(tx *Tx) error {
 		putInt(tx, "n", 2)
 		return nil
-	}
+	})
+	job.Clients = 1
 	for _, how := range []string{"job", "do"} {
 		t.Run(how, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
@@ -306,10 +307,8 @@ func TestBlindWriteFollowsAPlainOneFromAFastClock(t *testing.T) {
 				mustDo(t, plainClient(t, c, kv.ClientConfig{Region: 1, W: 3}).Put(t.Context(), "n", []byte("1000")))
 				time.Sleep(time.Second)
 				if how == "do" {
-					mustDo(t, c.Sites()[0].Do(t.Context(), set))
+					mustDo(t, c.Sites()[0].Do(t.Context(), func(tx *Tx) error { return job.Run(tx, 0) }))
 				} else {
-					job := one(set)
-					job.Clients = 1
 					mustRun(t, c, job)
 				}
 				if n, err := Call(t.Context(), c.Sites()[0], getInt); n != 2 || err != nil {

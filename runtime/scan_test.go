@@ -143,7 +143,10 @@ func TestWatchdogFindsAPhantom(t *testing.T) {
 				err := c.Do(ctx, func(tx *Tx) error {
 					items := 0
 					if how == "scan" {
-						for range tx.Scan("item/") {
+						for _, err := range tx.Scan("item/") {
+							if err != nil {
+								return err
+							}
 							items++
 						}
 					} else if value, _ := tx.Get("item/1"); value != nil {

@@ -147,7 +147,7 @@ func (s *Store) Write(w retrolog.Write) error {
 	for _, c := range w.Changes {
 		if w.Tentative && s.ledger.refuses(c.Version.Stamp) {
 			continue
-		} else if c.Version.Fold = nil; c.Version.Delta && !(w.Tentative && delta.Delta(c.Version.Value).Valid()) {
+		} else if c.Version.Fold = nil; c.Version.Delta && (!w.Tentative || !delta.Delta(c.Version.Value).Valid()) {
 			return fmt.Errorf("the delta for %q is malformed, or not tentative", c.Key)
 		}
 		if err := s.clock.Observe(c.Version.Stamp.Time); err != nil {

@@ -140,18 +140,17 @@ func (tx *Tx) Delete(key string) { tx.write(key, nil) }
 // ScheduleAt is as in runtime.Tx.
 func (tx *Tx) ScheduleAt(task int, priority float64) {
 	r := tx.client.run
-	if r.service {
+	switch {
+	case r.service:
 		tx.Check(errors.New("only a job's task can schedule another; use a session"))
-		return
-	} else if task < 0 || task >= r.Tasks {
+	case task < 0 || task >= r.Tasks:
 		tx.Check(fmt.Errorf("it schedules task %d, and the job has %d", task, r.Tasks))
-		return
-	} else if math.IsNaN(priority) {
+	case math.IsNaN(priority):
 		tx.Check(fmt.Errorf("it schedules task %d with a priority that is not a number", task))
-		return
+	default:
+		tx.Check(nil)
+		tx.scheduled = append(tx.scheduled, protocol.Scheduled{Client: int(r.owners[task]), Task: task, Priority: priority})
 	}
-	tx.Check(nil)
-	tx.scheduled = append(tx.scheduled, protocol.Scheduled{Client: int(r.owners[task]), Task: task, Priority: priority})
 }
 
 // AfterCommit is as in runtime.Tx.
