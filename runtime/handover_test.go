@@ -122,3 +122,24 @@ func TestScheduledTaskStartsBeforeItsCauseIsDecided(t *testing.T) {
 		wantValue(t, c, "n", "40")
 	})
 }
+
+func TestLargeRowsAreFetchedAFewAtATime(t *testing.T) {
+	long(t)
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		const tasks = 40
+		large, all := Table[string]{"large/"}, map[string]string{}
+		for task := range tasks {
+			all[fmt.Sprint(task)] = strings.Repeat("x", 500_000)
+		}
+		mustDo(t, large.Load(t.Context(), c, all))
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			if r, ok := m.(*wire.Request); ok && len(r.Reads) > 9 {
+				t.Errorf("%d rows in one request", len(r.Reads))
+			}
+			return false
+		})
+		job := Job{Tasks: tasks, Options: Options{Clients: 1}, Run: func(*Tx, int) error { return nil }}
+		job.Keys = func(task int) Keys { return Keys{Reads: []string{large.Key(fmt.Sprint(task))}} }
+		mustRun(t, c, job)
+	})
+}

@@ -57,7 +57,7 @@ type role struct {
 	productivity
 	retiredUntil time.Time
 	retirements  int
-	gathers      bool      // it is the hub, and has taken tasks from one who retired
+	gathers      bool      // it is the hub, and has taken over tasks
 	taker        int       // an idle client, or none
 	shared       hlc.Stamp // its last handover
 }

@@ -24,6 +24,7 @@ type lookahead struct {
 	undecided hlc.Stamp // as in quorum.Result
 	expires   time.Time
 	used      int // by so many tasks
+	weight    int // of their values, for each task that they were fetched for
 
 	unsent  []*attempt
 	writes  []retrolog.Change // theirs
@@ -42,8 +43,9 @@ type row struct {
 
 // The bounds on one request.
 const (
-	maxAheadTasks = 512
-	maxAheadBytes = 256 << 10
+	maxAheadTasks  = 512
+	maxAheadBytes  = 256 << 10 // of keys to read, or of writes
+	maxAheadValues = 4 << 20   // to read, as far as the last request shows
 )
 
 // looksAhead is false where each operation is to be seen by itself: by locks, quorums, monitors of cuts, and jobs that time the store.
@@ -108,9 +110,10 @@ func (tx *Tx) take(keys []string, find func(key string) (row, bool)) bool {
 func (c *client) upcoming(keys []string) []string {
 	c.mu.Lock()
 	l := &c.ahead
-	next := c.backlog.peek(min(4*l.used, maxAheadTasks, int(c.reach)-c.undecided()))
+	next := c.backlog.peek(min(4*l.used, maxAheadTasks, maxAheadValues/(l.weight+1), int(c.reach)-c.undecided()))
 	c.mu.Unlock()
 	if len(next) == 0 {
+		l.declared = nil
 		return keys
 	}
 	all, size, known := make([]string, 0, 4*len(keys)), 0, map[string]struct{}{}
@@ -167,9 +170,14 @@ func (tx *Tx) refill(keys []string, declared bool) error {
 		l.expires = now.Add(min(max(8*now.Sub(began), time.Millisecond), c.session.Timing().Patience()/4))
 	}
 	l.undecided = hlc.Max(l.undecided, result.Undecided)
+	size := 0
 	for i, key := range all {
 		newest := result.Values[i].Newest()
+		size += len(newest.Value)
 		l.rows[key] = row{newest.Stamp, result.Node(i), newest.Value, newest.Fold}
+	}
+	if declared {
+		l.weight = size / (1 + len(l.declared))
 	}
 	tx.take(keys, func(key string) (row, bool) { return l.rows[key], true })
 	return context.Cause(tx.ctx)
