@@ -113,7 +113,7 @@ func (r *rig) startPostgres(ctx context.Context, keys, clients int) (dialer, err
 			return nil, err
 		}
 		conn, err := connect(address)
-		for _, statement := range []string{begin, selectRows, updateRows, commit} {
+		for _, statement := range []string{begin, selectRows, updateRows, commit, rollBack} {
 			if err == nil {
 				_, err = conn.Prepare(ctx, statement, statement)
 			}
@@ -127,6 +127,7 @@ const (
 	selectRows = "SELECT array_agg(v ORDER BY i) FROM unnest($1::int8[]) WITH ORDINALITY AS wanted (k, i) JOIN kv USING (k)"
 	updateRows = "UPDATE kv SET v = new.v FROM unnest($1::int8[], $2::float8[]) AS new (k, v) WHERE kv.k = new.k"
 	commit     = "COMMIT"
+	rollBack   = "ROLLBACK"
 )
 
 type postgresClient struct{ conn *pgx.Conn }
@@ -138,7 +139,7 @@ func (c postgresClient) update(ctx context.Context, p program, s step) (done out
 		var old []float64
 		var reads, writes pgx.Batch
 		if c.conn.PgConn().TxStatus() != 'I' {
-			reads.Queue("ROLLBACK")
+			reads.Queue(rollBack)
 		}
 		reads.Queue(begin)
 		reads.Queue(selectRows, s.keys).QueryRow(func(row pgx.Row) error { return row.Scan(&old) })

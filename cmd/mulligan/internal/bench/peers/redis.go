@@ -15,6 +15,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // startRedis starts a primary in region 0, with no persistence. If the network has delays, each other region has a replica, and
@@ -71,12 +72,34 @@ func (r *rig) startRedis(ctx context.Context, script string) (dialer, error) {
 	if err == nil && script != "" && template.script == "" {
 		err = errors.New("redis has refused the script")
 	}
-	return func(region int) (client, error) {
+	dial := func(region int) (redisClient, error) {
 		address, err := r.route(region, 0, bench.Loopback(port))
 		c := template
 		c.conn = connect(address)
 		return c, err
-	}, err
+	}
+	if script == "" || err != nil {
+		return func(region int) (client, error) { return dial(region) }, err
+	}
+	// A script holds no connection between round trips, so a region's clients share a few, and each pipelines all that is waiting.
+	const connections = 16
+	var shared [kv.Regions]luaClient
+	open, stop := context.WithCancel(ctx)
+	r.atEnd(stop)
+	for region := range shared {
+		shared[region] = make(luaClient, runtime.MaxClients)
+		for range connections {
+			c, err := dial(region)
+			if err == nil {
+				_, err = c.read(ctx, probeKeys)
+			}
+			if err != nil {
+				return nil, err
+			}
+			go c.pipeline(open, shared[region])
+		}
+	}
+	return func(region int) (client, error) { return shared[region], nil }, nil
 }
 
 // frame reads the keys, runs a program's Lua, and writes what has changed. It returns the vertex's value, and each place to wake with its value.
@@ -102,9 +125,6 @@ type redisClient struct {
 }
 
 func (c redisClient) update(ctx context.Context, p program, s step) (done outcome, err error) {
-	if c.script != "" {
-		return c.evaluate(ctx, s)
-	}
 	// An attempt takes two round trips, and the replica's. The driver's own Watch would take four.
 	for {
 		done.attempts++
@@ -127,23 +147,81 @@ func (c redisClient) update(ctx context.Context, p program, s step) (done outcom
 			pipe.Do(ctx, "set", key, format(values[i]))
 		}
 		commit := pipe.Do(ctx, "exec")
-		if err := c.finish(ctx, pipe); !errors.Is(commit.Err(), redis.Nil) {
+		if err := c.finish(ctx, pipe, true); !errors.Is(commit.Err(), redis.Nil) {
 			return done, err
 		}
 	}
 }
 
-func (c redisClient) evaluate(ctx context.Context, s step) (outcome, error) {
-	args := make([]any, len(s.args))
-	for i, a := range s.args {
-		args[i] = format(a)
+// A luaClient is the queue of one region's commands.
+type luaClient chan command
+
+type command struct {
+	step
+	reads bool // and runs no script
+	reply chan *redis.Cmd
+}
+
+func (c redisClient) pipeline(ctx context.Context, queue luaClient) {
+	const most = 128
+	for {
+		var batch []command
+		select {
+		case <-ctx.Done():
+			return
+		case first := <-queue:
+			batch = append(batch, first)
+		}
+		for more := true; more && len(batch) < most; {
+			select {
+			case next := <-queue:
+				batch = append(batch, next)
+			default:
+				more = false
+			}
+		}
+		pipe, replies := c.conn.Pipeline(), make([]*redis.Cmd, len(batch))
+		for i, b := range batch {
+			args := []any{"evalsha", c.script, len(b.keys)}
+			if b.reads {
+				args = []any{"mget"}
+			}
+			for _, key := range b.keys {
+				args = append(args, key)
+			}
+			for _, a := range b.args {
+				args = append(args, format(a))
+			}
+			replies[i] = pipe.Do(ctx, args...)
+		}
+		err := c.finish(ctx, pipe, slices.ContainsFunc(batch, func(b command) bool { return !b.reads }))
+		for i, b := range batch {
+			if err != nil {
+				replies[i].SetErr(err)
+			}
+			b.reply <- replies[i]
+		}
 	}
-	pipe := c.conn.Pipeline()
-	reply := pipe.EvalSha(ctx, c.script, names(s.keys), args...)
-	if err := c.finish(ctx, pipe); err != nil {
-		return outcome{}, err
+}
+
+func (c luaClient) call(ctx context.Context, s step, reads bool) ([]any, error) {
+	reply := make(chan *redis.Cmd, 1)
+	c <- command{s, reads, reply} // it has room for one from each client
+	select {
+	case cmd := <-reply:
+		return cmd.Slice()
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
 	}
-	parts, err := reply.Slice()
+}
+
+func (c luaClient) read(ctx context.Context, keys []int) ([]float64, error) {
+	values, err := c.call(ctx, step{keys: keys}, true)
+	return numbers(values), err
+}
+
+func (c luaClient) update(ctx context.Context, _ program, s step) (outcome, error) {
+	parts, err := c.call(ctx, s, false)
 	if err != nil {
 		return outcome{}, err
 	}
@@ -155,8 +233,8 @@ func (c redisClient) evaluate(ctx context.Context, s step) (outcome, error) {
 	return done, nil
 }
 
-func (c redisClient) finish(ctx context.Context, pipe redis.Pipeliner) error {
-	if c.waits {
+func (c redisClient) finish(ctx context.Context, pipe redis.Pipeliner, writes bool) error {
+	if c.waits && writes {
 		pipe.Do(ctx, "wait", 1, 0)
 	}
 	_, err := pipe.Exec(ctx)
