@@ -21,7 +21,7 @@ import (
 const (
 	hub = 0
 	// The others begin with this reach, since all that they do before the first verdict may be for nothing.
-	firstReach   = 128
+	firstReach   = 32
 	maxHandedOut = 1 << 16 // in one handover
 	// A backlog that takes no longer than this, or than two decisions, is not worth sharing.
 	shortBacklog = 50 * time.Millisecond
@@ -75,6 +75,16 @@ func (c *client) reconsider(now time.Time) {
 	if !c.run.moves() || c.id == hub || c.retired(now) || r.lost < 2 || r.time(r.stood*float64(len(c.run.plan.Regions))) > now.Sub(r.since) {
 		return
 	}
+	c.retire(now)
+}
+
+// superfluous reports whether the client is waiting for its first verdict, in a job that the hub could finish in a few more.
+func (c *client) superfluous() bool {
+	return c.id != hub && c.role.retirements == 0 && c.reach == firstReach && c.undecided() >= firstReach && c.role.time(float64(c.run.Tasks)) < 2*c.short()
+}
+
+func (c *client) retire(now time.Time) {
+	r := &c.role
 	r.retiredUntil, r.retirements = now.Add(c.short()<<min(2+r.retirements, 12)), r.retirements+1
 	r.productivity = productivity{}
 }
@@ -102,6 +112,9 @@ func (c *client) share(now time.Time) {
 	s, r := &c.reg, &c.role
 	if !c.run.moves() || c.stopping || s.leaving || s.untidy || s.frozen || s.turn == protocol.TurnWait {
 		return
+	}
+	if c.superfluous() {
+		c.retire(now)
 	}
 	// A parent that may yet be doomed would take the whole handover with it.
 	settled := func(t *task) bool {
