@@ -79,8 +79,10 @@ func (c *client) reconsider(now time.Time) {
 }
 
 // superfluous reports whether the client is waiting for its first verdict, in a job that the hub could finish in a few more.
+// Where some region has no replica of a key, the hub may be far from it.
 func (c *client) superfluous() bool {
-	return c.id != hub && c.role.retirements == 0 && c.reach == firstReach && c.undecided() >= firstReach && c.role.time(float64(c.run.Tasks)) < 2*c.short()
+	return c.id != hub && c.session.N() >= len(c.run.fabric.Map.Regions) &&
+		c.role.retirements == 0 && c.reach == firstReach && c.undecided() >= firstReach && c.role.time(float64(c.run.Tasks)) < 2*c.short()
 }
 
 func (c *client) retire(now time.Time) {
