@@ -49,7 +49,7 @@ func (m *cuts) linear(r *rule.Rule, last *span) (cut []Holding) {
 		}
 	}
 	r.Conjunctions(last.literal, func(literals []int) bool {
-		s.epsilon, s.budget, s.replicas = m.epsilon, searchBudget, s.replicas[:0]
+		s.epsilon, s.budget, s.replicas, s.stuck = m.epsilon, searchBudget, s.replicas[:0], nil
 		for _, l := range literals {
 			if l == last.literal {
 				continue
@@ -82,6 +82,7 @@ type conjunctionSearch struct {
 	replicas  [][]*track    // for each literal of the conjunction but that of last
 	states    []globalState // one for each depth
 	unchecked []int
+	stuck     *track // the first of the literal that last had no replica to fit
 }
 
 // A globalState has one interval for each literal so far: the last of each list. The
@@ -97,13 +98,24 @@ func (s *conjunctionSearch) extend(state globalState) globalState {
 	if depth == len(s.states) {
 		s.states = append(s.states, make(globalState, depth+2))
 	}
-	for _, t := range s.replicas[depth] {
+	// The literal at the last dead end goes first, so that choices which have no bearing on it are not tried in every combination.
+	rest := s.replicas[depth:]
+	if i := slices.IndexFunc(rest, func(replicas []*track) bool { return replicas[0] == s.stuck }); i > 0 {
+		rest[0], rest[i] = rest[i], rest[0]
+	}
+	fits := false
+	for _, t := range rest[0] {
 		next := append(append(s.states[depth][:0], state...), t.spans)
 		if s.budget > 0 && !s.makeConsistent(next, len(state)) {
 			s.budget--
 		} else if whole := s.extend(next); whole != nil {
 			return whole
+		} else {
+			fits = true
 		}
+	}
+	if !fits {
+		s.stuck = rest[0][0]
 	}
 	return nil
 }

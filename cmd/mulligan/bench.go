@@ -38,7 +38,7 @@ func newBenchCommand() *cobra.Command {
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
 	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, regional, worst, peers and wan; may be repeated")
-	flags.StringArrayVar(&c.Apps, "app", nil, "peers: only this `APP`; may be repeated")
+	flags.StringArrayVar(&c.Apps, "app", nil, "peers and paper: only this `APP`; may be repeated")
 	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers: stop a run on a graph after this long, and count it as not done")
 	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")

@@ -31,7 +31,7 @@ var (
 )
 
 func (c Config) paper() (plan []comparison) {
-	for _, app := range []string{appWeather, appConjunctive} {
+	for _, app := range c.chosen(appWeather, appConjunctive) {
 		for _, nodes := range []int{2, 3, 5} {
 			for _, clientsANode := range []int{2, 4} {
 				for _, percent := range []int{10, 25, 50} {

@@ -33,6 +33,7 @@ type Config struct {
 
 // validate refuses now what would otherwise fail after minutes of measuring.
 func (c Config) validate(ctx context.Context) error {
+	apps := append(GraphApps(), appBank, appWeather, appConjunctive)
 	switch {
 	case c.Runs < 1:
 		return fmt.Errorf("%w: --runs must be at least 1, not %d", kv.ErrConfig, c.Runs)
@@ -42,8 +43,8 @@ func (c Config) validate(ctx context.Context) error {
 		return fmt.Errorf("%w: --client-counts must be from 1 to %d", kv.ErrConfig, runtime.MaxClients)
 	case c.Limit <= 0:
 		return fmt.Errorf("%w: --limit must be positive, not %v", kv.ErrConfig, c.Limit)
-	case slices.ContainsFunc(c.Apps, func(app string) bool { return app != appBank && !slices.Contains(GraphApps(), app) }):
-		return fmt.Errorf("%w: --app is one of %s, bank", kv.ErrConfig, strings.Join(GraphApps(), ", "))
+	case slices.ContainsFunc(c.Apps, func(app string) bool { return !slices.Contains(apps, app) }):
+		return fmt.Errorf("%w: --app is one of %s", kv.ErrConfig, strings.Join(apps, ", "))
 	case slices.Contains(c.Graphs, "-") || !strings.HasPrefix(c.Grid, "grid:"):
 		return fmt.Errorf("%w: every run reads its graph afresh, so --graph cannot be -, and --grid is grid:SIDE", kv.ErrConfig)
 	}

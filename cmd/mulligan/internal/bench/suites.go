@@ -66,6 +66,11 @@ func (c Config) withClients(t Trial, usual ...int) (trials []Trial) {
 	return trials
 }
 
+// chosen returns those of a suite's apps that Config.Apps names, or all if it is empty.
+func (c Config) chosen(apps ...string) []string {
+	return slices.DeleteFunc(apps, func(app string) bool { return len(c.Apps) > 0 && !slices.Contains(c.Apps, app) })
+}
+
 // againstSequential gives the baseline both of its quorum settings for each of ours.
 func againstSequential(goal target, ours ...Trial) comparison {
 	var baselines []Trial
@@ -139,10 +144,8 @@ func (c Config) peers() (plan []comparison) {
 	base := c.trial("", "", global).on(Processes)
 	base.Processes = kv.Regions
 	var trials []Trial
-	for _, base.App = range append(GraphApps(), appBank) {
-		if t := base; len(c.Apps) > 0 && !slices.Contains(c.Apps, t.App) {
-			continue
-		} else if t.App == appBank {
+	for _, base.App = range c.chosen(append(GraphApps(), appBank)...) {
+		if t := base; t.App == appBank {
 			t.Duration = max(c.Duration, 5*time.Second)
 			for _, t.Skew = range []float64{0, 0.9} {
 				trials = append(trials, t)
@@ -153,7 +156,7 @@ func (c Config) peers() (plan []comparison) {
 		}
 	}
 	for _, t := range trials {
-		ours := c.withClients(t, usualClients)
+		ours := c.withClients(t, kv.Regions, usualClients)
 		against := func(rival Trial, goal target, counts ...int) {
 			plan = append(plan, speedup(ours, c.withClients(rival, counts...), goal))
 		}
