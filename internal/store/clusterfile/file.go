@@ -33,6 +33,8 @@ type File struct {
 	Insecure     bool          `toml:"insecure"`
 	Etcd         []string      `toml:"etcd"`
 	EtcdTLSDir   string        `toml:"etcd_tls_dir"`
+	EtcdUser     string        `toml:"etcd_user"`
+	EtcdPassword string        `toml:"etcd_password_file"` // the path
 	Nodes        []Server      `toml:"node"`
 	Coordinators []Server      `toml:"coordinator"`
 }
@@ -63,8 +65,10 @@ func Load(path string) (*File, error) {
 	if resolve(&f.TLSDir); !slices.Contains([]string{"none", "regional", "global"}, f.Network) {
 		resolve(&f.Network)
 	}
-	if f.EtcdTLSDir != "" {
-		resolve(&f.EtcdTLSDir)
+	for _, optional := range []*string{&f.EtcdTLSDir, &f.EtcdPassword} {
+		if *optional != "" {
+			resolve(optional)
+		}
 	}
 	for _, servers := range [][]Server{f.Nodes, f.Coordinators} {
 		for i := range servers {
@@ -84,6 +88,8 @@ func (f *File) check() error {
 		return errors.New("tls and insecure cannot both be true")
 	case f.Window.Duration < 0:
 		return errors.New("the window cannot be negative")
+	case (f.EtcdUser == "") != (f.EtcdPassword == ""):
+		return errors.New("etcd_user and etcd_password_file go together")
 	case len(f.Coordinators) > 1 && len(f.Etcd) == 0:
 		return fmt.Errorf("%d coordinators need etcd to elect one of them; name its addresses, or keep one coordinator", len(f.Coordinators))
 	}
