@@ -25,30 +25,41 @@ var ErrOutsideWindow = retrolog.ErrOutsideWindow
 // and Sweep change anything. The first two need every node, and reading makes do with a majority.
 type Archive struct {
 	session *quorum.Session
-	ring    *quorum.Ring
 	close   func()
 }
 
 // Archive returns a new archive of the cluster.
 func (c *Cluster) Archive() *Archive {
 	session := c.fabric().Connect(quorum.Config{}, nil)
-	return &Archive{session, c.fabric().Ring, sync.OnceFunc(session.Close)}
+	return &Archive{session, sync.OnceFunc(session.Close)}
 }
 
 // Close ends the archive and its snapshots.
 func (a *Archive) Close() { a.close() }
 
-// askAll puts one question to every node at once. Nodes that are not strictly needed may
-// be silent, and have a nil reply.
-func (a *Archive) askAll(ctx context.Context, question wire.Admin, needAll bool) (replies []*wire.Reply, answered quorum.Set, err error) {
-	p := quorum.AskAll(ctx, a.session, a.ring.Everyone(), question)
+// askAll puts one question to every node of ring at once. Nodes that are not strictly needed may be silent.
+func (a *Archive) askAll(ctx context.Context, ring *quorum.Ring, question wire.Admin, needAll bool) (*quorum.Poll, error) {
+	p := quorum.AskAll(ctx, a.session, ring.Everyone(), question)
 	spare := (a.session.N() - 1) / 2
-	for node := range (a.ring.Everyone() &^ p.Answered).All() {
-		if spare--; needAll || spare < 0 || !errors.Is(p.Errors[node], ErrUnavailable) {
-			return nil, 0, p.Errors[node]
+	for node := range (ring.Everyone() &^ p.Answered).All() {
+		switch spare--; {
+		case !errors.Is(p.Errors[node], ErrUnavailable):
+			return nil, p.Errors[node]
+		case needAll:
+			return nil, needsAll(p.Errors[node])
+		case spare < 0:
+			return nil, fmt.Errorf("%v: %w", ErrUnavailable, p.Errors[node]) //nolint:errorlint // the second wraps the first
 		}
 	}
-	return p.Replies[:a.ring.Nodes()], p.Answered, nil
+	return p, nil
+}
+
+// needsAll says why one node's silence is enough to fail.
+func needsAll(err error) error {
+	if errors.Is(err, ErrUnavailable) {
+		return fmt.Errorf("every node is needed; %w", err)
+	}
+	return err
 }
 
 // A Span tells which moments a cluster can show.
@@ -61,6 +72,7 @@ type Span struct {
 	// Kept are the snapshots that enough nodes have, oldest first.
 	Kept []snapshot.Kept
 
+	ring      *quorum.Ring
 	nodes     quorum.Set
 	spare     int // how many of them can be done without
 	standings []*wire.Reply
@@ -70,16 +82,19 @@ type Span struct {
 func (a *Archive) Span(ctx context.Context) (Span, error) { return a.span(ctx, false) }
 
 func (a *Archive) span(ctx context.Context, needAll bool) (Span, error) {
-	standings, answered, err := a.askAll(ctx, wire.Admin{}, needAll)
-	if err != nil {
+	ring := a.session.Ring()
+	standings, err := a.askAll(ctx, ring, wire.Admin{}, needAll)
+	if a.session.Ring() != ring {
+		return a.span(ctx, needAll)
+	} else if err != nil {
 		return Span{}, err
 	}
-	return a.spanOf(standings, answered)
+	return a.spanOf(ring, standings)
 }
 
-func (a *Archive) spanOf(standings []*wire.Reply, answered quorum.Set) (Span, error) {
-	s := Span{standings: standings, nodes: answered}
-	s.spare = (a.session.N()-1)/2 - (a.ring.Nodes() - s.nodes.Len())
+func (a *Archive) spanOf(ring *quorum.Ring, standings *quorum.Poll) (Span, error) {
+	s := Span{ring: ring, standings: standings.Replies[:], nodes: standings.Answered}
+	s.spare = (a.session.N()-1)/2 - (ring.Nodes() - s.nodes.Len())
 	var furthest hlc.Stamp
 	for node := range s.nodes.All() {
 		furthest = hlc.Max(furthest, s.standing(node).Mark.Horizon)
@@ -92,7 +107,7 @@ func (a *Archive) spanOf(standings []*wire.Reply, answered quorum.Set) (Span, er
 			s.nodes, s.spare = s.nodes&^quorum.Only(node), s.spare-1
 		}
 	}
-	if a.ring.Nodes()-s.nodes.Len() >= a.session.N() {
+	if !ring.Covers(s.nodes, a.session.N()) {
 		return Span{}, fmt.Errorf("%w: %w", ErrUnavailable, wire.ErrBehind)
 	}
 	s.summarize()
@@ -158,7 +173,7 @@ func (a *Archive) Latest(ctx context.Context) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Snapshot{a, s.nodes, wire.View{Moment: snapshot.Moment{At: s.Through, Horizon: s.Horizon}}}, nil
+	return &Snapshot{a, s.ring, s.nodes, wire.View{Moment: snapshot.Moment{At: s.Through, Horizon: s.Horizon}}}, nil
 }
 
 // At returns the committed state at t. Tasks that have yet to commit are left out.
@@ -171,7 +186,7 @@ func (a *Archive) At(ctx context.Context, t hlc.Stamp) (*Snapshot, error) {
 		return nil, err
 	}
 	nodes := s.where(func(n *wire.Standing) bool { return !t.Before(n.Extent.Start.Stamp) })
-	return &Snapshot{a, nodes, wire.View{Moment: snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)}}}, nil
+	return &Snapshot{a, s.ring, nodes, wire.View{Moment: snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)}}}, nil
 }
 
 // Named returns a kept snapshot. If there is none, the error wraps [snapshot.ErrName].
@@ -184,14 +199,14 @@ func (a *Archive) Named(ctx context.Context, name string) (*Snapshot, error) {
 	if i < 0 {
 		return nil, fmt.Errorf("%w: there is no snapshot %.120q", snapshot.ErrName, name)
 	}
-	return &Snapshot{a, s.keeping(s.Kept[i]), wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
+	return &Snapshot{a, s.ring, s.keeping(s.Kept[i]), wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
 }
 
 // AsSeen returns what one node showed at t by its own clock, with the writes that were
 // undone later and without those that had yet to reach it.
 func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, error) {
-	if node < 0 || node >= a.ring.Nodes() {
-		return nil, fmt.Errorf("%w: there is no node %d; they count from 0 to %d", ErrConfig, node, a.ring.Nodes()-1)
+	if nodes := a.session.Ring().Everyone(); node < 0 || !nodes.Has(node) {
+		return nil, fmt.Errorf("%w: there is no node %d; the nodes are %v", ErrConfig, node, slices.Collect(nodes.All()))
 	}
 	s, err := a.Span(ctx)
 	if err != nil {
@@ -204,7 +219,7 @@ func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, 
 	if err := a.within(hlc.EndOf(t), from, hlc.EndOf(extent.End.At)); err != nil {
 		return nil, err
 	}
-	return &Snapshot{a, quorum.Only(node), wire.View{Moment: snapshot.Moment{At: hlc.EndOf(t), AsSeen: true}}}, nil
+	return &Snapshot{a, s.ring, quorum.Only(node), wire.View{Moment: snapshot.Moment{At: hlc.EndOf(t), AsSeen: true}}}, nil
 }
 
 // A Revision is one write to a key, and what became of it.
@@ -225,10 +240,13 @@ func (a *Archive) History(ctx context.Context, key string) ([]Revision, error) {
 	if err := wire.CheckKey(key); err != nil {
 		return nil, err
 	}
-	replies, answered, err := a.askAll(ctx, wire.Admin{History: key}, false)
+	poll, err := a.askAll(ctx, a.session.Ring(), wire.Admin{History: key}, false)
+	if err != nil {
+		return nil, err
+	}
 	var history []Revision
-	for node := range answered.All() {
-		for _, r := range replies[node].History {
+	for node := range poll.Answered.All() {
+		for _, r := range poll.Replies[node].History {
 			i, found := slices.BinarySearchFunc(history, r.Stamp, func(r Revision, s hlc.Stamp) int { return r.Stamp.Compare(s) })
 			if !found {
 				history = slices.Insert(history, i, Revision{r.Stamp, wire.Writer(r.Stamp.Origin), slices.Clone(r.Value), r.Fate, map[int]time.Time{}})
@@ -242,5 +260,5 @@ func (a *Archive) History(ctx context.Context, key string) ([]Revision, error) {
 			}
 		}
 	}
-	return history, err
+	return history, nil
 }

@@ -124,7 +124,7 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 
 	fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, _ transport.Message) []time.Duration { return []time.Duration{0} })
 	for err = wire.ErrBehind; errors.Is(err, wire.ErrBehind); time.Sleep(10 * time.Millisecond) {
-		_, err = session.Merge(t.Context(), quorum.Only(0), wire.Scan{View: &wire.View{Name: k.Name, Moment: k.Moment}}, func(key string, _ []kv.Versions) bool {
+		_, err = session.Merge(t.Context(), session.Ring(), quorum.Only(0), wire.Scan{View: &wire.View{Name: k.Name, Moment: k.Moment}}, func(key string, _ []kv.Versions) bool {
 			t.Errorf("the snapshot has %q, which is above its horizon", key)
 			return true
 		})

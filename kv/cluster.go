@@ -87,7 +87,7 @@ func Open(cfg Config) (*Cluster, error) {
 func (c *Cluster) fabric() *quorum.Fabric { return (*store.Cluster)(c).Fabric() }
 
 // Nodes returns the number of nodes.
-func (c *Cluster) Nodes() int { return c.fabric().Ring.Nodes() }
+func (c *Cluster) Nodes() int { return c.fabric().Ring().Nodes() }
 
 // Regions returns the names of the regions that have a server. An embedded cluster's are numbers.
 func (c *Cluster) Regions() []string { return slices.Clone(c.fabric().Map.Regions) }

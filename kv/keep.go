@@ -29,11 +29,14 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	} else if s.Moment().AsSeen {
 		return fmt.Errorf("%w: what one node saw is not a committed state of the store, and cannot be kept", ErrInvalid)
 	}
-	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
-	if err := standings.Err(); err != nil {
+	if s.ring.Moving() || s.ring.Membership.Version != a.session.Ring().Membership.Version {
+		return fmt.Errorf("no snapshot can be kept just now: %w", wire.ErrMoving)
+	}
+	standings, err := a.askAll(ctx, s.ring, wire.Admin{}, true)
+	if err != nil {
 		return err
 	}
-	span, err := a.spanOf(standings.Replies[:], standings.Answered)
+	span, err := a.spanOf(s.ring, standings)
 	if err != nil {
 		return err
 	}
@@ -50,7 +53,7 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 
 	k := snapshot.Kept{Name: name, Moment: s.view.Moment, ID: rand.Uint64() | 1}
 	if err = a.spread(ctx, k, s); err != nil {
-		if _, left := a.revoke(context.WithoutCancel(ctx), a.ring.Everyone(), k); left != nil {
+		if _, left := a.revoke(context.WithoutCancel(ctx), a.session.Ring().Written(), k); left != nil {
 			return fmt.Errorf("%w; %w", err, left)
 		}
 	}
@@ -65,27 +68,27 @@ func (a *Archive) spread(ctx context.Context, k snapshot.Kept, s *Snapshot) erro
 	if s.Name() != "" {
 		keep.Original, keep.From = s.Name(), uint64(s.nodes)
 	}
-	made := quorum.AskAll(ctx, a.session, a.ring.Everyone(), keep)
+	made := quorum.AskAll(ctx, a.session, s.ring.Everyone(), keep)
 	for _, err := range made.Errors {
 		if err != nil && (!quorum.Refused(err) || errors.Is(err, snapshot.ErrName)) {
-			return err
+			return needsAll(err)
 		}
 	}
 	err := made.Err()
-	if a.ring.Nodes()-made.Answered.Len() < a.session.N() {
-		err = quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{Keep: &k, From: uint64(made.Answered)}).Err()
+	if s.ring.Covers(made.Answered, a.session.N()) {
+		err = quorum.AskAll(ctx, a.session, s.ring.Everyone(), wire.Admin{Keep: &k, From: uint64(made.Answered)}).Err()
 	}
 	if errors.Is(err, wire.ErrBehind) {
-		return fmt.Errorf("%w: %w", ErrUnavailable, err)
+		return unreachable{fmt.Errorf("every node is needed; %w", err)}
 	}
-	return err
+	return needsAll(err)
 }
 
 // Drop deletes a kept snapshot. It does not begin unless every node answers.
 func (a *Archive) Drop(ctx context.Context, name string) error {
-	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	standings := quorum.AskAll(ctx, a.session, a.session.Ring().Written(), wire.Admin{})
 	if err := standings.Err(); err != nil {
-		return err
+		return needsAll(err)
 	}
 	held := standings.Kept(is(name))
 	if len(held) == 0 {
@@ -97,7 +100,7 @@ func (a *Archive) Drop(ctx context.Context, name string) error {
 // Sweep deletes the kept snapshots whose names match from every node that it can reach, even those
 // that too few nodes have for [Span] to list them. An error means that copies may remain.
 func (a *Archive) Sweep(ctx context.Context, match func(name string) bool) error {
-	standings := quorum.AskAll(ctx, a.session, a.ring.Everyone(), wire.Admin{})
+	standings := quorum.AskAll(ctx, a.session, a.session.Ring().Written(), wire.Admin{})
 	held := standings.Kept(match)
 	err, missed := a.revokeAll(ctx, standings.Answered, held), standings.Err()
 	switch {

@@ -15,9 +15,11 @@ import (
 )
 
 // A Snapshot is one state of the store. It costs nothing until it is read, and is then
-// streamed a page at a time. Concurrent versions are resolved by [LastWriterWins].
+// streamed a page at a time. Concurrent versions are resolved by [LastWriterWins]. Once a node has been
+// added or removed it must be opened again.
 type Snapshot struct {
 	archive *Archive
+	ring    *quorum.Ring
 	nodes   quorum.Set
 	view    wire.View
 }
@@ -30,7 +32,7 @@ func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
 func (s *Snapshot) Moment() snapshot.Moment { return s.view.Moment }
 
 func (s *Snapshot) merge(ctx context.Context, nodes quorum.Set, prefix string, visit func(string, []Versions) bool) error {
-	_, err := s.archive.session.Merge(ctx, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)
+	_, err := s.archive.session.Merge(ctx, s.ring, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)
 	return err
 }
 
@@ -102,7 +104,7 @@ type Verification struct {
 // Verify reads all of the snapshot from every node that has it, and compares each key's replicas. An
 // error means that a node is silent, or that its files are damaged.
 func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
-	ring, n := s.archive.ring, s.archive.session.N()
+	ring, n := s.ring, s.archive.session.N()
 	if _, err := s.archive.span(ctx, true); err != nil {
 		return v, err
 	}

@@ -12,12 +12,14 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/distance"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rule"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 // A process is the shell around one monitor of cuts.
 type process struct {
 	cfg     Config
+	fabric  *quorum.Fabric
 	meter   *distance.Meter
 	link    transport.Link
 	terms   *detector.Terms
@@ -54,22 +56,36 @@ type flush struct {
 func startProcess(fabric *quorum.Fabric, cfg Config, set *rule.Set, index int, closed <-chan struct{}) *process {
 	meter := fabric.Meter(fabric.Home())
 	p := &process{
-		cfg:     cfg,
-		meter:   meter,
-		link:    fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
-		terms:   &detector.Terms{Predicates: specs(Portable(cfg.Predicates)), Share: detector.Share{Index: index, Of: cfg.Monitors}, Epsilon: cfg.Epsilon},
-		closed:  closed,
-		cuts:    newCuts(set, fabric.Ring.Nodes(), cfg.Epsilon, meter.Survey().Patience()),
-		sources: slices.Repeat([]source{{heard: time.Now()}}, fabric.Ring.Nodes()),
+		cfg:    cfg,
+		meter:  meter,
+		link:   fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
+		terms:  &detector.Terms{Predicates: specs(Portable(cfg.Predicates)), Share: detector.Share{Index: index, Of: cfg.Monitors}, Epsilon: cfg.Epsilon},
+		closed: closed,
+		fabric: fabric,
+		cuts:   newCuts(set, 0, cfg.Epsilon, meter.Survey().Patience()),
 	}
+	p.follow(fabric.Membership())
 	p.link.Serve(p.handle)
 	p.nagging.Go(p.nag)
 	return p
 }
 
+// follow has the monitor wait for the members, and for no other node.
+func (p *process) follow(m *wire.Membership) {
+	for node := range m.Nodes {
+		if node == len(p.sources) {
+			p.sources, p.cuts.nodes = append(p.sources, source{heard: time.Now()}), append(p.cuts.nodes, feed{})
+		}
+		if s := &p.sources[node]; !m.Has(node) && !s.lost {
+			*s = source{round: s.round + 1, lost: true}
+			p.cuts.lose(node)
+		}
+	}
+}
+
 func (p *process) handle(from transport.Addr, m transport.Message) {
 	b, ok := m.(*detector.Batch)
-	if !ok {
+	if !ok || !p.fabric.Membership().Has(int(from.ID)) {
 		return
 	}
 	found, through := p.receive(int(from.ID), b)
@@ -84,6 +100,9 @@ func (p *process) handle(from transport.Addr, m transport.Message) {
 func (p *process) receive(node int, b *detector.Batch) (found []finding, through hlc.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if node >= len(p.sources) {
+		return nil, p.cuts.through
+	}
 	switch s := &p.sources[node]; {
 	case b.Round != s.round:
 	case b.Refusal != "":
@@ -133,8 +152,12 @@ func (p *process) nag() {
 		timing := p.meter.Survey().Timing
 		p.mu.Lock()
 		p.cuts.memory = timing.Patience()
+		members := p.fabric.Membership()
+		p.follow(members)
 		for node, s := range p.sources {
-			if !s.lost && time.Since(s.heard) > timing.Lease() {
+			if !members.Has(node) {
+				continue
+			} else if !s.lost && time.Since(s.heard) > timing.Lease() {
 				p.lose(node, "it has been silent for "+timing.Lease().Round(time.Millisecond).String())
 			}
 			p.tell(node)

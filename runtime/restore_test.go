@@ -177,7 +177,7 @@ func TestAbsentNodeHoldsNoSnapshotBack(t *testing.T) {
 		archive := c.Store().Archive()
 		defer archive.Close()
 		key := "k"
-		for i := 0; storeOf(c).Fabric().Ring.Replicas(key, 3).Has(4); i++ {
+		for i := 0; storeOf(c).Fabric().Ring().Replicas(key, 3).Has(4); i++ {
 			key = fmt.Sprint("k", i)
 		}
 		setting := func(n int) Job { return one(func(tx *Tx) error { putInt(tx, key, n); return nil }) }

@@ -14,13 +14,28 @@ import (
 // adoptBytes is about the most of an adopted snapshot that is in memory at once.
 const adoptBytes = 4 << 20
 
-// Adopt keeps a snapshot that other replicas have made. Its keys come from scan, which calls
-// visit with each in key order until that returns false. If scan fails, nothing is kept. If the
+// A Source calls visit with each of a snapshot's keys in order, until that returns false.
+type Source = func(visit func(key string, versions retrolog.Versions) bool) error
+
+// Adopt keeps a snapshot that other replicas have made. If scan fails, nothing is kept. If the
 // store has k already, scan is not called. Nothing else in the store waits for scan.
-func (s *Store) Adopt(k Kept, scan func(visit func(key string, versions retrolog.Versions) bool) error) error {
+func (s *Store) Adopt(k Kept, scan Source) error {
 	if wanted, err := s.wants(k); !wanted {
 		return err
-	} else if k.AsSeen {
+	}
+	return s.adopt(k, scan, false)
+}
+
+// Replace is Adopt, but what it makes takes the place of any copy of k that the store has.
+func (s *Store) Replace(k Kept, scan Source) error {
+	if _, err := s.wants(k); err != nil {
+		return err
+	}
+	return s.adopt(k, scan, true)
+}
+
+func (s *Store) adopt(k Kept, scan Source, replace bool) error {
+	if k.AsSeen {
 		return errors.New("only a committed state can be kept")
 	}
 	if k.Index, k.Adopted = 0, true; k.Created.IsZero() {
@@ -40,14 +55,26 @@ func (s *Store) Adopt(k Kept, scan func(visit func(key string, versions retrolog
 
 	s.keeping.Lock()
 	defer s.keeping.Unlock()
-	if wanted, err := s.wants(k); !wanted {
+	switch wanted, err := s.wants(k); {
+	case wanted:
+		return s.install(work, k.Name)
+	case err != nil || !replace:
 		return err
 	}
-	return s.install(work, k.Name)
+	old := s.keptDir(unfinished + k.Name)
+	defer os.RemoveAll(old)
+	s.users.Lock()
+	defer s.users.Unlock()
+	if err := s.drain(func(v *View) bool { return v.kept != nil && v.kept.Name == k.Name }); err != nil {
+		return err
+	} else if err := os.Rename(s.keptDir(k.Name), old); err != nil {
+		return err
+	}
+	return rename(work, s.keptDir(k.Name))
 }
 
 // load fills an empty database. The files that it ingests do not overlap, and so need no compaction.
-func (db *database) load(scan func(visit func(string, retrolog.Versions) bool) error) error {
+func (db *database) load(scan Source) error {
 	var (
 		rows   []row
 		size   int

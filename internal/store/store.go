@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/internal/node"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -34,16 +36,18 @@ type Cluster struct {
 
 // Embed starts the nodes of dir in this process, on a simulated network. The cluster takes dir over.
 func Embed(dir *datadir.Dir, delays transport.Delays, seed uint64, opts snapshot.Options) (*Cluster, error) {
-	c := &Cluster{dir: dir, opts: opts, regions: len(delays.RoundTrip), nodes: make([]*node.Node, dir.Nodes)}
-	servers := transport.NewMap(make([]string, dir.Nodes), []string{""}, c.regions)
-	c.fabric = quorum.NewFabric(transport.NewMemory(delays, servers, seed), servers, dir.Placement, dir.Replicas)
+	c := &Cluster{dir: dir, opts: opts, regions: len(delays.RoundTrip), nodes: make([]*node.Node, quorum.MaxNodes)}
+	where := func(nodes int) transport.Map { return transport.NewMap(make([]string, nodes), []string{""}, c.regions) }
+	c.fabric = quorum.NewFabric(transport.NewMemory(delays, where(quorum.MaxNodes), seed), where(dir.Nodes), dir.Placement, dir.Replicas)
 	c.fabric.Simulated, c.close = true, sync.OnceValue(c.stopNodes)
-	for id := range dir.Nodes {
-		if err := c.startNode(id, dir.Created); err != nil {
+	for id := range quorum.MaxNodes {
+		if _, err := os.Stat(dir.Node(id)); err != nil && !c.fabric.Membership().Has(id) { // those before it may have told of it
+			continue
+		} else if err := c.startNode(id, dir.Created); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
-	c.fabric.Measure(context.Background(), dir.Nodes, 4*distance.Longest)
+	c.fabric.Measure(context.Background(), c.fabric.Ring().Nodes(), 4*distance.Longest)
 	return c, nil
 }
 
@@ -71,11 +75,12 @@ func (c *Cluster) KillNode(id int) error {
 // OnStep is as in snapshot.Options, for the nodes that are started from now on.
 func (c *Cluster) OnStep(f func(step string)) { c.opts.OnStep = f }
 
-// StartNode starts a node that was killed.
+// StartNode starts a node that was killed, or else a new one, which joins.
 func (c *Cluster) StartNode(id int) error { return c.startNode(id, false) }
 
 func (c *Cluster) startNode(id int, founding bool) (err error) {
-	if c.nodes[id], err = node.Start(c.fabric, id, c.dir.Node(id), c.opts, founding); err != nil {
+	self := wire.Member{Zone: id % c.regions, Added: id >= c.dir.Nodes}
+	if c.nodes[id], err = node.Start(c.fabric, node.Config{ID: id, Self: self, Dir: c.dir.Node(id), Store: c.opts, Founding: founding}); err != nil {
 		return fmt.Errorf("node %d: %w", id, err)
 	}
 	return nil
@@ -97,16 +102,17 @@ func (c *Cluster) stopNodes() error {
 	return errors.Join(append(errs, c.dir.Close())...)
 }
 
-// ServeNode runs one node until ctx ends or its disk fails.
+// ServeNode runs one node until ctx ends, its disk fails or it has been removed.
 func ServeNode(ctx context.Context, fabric *quorum.Fabric, id int, dir *datadir.Dir, window time.Duration) error {
 	// An empty directory may be a lost disk. Only the coordinator knows whether the cluster is new.
-	n, err := node.Start(fabric, id, dir.Node(id), snapshot.Options{Log: retrolog.Options{Window: window}}, false)
+	n, err := node.Start(fabric, node.Config{ID: id, Self: fabric.Self, Dir: dir.Node(id), Store: snapshot.Options{Log: retrolog.Options{Window: window}}})
 	if err != nil {
 		return err
 	}
 	select {
 	case <-ctx.Done():
 	case <-n.Failed():
+	case <-n.Left():
 	}
 	err = n.Stop().Close()
 	return cmp.Or(n.Failure(), err)

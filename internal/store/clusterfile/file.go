@@ -14,6 +14,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/base/conf"
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
@@ -45,6 +46,9 @@ type Server struct {
 	Listen  string `toml:"listen"`
 	Region  string `toml:"region"`
 	Data    string `toml:"data"`
+	// Added and Removed are written by the commands that change the nodes.
+	Added   bool `toml:"added"`
+	Removed bool `toml:"removed"`
 }
 
 // Load reads and checks the file at path.
@@ -53,7 +57,7 @@ func Load(path string) (*File, error) {
 	if err := conf.Load(path, f); err != nil {
 		return nil, err
 	}
-	f.Replicas = cmp.Or(f.Replicas, min(len(f.Nodes), datadir.DefaultNodes))
+	f.Replicas = cmp.Or(f.Replicas, min(len(f.Founders()), datadir.DefaultNodes))
 	if err := f.check(); err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -78,6 +82,14 @@ func Load(path string) (*File, error) {
 	return f, nil
 }
 
+// Founders returns the nodes that the cluster was made with.
+func (f *File) Founders() []Server {
+	if i := slices.IndexFunc(f.Nodes, func(s Server) bool { return s.Added }); i >= 0 {
+		return f.Nodes[:i]
+	}
+	return f.Nodes
+}
+
 func (f *File) check() error {
 	layout := f.layout()
 	if err := layout.Check(f.TLS || f.Insecure); err != nil {
@@ -86,6 +98,10 @@ func (f *File) check() error {
 	switch {
 	case f.TLS && f.Insecure:
 		return errors.New("tls and insecure cannot both be true")
+	case slices.ContainsFunc(f.Nodes[len(f.Founders()):], func(s Server) bool { return !s.Added }):
+		return errors.New("every node after one that was added needs added = true as well")
+	case slices.ContainsFunc(f.Coordinators, func(s Server) bool { return s.Added || s.Removed }):
+		return errors.New("only a node can be added or removed")
 	case f.Window.Duration < 0:
 		return errors.New("the window cannot be negative")
 	case (f.EtcdUser == "") != (f.EtcdPassword == ""):
@@ -154,8 +170,11 @@ func (f *File) server(p rpc.Peer) Server {
 }
 
 func (f *File) layout() rpc.Layout {
-	l := rpc.Layout{Name: f.Name, ID: f.ID, Replicas: f.Replicas, R: f.R, W: f.W}
-	for _, s := range f.Nodes {
+	l := rpc.Layout{Name: f.Name, ID: f.ID, Replicas: f.Replicas, R: f.R, W: f.W, Added: len(f.Nodes) - len(f.Founders())}
+	for id, s := range f.Nodes {
+		if s.Removed {
+			l.Removed |= quorum.Only(id)
+		}
 		l.Nodes, l.NodeRegions = append(l.Nodes, s.Address), append(l.NodeRegions, f.regionOf(s))
 	}
 	for _, s := range f.Coordinators {
@@ -182,14 +201,14 @@ func (f *File) Config(self rpc.Peer) (cfg rpc.Config, err error) {
 // placement of any server that is running, since the file's regions may have changed since the cluster was made.
 func (f *File) OpenDir(ctx context.Context, cfg rpc.Config) (*datadir.Dir, error) {
 	owner := datadir.Owner{
-		Cluster: f.Name, ClusterID: f.ID, Server: cfg.Self.String(), Shape: datadir.Shape{Nodes: len(f.Nodes), Replicas: f.Replicas},
+		Cluster: f.Name, ClusterID: f.ID, Server: cfg.Self.String(), Shape: datadir.Shape{Nodes: len(f.Founders()), Replicas: f.Replicas},
 	}
 	return datadir.OpenServer(f.server(cfg.Self).Data, owner, func() datadir.Placement {
 		if placement := cfg.PlacementOfOthers(ctx); placement != nil {
 			return placement
-		} else if !slices.ContainsFunc(f.Nodes, func(s Server) bool { return s.Region != "" }) {
+		} else if !slices.ContainsFunc(f.Founders(), func(s Server) bool { return s.Region != "" }) {
 			return nil // as for the data that such a file may have already
 		}
-		return cfg.Map(cfg.Network).Nodes
+		return cfg.Map(cfg.Network).Nodes[:cfg.Founders()]
 	})
 }

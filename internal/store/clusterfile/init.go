@@ -103,7 +103,7 @@ var fileTemplate = template.Must(template.New("").Parse(`# A Mulligan cluster. E
 name = {{printf "%q" .Name}}
 id = "{{.ID}}"
 
-# N, the replicas of each key. Neither it nor the number of nodes can change later.
+# N, the replicas of each key. It cannot change later.
 replicas = {{.Replicas}}
 # R and W of a kv client that names none. A job takes its own from its mode.
 read_quorum = {{.R}}
@@ -126,7 +126,8 @@ etcd = [{{range $i, $a := .Etcd}}{{if $i}}, {{end}}{{printf "%q" $a}}{{end}}]
 
 # Ids count from 0, in the order of this file. Others reach a server at its address. Behind NAT or in
 # a container, give it a listen as well, such as ":7400". Round trips are measured; a region only says
-# which servers are together, so that each key's replicas are not.
+# which servers are together, so that each key's replicas are not. Change the nodes only with
+# "mulligan cluster add-node" and "remove-node".
 {{- range .Nodes}}
 [[node]]
 {{template "server" .}}
@@ -136,4 +137,5 @@ etcd = [{{range $i, $a := .Etcd}}{{if $i}}, {{end}}{{printf "%q" $a}}{{end}}]
 {{end}}
 {{- define "server"}}address = {{printf "%q" .Address}}
 {{with .Region}}region = {{printf "%q" .}}
-{{end}}data = "{{.Data}}"{{end}}`))
+{{end}}data = "{{.Data}}"{{if .Added}}
+added = true{{end}}{{end}}`))

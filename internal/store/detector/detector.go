@@ -153,6 +153,17 @@ func (d *Detector) subscribe(from transport.Addr, ask *Subscription) error {
 	return nil
 }
 
+// Reshape gives every monitor up, as the node has other keys now, or other peers. They subscribe again.
+func (d *Detector) Reshape(nodes int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for monitor := range d.subscribers {
+		d.dismiss(monitor)
+	}
+	d.host.Nodes = nodes
+	d.resetClock()
+}
+
 func (d *Detector) dismiss(monitor transport.Addr) {
 	if s := d.subscribers[monitor]; s != nil {
 		d.index.remove(&s.Interest)

@@ -39,11 +39,11 @@ type Share struct{ Index, Of int }
 // Formats returns those of this package's messages.
 func Formats() wire.Formats {
 	return wire.Join(
-		wire.Define(wire.Format[*Subscription]{From: wire.Clients, To: wire.Nodes, Sound: func(s *Subscription, _ int) bool {
+		wire.Define(wire.Format[*Subscription]{From: wire.Clients, To: wire.Nodes, Sound: func(s *Subscription) bool {
 			return s.Terms == nil || 0 <= s.Terms.Share.Index && s.Terms.Share.Index < s.Terms.Share.Of
 		}}),
-		wire.Define(wire.Format[*Batch]{From: wire.Nodes, To: wire.Clients, Sound: func(b *Batch, nodes int) bool {
-			return len(b.Clock) <= nodes
+		wire.Define(wire.Format[*Batch]{From: wire.Nodes, To: wire.Clients, Sound: func(b *Batch) bool {
+			return len(b.Clock) <= wire.MaxNodes
 		}}),
 	)
 }

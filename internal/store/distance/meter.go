@@ -17,7 +17,7 @@ const Unknown time.Duration = -1
 // A Survey is what a meter knows at one moment. It is never changed.
 type Survey struct {
 	Timing
-	// Nodes has each node's least round trip of late, or the last known if it has fallen Silent.
+	// Nodes has each node's least round trip of late, or the last known if it has fallen Silent. One that has only just joined may be missing.
 	Nodes  []time.Duration
 	Silent []bool
 }
@@ -25,6 +25,7 @@ type Survey struct {
 // A Meter pings every node and the coordinator, for as long as it is open.
 type Meter struct {
 	link    transport.Link
+	members Members
 	began   time.Time
 	survey  atomic.Pointer[Survey]
 	changed chan struct{}
@@ -32,7 +33,15 @@ type Meter struct {
 	pinging sync.WaitGroup
 
 	mu      sync.Mutex
-	servers []server // the nodes, then the coordinator
+	servers [coordinator + 1]server // the nodes by id, then the coordinator
+}
+
+const coordinator = wire.MaxNodes
+
+// Members tell a meter whom to ping, and hear from it when the nodes know better.
+type Members interface {
+	Membership() *wire.Membership
+	Learn(*wire.Membership)
 }
 
 // A server has its latest round trips, oldest first.
@@ -49,8 +58,8 @@ const (
 )
 
 // Start measures from link, which the meter takes over.
-func Start(link transport.Link, nodes int) *Meter {
-	m := &Meter{link: link, began: time.Now(), changed: make(chan struct{}, 1), servers: make([]server, nodes+1)}
+func Start(link transport.Link, members Members) *Meter {
+	m := &Meter{link: link, members: members, began: time.Now(), changed: make(chan struct{}, 1)}
 	m.publish()
 	link.Serve(m.handle)
 	var ctx context.Context
@@ -83,15 +92,19 @@ func (m *Meter) Close() {
 
 // interval is the time between two pings of one server.
 func (m *Meter) interval() time.Duration {
-	return max(250*time.Millisecond, time.Duration(len(m.servers))*20*time.Millisecond)
+	return max(250*time.Millisecond, time.Duration(len(m.members.Membership().Nodes)+1)*20*time.Millisecond)
 }
 
 func (m *Meter) ping(ctx context.Context) {
 	// The first few come quickly, as a process that is starting is a busy one.
 	for wait := m.interval() / 16; ; wait = min(2*wait, m.interval()) {
-		for i := range m.servers {
-			m.send(i)
+		members := m.members.Membership()
+		for node := range members.Nodes {
+			if members.Has(node) {
+				m.send(transport.Node(node), members)
+			}
 		}
+		m.send(transport.Coordinator, members)
 		select {
 		case <-ctx.Done():
 			return
@@ -103,29 +116,32 @@ func (m *Meter) ping(ctx context.Context) {
 	}
 }
 
-func (m *Meter) send(server int) {
-	to := transport.Node(server)
-	if server == len(m.servers)-1 {
-		to = transport.Coordinator
+// server needs m.mu.
+func (m *Meter) server(a transport.Addr) *server {
+	if a.Role == transport.RoleNode {
+		return &m.servers[a.ID]
 	}
+	return &m.servers[coordinator]
+}
+
+func (m *Meter) send(to transport.Addr, members *wire.Membership) {
 	m.mu.Lock()
-	least := m.servers[server].least()
+	least := m.server(to).least()
 	m.mu.Unlock()
-	m.link.Send(to, &wire.Ping{Sent: time.Since(m.began), Least: least})
+	m.link.Send(to, &wire.Ping{Sent: time.Since(m.began), Least: least, Membership: members.Version})
 }
 
 func (m *Meter) handle(from transport.Addr, message transport.Message) {
-	pong, ok := message.(*wire.Pong)
-	i := len(m.servers) - 1
-	if from.Role == transport.RoleNode {
-		i = int(from.ID)
+	if members, ok := message.(*wire.Membership); ok {
+		m.members.Learn(members)
 	}
-	if !ok || i >= len(m.servers) {
+	pong, ok := message.(*wire.Pong)
+	if !ok {
 		return
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s := &m.servers[i]
+	s := m.server(from)
 	s.trips = append(s.trips[max(0, len(s.trips)+1-remembered):], min(max(time.Since(m.began)-pong.Sent, 0), Longest))
 	s.heard = time.Now()
 	m.publish()
@@ -133,10 +149,13 @@ func (m *Meter) handle(from transport.Addr, message transport.Message) {
 
 // publish needs m.mu.
 func (m *Meter) publish() {
-	survey := &Survey{}
-	nodes, nearest := m.servers[:len(m.servers)-1], Longest
-	for _, s := range m.servers {
-		survey.Farthest = max(survey.Farthest, s.usual())
+	survey, members := &Survey{Timing: Timing{Farthest: m.servers[coordinator].usual()}}, m.members.Membership()
+	nodes, nearest := m.servers[:len(members.Nodes)], Longest
+	for node := range nodes {
+		if !members.Has(node) {
+			nodes[node] = server{}
+		}
+		survey.Farthest = max(survey.Farthest, nodes[node].usual())
 	}
 	for _, s := range nodes {
 		silent := time.Since(s.heard) > survey.Patience()+2*m.interval()
@@ -144,7 +163,7 @@ func (m *Meter) publish() {
 			nearest = min(nearest, s.usual())
 		}
 	}
-	survey.Nearest, survey.Coordinator = min(nearest, survey.Farthest), max(0, m.servers[len(nodes)].least())
+	survey.Nearest, survey.Coordinator = min(nearest, survey.Farthest), max(0, m.servers[coordinator].least())
 	m.survey.Store(survey)
 	select {
 	case m.changed <- struct{}{}:

@@ -30,7 +30,7 @@ func TestMeterFollowsTheNetwork(t *testing.T) {
 			}
 			return nil
 		})
-		m := Start(net.Listen(net.NewClient(0)), len(trips))
+		m := Start(net.Listen(net.NewClient(0)), fixed{wire.Founding(make([]int, len(trips)))})
 		defer m.Close()
 
 		for _, step := range []struct {
@@ -51,3 +51,8 @@ func TestMeterFollowsTheNetwork(t *testing.T) {
 		}
 	})
 }
+
+type fixed struct{ members *wire.Membership }
+
+func (f fixed) Membership() *wire.Membership { return f.members }
+func (fixed) Learn(*wire.Membership)         {}

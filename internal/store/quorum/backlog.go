@@ -30,6 +30,7 @@ func (s *Session) resendLoop() {
 		case <-time.After(max(s.round()/2, time.Millisecond)):
 		}
 		s.mu.Lock()
+		s.learn(nil)
 		var overdue, probed Set
 		for _, c := range s.writes {
 			if time.Since(c.sent) >= s.round() {

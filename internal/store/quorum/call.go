@@ -14,12 +14,27 @@ import (
 // guarded by its session's mutex.
 type Call struct {
 	session *Session
-	id      uint64
-	parts   []part
-	sets    []Set // the distinct sets of nodes that its keys were sent to
-	need    int   // answers wanted from each set
+	request *wire.Request
+	choose  func(replicas Set) Set
+	need    int // answers wanted from each set
 	reads   bool
 	onDisk  bool // only a Synced counts as an answer
+
+	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
+	conditional bool
+	unanimous   bool // it has a delta, on which the replicas could differ if any objects
+
+	flight
+	err  error
+	done chan struct{} // closed when result and err are final
+	over bool          // done is closed
+}
+
+// A flight is a call as it was sent by one ring.
+type flight struct {
+	id    uint64
+	parts []part
+	sets  []Set // the distinct sets of nodes that its keys were sent to
 
 	asked, applied, synced Set
 	unread                 Set // their answers do not count
@@ -27,18 +42,12 @@ type Call struct {
 	sent                   time.Time // when its writes last went out
 	timed                  bool      // it has counted towards Session.majority
 
-	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
-	conditional bool
-	unanimous   bool // it has a delta, on which the replicas could differ if any objects
-	vouched     Set
-	unsure      Set // among vouched; see wire.Reply
-	blind       Set // unread when it began: they may answer before they have caught up
-	unseen      []retrolog.Change
+	vouched Set
+	unsure  Set // among vouched; see wire.Reply
+	blind   Set // unread when it began: they may answer before they have caught up
+	unseen  []retrolog.Change
 
 	result Result
-	err    error
-	done   chan struct{} // closed when result and err are final
-	over   bool          // done is closed
 }
 
 // A part is one node's share of a call.
@@ -72,9 +81,11 @@ func (r *Result) Node(i int) int {
 	return int(r.nodes[i])
 }
 
-// split divides request among the nodes that place names for each key.
-func (c *Call) split(request *wire.Request, uniform bool, place func(key string) Set) {
-	if uniform {
+// split divides the request among the replicas of its keys. While those are moving, a write needs its quorum on both sides.
+func (c *Call) split() {
+	s, request := c.session, c.request
+	place := func(key string) Set { return c.choose(s.ring.Replicas(key, s.n) &^ s.absent) }
+	if s.n >= s.ring.Nodes() && !s.ring.Moving() {
 		c.asked = place("")
 		c.sets = []Set{c.asked}
 		c.parts = make([]part, 0, c.asked.Len())
@@ -86,14 +97,21 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 		}
 		return
 	}
+	write := func(key string, add func(*part)) {
+		nodes := c.require(place(key))
+		if also := s.ring.Also(key, s.n); also != 0 {
+			nodes |= c.require(also &^ s.absent)
+		}
+		c.share(nodes, add)
+	}
 	for _, change := range request.Tentative {
-		c.share(place(change.Key), request, func(p *part) { p.request.Tentative = append(p.request.Tentative, change) })
+		write(change.Key, func(p *part) { p.request.Tentative = append(p.request.Tentative, change) })
 	}
 	for _, change := range request.Final {
-		c.share(place(change.Key), request, func(p *part) { p.request.Final = append(p.request.Final, change) })
+		write(change.Key, func(p *part) { p.request.Final = append(p.request.Final, change) })
 	}
 	for i, key := range request.Reads {
-		c.share(place(key), request, func(p *part) {
+		c.share(c.require(place(key)), func(p *part) {
 			p.request.Reads, p.positions = append(p.request.Reads, key), append(p.positions, i)
 		})
 	}
@@ -107,14 +125,21 @@ func (c *Call) split(request *wire.Request, uniform bool, place func(key string)
 	c.result.nodes = make([]uint8, len(request.Reads))
 }
 
-func (c *Call) share(nodes Set, whole *wire.Request, add func(*part)) {
+// require has the call wait for a quorum of nodes, and returns them.
+func (c *Call) require(nodes Set) Set {
 	if !slices.Contains(c.sets, nodes) {
 		c.sets = append(c.sets, nodes)
 	}
+	return nodes
+}
+
+func (c *Call) share(nodes Set, add func(*part)) {
 	for node := range nodes.All() {
 		if !c.asked.Has(node) {
 			c.asked |= Only(node)
-			c.parts = append(c.parts, part{node: node, request: &wire.Request{ID: whole.ID, Epoch: whole.Epoch, Bare: whole.Bare, FinalOnly: whole.FinalOnly, Awaited: whole.Awaited, Reader: whole.Reader, Clock: whole.Clock}})
+			share := *c.request
+			share.Tentative, share.Final, share.Reads = nil, nil, nil
+			c.parts = append(c.parts, part{node: node, request: &share})
 		}
 		add(c.part(node))
 	}
@@ -201,7 +226,7 @@ func (r *Result) add(p *part, reply *wire.Reply) {
 	}
 }
 
-// Asked returns the nodes that the call went to. They never change.
+// Asked returns the nodes that the call went to. Those of a job's call never change.
 func (c *Call) Asked() Set { return c.asked }
 
 // Answered reports whether Wait would return at once.

@@ -26,7 +26,7 @@ func (f *Fabric) Meter(region int) *distance.Meter {
 	f.meters.mu.Lock()
 	defer f.meters.mu.Unlock()
 	if f.meters.byRegion[region] == nil {
-		f.meters.byRegion[region] = distance.Start(f.Net.Listen(f.Net.NewClient(region)), f.Ring.nodes)
+		f.meters.byRegion[region] = distance.Start(f.Net.Listen(f.Net.NewClient(region)), f)
 	}
 	return f.meters.byRegion[region]
 }
@@ -70,17 +70,21 @@ func (f *Fabric) Homes() (regions []int) {
 	if f.Simulated || f.Region != nil {
 		return f.standsInFor()
 	}
-	for node, rank := range ranks(f.Meter(0).Survey()) {
-		if rank == 0 {
-			regions = append(regions, f.Map.Nodes[node])
+	ranks := ranks(f.Meter(0).Survey())
+	for node := range f.Ring().Everyone().All() {
+		if ranks[node] == 0 {
+			regions = append(regions, f.RegionOf(node))
 		}
+	}
+	if regions == nil { // the nearest is yet to be read
+		return []int{f.Home()}
 	}
 	return slices.Compact(slices.Sorted(slices.Values(regions)))
 }
 
 // ranks puts each node in a class of those that are equally far. The nearest have rank 0, and the silent come last.
 func ranks(s *distance.Survey) []int {
-	trips, order, ranks := slices.Clone(s.Nodes), make([]int, len(s.Nodes)), make([]int, len(s.Nodes))
+	trips, order, ranks := slices.Clone(s.Nodes), make([]int, len(s.Nodes)), slices.Repeat([]int{MaxNodes}, MaxNodes)
 	for node := range trips {
 		if order[node] = node; s.Silent[node] {
 			trips[node] = math.MaxInt64 / 2
@@ -105,9 +109,9 @@ func (s *Session) nearest() []int {
 	}
 	// Where the delays are equal, a client still prefers its own region, and
 	// different clients prefer different nodes.
-	ranks, regions := ranks(survey), len(s.servers.Regions)
+	ranks, regions, ids := ranks(survey), len(s.fabric.Map.Regions), len(s.ring.Membership.Nodes)
 	place := func(node int) [3]int {
-		return [3]int{ranks[node], (s.servers.Nodes[node] - s.region%regions + regions) % regions, (node + s.rotation) % len(ranks)}
+		return [3]int{ranks[node], (s.fabric.RegionOf(node) - s.region%regions + regions) % regions, (node + s.rotation) % ids}
 	}
 	s.surveyed, s.order = survey, slices.SortedFunc(s.ring.Everyone().All(), func(a, b int) int {
 		pa, pb := place(a), place(b)
@@ -130,10 +134,10 @@ func (s *Session) Timing() distance.Timing { return s.meter.Survey().Timing }
 // It is false if too few of the others are known to answer.
 func (f *Fabric) Trip(region, r int, without Set) (worst time.Duration, ok bool) {
 	survey, trips := f.Meter(region).Survey(), []time.Duration(nil)
-	for _, nodes := range f.Ring.preference {
+	for _, nodes := range f.Ring().read {
 		trips = trips[:0]
-		for _, node := range nodes[:f.Replicas] {
-			if !without.Has(int(node)) && !survey.Silent[node] {
+		for _, node := range nodes[:min(f.Replicas, len(nodes))] {
+			if !without.Has(int(node)) && int(node) < len(survey.Nodes) && !survey.Silent[node] {
 				trips = append(trips, survey.Nodes[node])
 			}
 		}

@@ -16,13 +16,23 @@ import (
 func (s *Session) start(request wire.Request, need int, onDisk bool, choose func(replicas Set) Set) *Call {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lastID++
-	request.ID, request.Epoch, request.Clock = s.lastID, s.epoch, s.vector
-	c := &Call{session: s, id: s.lastID, need: need, onDisk: onDisk, unread: s.unread, blind: s.unread, reads: len(request.Reads) > 0, done: make(chan struct{})}
+	c := &Call{session: s, request: &request, choose: choose, need: need, onDisk: onDisk, reads: len(request.Reads) > 0, done: make(chan struct{})}
+	request.Epoch = s.epoch
 	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
 	c.unanimous = c.conditional && slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return c.Version.Delta })
-	c.split(&request, s.n == s.ring.nodes, func(key string) Set { return choose(s.ring.Replicas(key, s.n) &^ s.absent) })
-	if request.Writes() {
+	s.launch(c)
+	return c
+}
+
+// launch sends c by the session's ring, and forgets whatever came of it by an earlier one.
+func (s *Session) launch(c *Call) {
+	if c.id != 0 {
+		c.request = new(*c.request) // it has been sent
+	}
+	s.lastID++
+	c.request.ID, c.request.Membership, c.request.Clock = s.lastID, s.ring.Membership.Version, s.vector
+	c.flight = flight{id: s.lastID, unread: s.unread, blind: s.unread}
+	if c.split(); c.request.Writes() {
 		s.writes[c.id], c.sent = c, time.Now()
 	} else {
 		s.reads[c.id] = c
@@ -32,7 +42,6 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	}
 	c.check() // a request for no keys is answered already
 	s.retire(c)
-	return c
 }
 
 func everyReplica(replicas Set) Set { return replicas }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 )
 
 const sampleKeys = 3000
@@ -90,11 +91,11 @@ func TestPlacementNeverChanges(t *testing.T) {
 	}
 }
 
-func threeZones(nodes int) *Ring { return NewRing(datadir.Placement{}.Or(nodes)) }
+func threeZones(nodes int) *Ring { return NewRing(wire.Founding(datadir.Placement{}.Or(nodes))) }
 
 func TestReplicasGoToDifferentZones(t *testing.T) {
 	for _, placement := range [][]int{{0, 0, 1, 1, 2, 2}, {0, 0, 0, 0, 1, 2}, {0, 1, 2, 3, 4, 0, 0}, {0, 0, 0, 1}} {
-		ring := NewRing(placement)
+		ring := NewRing(wire.Founding(placement))
 		for i := range sampleKeys {
 			var zones Set
 			for node := range ring.Replicas(key(i), 3).All() {

@@ -31,23 +31,24 @@ func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit f
 
 // ScanView is Scan for any view of the store.
 func (s *Session) ScanView(ctx context.Context, scan wire.Scan, r int, visit func(string, retrolog.Versions) bool) error {
-	s.mu.Lock()
-	usable := s.ring.Everyone() &^ s.unread
-	s.mu.Unlock()
+	var broken Set
 	for {
-		// Any this many nodes include r replicas of every key.
-		need := s.ring.nodes - s.n + r
 		s.mu.Lock()
+		ring := s.ring
+		// Any this many nodes include r replicas of every key.
+		usable, need := ring.Everyone()&^s.unread&^broken, max(0, ring.Nodes()-s.n)+r
 		nodes := s.pick(usable, need)
 		s.mu.Unlock()
 		if nodes.Len() < need {
 			return ErrUnavailable
 		}
-		failed, err := s.Merge(ctx, nodes, scan, func(key string, held []retrolog.Versions) bool {
+		failed, err := s.Merge(ctx, ring, nodes, scan, func(key string, held []retrolog.Versions) bool {
 			scan.Start = key + "\x00"
 			return visit(key, Union(held))
 		})
-		if usable &^= failed; failed == 0 || usable.Len() < need {
+		if err != nil && ctx.Err() == nil && s.Ring() != ring {
+			continue
+		} else if broken |= failed; failed == 0 || (usable&^failed).Len() < need {
 			return err
 		}
 	}
@@ -63,14 +64,15 @@ func Union(held []retrolog.Versions) (merged retrolog.Versions) {
 	return merged
 }
 
-// Merge scans nodes side by side. It calls visit with each key and
-// what each node holds, indexed by node. If a node fails, Merge says which.
-func (s *Session) Merge(ctx context.Context, nodes Set, scan wire.Scan, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
+// Merge scans some of the ring's nodes side by side. It calls visit with each key and what each node holds, indexed by
+// node. If a node fails, Merge says which. One that has a later ring fails with [wire.ErrMoving].
+func (s *Session) Merge(ctx context.Context, ring *Ring, nodes Set, scan wire.Scan, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
 	var cursors []*cursor
 	for node := range nodes.All() {
 		cursors = append(cursors, &cursor{node: node, next: scan.Start, more: true})
 	}
-	held := make([]retrolog.Versions, s.ring.nodes)
+	scan.Membership = ring.Membership.Version
+	held := make([]retrolog.Versions, len(ring.Membership.Nodes))
 	for {
 		for _, c := range cursors {
 			if err := s.fill(ctx, c, scan); ctx.Err() != nil {
@@ -87,12 +89,16 @@ func (s *Session) Merge(ctx context.Context, nodes Set, scan wire.Scan, visit fu
 			key = min(key, c.keys[0])
 		}
 		clear(held)
+		current := false
 		for _, c := range cursors {
-			if c.keys[0] == key {
-				held[c.node], c.keys, c.values = c.values[0], c.keys[1:], c.values[1:]
+			if c.keys[0] != key {
+				continue
+			} else if ring.Current(c.node, key, s.n) {
+				held[c.node], current = c.values[0], true
 			}
+			c.keys, c.values = c.keys[1:], c.values[1:]
 		}
-		if !visit(key, held) {
+		if current && !visit(key, held) {
 			return 0, nil
 		}
 	}
@@ -131,8 +137,8 @@ func (s *Session) Coordinator(ctx context.Context) (*wire.Standing, error) {
 
 // Newest returns a stamp at or after that of every write that all its replicas have.
 func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
-	need := s.ring.nodes - s.n + 1 // so many include a replica of every key
 	s.mu.Lock()
+	need := max(0, s.ring.Nodes()-s.n) + 1 // so many include a replica of every key
 	unread, nearest := s.unread, s.nearest()
 	s.mu.Unlock()
 	for _, node := range nearest {
@@ -169,12 +175,12 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 	const silentRounds = 8
 	round := time.NewTicker(max(s.round(), time.Millisecond))
 	defer round.Stop()
-	asked := question(id)
+	asked, began := question(id), time.Now()
 	s.Link.Send(to, asked)
 	for silent := 0; silent < silentRounds; {
 		select {
 		case reply := <-replies:
-			if silent = 0; reply.Refusal != nil {
+			if silent, began = 0, time.Now(); reply.Refusal != nil {
 				return nil, reply.Refusal
 			} else if !reply.Pending {
 				return reply, reply.Answers(asked)
@@ -189,5 +195,14 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 			return nil, ErrClosed
 		}
 	}
-	return nil, ErrUnavailable
+	return nil, silence(time.Since(began))
 }
+
+// A silence is ErrUnavailable without its words, which are about quorums.
+type silence time.Duration
+
+func (s silence) Error() string {
+	return fmt.Sprint("no answer in ", time.Duration(s).Round(100*time.Millisecond))
+}
+
+func (silence) Unwrap() error { return ErrUnavailable }

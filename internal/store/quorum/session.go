@@ -3,6 +3,8 @@ package quorum
 import (
 	"cmp"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -48,8 +50,7 @@ type Session struct {
 	Clock *hlc.Clock
 
 	cfg              Config
-	ring             *Ring
-	servers          transport.Map
+	fabric           *Fabric
 	meter            *distance.Meter
 	n                int
 	region, rotation int
@@ -58,6 +59,7 @@ type Session struct {
 	resends          sync.WaitGroup
 
 	mu             sync.Mutex
+	ring           *Ring
 	surveyed       *distance.Survey
 	order          []int // of the nodes, by that survey; see nearest
 	epoch          wire.Epoch
@@ -84,8 +86,8 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 	s := &Session{
 		Link:      f.Net.Listen(addr),
 		cfg:       cfg,
-		ring:      f.Ring,
-		servers:   f.Map,
+		fabric:    f,
+		ring:      f.Ring(),
 		meter:     f.Meter(region),
 		n:         cmp.Or(cfg.N, f.Replicas),
 		region:    region,
@@ -146,7 +148,7 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 
 func (s *Session) handle(from transport.Addr, m transport.Message) {
 	node := int(from.ID)
-	if from.Role != transport.RoleNode || node >= s.ring.nodes {
+	if from.Role != transport.RoleNode {
 		node = MaxNodes // in no set
 	}
 	if !s.receive(node, m) && s.other != nil {
@@ -166,7 +168,9 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 		if m.Refusal != nil {
 			s.silent |= Only(node)
 		}
-		s.vector = s.vector.Merge(m.Clock)
+		if s.vector = s.vector.Merge(m.Clock); m.Standing != nil {
+			s.learn(m.Standing.Membership)
+		}
 		if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
 			s.retire(c)
@@ -184,10 +188,50 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 				s.retire(c)
 			}
 		}
+	case *wire.Membership:
+		s.learn(m)
 	default:
 		return false
 	}
 	return true
+}
+
+// Ring returns the one that the session goes by just now.
+func (s *Session) Ring() *Ring { return s.Learn(nil) }
+
+// Learn has the session and its process go by m, unless they know better, and returns the ring.
+func (s *Session) Learn(m *wire.Membership) *Ring {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.learn(m)
+	return s.ring
+}
+
+func (s *Session) learn(m *wire.Membership) {
+	s.fabric.Learn(m)
+	ring := s.fabric.Ring()
+	if ring == s.ring {
+		return
+	}
+	s.ring, s.surveyed = ring, nil
+	for _, c := range slices.AppendSeq(slices.Collect(maps.Values(s.reads)), maps.Values(s.writes)) {
+		if c.request.Epoch != 0 {
+			continue // its epoch has ended
+		}
+		delete(s.reads, c.id)
+		delete(s.writes, c.id)
+		if !c.over { // or else the nodes pass its writes on themselves
+			s.launch(c)
+		}
+	}
+	s.noteDrained()
+}
+
+func (s *Session) noteDrained() {
+	if len(s.writes) == 0 && s.drained != nil {
+		close(s.drained)
+		s.drained = nil
+	}
 }
 
 // retire forgets c if nothing more is to come of it.
@@ -198,10 +242,7 @@ func (s *Session) retire(c *Call) {
 	delete(s.reads, c.id)
 	if c.everywhere() || c.err != nil {
 		delete(s.writes, c.id)
-		if len(s.writes) == 0 && s.drained != nil {
-			close(s.drained)
-			s.drained = nil
-		}
+		s.noteDrained()
 	}
 }
 
@@ -209,7 +250,7 @@ func (s *Session) retire(c *Call) {
 func (s *Session) CatchingUp() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.unread&^s.absent != 0
+	return s.unread&^s.absent != 0 || s.ring.Membership.Copying
 }
 
 // MajorityTime returns how long a majority has lately taken to apply a write.
@@ -221,7 +262,7 @@ func (s *Session) MajorityTime() time.Duration {
 
 // Broadcast sends m to every node, once.
 func (s *Session) Broadcast(m transport.Message) {
-	for node := range s.ring.nodes {
+	for node := range s.Ring().Written().All() {
 		s.Link.Send(transport.Node(node), m)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -43,7 +45,7 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 	for _, server := range servers {
 		var first sync.Once
 		n.dialers.Go(func() {
-			n.keepDialing(server, func(answer hello, err error) { first.Do(func() { tried <- try{server, answer, err} }) })
+			n.keepDialing(server, cfg.Address(server), func(answer hello, err error) { first.Do(func() { tried <- try{server, answer, err} }) })
 		})
 	}
 	var (
@@ -63,7 +65,7 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 			} else if t.server == servers[0] {
 				failure = t.err
 			}
-			if enough == nil && answered[transport.RoleCoordinator] > 0 && answered[transport.RoleNode] > len(cfg.Nodes)/2 {
+			if enough == nil && answered[transport.RoleCoordinator] > 0 && answered[transport.RoleNode] > (len(cfg.Nodes)-cfg.Removed.Len())/2 {
 				enough = time.After(stragglerTimeout)
 			}
 		case <-enough:
@@ -95,8 +97,8 @@ func commonest(placements []datadir.Placement) datadir.Placement {
 
 // join calls server, and hangs up unless it places keys as the first to answer did. The servers refuse each other in
 // that case, but not a client that came to learn the placement.
-func (n *Net) join(server Peer) (*call, hello, error) {
-	c, err := n.cfg.call(n.closing, server)
+func (n *Net) join(server Peer, address string) (*call, hello, error) {
+	c, err := n.cfg.call(n.closing, server, address)
 	if err != nil {
 		return nil, hello{}, err
 	}
@@ -105,7 +107,7 @@ func (n *Net) join(server Peer) (*call, hello, error) {
 	layout.Placement = *n.placement.Load()
 	if err := c.answer.agrees(&layout); err != nil {
 		c.hangUp()
-		return nil, c.answer, plain(layout.Address(server), err)
+		return nil, c.answer, plain(address, err)
 	}
 	return c, c.answer, nil
 }
@@ -120,7 +122,7 @@ func (cfg Config) PlacementOfOthers(ctx context.Context) (placement datadir.Plac
 	var first sync.Once
 	for _, server := range slices.DeleteFunc(cfg.Servers(), func(p Peer) bool { return p == self }) {
 		asking.Go(func() {
-			if c, err := cfg.call(ctx, server); err == nil {
+			if c, err := cfg.call(ctx, server, cfg.Address(server)); err == nil {
 				c.hangUp()
 				first.Do(func() { placement = c.answer.Layout.Placement })
 				found()
@@ -131,17 +133,38 @@ func (cfg Config) PlacementOfOthers(ctx context.Context) (placement datadir.Plac
 	return placement
 }
 
-// keepDialing keeps a stream open to server, and tells how each try went.
-func (n *Net) keepDialing(server Peer, tried func(hello, error)) {
+// dialAdded has a process of clients reach the nodes that were added after its file was copied, or after it started.
+func (n *Net) dialAdded(ring *quorum.Ring) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for node := range (ring.Written() &^ n.dialled).All() {
+		server, address := Peer{transport.RoleNode, node}, ring.Membership.Nodes[node].Address
+		if n.dialled |= quorum.Only(node); n.cfg.Has(server) || n.closing.Err() != nil {
+			continue
+		}
+		if err := CheckAddress(address, n.cfg.TLS != nil || n.cfg.Check(false) != nil); err != nil {
+			n.cfg.Logger.Warn("not connected", "peer", server.String(), "error", err)
+			continue
+		}
+		n.dialers.Go(func() { n.keepDialing(server, address, func(hello, error) {}) })
+	}
+}
+
+func (n *Net) hasLeft(server Peer) bool {
+	return server.Role == transport.RoleNode && n.woven.Load() && n.fabric.Membership().Left(server.ID)
+}
+
+// keepDialing keeps a stream open to server for as long as that is a member, and tells how each try went.
+func (n *Net) keepDialing(server Peer, address string, tried func(hello, error)) {
 	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
-	for wait := firstRetry; ; wait = min(2*wait, slowestRetry) {
-		c, answer, err := n.join(server)
+	for wait := firstRetry; !n.hasLeft(server); wait = min(2*wait, slowestRetry) {
+		c, answer, err := n.join(server, address)
 		if err == nil {
 			s := newStream(c, server)
 			n.attach(s)
 			tried(answer, nil)
 			log.Info("connected")
-			err, complaint, wait = n.converse(c, s), "", firstRetry
+			err, complaint, wait = plain(address, n.converse(c, s)), "", firstRetry
 			n.detach(s)
 		}
 		if tried(answer, err); err.Error() != complaint && n.closing.Err() == nil {
@@ -172,7 +195,7 @@ func (n *Net) converse(c *call, s *stream) error {
 	stop()
 	c.hangUp()
 	writing.Wait()
-	return plain(n.cfg.Address(s.peer), err)
+	return err
 }
 
 // A call is a stream on a connection of its own, so that gRPC's pace of reconnecting plays no part.
@@ -207,16 +230,18 @@ func greet(ctx context.Context, address string, tls *Credentials, h hello) (*cal
 	if !spare() {
 		err = context.Cause(ctx)
 	}
-	if err != nil {
-		c.hangUp()
-		return nil, plain(address, err)
+	if err == nil {
+		return c, nil
 	}
-	return c, nil
+	c.hangUp()
+	if err = plain(address, err); tls == nil && strings.Contains(err.Error(), "error reading server preface") {
+		return nil, fmt.Errorf("%s hung up on plain text; if the cluster uses TLS, name its certificates (TLSDir, or tls = true in its file)", address)
+	}
+	return nil, err
 }
 
 // call opens a stream to server, and makes sure of who answers.
-func (cfg *Config) call(ctx context.Context, server Peer) (*call, error) {
-	address := cfg.Address(server)
+func (cfg *Config) call(ctx context.Context, server Peer, address string) (*call, error) {
 	c, err := greet(ctx, address, cfg.TLS, hello{Version, cfg.Self, &cfg.Layout})
 	if err != nil {
 		return nil, err
@@ -244,7 +269,7 @@ func Learn(ctx context.Context, address string, tls *Credentials) (Layout, error
 // Probe asks a server's health service whether it serves. A standby does not, nor one that is starting.
 func Probe(ctx context.Context, cfg Config, server Peer) (serving bool, _ error) {
 	cfg.Self = Client
-	c, err := cfg.call(ctx, server)
+	c, err := cfg.call(ctx, server, cfg.Address(server))
 	if err != nil {
 		return false, err
 	}

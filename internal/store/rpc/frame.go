@@ -45,7 +45,7 @@ func readAddr(r *codec.Reader) transport.Addr {
 }
 
 // open visits the envelopes of a frame between two processes, up to the first that is impossible.
-func (f frame) open(formats wire.Formats, sender, receiver Peer, nodes int, visit func(e envelope, size int)) error {
+func (f frame) open(formats wire.Formats, sender, receiver Peer, visit func(e envelope, size int)) error {
 	for r, inner := codec.NewReader(f), codec.NewReader(nil); r.More(); {
 		from, to, body := readAddr(r), readAddr(r), r.Section()
 		inner.Reset(body)
@@ -56,7 +56,7 @@ func (f frame) open(formats wire.Formats, sender, receiver Peer, nodes int, visi
 		if !sender.hosts(from) || !receiver.hosts(to) {
 			return fmt.Errorf("%v cannot send %v a message from %v to %v", sender, receiver, from, to)
 		}
-		if err := formats.Admit(from.Role, to.Role, m, nodes); err != nil {
+		if err := formats.Admit(from.Role, to.Role, m); err != nil {
 			return err
 		}
 		visit(envelope{from, to, m}, len(body))

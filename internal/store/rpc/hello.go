@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 // Version changes whenever a frame or a message does.
@@ -41,6 +44,11 @@ func receiveHello(p pipe) (h hello, _ error) {
 	return h, nil
 }
 
+// added reports whether h comes from a node that was added to its own file.
+func (h hello) added() bool {
+	return h.From.Role == transport.RoleNode && h.From.ID >= h.Layout.Founders() && h.From.ID < min(len(h.Layout.Nodes), quorum.MaxNodes)
+}
+
 // agrees returns an error unless h comes from a process of the cluster l, which places keys alike.
 func (h hello) agrees(l *Layout) error {
 	switch theirs := h.Layout; {
@@ -48,14 +56,14 @@ func (h hello) agrees(l *Layout) error {
 		return errors.New("the peer names no cluster")
 	case theirs.Name != l.Name || theirs.ID != l.ID:
 		return fmt.Errorf("cluster %.80q (id %.40q) is not cluster %q (id %q); use the same cluster file everywhere", theirs.Name, theirs.ID, l.Name, l.ID)
-	case len(theirs.Nodes) != len(l.Nodes) || theirs.Replicas != l.Replicas:
-		return fmt.Errorf("%d nodes with N=%d are not %d with N=%d; use the same cluster file everywhere", len(theirs.Nodes), theirs.Replicas, len(l.Nodes), l.Replicas)
-	case theirs.Placement != nil && !theirs.Placement.Fits(len(l.Nodes)):
+	case theirs.Founders() != l.Founders() || theirs.Replicas != l.Replicas:
+		return fmt.Errorf("%d nodes with N=%d are not %d with N=%d; use the same cluster file everywhere", theirs.Founders(), theirs.Replicas, l.Founders(), l.Replicas)
+	case theirs.Placement != nil && !theirs.Placement.Fits(l.Founders()):
 		return errors.New("the peer's placement of keys makes no sense")
 	case theirs.Placement != nil && l.Placement != nil && !slices.Equal(theirs.Placement, l.Placement):
 		return fmt.Errorf("keys are placed by the zones %v on one side and %v on the other; "+
 			"remove the data directory of the server that is new, and start it while the others run", theirs.Placement, l.Placement)
-	case h.From != Client && !l.Has(h.From):
+	case h.From != Client && !l.Has(h.From) && !h.added():
 		return fmt.Errorf("the cluster has no %v", h.From)
 	}
 	return nil

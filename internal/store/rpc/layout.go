@@ -28,7 +28,10 @@ type Layout struct {
 	Nodes, Coordinators []string
 	// NodeRegions and CoordinatorRegions are names, by id. One that is missing or empty is as in transport.NewMap.
 	NodeRegions, CoordinatorRegions []string
-	// Placement is nil in a client that has yet to hear it from a server.
+	// Added counts the last of the Nodes, which came after the cluster was made. Removed has those that are to go, or have gone.
+	Added   int
+	Removed quorum.Set
+	// Placement has the zones of the others. It is nil in a client that has yet to hear it from a server.
 	Placement datadir.Placement
 	// Replicas is N. R and W are the default quorums, or zero for a majority.
 	Replicas, R, W int
@@ -77,6 +80,9 @@ func (l *Layout) Servers() (all []Peer) {
 	return all
 }
 
+// Founders returns how many nodes the cluster was made with.
+func (l *Layout) Founders() int { return len(l.Nodes) - l.Added }
+
 // Has reports whether p is one of the servers.
 func (l *Layout) Has(p Peer) bool { return slices.Contains(l.Servers(), p) }
 
@@ -105,8 +111,8 @@ func (l *Layout) Check(remote bool) error {
 		return fmt.Errorf("a cluster has from 1 to %d nodes, not %d", quorum.MaxNodes, n)
 	case len(l.Coordinators) < 1 || len(l.Coordinators) > quorum.MaxNodes:
 		return fmt.Errorf("a cluster has from 1 to %d coordinators, not %d", quorum.MaxNodes, len(l.Coordinators))
-	case l.Replicas < 1 || l.Replicas > n:
-		return fmt.Errorf("%d replicas do not fit on %d nodes", l.Replicas, n)
+	case l.Replicas < 1 || l.Added < 0 || l.Replicas > l.Founders():
+		return fmt.Errorf("%d replicas do not fit on %d nodes", l.Replicas, l.Founders())
 	case l.R < 0 || l.W < 0 || max(l.R, l.W) > l.Replicas:
 		return fmt.Errorf("the quorums R=%d and W=%d are impossible with N=%d replicas", l.R, l.W, l.Replicas)
 	}

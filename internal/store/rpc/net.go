@@ -43,6 +43,7 @@ type Net struct {
 	added   transport.Delays
 	where   transport.Map
 	fabric  *quorum.Fabric
+	woven   atomic.Bool     // fabric is set
 	outbox  transport.Inbox // of parcels
 	formats atomic.Pointer[wire.Formats]
 
@@ -57,6 +58,7 @@ type Net struct {
 	mu      sync.RWMutex
 	boxes   map[transport.Addr]transport.Inbox
 	servers map[Peer]*stream
+	dialled quorum.Set // the nodes that only the membership has told of
 	// Nobody says when a client has gone, so its route is dropped after two generations of silence.
 	routes, oldRoutes map[transport.Addr]*stream
 }
@@ -88,16 +90,19 @@ func (n *Net) Fabric() *quorum.Fabric { return n.fabric }
 
 // weave makes the fabric, once the placement is known.
 func (n *Net) weave(placement datadir.Placement) {
-	f := quorum.NewFabric(n, n.where, placement.Or(len(n.cfg.Nodes)), n.cfg.Replicas)
+	f := quorum.NewFabric(n, n.where, placement.Or(n.cfg.Founders()), n.cfg.Replicas)
 	switch f.R, f.W = n.cfg.R, n.cfg.W; n.cfg.Self.Role {
 	case transport.RoleNode:
-		f.Region = &n.where.Nodes[n.cfg.Self.ID]
+		id := n.cfg.Self.ID
+		f.Region = &n.where.Nodes[id]
+		f.Self = wire.Member{Zone: *f.Region, Added: id >= n.cfg.Founders(), Address: n.cfg.Nodes[id], Region: n.where.Regions[*f.Region]}
 	case transport.RoleCoordinator:
 		f.Region = &n.where.Coordinators[n.cfg.Self.ID]
 	default:
-		f.Simulated = n.added.RoundTrip != nil
+		f.Simulated, f.OnMembership = n.added.RoundTrip != nil, n.dialAdded
 	}
 	n.fabric = f
+	n.woven.Store(true)
 }
 
 // NewClient implements transport.Net.
@@ -125,7 +130,9 @@ func (n *Net) Close() {
 		<-room
 	}
 	n.outbox.Close()
+	n.mu.Lock() // so that no dialer starts now
 	n.cancel()
+	n.mu.Unlock()
 	n.dialers.Wait()
 	if n.server != nil {
 		n.server.Stop()

@@ -80,7 +80,7 @@ func TestABadFrameEndsOnlyItsStream(t *testing.T) {
 		"a client's verdict": of(client, &wire.Decision{}),
 		"oversized":          make(frame, maxFrame+1),
 	} {
-		c := must(cfg.call(t.Context(), node0))
+		c := must(cfg.call(t.Context(), node0, cfg.Address(node0)))
 		_ = c.SendMsg(&f) // the reason comes with the answer
 		if err := c.RecvMsg(new(frame)); err == nil {
 			t.Errorf("%s: the stream went on", name)
@@ -127,7 +127,7 @@ func TestMutualTLS(t *testing.T) {
 		}
 	}
 	cfg.Self = Peer{transport.RoleCoordinator, 0}
-	if _, err := cfg.call(t.Context(), node0); err == nil {
+	if _, err := cfg.call(t.Context(), node0, cfg.Address(node0)); err == nil {
 		t.Error("a client's certificate passed for a server's")
 	}
 }
@@ -164,7 +164,7 @@ func TestAClientDoesWithoutAServerThatPlacesKeysOtherwise(t *testing.T) {
 		n.mu.Lock()
 		connected := n.servers[node0] != nil
 		n.mu.Unlock()
-		if n.Close(); connected || !reflect.DeepEqual(n.Fabric().Ring, quorum.NewRing(usual)) {
+		if n.Close(); connected || !reflect.DeepEqual(n.Fabric().Ring(), quorum.NewRing(wire.Founding(usual))) {
 			t.Fatalf("it has the odd node's placement, or is connected to it (%v)", connected)
 		}
 	}

@@ -56,7 +56,7 @@ func Serve(cfg Config) (*Net, error) {
 	}()
 	for _, server := range cfg.Servers() {
 		if cfg.Self.Role == transport.RoleNode && (server.Role != transport.RoleNode || server.ID < cfg.Self.ID) {
-			n.dialers.Go(func() { n.keepDialing(server, func(hello, error) {}) })
+			n.dialers.Go(func() { n.keepDialing(server, cfg.Address(server), func(hello, error) {}) })
 		}
 	}
 	return n, nil

@@ -133,7 +133,7 @@ func (n *Net) read(s *stream) error {
 		}
 		in, err := f.unpack(&room)
 		if err == nil {
-			err = in.open(*n.formats.Load(), s.peer, n.cfg.Self, len(n.cfg.Nodes), deliver)
+			err = in.open(*n.formats.Load(), s.peer, n.cfg.Self, deliver)
 		}
 		if err != nil {
 			n.cfg.Logger.Warn("closing a stream for a bad frame", "peer", s.peer.String(), "error", err)

@@ -13,9 +13,9 @@ import (
 func NodeFormats() Formats {
 	return Join(
 		Define(Format[*Request]{From: Clients, To: Nodes, Append: appendRequest, Read: readRequest,
-			Sound: func(r *Request, nodes int) bool { return len(r.Clock) <= nodes }}),
+			Sound: func(r *Request) bool { return len(r.Clock) <= MaxNodes }}),
 		Define(Format[*Reply]{From: Nodes | Coordinators, To: Clients, Append: appendReply, Read: readReply,
-			Sound: func(r *Reply, nodes int) bool { return len(r.Clock) <= nodes }}),
+			Sound: func(r *Reply) bool { return len(r.Clock) <= MaxNodes }}),
 		Define(Format[*Synced]{From: Nodes, To: Clients,
 			Append: func(b []byte, s *Synced) []byte { return codec.AppendList(b, s.IDs, codec.AppendUint) },
 			Read:   func(r *codec.Reader, s *Synced) { s.IDs = codec.List(r, (*codec.Reader).Uint) }}),
@@ -28,13 +28,19 @@ func NodeFormats() Formats {
 		Define(Format[*Withdraw]{From: Clients, To: Nodes}),
 		Define(Format[*Undone]{From: Nodes, To: Clients}),
 		Define(Format[*Decision]{From: Coordinators, To: Nodes,
-			Sound: func(d *Decision, _ int) bool { return uint64(len(d.Undos)) <= d.Mark.Rollback }}),
+			Sound: func(d *Decision) bool { return uint64(len(d.Undos)) <= d.Mark.Rollback && d.Memo.Sound() }}),
+		Define(Format[*Membership]{From: Nodes | Coordinators, To: Clients | Nodes, Sound: (*Membership).Sound}),
+		Define(Format[*Enlist]{From: Nodes, To: Coordinators, Sound: (*Enlist).sound}),
+		Define(Format[*Retire]{From: Clients, To: Coordinators, Sound: func(r *Retire) bool { return r.Node >= 0 && r.Node < MaxNodes }}),
+		Define(Format[*Offer]{From: Clients, To: Nodes}),
+		Define(Format[*Recall]{From: Coordinators, To: Nodes}),
+		Define(Format[*Recollection]{From: Nodes, To: Coordinators, Sound: func(r *Recollection) bool { return r.Memo.Sound() }}),
 		Define(Format[*Progress]{From: Nodes, To: Coordinators}),
 	)
 }
 
 func appendRequest(b []byte, q *Request) []byte {
-	b = codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch))
+	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch)), q.Membership)
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
 	return appendVector(codec.AppendUint(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), uint64(q.Reader)), q.Clock)
@@ -42,7 +48,7 @@ func appendRequest(b []byte, q *Request) []byte {
 
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
-		ID: r.Uint(), Epoch: Epoch(r.Uint()), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
+		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
 		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }

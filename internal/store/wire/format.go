@@ -29,8 +29,8 @@ type Format[M transport.Message] struct {
 	// Append and Read are set for the frequent messages. The others go as CBOR.
 	Append func([]byte, M) []byte
 	Read   func(*codec.Reader, M)
-	// Sound, if set, checks what the receiver takes for granted, in a cluster of so many nodes.
-	Sound func(m M, nodes int) bool
+	// Sound, if set, checks what the receiver takes for granted.
+	Sound func(M) bool
 }
 
 // Formats are those that a process knows, by kind.
@@ -56,7 +56,7 @@ func Define[T any, M interface {
 			From: f.From, To: f.To,
 			Append: func(b []byte, m transport.Message) []byte { return f.Append(b, m.(M)) },
 			Read:   func(r *codec.Reader, m transport.Message) { f.Read(r, m.(M)) },
-			Sound:  func(m transport.Message, nodes int) bool { return f.Sound == nil || f.Sound(m.(M), nodes) },
+			Sound:  func(m transport.Message) bool { return f.Sound == nil || f.Sound(m.(M)) },
 		},
 	}}
 }
@@ -96,12 +96,12 @@ func (fs Formats) Read(r *codec.Reader) (transport.Message, error) {
 	return m, nil
 }
 
-// Admit returns an error if no working process of a cluster of so many nodes could have sent m.
-func (fs Formats) Admit(from, to transport.Role, m transport.Message, nodes int) error {
+// Admit returns an error if no working process could have sent m.
+func (fs Formats) Admit(from, to transport.Role, m transport.Message) error {
 	switch f := fs[m.Kind()]; {
 	case !f.From.has(from) || !f.To.has(to):
 		return fmt.Errorf("a %T does not pass between these roles", m)
-	case !f.Sound(m, nodes):
+	case !f.Sound(m):
 		return fmt.Errorf("a %T is out of range or contradicts itself", m)
 	}
 	return nil

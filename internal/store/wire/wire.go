@@ -38,6 +38,12 @@ const (
 	KindPong
 	KindDurable
 	KindHangup
+	KindMembership
+	KindEnlist
+	KindRetire
+	KindOffer
+	KindRecall
+	KindRecollection
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -46,6 +52,8 @@ type Request struct {
 	ID uint64
 	// Epoch is that of a job's client, and zero for any other.
 	Epoch Epoch
+	// Membership is the version by which the nodes were chosen. A job's epoch has only one.
+	Membership uint64
 	// Tentative writes can be undone. One with a Base is conditional: its writer read that version of the
 	// key, and asks to hear of any plain write since. See Reply.Unseen.
 	Tentative []retrolog.Change
@@ -70,6 +78,7 @@ func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
 // A Scan asks for the next page of keys from Start on that have Prefix.
 type Scan struct {
 	ID            uint64
+	Membership    uint64 // as in Request
 	Prefix, Start string
 	// View is nil for the store as it stands.
 	View *View
@@ -105,6 +114,9 @@ type Standing struct {
 	Restores uint64
 	Roster   Roster
 	Plan     Plan
+	// Membership is the coordinator's, once every node present has it.
+	Membership *Membership
+	Move       Move
 	// RoundTrips has the server's own to each node, negative where it has none.
 	RoundTrips []time.Duration
 	// Behind says that a node's data is not to be relied on just now.
@@ -136,7 +148,10 @@ type Plan struct {
 
 // A Ping asks a server for a Pong, at once. Sent is by a clock of the sender's own. Least is the round trip that
 // earlier ones have shown, or negative.
-type Ping struct{ Sent, Least time.Duration }
+type Ping struct {
+	Sent, Least time.Duration
+	Membership  uint64 // as in Request
+}
 
 // A Pong answers a Ping.
 type Pong Ping
@@ -182,6 +197,12 @@ type Durable struct {
 	Stamps []hlc.Stamp
 }
 
+// An Offer asks a node which of some plain writes, given without their values, it lacks on disk. The reply has their Keys.
+type Offer struct {
+	ID     uint64
+	Writes []retrolog.Change
+}
+
 // Withdraw undoes attempts that read an undone write, ahead of the rollback that
 // is then certain to do so.
 type Withdraw struct{ Stamps []hlc.Stamp }
@@ -202,6 +223,13 @@ type Decision struct {
 	Roster      Roster
 	// Trust is for how long after this the node may take it that the coordinator still waits for it.
 	Trust time.Duration
+	// Copy, if not zero, numbers an order to copy the keys that the node gains.
+	Copy uint64
+	// The rest holds only for a node that has the memo with this serial, which comes along if it may not.
+	Serial uint64
+	Memo   *Memo
+	// Awaited says that a caller is waiting for the answer.
+	Awaited bool
 
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
@@ -234,8 +262,11 @@ type Progress struct {
 	// Incomplete: its disk is new, or was being caught up. Doubtful: its log's tail was damaged.
 	Incomplete, Doubtful bool
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
-	CaughtUp    uint64
-	WindowBytes int64
+	CaughtUp uint64
+	// Copy is the last that it finished, and Copied is as in Move. Serial is its memo's.
+	Copy, Serial uint64
+	Copied       int64
+	WindowBytes  int64
 	// Tentative is as in retrolog.Extent.
 	Tentative hlc.Stamp
 
@@ -270,7 +301,7 @@ var (
 )
 
 // causes are indexed by Cause.
-var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch}
+var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {
@@ -304,5 +335,6 @@ func (*Progress) Kind() transport.Kind { return KindProgress }
 func (*Status) Kind() transport.Kind   { return KindStatus }
 func (*Admin) Kind() transport.Kind    { return KindAdmin }
 func (*Hangup) Kind() transport.Kind   { return KindHangup }
+func (*Offer) Kind() transport.Kind    { return KindOffer }
 func (*Ping) Kind() transport.Kind     { return KindPing }
 func (*Pong) Kind() transport.Kind     { return KindPong }

@@ -109,7 +109,7 @@ func oneOf[T ~string](what string, value T, known ...T) error {
 // Complete fills in the job's defaults, and checks the result.
 func (j *Job) Complete(fabric *quorum.Fabric) error {
 	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, protocol.Selective)
-	j.Clients, j.CheckpointEvery = cmp.Or(j.Clients, 2*fabric.Ring.Nodes()), cmp.Or(j.CheckpointEvery, time.Second)
+	j.Clients, j.CheckpointEvery = cmp.Or(j.Clients, 2*fabric.Ring().Nodes()), cmp.Or(j.CheckpointEvery, time.Second)
 	n := fabric.Replicas
 	if j.Mode == Sequential {
 		j.W = cmp.Or(j.W, max(n/2+1, min(n, n+1-cmp.Or(j.R, n))))

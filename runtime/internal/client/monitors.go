@@ -76,7 +76,7 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 		// Whether a cut of tasks' writes is more than a lagging replica's view, only the coordinator can tell.
 		known := !r.undoes() || v.Predicate == MutualExclusion || wire.Plain(v.Blamed[0])
 		if r.undoes() {
-			relay.submit(protocol.Finding{Accusation: &v, Known: known}, 0)
+			relay.submit(0, protocol.Finding{Accusation: &v, Known: known})
 		}
 		if known {
 			r.violation(v)
@@ -101,13 +101,15 @@ func (r *run) watch(ctx context.Context, store *kv.Cluster) (stop func(), err er
 	}, nil
 }
 
-// submit passes t to the coordinator: from the registration with this origin, or if that is zero,
-// from any. Without a registration the epoch has ended, and t is of no more use.
-func (c *client) submit(t protocol.Finding, origin hlc.Origin) {
+// submit passes findings to the coordinator: from the registration with this origin, or if that is zero,
+// from any. Without a registration the epoch has ended, and they are of no more use.
+func (c *client) submit(origin hlc.Origin, findings ...protocol.Finding) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.reg.origin != 0 && (origin == 0 || origin == c.reg.origin) {
-		c.reg.findings.Push(t)
+		for _, f := range findings {
+			c.reg.findings.Push(f)
+		}
 	}
 }
 
@@ -132,7 +134,7 @@ func (c *client) primeGuard(ctx context.Context) {
 		_, broken := errors.AsType[*PredicateError](err)
 		switch {
 		case err == nil:
-			c.submit(protocol.Finding{Predicates: monitor.Portable(c.run.Predicates), State: state}, primed)
+			c.submit(primed, protocol.Priming(monitor.Portable(c.run.Predicates), state)...)
 		case broken || errors.Is(err, retrolog.ErrCorrupt):
 			c.run.fail(err)
 		case ctx.Err() == nil: // some node is away, or has not reached the horizon

@@ -21,12 +21,13 @@ type Placement struct {
 
 // NearReplicas moves each task in owners that lacks a near replica of some key to the least busy client that has them all.
 func (p *Placement) NearReplicas(owners []int) {
-	if p.keys == nil || p.fabric.Replicas == p.fabric.Ring.Nodes() {
+	ring := p.fabric.Ring()
+	if p.keys == nil || p.fabric.Replicas == ring.Nodes() {
 		return
 	}
 	nodesIn, load := map[int]quorum.Set{}, make([]int, len(p.Regions))
-	for node, region := range p.fabric.Map.Nodes {
-		nodesIn[region] |= quorum.Only(node)
+	for node := range ring.Everyone().All() {
+		nodesIn[p.fabric.RegionOf(node)] |= quorum.Only(node)
 	}
 	for _, owner := range owners {
 		load[owner]++
@@ -39,7 +40,7 @@ func (p *Placement) NearReplicas(owners []int) {
 		keys := p.keys(task)
 		replicas = replicas[:0]
 		for _, key := range slices.Concat(keys.Reads, keys.Writes) {
-			if s := p.fabric.Ring.Replicas(key, p.fabric.Replicas); !slices.Contains(replicas, s) {
+			if s := ring.Replicas(key, p.fabric.Replicas); !slices.Contains(replicas, s) {
 				replicas = append(replicas, s)
 			}
 		}

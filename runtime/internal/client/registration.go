@@ -148,6 +148,9 @@ func (c *client) beat(now time.Time) {
 	r.Attempts = r.Attempts.Split(pieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
 		link.Send(transport.Coordinator, &protocol.Report{Origin: r.Origin, Attempts: piece, RoundTrip: r.RoundTrip}) // with no bound
 	})
+	r.Findings = r.Findings.Split(pieceBytes, (*protocol.Finding).Size, func(piece stream.Stretch[protocol.Finding]) {
+		link.Send(transport.Coordinator, &protocol.Report{Origin: r.Origin, Findings: piece, RoundTrip: r.RoundTrip})
+	})
 	link.Send(transport.Coordinator, r)
 }
 
@@ -185,6 +188,7 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 	c.stir(time.Now())
 	s.origin, s.quiet, s.gone, s.turn, s.bound = w.Origin, w.Quiet, w.Gone, w.Turn, w.Bound.Time
 	c.roster = w.Roster
+	c.session.Learn(w.Membership)
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)
 	s.clock = hlc.New(hlc.Config{Source: c.session.Link.Now, Floor: max(w.Bound.Time, w.Quiet.Time, c.run.input), MaxOffset: trusting})

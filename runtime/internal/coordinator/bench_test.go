@@ -25,7 +25,7 @@ func BenchmarkCoordinator(b *testing.B) {
 		keys[i] = fmt.Sprint("color/", i)
 	}
 	now, r := time.Now(), rand.New(rand.NewPCG(1, 1))
-	c := newCoordinator(1, 1, journal.State{}, nil, now)
+	c := newCoordinator(founding(1), 1, journal.State{}, nil, now)
 	progress := func(horizon hlc.Stamp) {
 		c.receive(transport.Node(0), &wire.Progress{Incarnation: 1, From: 1, Now: now, Mark: retrolog.Mark{Horizon: horizon}}, now)
 	}

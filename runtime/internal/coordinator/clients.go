@@ -9,6 +9,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -28,6 +29,7 @@ type clientState struct {
 	bound, floor       hlc.Stamp                // as in Report, for the attempts received
 	synced             hlc.Stamp
 	durability         durability
+	priming            []monitor.Attempt // the pieces so far of a guard's state
 
 	notices stream.Sender[protocol.Notice]
 	resumed uint64
@@ -142,7 +144,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 	}
 	m.job.clients[j.Client] = m
 	m.job.missing--
-	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.marks, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
+	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.publicMarks(), Membership: c.ring.Membership, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
 	c.clients, c.byAddr[from] = append(c.clients, m), m
 	c.send(from, m.welcome)
 }
@@ -164,7 +166,10 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 	findings, wholeFindings := r.Findings.News(m.findings)
 	for _, t := range findings {
 		if m.findings++; t.Accusation == nil {
-			m.job.prime(t)
+			if m.priming = append(m.priming, t.State...); !t.More {
+				m.job.prime(t.Predicates, m.priming)
+				m.priming = nil
+			}
 		} else if !c.accuse(accusation{t.Accusation, m, t.Known}) {
 			c.fail(causePlain, now)
 			return
@@ -210,7 +215,7 @@ func (c *coordinator) release(m *clientState, untidy bool, now time.Time) {
 		return
 	}
 	c.unregister(m)
-	c.send(m.addr, &protocol.Dismissal{Origin: m.origin, End: &protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon}})
+	c.owe(m.addr, &protocol.Dismissal{Origin: m.origin, End: &protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon}})
 }
 
 func (c *coordinator) unregister(m *clientState) {
@@ -236,7 +241,7 @@ func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin, heard hlc.St
 	default:
 		end = c.state.EndOf(epoch)
 	}
-	c.send(to, &protocol.Dismissal{Origin: origin, End: end})
+	c.owe(to, &protocol.Dismissal{Origin: origin, End: end})
 }
 
 // dropNotices stops any rollback from waiting for a client that is gone.
@@ -291,7 +296,7 @@ func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 }
 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
-	v := protocol.Verdict{Origin: m.origin, Marks: c.marks, Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
+	v := protocol.Verdict{Origin: m.origin, Marks: c.publicMarks(), Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
 	v.Done, v.Replan, v.Awaited = m.job.done, !c.current(&m.Join), m.bound.Before(c.newest)
 	notices := m.notices.Next(now, c.timing.Patience())
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2

@@ -36,7 +36,13 @@ type coordinator struct {
 	serial            *monitor.Serial
 	admitted          admissions
 	accused           accusations
-	nodes             []nodeState
+	witnessed         hlc.Stamp // the highest horizon that some node has on disk
+	owed              map[transport.Addr]*protocol.Dismissal
+	memo              *wire.Memo
+	ring              *quorum.Ring
+	gaining           quorum.Set // the ring's
+	applicants        map[int]applicant
+	nodes             []nodeState       // by id, members or not
 	absent            quorum.Set        // among state.Away
 	rosters           uint64            // counts the changes of either
 	refilled          quorum.Set        // the nodes that have been catching up in this epoch
@@ -65,8 +71,8 @@ type coordinator struct {
 
 	ongoing []*ongoing // rollbacks that some node or client has yet to finish
 
-	journaled journal.State
-	out       effects
+	journaled, outlined journal.State
+	out                 effects
 }
 
 // effects are what a step asks for. No message may be sent before the state and
@@ -87,23 +93,30 @@ type addressed struct {
 
 // newCoordinator carries on from a journal: its state, and the rollbacks that some
 // node may lack, which are the last len(unfinished).
-func newCoordinator(nodes, replicas int, from journal.State, unfinished []journal.Rollback, now time.Time) *coordinator {
+func newCoordinator(ring *quorum.Ring, replicas int, from journal.State, unfinished []journal.Rollback, now time.Time) *coordinator {
+	if from.Membership != nil {
+		ring = quorum.NewRing(from.Membership)
+	}
 	c := &coordinator{
-		replicas:  replicas,
-		survey:    &distance.Survey{},
-		state:     from,
-		journaled: from,
-		marks:     protocol.Watermarks{Decided: from.Horizon, Horizon: from.Horizon},
-		serial:    monitor.NewSerial(),
-		nodes:     make([]nodeState, nodes),
-		byAddr:    map[transport.Addr]*clientState{},
-		left:      map[transport.Addr]time.Time{},
-		jobs:      map[string]*jobState{},
-		waiting:   map[transport.Addr]waiting{},
-		fruitless: map[string]int{},
-		absent:    from.Away,
-		groups:    map[string]*group{},
-		barrier:   from.Rollbacks,
+		ring:       ring,
+		gaining:    ring.Gaining(replicas),
+		applicants: map[int]applicant{},
+		owed:       map[transport.Addr]*protocol.Dismissal{},
+		replicas:   replicas,
+		survey:     &distance.Survey{},
+		state:      from,
+		journaled:  from,
+		marks:      protocol.Watermarks{Decided: from.Horizon, Horizon: from.Horizon},
+		serial:     monitor.NewSerial(),
+		nodes:      make([]nodeState, len(ring.Membership.Nodes)),
+		byAddr:     map[transport.Addr]*clientState{},
+		left:       map[transport.Addr]time.Time{},
+		jobs:       map[string]*jobState{},
+		waiting:    map[transport.Addr]waiting{},
+		fruitless:  map[string]int{},
+		absent:     from.Away,
+		groups:     map[string]*group{},
+		barrier:    from.Rollbacks,
 	}
 	for i := range c.nodes {
 		c.nodes[i].heard = now
@@ -144,6 +157,14 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		if client := c.byAddr[from]; client != nil {
 			client.hungUp = true
 		}
+	case *wire.Enlist:
+		c.onEnlist(int(from.ID), m, now)
+	case *wire.Retire:
+		reply := &wire.Reply{ID: m.ID}
+		if err := c.retire(m.Node); err != nil {
+			reply.Refusal = wire.Refuse(err)
+		}
+		c.send(from, reply)
 	case *wire.Progress:
 		c.onProgress(int(from.ID), m, now)
 	}
@@ -155,6 +176,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.expire(now)
 	c.evict(now)
 	c.state.Founded = c.state.Founded || c.ready()
+	c.move(now)
 	c.registerWaiting(now)
 	if c.global == nil {
 		c.decide(now)
@@ -168,9 +190,11 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.passTurn()
 	c.pairIdle()
 	c.finish(now)
-	for id := range c.nodes {
+	c.updateMemo()
+	for id := range c.ring.Written().All() {
 		c.tellNode(id, now)
 	}
+	c.payDismissals()
 	for _, m := range c.clients {
 		c.tellClient(m, now)
 	}
@@ -234,7 +258,9 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 }
 
 func (c *coordinator) standing() *wire.Standing {
-	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes}
-	s.Mark = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}
+	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes, Move: c.moveStanding()}
+	if s.Mark = (retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.witnessed}); c.recovered() {
+		s.Membership = c.ring.Membership
+	}
 	return s
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
@@ -15,7 +16,7 @@ import (
 // The node is cut off on the way out first, and just as the round trips, and so the lease, have shrunk.
 func TestNodeStopsTrustingBeforeItIsDoneWithout(t *testing.T) {
 	now := time.Now()
-	c := newCoordinator(3, 3, journal.State{}, nil, now)
+	c := newCoordinator(founding(3), 3, journal.State{}, nil, now)
 	c.survey = &distance.Survey{Timing: distance.Timing{Farthest: 3 * time.Second}}
 	var trusted time.Time
 	for step := 0; !c.absent.Has(2); step++ {
@@ -40,7 +41,7 @@ func TestNodeStopsTrustingBeforeItIsDoneWithout(t *testing.T) {
 
 // stepped returns a coordinator whose three nodes serve, and a way for them to speak.
 func stepped(now time.Time) (*coordinator, func(node int, p wire.Progress, now time.Time)) {
-	c := newCoordinator(3, 3, journal.State{Founded: true}, nil, now)
+	c := newCoordinator(founding(3), 3, journal.State{Founded: true}, nil, now)
 	speak := func(node int, p wire.Progress, now time.Time) {
 		p.From, p.Now, p.Mark.Rollback = c.state.Epoch, now, c.state.Rollbacks
 		c.receive(transport.Node(node), &p, now)
@@ -99,3 +100,5 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 		t.Errorf("%d clients were registered; told to plan anew: %v", registered, told)
 	}
 }
+
+func founding(nodes int) *quorum.Ring { return quorum.NewRing(wire.Founding(make([]int, nodes))) }

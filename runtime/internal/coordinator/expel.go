@@ -84,7 +84,7 @@ func (c *coordinator) expel(goes func(*clientState) bool, cause string, now time
 			a.revoke()
 		}
 		c.unregister(m)
-		c.send(m.addr, &protocol.Dismissal{Origin: m.origin, End: &ended})
+		c.owe(m.addr, &protocol.Dismissal{Origin: m.origin, End: &ended})
 	}
 	c.state.Expel(origins, ended)
 	c.gone = c.fenceAllBut(staying)

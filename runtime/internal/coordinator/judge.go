@@ -66,13 +66,13 @@ func (d *jobState) close(settled hlc.Stamp) {
 }
 
 // prime gives the job its guard, unless another of its processes was first.
-func (d *jobState) prime(t protocol.Finding) {
+func (d *jobState) prime(predicates []monitor.Predicate, state []monitor.Attempt) {
 	if d.guard != nil {
 		return
 	}
-	d.guard, _ = monitor.NewGuard(t.Predicates) // the sender has compiled them already
-	for i := range t.State {
-		d.guard.Admit(&t.State[i])
+	d.guard, _ = monitor.NewGuard(predicates) // the sender has compiled them already
+	for i := range state {
+		d.guard.Admit(&state[i])
 	}
 }
 

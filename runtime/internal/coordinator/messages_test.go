@@ -102,16 +102,16 @@ func TestUnsoundMessagesAreRefused(t *testing.T) {
 	unblamed.Findings.Items = []protocol.Finding{{Accusation: &monitor.Violation{}}}
 	uncompiled.Findings.Items = []protocol.Finding{{Predicates: []monitor.Predicate{{}}}}
 	for _, m := range []transport.Message{unblamed, uncompiled, &protocol.Join{Client: -1}, &protocol.PlanRequest{Registrations: -1}, &wire.Progress{}} {
-		if everyFormat.Admit(transport.RoleClient, transport.RoleCoordinator, m, 3) == nil {
+		if everyFormat.Admit(transport.RoleClient, transport.RoleCoordinator, m) == nil {
 			t.Errorf("%#v was admitted", m)
 		}
 	}
 	subscription := filled(wire.KindSubscription, filler{})
 	reflect.ValueOf(subscription).Elem().FieldByName("Terms").Elem().FieldByName("Share").SetZero()
-	if everyFormat.Admit(transport.RoleClient, transport.RoleNode, subscription, 3) == nil {
+	if everyFormat.Admit(transport.RoleClient, transport.RoleNode, subscription) == nil {
 		t.Error("a share of none was admitted")
 	}
-	if everyFormat.Admit(transport.RoleCoordinator, transport.RoleNode, &wire.Decision{Undos: make([]wire.Rollback, 1)}, 3) == nil {
+	if everyFormat.Admit(transport.RoleCoordinator, transport.RoleNode, &wire.Decision{Undos: make([]wire.Rollback, 1)}) == nil {
 		t.Error("a decision with more undos than rollbacks was admitted")
 	}
 	if new(wire.Reply).Answers(&wire.Status{}) == nil || new(wire.Reply).Answers(&protocol.PlanRequest{}) == nil {
@@ -142,14 +142,14 @@ func FuzzDecode(f *testing.F) {
 		}
 		everyFormat.Append(nil, m)
 		now, client := time.Now(), transport.Addr{Role: transport.RoleClient, ID: 1}
-		c := newCoordinator(1, 1, journal.State{}, nil, now)
+		c := newCoordinator(founding(1), 1, journal.State{}, nil, now)
 		c.receive(transport.Node(0), &wire.Progress{Incarnation: 1, From: c.state.Epoch, Now: now}, now)
 		c.receive(client, &protocol.Join{Run: "job", Registrations: 1, Strategy: protocol.Selective, Now: hlc.FromWall(now)}, now)
 		if r, ok := m.(*protocol.Report); ok {
 			r.Origin = c.clients[0].origin
 		}
 		for _, from := range []transport.Addr{client, transport.Node(0)} {
-			if everyFormat.Admit(from.Role, transport.RoleCoordinator, m, 1) == nil {
+			if everyFormat.Admit(from.Role, transport.RoleCoordinator, m) == nil {
 				c.receive(from, m, now)
 				c.tick(now)
 			}

@@ -11,7 +11,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
-	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -43,11 +42,16 @@ type nodeState struct {
 	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon hlc.Stamp                    // as acknowledged
 
+	serial              uint64 // of its memo
+	copyOrder, copyDone uint64 // as wire.Decision.Copy
+	copied              int64  // as in wire.Progress
+
 	windowBytes, missed int64 // for its gauges
 
-	told     protocol.Watermarks
-	toldKept *snapshot.Kept
-	lastTold time.Time
+	told       protocol.Watermarks
+	toldKept   *snapshot.Kept
+	toldSerial uint64
+	lastTold   time.Time
 }
 
 type nodeChange struct {
@@ -75,8 +79,8 @@ func (c *coordinator) spare() int { return (c.replicas - 1) / 2 }
 
 // present yields the nodes that the horizon waits for.
 func (c *coordinator) present(yield func(*nodeState) bool) {
-	for id := range c.nodes {
-		if !c.absent.Has(id) && !yield(&c.nodes[id]) {
+	for id := range (c.ring.Written() &^ c.absent).All() {
+		if !yield(&c.nodes[id]) {
 			return
 		}
 	}
@@ -88,17 +92,16 @@ func (c *coordinator) silence() time.Duration { return c.timing.Lease() * 2 / 3 
 
 // evict stops waiting for the nodes that have fallen silent while the others have not.
 func (c *coordinator) evict(now time.Time) {
-	silence, lively := c.silence(), 0
-	for id := range c.nodes {
+	silence, members, lively := c.silence(), c.ring.Written(), 0
+	for id := range members.All() {
 		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 {
 			lively++
 		}
 	}
-	for id := range c.nodes {
+	for id := range members.All() {
 		n := &c.nodes[id]
-		// Those that are catching up must be left a node to copy from.
-		room := c.absent.Len() < c.spare() && (c.state.Away|quorum.Only(id)).Len() < c.replicas
-		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= len(c.nodes)-c.spare() {
+		room := c.absent.Len() < c.spare() && c.sparable(id)
+		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-c.spare() {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
@@ -110,11 +113,16 @@ func (c *coordinator) evict(now time.Time) {
 	}
 }
 
+// sparable reports whether those that are catching up would be left a node to copy from, were this one away too.
+func (c *coordinator) sparable(id int) bool {
+	return ((c.state.Away | quorum.Only(id)) & c.ring.Everyone()).Len() < c.replicas
+}
+
 // ErrJournalBehind stops a coordinator for good.
-var ErrJournalBehind = errors.New("the journal is older than the nodes' data, so it has been lost or replaced")
+var ErrJournalBehind = errors.New("the journal is older than the nodes' data; remove it, and the coordinator will rebuild it from them")
 
 func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
-	if id >= len(c.nodes) || p.Epoch > c.state.Epoch {
+	if !c.ring.Written().Has(id) || p.Epoch > c.state.Epoch {
 		return // this coordinator is deposed, and will find out when it next writes
 	}
 	if p.Mark.Rollback > c.state.Rollbacks || p.Mark.Horizon.After(c.marks.Horizon) {
@@ -123,6 +131,9 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	}
 	n := &c.nodes[id]
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
+	if n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied; !c.state.Away.Has(id) {
+		c.witnessed = hlc.Max(c.witnessed, p.Mark.Horizon)
+	}
 	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
 		n.awaited = until
 	}
@@ -150,7 +161,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool {
 	n, me := &c.nodes[id], quorum.Only(id)
 	lacks := c.state.Away.Has(id) || p.Incomplete && c.state.Founded
-	copies := (c.state.Away | me).Len() < c.replicas
+	copies := c.sparable(id)
 	if lacks && !copies {
 		return false
 	}
@@ -163,9 +174,9 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 	if refill || len(c.clients) > 0 {
 		c.fail(causeNode, now)
 	}
-	n.incarnation, n.from, n.admitted, n.lastTold = p.Incarnation, c.state.Epoch, false, time.Time{}
+	n.incarnation, n.from, n.admitted, n.lastTold, n.copyOrder = p.Incarnation, c.state.Epoch, false, time.Time{}, 0
 	if refill {
-		n.catchUp = &wire.CatchUp{Mark: retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}}
+		n.catchUp = &wire.CatchUp{Mark: c.mark()}
 		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
 		c.absent, c.state.Away, c.refilled = c.absent&^me, c.state.Away|me, c.refilled|me
 		c.shift(id, "catching up")
@@ -176,11 +187,11 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool 
 // othersVouch reports whether a node that is only in doubt can afford to catch up, for which it drops writes that may
 // have committed. If that leaves a minority, those must first show that they have not lost their own disks.
 func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) bool {
-	n, away := &c.nodes[id], c.state.Away|quorum.Only(id)
+	n, away := &c.nodes[id], (c.state.Away|quorum.Only(id))&c.ring.Everyone()
 	if n.doubted != incarnation {
 		n.doubted, n.doubtedAt = incarnation, now
 	}
-	for other := range c.nodes {
+	for other := range c.ring.Everyone().All() {
 		if away.Len() > c.spare() && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
 			return false
 		}
@@ -192,14 +203,19 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 	n := &c.nodes[id]
 	due := now.Sub(n.lastTold) >= c.timing.Patience()/4
 	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
-	if !c.absent.Has(id) {
+	// One that is to catch up skips some rollbacks, and so must not get ahead of those that will have them to recall.
+	if !c.state.Away.Has(id) || n.catchUp != nil && c.swapped() >= n.catchUp.Mark.Rollback {
+		if d.Serial, d.Copy = c.memo.Serial, n.copyOrder; n.serial < d.Serial {
+			d.Memo = c.memo
+		}
+		d.Awaited = c.witnessed.Before(c.marks.Horizon) && slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Service })
 		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
-		d.Mark, d.Decided, d.Keep = retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.marks.Horizon}, c.marks.Decided, c.kept
+		d.Mark, d.Decided, d.Keep = c.mark(), c.marks.Decided, c.kept
 		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
-		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept
+		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept || n.toldSerial != d.Serial
 	}
 	if due {
-		n.told, n.toldKept, n.lastTold = c.marks, c.kept, now
+		n.told, n.toldKept, n.toldSerial, n.lastTold = c.marks, c.kept, d.Serial, now
 		c.send(transport.Node(id), d)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,6 +20,7 @@ import (
 
 // A Server is the shell around a coordinator.
 type Server struct {
+	fabric    *quorum.Fabric
 	link      transport.Link
 	meter     *distance.Meter
 	journal   *journal.Journal
@@ -27,8 +29,9 @@ type Server struct {
 	rollbacks metric.Int64Counter
 	listings  chan struct{} // one for each that is being answered
 
-	mu   sync.Mutex
-	core *coordinator
+	mu     sync.Mutex
+	core   *coordinator
+	recall *recall // while it lasts, the core hears nothing
 
 	failed           func(error) // called if it cannot go on
 	failure          error       // the loop's own, until it has ended
@@ -36,13 +39,14 @@ type Server struct {
 	running, listing sync.WaitGroup
 }
 
-// Start carries on from j, which it takes over. It calls failed if it cannot go on.
+// Start carries on from j, which it takes over, or if that is empty from what the nodes recall. It calls failed if it cannot go on.
 func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, failed func(error)) (*Server, error) {
 	from, unfinished, err := j.Load()
 	if err != nil {
 		return nil, errors.Join(err, j.Close())
 	}
 	s := &Server{
+		fabric:    fabric,
 		link:      fabric.Net.Listen(transport.Coordinator),
 		meter:     fabric.Meter(fabric.Home()),
 		journal:   j,
@@ -52,7 +56,9 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 		wake:      make(chan struct{}, 1),
 		stopping:  make(chan struct{}),
 	}
-	s.core = newCoordinator(fabric.Ring.Nodes(), fabric.Replicas, from, unfinished, time.Now())
+	if s.core = newCoordinator(fabric.Founding(), fabric.Replicas, from, unfinished, time.Now()); from.Epoch == 0 {
+		s.recall = &recall{founding: fabric.Founding(), replicas: fabric.Replicas, began: time.Now()}
+	}
 	if s.gauges, err = s.gauge(); err != nil {
 		s.link.Close()
 		return nil, errors.Join(err, j.Close())
@@ -65,7 +71,11 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 			s.list(from, m)
 		default:
 			s.mu.Lock()
-			s.core.receive(from, m, s.now())
+			if s.recall == nil {
+				s.core.receive(from, m, s.now())
+			} else if answer, ok := m.(*wire.Recollection); ok {
+				s.recall.hear(int(from.ID), answer)
+			}
 			s.mu.Unlock()
 			signal(s.wake)
 		}
@@ -111,6 +121,10 @@ func (s *Server) loop() {
 
 func (s *Server) step() (clients int, timing distance.Timing, err error) {
 	s.mu.Lock()
+	if s.recall != nil {
+		defer s.mu.Unlock()
+		return 0, s.meter.Survey().Timing, s.stepRecall()
+	}
 	s.core.survey = s.meter.Survey()
 	out := s.core.tick(s.now())
 	clients, timing = len(s.core.clients), s.core.timing
@@ -132,6 +146,35 @@ func (s *Server) step() (clients int, timing distance.Timing, err error) {
 		s.link.Send(m.to, m.msg)
 	}
 	return clients, timing, nil
+}
+
+// stepRecall needs s.mu.
+func (s *Server) stepRecall() error {
+	r, now, timing := s.recall, time.Now(), s.meter.Survey().Timing
+	asked := r.question
+	awaited, found, err := r.step(now, timing.Lease())
+	if awaited != 0 {
+		if r.question.Epoch != asked.Epoch || (r.question.Lagging != nil) != (asked.Lagging != nil) || now.Sub(r.asked) >= timing.Patience()/4 {
+			r.asked = now
+			for node := range awaited.All() {
+				s.link.Send(transport.Node(node), new(r.question))
+			}
+		}
+		if now.Sub(r.began) > timing.Lease() && awaited != r.awaited {
+			r.awaited = awaited
+			s.telemetry.Log.Warn("the journal is empty; waiting to hear what the nodes have", "nodes", slices.Collect(awaited.All()))
+		}
+		return nil
+	}
+	if err == nil && found.state.Epoch != 0 {
+		err = s.journal.Write(found.state, found.unfinished)
+		s.telemetry.Log.Warn("the journal was lost, and has been rebuilt from the nodes", "horizon", found.state.Horizon.String())
+	}
+	if err == nil {
+		s.core, s.recall = newCoordinator(r.founding, r.replicas, found.state, found.unfinished, now), nil
+		signal(s.wake)
+	}
+	return err
 }
 
 // AwaitRecovery returns once the store shows only what is committed.
@@ -198,7 +241,7 @@ func (s *Server) Kill() error {
 
 // Close stops it in good order, and returns why it had failed if it had.
 func (s *Server) Close() error {
-	if s.stop(); s.failure == nil {
+	if s.stop(); s.failure == nil && s.recall == nil {
 		_, _, s.failure = s.step() // the last clients may have left since the last tick
 	}
 	return errors.Join(s.failure, s.journal.Close())

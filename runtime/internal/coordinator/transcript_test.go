@@ -73,7 +73,7 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 	}
 	switch a := s.actors[who]; d.Cmd {
 	case "start":
-		s.coordinator = newCoordinator(3, 3, s.journal, s.rollbacks[s.journal.Finished:], s.now)
+		s.coordinator = newCoordinator(founding(3), 3, s.journal, s.rollbacks[s.journal.Finished:], s.now)
 		s.answer(-1)
 	case "nodes":
 		s.answer(number("except", -1))

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -67,7 +68,9 @@ func rollbackKey(id uint64) string { return string(binary.BigEndian.AppendUint64
 func (j *Journal) Load() (s State, unfinished []Rollback, err error) {
 	var damage error
 	err = j.scan(stateKey, stateKey+"\x00", func(value []byte) bool {
-		damage = json.Unmarshal(value, &s)
+		if damage = json.Unmarshal(value, &s); damage == nil && s.Membership != nil && !s.Membership.Sound() {
+			damage = errors.New("its membership makes no sense")
+		}
 		return false
 	})
 	if err == nil && damage == nil && len(s.Ends) == 0 {

@@ -2,11 +2,14 @@ package journal
 
 import (
 	"cmp"
+	"encoding/json"
+	"fmt"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -23,6 +26,9 @@ type State struct {
 	// has those that are absent or catching up.
 	Founded bool       `json:"founded"`
 	Away    quorum.Set `json:"away"`
+	// Membership is nil until the nodes first change. Leaving has those that are to be removed.
+	Membership *wire.Membership `json:"membership,omitempty"`
+	Leaving    quorum.Set       `json:"leaving,omitempty"`
 	// Restores counts the beginnings and the ends of restores.
 	Restores uint64 `json:"restores"`
 	// Ends are where the latest epochs ended, oldest first.
@@ -59,10 +65,39 @@ func (s *State) ExpulsionOf(origin hlc.Origin, heard hlc.Stamp) (_ *protocol.Epo
 	return nil, s.Expelled == uint64(len(s.Expulsions)) || heard.After(s.Expulsions[0].Horizon)
 }
 
-// Same need not compare the ends and expulsions, which change only with the epoch or with a rollback.
+// Same reports whether the journal need not hear of s, having t.
 func (s *State) Same(t State) bool {
-	return s.Epoch == t.Epoch && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished && s.Restores == t.Restores &&
-		s.Founded == t.Founded && s.Away == t.Away
+	return s.SameOutline(t) && s.Horizon == t.Horizon && s.Busy == t.Busy && s.Rollbacks == t.Rollbacks && s.Finished == t.Finished
+}
+
+// SameOutline compares what seldom changes. The ends and the membership do so only with the epoch.
+func (s *State) SameOutline(t State) bool {
+	return s.Epoch == t.Epoch && s.Expelled == t.Expelled && s.Restores == t.Restores && s.Founded == t.Founded && s.Away == t.Away && s.Leaving == t.Leaving
+}
+
+// An outline is a state as the nodes keep it.
+type outline struct {
+	State
+	Expulsions []Expulsion `json:"expulsions"`
+}
+
+// Outline returns s with only its last few ends and expulsions. A client that has been away for more than those when
+// the journal is lost is left in doubt.
+func (s State) Outline() []byte {
+	const kept = 16
+	s.Ends, s.Membership = s.Ends[max(0, len(s.Ends)-kept):], nil
+	data, _ := json.Marshal(outline{s, s.Expulsions[max(0, len(s.Expulsions)-kept):]}) // its types all have an encoding
+	return data
+}
+
+// FromOutline reads what Outline wrote.
+func FromOutline(data []byte) (State, error) {
+	var o outline
+	if err := json.Unmarshal(data, &o); err != nil || uint64(len(o.Expulsions)) > o.Expelled || o.Expelled > 0 && len(o.Expulsions) == 0 {
+		return State{}, fmt.Errorf("%w: the coordinator's memo on a node", retrolog.ErrCorrupt)
+	}
+	o.State.Expulsions = o.Expulsions
+	return o.State, nil
 }
 
 // EndEpoch notes where the epoch ended, and begins the next.

@@ -33,26 +33,26 @@ func Formats() wire.Formats {
 // maxRegistrations is the most that a job takes: each of its processes has a client, and may have one for its monitors.
 const maxRegistrations = 2 * MaxClients
 
-func (j *Join) sound(int) bool {
+func (j *Join) sound() bool {
 	return uint(j.Client) < maxRegistrations && uint(j.Registrations) <= maxRegistrations
 }
 
-func (e *PlanRequest) sound(nodes int) bool {
-	regions := nodes + quorum.MaxNodes // each coordinator may have its own
-	strange := func(p Site) bool { return p.Clients < 1 || p.Clients > MaxClients || uint(p.Region) >= uint(regions) }
+func (e *PlanRequest) sound() bool {
+	const regions = 2 * quorum.MaxNodes // each coordinator may have its own
+	strange := func(p Site) bool { return p.Clients < 1 || p.Clients > MaxClients || uint(p.Region) >= regions }
 	return !slices.ContainsFunc(e.Sites, strange) && CountClients(e.Sites) <= MaxClients && uint(e.Registrations) <= maxRegistrations
 }
 
 // WantsStanding is for [wire.Reply.Answers].
 func (e *PlanRequest) WantsStanding() bool { return !e.Leaving }
 
-func (r *Report) sound(int) bool {
+func (r *Report) sound() bool {
 	return !slices.ContainsFunc(r.Findings.Items, func(t Finding) bool {
 		if t.Accusation != nil {
 			return len(t.Accusation.Blamed) == 0
 		}
 		_, err := monitor.NewGuard(t.Predicates)
-		return err != nil
+		return err != nil && !t.More
 	})
 }
 

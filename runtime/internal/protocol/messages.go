@@ -53,6 +53,8 @@ type Welcome struct {
 	Gone   []retrolog.Fence
 	Turn   Turn
 	Roster wire.Roster
+	// Membership holds for the whole epoch.
+	Membership *wire.Membership
 	// Sequential says that the job has fallen back on locks.
 	Sequential bool
 
@@ -132,7 +134,36 @@ type Finding struct {
 	Known bool
 
 	Predicates []monitor.Predicate
-	State      []monitor.Attempt
+	// State is a piece of the guard's, and More says that another follows.
+	State []monitor.Attempt
+	More  bool
+}
+
+// Size returns about how many bytes f takes, if it is large.
+func (f *Finding) Size() (size int) {
+	for i := range f.State {
+		size += stateSize(&f.State[i])
+	}
+	return size
+}
+
+func stateSize(a *monitor.Attempt) (size int) {
+	const overhead = 64 // of a map in CBOR
+	for _, w := range a.Writes {
+		size += len(w.Key) + 2*overhead
+		for _, f := range w.Facts {
+			size += len(f.Instance) + len(f.Value) + overhead
+		}
+	}
+	return size
+}
+
+// Priming returns the findings that prime a guard with a state of any size.
+func Priming(predicates []monitor.Predicate, state []monitor.Attempt) (pieces []Finding) {
+	last := stream.Stretch[monitor.Attempt]{Items: state}.Split(1<<20, stateSize, func(piece stream.Stretch[monitor.Attempt]) {
+		pieces = append(pieces, Finding{State: piece.Items, More: true})
+	})
+	return append(pieces, Finding{Predicates: predicates, State: last.Items})
 }
 
 // A Verdict is the coordinator's heartbeat, with its news for one client.

@@ -35,6 +35,9 @@ const (
 	loseDisk        faultKind = "kill a node and lose its disk"
 	cutTail         faultKind = "kill a node and lose the end of its log"
 	killCoordinator faultKind = "kill the coordinator"
+	loseJournal     faultKind = "kill the coordinator and lose its disk"
+	addNode         faultKind = "add a node"
+	removeNode      faultKind = "remove a node"
 	killAll         faultKind = "kill every process"
 	killProcess     faultKind = "kill a job's process"
 	freezeProcess   faultKind = "freeze a job's process"
@@ -60,6 +63,7 @@ var faultKinds = []faultKind{
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
+	loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode,
 }
 
 var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
@@ -70,6 +74,7 @@ type cue string
 const (
 	nodeReturns     cue = "a node returns"
 	verdictInFlight cue = "a verdict is in flight"
+	keysMove        cue = "keys move"
 	epochEnds       cue = "an epoch ends"
 	firstWrite      cue = "a task writes"
 	rollbackDecided cue = "a rollback is decided"
@@ -84,7 +89,7 @@ func (c cue) is(m transport.Message) bool {
 		return c == rollbackSwapped && len(m.Swaps) > 0
 	case *wire.Decision:
 		undoes := len(m.Undos) > 0
-		return c == nodeReturns && m.CatchUp != nil || c == rollbackDecided && undoes || c == epochEnds && undoes && len(m.Undos[0].Fences) > 0 ||
+		return c == keysMove && m.Memo != nil && m.Memo.Membership.Also != 0 || c == nodeReturns && m.CatchUp != nil || c == rollbackDecided && undoes || c == epochEnds && undoes && len(m.Undos[0].Fences) > 0 ||
 			c == verdictInFlight && !m.Mark.Horizon.IsZero() && m.Decided != m.Mark.Horizon
 	}
 	return false
@@ -107,7 +112,7 @@ func (f *fault) active() bool {
 }
 
 func (w *world) hinders(f *fault, from, to transport.Addr) bool {
-	region, source, target := f.Victim%w.Store.Network.Regions(), w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to)
+	region, source, target := f.Victim%w.Store.Network.Regions(), w.regionOf(from), w.regionOf(to)
 	leaves, enters := source == region && target != region, target == region && source != region
 	switch f.Kind {
 	case partition:
@@ -148,7 +153,7 @@ func (w *world) clockError(a transport.Addr) time.Duration {
 
 // inflict brings f about, if the network does not, and returns once it has healed.
 func (w *world) inflict(f *fault) {
-	node := f.Victim % w.Store.Nodes
+	node := f.Victim % w.started()
 	switch f.Kind {
 	case killNode:
 		defer w.killNode(node, func() {})()
@@ -159,11 +164,24 @@ func (w *world) inflict(f *fault) {
 	case cutTail:
 		defer w.killNode(node, func() { w.lose(node, func() { w.cutTail(node) }) })()
 	case killCoordinator:
-		defer w.killCoordinator()()
+		defer w.killCoordinator(func() {})()
+	case loseJournal:
+		defer w.killCoordinator(w.loseJournal)()
+	case addNode:
+		if w.addNode(); f.Victim%2 == 0 { // to take another's place
+			time.Sleep(f.Lasts)
+			w.removeNode(f.Victim / 2 % w.started())
+		}
+	case removeNode:
+		w.removeNode(node)
 	case killAll:
 		w.killProcesses(f.Lasts)
-		defer w.killCoordinator()()
-		for node := range w.Store.Nodes {
+		defer w.killCoordinator(func() {
+			if f.Victim%3 == 0 {
+				w.loseJournal()
+			}
+		})()
+		for node := range w.started() {
 			defer w.killNode(node, func() {
 				if f.Victim%2 == 0 { // the power failed
 					w.tear(node)
@@ -200,8 +218,12 @@ func (w *world) takeDown(server end, kill, start func() error) (heal func()) {
 	}
 }
 
-func (w *world) killCoordinator() (heal func()) {
-	return w.takeDown(endOf(transport.Coordinator), (*cluster.Cluster)(w.cluster).KillCoordinator, (*cluster.Cluster)(w.cluster).StartCoordinator)
+func (w *world) killCoordinator(damage func()) (heal func()) {
+	kill := func() error {
+		defer damage()
+		return (*cluster.Cluster)(w.cluster).KillCoordinator()
+	}
+	return w.takeDown(endOf(transport.Coordinator), kill, (*cluster.Cluster)(w.cluster).StartCoordinator)
 }
 
 func (w *world) killNode(node int, damage func()) (heal func()) {
@@ -232,7 +254,7 @@ func (w *world) tear(node int) {
 func (w *world) cutTail(node int) {
 	damage := 0
 	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll}, f.Kind) {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal}, f.Kind) {
 			damage++
 		}
 	}
@@ -250,17 +272,32 @@ func (w *world) cutTail(node int) {
 func (w *world) lose(node int, data func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	others := w.fabric.Ring.Everyone() &^ quorum.Only(node)
-	for other := range others.All() {
-		if _, err := os.Stat(filepath.Join(w.dir(other), "whole")); err != nil {
-			return
-		}
-	}
-	if w.Store.Replicas < 3 || w.traffic.away&others != 0 {
+	others := (quorum.Only(w.nodes) - 1) &^ w.removed &^ quorum.Only(node)
+	if !w.whole(others) || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 {
 		return
 	}
 	data()
+	w.lostData = true
 	for i := range w.history.Plain {
 		w.history.Plain[i].Fragile = !w.everywhere[i]
+	}
+}
+
+func (w *world) whole(nodes quorum.Set) bool {
+	for node := range nodes.All() {
+		if _, err := os.Stat(filepath.Join(w.dir(node), "whole")); err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.
+func (w *world) loseJournal() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.Store.Window == 0 && w.Store.WindowBytes == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())) {
+		w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
+		w.traffic.journals++
 	}
 }

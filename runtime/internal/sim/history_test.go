@@ -125,6 +125,8 @@ const AllNodes = -1
 type View struct {
 	What string
 	Node int
+	// Holds tells which keys the node should have had then. Nil means all.
+	Holds func(key string) bool `json:"-"`
 	// It has the plain writes up to At, and the tasks up to both.
 	At, Horizon hlc.Stamp
 	State       State

@@ -76,10 +76,10 @@ func (h *History) plainBetween(key string, after, through hlc.Stamp) []PlainWrit
 }
 
 // accounts checks that state has a node's share of the model, and nothing else.
-func (m *model) accounts(node int, state State, at hlc.Stamp) error {
+func (m *model) accounts(holds func(key string) bool, state State, at hlc.Stamp) error {
 	for _, keys := range []State{m.values, state} {
 		for key := range keys {
-			if _, ok := m.version(Access{key, state[key]}, at); !ok && (node == AllNodes || m.h.Holds(node, key)) {
+			if _, ok := m.version(Access{key, state[key]}, at); !ok && (holds == nil || holds(key)) {
 				return fmt.Errorf("holds %s as %q, but a serial run leaves %q", key, state[key], m.values[key])
 			}
 		}

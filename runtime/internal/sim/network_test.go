@@ -27,6 +27,8 @@ func endOf(a transport.Addr) end {
 	return end{a.Role, int(a.ID)}
 }
 
+func (w *world) regionOf(a transport.Addr) int { return endOf(a).Number % w.Store.Network.Regions() }
+
 // deliver decides the fate of each message.
 func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Duration {
 	w.mu.Lock()
@@ -55,7 +57,7 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 		switch {
 		case !f.active() || !w.hinders(f, from, to):
 		case f.Kind == slowDown:
-			slower = w.Store.Network.Between(w.fabric.Map.RegionOf(from), w.fabric.Map.RegionOf(to))
+			slower = w.Store.Network.Between(w.regionOf(from), w.regionOf(to))
 		case f.Kind == stallLink || f.Kind == stallClients:
 			return []time.Duration{time.Until(f.begins.Add(f.Lasts))}
 		default:
@@ -85,14 +87,21 @@ func (w *world) eavesdrop() {
 
 // traffic is what the messages have told, whether or not they arrived.
 type traffic struct {
-	horizon hlc.Stamp
-	away    quorum.Set
-	orders  map[uint64]retrolog.Undo // by rollback
-	plain   map[string]hlc.Stamp     // by value
-	written map[hlc.Stamp][]string   // the keys of each attempt
-	writes  []sentWrite
+	horizon  hlc.Stamp
+	away     quorum.Set
+	journals int // that have been lost
+	orders   map[order]retrolog.Undo
+	plain    map[string]hlc.Stamp   // by value
+	written  map[hlc.Stamp][]string // the keys of each attempt
+	writes   []sentWrite
 
 	withdrawn []hlc.Stamp
+}
+
+// An order is a rollback, whose number may be used again once the journal is lost.
+type order struct {
+	journal  int
+	rollback uint64
 }
 
 type sentWrite struct {
@@ -101,7 +110,7 @@ type sentWrite struct {
 }
 
 func newTraffic() traffic {
-	return traffic{orders: map[uint64]retrolog.Undo{}, plain: map[string]hlc.Stamp{}, written: map[hlc.Stamp][]string{}}
+	return traffic{orders: map[order]retrolog.Undo{}, plain: map[string]hlc.Stamp{}, written: map[hlc.Stamp][]string{}}
 }
 
 func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) {
@@ -110,8 +119,8 @@ func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) 
 		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.From != 0 {
 			t.away = quorum.Set(m.Roster.Unread)
 		}
-		for i, order := range m.Undos {
-			t.orders[m.Mark.Rollback-uint64(len(m.Undos)-1-i)] = order.Undo
+		for i, rollback := range m.Undos {
+			t.orders[order{t.journals, m.Mark.Rollback - uint64(len(m.Undos)-1-i)}] = rollback.Undo
 		}
 	case *wire.Withdraw:
 		t.withdrawn = append(t.withdrawn, m.Stamps...)

@@ -44,26 +44,30 @@ func (o observer) standing(node int) (*wire.Standing, error) {
 	return reply.Standing, nil
 }
 
-func (o observer) read(node int, view *wire.View) (State, error) {
+func (o observer) read(ring *quorum.Ring, node int, view *wire.View) (State, error) {
 	state := State{}
-	_, err := o.session.Merge(o.ctx, quorum.Only(node), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []kv.Versions) bool {
+	_, err := o.session.Merge(o.ctx, ring, quorum.Only(node), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []kv.Versions) bool {
 		state[key] = string(held[node].Newest().Value)
 		return true
 	})
 	return state, err
 }
 
-func (o observer) record(what string, node int, m snapshot.Moment, state State) {
+func (o observer) record(what string, node int, holds func(string) bool, m snapshot.Moment, state State) {
 	delete(state, filler)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.history.Views = append(o.history.Views, View{What: what, Node: node, At: m.At, Horizon: m.Horizon, State: state})
+	o.history.Views = append(o.history.Views, View{What: what, Node: node, Holds: holds, At: m.At, Horizon: m.Horizon, State: state})
 }
 
 func (o observer) readView(what string, node int, view wire.View) error {
-	state, err := o.read(node, &view)
+	ring := o.session.Ring()
+	if !ring.Everyone().Has(node) {
+		return wire.ErrMoving
+	}
+	state, err := o.read(ring, node, &view)
 	if err == nil {
-		o.record(what, node, view.Moment, state)
+		o.record(what, node, func(key string) bool { return ring.Replicas(key, o.Store.Replicas).Has(node) }, view.Moment, state)
 	}
 	return err
 }
@@ -80,7 +84,7 @@ func (o observer) readSnapshot(what string, open func() (*kv.Snapshot, error)) e
 		}
 		state[item.Key] = string(item.Value)
 	}
-	o.record(what, AllNodes, s.Moment(), state)
+	o.record(what, AllNodes, nil, s.Moment(), state)
 	return nil
 }
 
@@ -124,7 +128,7 @@ func (o observer) watch(r *rand.Rand) {
 			return
 		case <-time.After(upTo(r, pause)):
 		}
-		if err := errors.Join(o.readWindow(r.IntN(o.Store.Nodes), r), o.readLatest()); err != nil && undisturbed && o.ctx.Err() == nil {
+		if err := errors.Join(o.readWindow(r.IntN(o.started()), r), o.readLatest()); err != nil && undisturbed && o.ctx.Err() == nil {
 			o.broken("Snapshot", "with nothing wrong: %v", err)
 		}
 	}
@@ -133,11 +137,11 @@ func (o observer) watch(r *rand.Rand) {
 // survey takes stock of a cluster that is at rest, where nothing may fail.
 func (o observer) survey(r *rand.Rand) {
 	h := &o.history
-	h.Replicas, h.Ended = make([]State, o.Store.Nodes), time.Now()
+	h.Replicas, h.Ended = make([]State, o.started()), time.Now()
 	failures := []error{o.readLatest(), o.readProgress(), o.readKept()}
-	for node := range h.Replicas {
+	for node := range o.session.Ring().Everyone().All() {
 		var err error
-		h.Replicas[node], err = o.read(node, nil)
+		h.Replicas[node], err = o.read(o.session.Ring(), node, nil)
 		delete(h.Replicas[node], filler)
 		failures = append(failures, err, o.readWindow(node, r))
 	}
@@ -170,8 +174,10 @@ func (o observer) readKept() error {
 		if kept != (i >= 0) {
 			return fmt.Errorf("snapshot %s was kept: %v; it is listed: %v", name, kept, i >= 0)
 		}
-		for node := 0; kept && node < o.Store.Nodes; node++ {
-			failures = append(failures, o.readView(name, node, wire.View{Name: name, Moment: span.Kept[i].Moment}))
+		for node := range o.session.Ring().Everyone().All() {
+			if kept {
+				failures = append(failures, o.readView(name, node, wire.View{Name: name, Moment: span.Kept[i].Moment}))
+			}
 		}
 	}
 	for _, k := range span.Kept {
@@ -198,7 +204,7 @@ func (o observer) overfill() {
 	}
 	o.must(client.Close())
 	time.Sleep(3 * time.Second)
-	for node := range o.Store.Nodes {
+	for node := range o.session.Ring().Everyone().All() {
 		if s, err := o.standing(node); err != nil {
 			o.must(err)
 		} else if s.Extent.Bytes > limit+limit/4 {

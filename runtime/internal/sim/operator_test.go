@@ -30,7 +30,9 @@ func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 		w.mu.Lock()
 		if p := &w.history.Plain[i]; err != nil {
 			p.Fragile = true
-		} else if plan.Client.W > w.Store.Replicas/2 {
+		} else if plan.Client.W <= w.Store.Replicas/2 {
+			p.Fragile = p.Fragile || slices.ContainsFunc(w.Faults, fault.movesKeys) // its one node may be removed while it is down
+		} else {
 			p.Majority, w.everywhere[i] = time.Now(), plan.Client.W == w.Store.Replicas && !p.Fragile
 		}
 		w.mu.Unlock()

@@ -25,7 +25,7 @@ func Serial(h *History) error {
 		m.apply(a)
 	}
 	for node, replica := range h.Replicas {
-		if err := m.accounts(node, replica, endOfTime); err != nil {
+		if err := m.accounts(func(key string) bool { return h.Holds(node, key) }, replica, endOfTime); err != nil {
 			return fmt.Errorf("node %d %w", node, err)
 		}
 	}
@@ -61,6 +61,11 @@ func Plain(h *History) error {
 			if version, _ := m.version(Access{p.Key, replica[p.Key]}, endOfTime); h.Holds(node, p.Key) && !p.Fragile && version.Before(p.Stamp) {
 				return fmt.Errorf("node %d holds %s as %q, without the later plain write of %q", node, p.Key, replica[p.Key], p.Value)
 			}
+			for other, its := range h.Replicas[:node] {
+				if h.Holds(node, p.Key) && h.Holds(other, p.Key) && its[p.Key] != replica[p.Key] {
+					return fmt.Errorf("node %d holds %s as %q, and node %d as %q", node, p.Key, replica[p.Key], other, its[p.Key])
+				}
+			}
 		}
 	}
 	return nil
@@ -70,7 +75,7 @@ func Plain(h *History) error {
 // restore leaves just that.
 func Snapshot(h *History) error {
 	for _, v := range h.Views {
-		if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Node, v.State, v.At); err != nil {
+		if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Holds, v.State, v.At); err != nil {
 			return fmt.Errorf("%s, on node %d at the horizon %v, %w", v.What, v.Node, v.Horizon, err)
 		}
 	}

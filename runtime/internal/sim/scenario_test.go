@@ -2,6 +2,7 @@ package sim
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -56,6 +57,7 @@ type writerPlan struct {
 	Client kv.ClientConfig
 	Writes int
 	Pause  time.Duration // the longest between two
+	Hasty  bool          // it closes after its last, and does not wait for the faults to heal
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -85,7 +87,7 @@ func newScenario(r *rand.Rand) scenario {
 		n := s.Store.Replicas
 		s.Writers = append(s.Writers, writerPlan{
 			Client: kv.ClientConfig{Region: r.IntN(s.Store.Network.Regions()), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
-			Writes: 4 + r.IntN(12), Pause: s.Span / 4,
+			Writes: 4 + r.IntN(12), Pause: s.Span / 4, Hasty: r.IntN(2) == 0,
 		})
 	}
 	for range faults {
@@ -182,6 +184,8 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	f := fault{Kind: oneOf(r, faultKinds...), After: upTo(r, oneOf(r, s.Span/3, s.Span/2, s.Span, s.Span+10*time.Second)), Lasts: lasts(), Victim: r.IntN(60)}
 	if len(s.Faults) > 0 && r.IntN(3) == 0 {
 		f.Cue, f.After = oneOf(r, nodeReturns, verdictInFlight, epochEnds), oneOf(r, 0, upTo(r, s.Store.Network.RoundTrip[0][2]))
+	} else if slices.ContainsFunc(s.Faults, fault.movesKeys) && r.IntN(2) == 0 {
+		f.Cue, f.After = keysMove, upTo(r, 8*s.Store.Network.RoundTrip[0][2]+200*time.Millisecond)
 	}
 	if f.Kind != cutLink && f.Kind != stallLink && f.Kind != forsake {
 		return []fault{f}

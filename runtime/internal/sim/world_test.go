@@ -28,14 +28,17 @@ type world struct {
 	loads   []*workload
 	users   sync.WaitGroup
 
-	mu      sync.Mutex
-	rand    *rand.Rand
-	faults  []*fault
-	down    map[end]bool
-	alive   []*process
-	owners  map[transport.Addr]*process
-	traffic traffic
-	heard   map[string]string // by link and kind, the last message; see eavesdrop
+	mu       sync.Mutex
+	rand     *rand.Rand
+	faults   []*fault
+	nodes    int // that have been started
+	removed  quorum.Set
+	lostData bool // some node has
+	down     map[end]bool
+	alive    []*process
+	owners   map[transport.Addr]*process
+	traffic  traffic
+	heard    map[string]string // by link and kind, the last message; see eavesdrop
 
 	serial     int
 	attempts   []*Attempt
@@ -46,14 +49,14 @@ type world struct {
 
 func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	w := &world{
-		scenario: s, t: t, rand: fork(r), traffic: newTraffic(),
+		scenario: s, t: t, nodes: s.Store.Nodes, rand: fork(r), traffic: newTraffic(),
 		down: map[end]bool{}, owners: map[transport.Addr]*process{}, kept: map[string]bool{}, everywhere: map[int]bool{},
 	}
 	w.Store.Dir = t.TempDir()
 	w.start()
 	w.history = History{
 		Forbidden: bothRaised,
-		Holds:     func(node int, key string) bool { return w.fabric.Ring.Replicas(key, w.fabric.Replicas).Has(node) },
+		Holds:     func(node int, key string) bool { return w.fabric.Ring().Replicas(key, w.fabric.Replicas).Has(node) },
 		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && !s.Jobs[0].Guarded && len(s.Services)+len(s.Faults) == 0 && !s.Scans && !s.Refusing,
 	}
 	for i, job := range s.Jobs {
@@ -131,8 +134,14 @@ func (w *world) live(r *rand.Rand) {
 		client, err := w.cluster.Store().Client(plan.Client)
 		w.must(err)
 		r := fork(r)
-		writers = append(writers, client)
-		w.users.Go(func() { w.write(client, plan, r) })
+		if !plan.Hasty {
+			writers = append(writers, client)
+		}
+		w.users.Go(func() {
+			if w.write(client, plan, r); plan.Hasty {
+				_ = client.Close() // it fails if some replica is yet to get a write
+			}
+		})
 	}
 
 	var cued sync.WaitGroup
@@ -191,7 +200,7 @@ func (w *world) awaitNodes() {
 	defer session.Close()
 	for range 300 {
 		time.Sleep(400 * time.Millisecond)
-		if s, err := session.Coordinator(w.t.Context()); err == nil && s.Roster.Unread == 0 && !s.Behind {
+		if s, err := session.Coordinator(w.t.Context()); err == nil && w.settled(s) {
 			return
 		}
 	}
@@ -208,7 +217,7 @@ func (w *world) replayWrites() {
 	w.mu.Unlock()
 	for _, write := range slices.Backward(writes) {
 		// Without its epoch, which alone would have a restarted node ignore it.
-		session.Link.Send(write.to, &wire.Request{Tentative: write.request.Tentative})
+		session.Link.Send(write.to, &wire.Request{Membership: session.Ring().Membership.Version, Tentative: write.request.Tentative})
 	}
 	time.Sleep(time.Second)
 }

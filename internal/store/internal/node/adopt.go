@@ -5,8 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-
-	"github.com/cenkalti/backoff/v4"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
@@ -15,37 +14,74 @@ import (
 )
 
 // A node adopts a kept snapshot from its peers when it cannot make it from its own window: while
-// it catches up, when it is asked to keep a moment from before it last did, and when one snapshot
-// is kept under a second name.
+// it catches up, when it gains keys, when it is asked to keep a moment from before it last did
+// either, and when one snapshot is kept under a second name.
 
-// inherit adopts the named snapshots that the node lacks. It waits for a peer that is silent, as
-// the copy of the data does. What stays unreadable for a few tries it does without, for the node is
-// of more use serving than waiting.
-func (n *Node) inherit(ctx context.Context, waits backoff.BackOff) error {
+// inherit adopts the named snapshots that the node lacks.
+func (n *Node) inherit(ctx context.Context) error {
+	return n.adoptAll(ctx, 0, func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) error {
+		// A pin is of no use once its restore has ended, and a copy could outlive the sweep.
+		if wire.IsPin(h.Name) || !ring.Everyone().Has(n.id) {
+			return nil
+		}
+		return n.adopt(ctx, session, ring, h, h.Name, n.store.Adopt)
+	})
+}
+
+// widenSnapshots makes the node's named snapshots anew, with the keys that it gains. It drops those that it cannot.
+func (n *Node) widenSnapshots(ctx context.Context, moving *quorum.Ring) error {
+	var widened []snapshot.Kept
+	err := n.adoptAll(ctx, quorum.Only(n.id)&moving.Everyone(), func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) (err error) {
+		if ring.Membership.Version != moving.Membership.Version {
+			return wire.ErrMoving
+		} else if !wire.IsPin(h.Name) && !slices.ContainsFunc(widened, h.Same) {
+			if err = n.adopt(ctx, session, ring, h, h.Name, n.store.Replace); err == nil {
+				widened = append(widened, h.Kept)
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	kept, err := n.store.Kept()
+	for _, k := range kept {
+		if !slices.ContainsFunc(widened, k.Same) {
+			err = errors.Join(err, n.store.Drop(k.Name))
+		}
+	}
+	n.fail(err)
+	return err
+}
+
+// adoptAll calls adopt for each named snapshot that the peers, and so many other nodes, have between them. It waits for
+// one that is silent, as the copy of the data does. What stays unreadable for a few tries it does without, for the node
+// is of more use serving than waiting.
+func (n *Node) adoptAll(ctx context.Context, others quorum.Set, adopt func(*quorum.Ring, *quorum.Session, quorum.Copies) error) error {
 	session := n.connect()
 	defer session.Close()
 	tries := 5
-	return backoff.Retry(func() error {
-		err := n.adoptMissing(ctx, session)
+	return n.persist(ctx, func() error {
+		ring := session.Ring()
+		err := n.eachKept(ctx, session, ring, n.servingPeers(ring)|others, func(h quorum.Copies) error { return adopt(ring, session, h) })
 		if unreadable(err) {
 			if tries--; tries == 0 {
 				return nil
 			}
 		}
 		return err
-	}, backoff.WithContext(waits, ctx))
+	})
 }
 
 // unreadable reports whether err may be damage, which no wait mends. Not all damage is
 // [retrolog.ErrCorrupt]: a file may be missing.
 func unreadable(err error) bool {
-	return quorum.Refused(err) && !errors.Is(err, wire.ErrBehind) || errors.Is(err, retrolog.ErrCorrupt)
+	return quorum.Refused(err) && !errors.Is(err, wire.ErrBehind) && !errors.Is(err, wire.ErrMoving) || errors.Is(err, retrolog.ErrCorrupt)
 }
 
-// adoptMissing returns an unreadable error only once it has adopted all else.
-func (n *Node) adoptMissing(ctx context.Context, session *quorum.Session) (damage error) {
-	peers := n.servingPeers()
-	if !n.covered(peers) {
+// eachKept returns an unreadable error only once it has adopted all else.
+func (n *Node) eachKept(ctx context.Context, session *quorum.Session, ring *quorum.Ring, peers quorum.Set, adopt func(quorum.Copies) error) (damage error) {
+	if !ring.Covers(peers, n.fabric.Replicas) {
 		return quorum.ErrUnavailable
 	}
 	standings := quorum.AskAll(ctx, session, peers, wire.Admin{})
@@ -59,12 +95,11 @@ func (n *Node) adoptMissing(ctx context.Context, session *quorum.Session) (damag
 			return wire.ErrBehind
 		}
 	}
-	// A pin is of no use once its restore has ended, and a copy could outlive the sweep.
-	for _, h := range standings.Kept(func(name string) bool { return !wire.IsPin(name) }) {
-		if h.Periodic || !n.covered(h.Keepers) {
+	for _, h := range standings.Kept(func(string) bool { return true }) {
+		if h.Periodic || !ring.Covers(h.Keepers, n.fabric.Replicas) {
 			continue
 		}
-		switch err := n.adopt(ctx, session, h, h.Name); {
+		switch err := adopt(h); {
 		case unreadable(err):
 			damage = err
 		case errors.Is(err, snapshot.ErrName): // it was dropped here, or another has its name
@@ -91,8 +126,14 @@ func (n *Node) adoptOnRequest(k snapshot.Kept, original string, keepers quorum.S
 	if original == k.Name {
 		keepers &^= quorum.Only(n.id)
 	}
-	err := n.adopt(ctx, session, quorum.Copies{Kept: k, Keepers: keepers & n.fabric.Ring.Everyone()}, original)
-	if errors.Is(err, quorum.ErrUnavailable) { // which would not cross the network
+	ring := n.ring.Load()
+	if ring.Moving() {
+		return wire.ErrMoving
+	}
+	err := n.adopt(ctx, session, ring, quorum.Copies{Kept: k, Keepers: keepers & ring.Everyone()}, original, n.store.Adopt)
+	if n.ring.Load() != ring {
+		return wire.ErrMoving
+	} else if errors.Is(err, quorum.ErrUnavailable) { // which would not cross the network
 		return fmt.Errorf("%w: %w", wire.ErrBehind, err)
 	}
 	return err
@@ -100,17 +141,17 @@ func (n *Node) adoptOnRequest(k snapshot.Kept, original string, keepers quorum.S
 
 // adopt copies the node's own keys of h, which its keepers call original. It reads every keeper, since a plain
 // write may have reached only some, and starts again without any whose copy is unreadable.
-func (n *Node) adopt(ctx context.Context, session *quorum.Session, h quorum.Copies, original string) error {
+func (n *Node) adopt(ctx context.Context, session *quorum.Session, ring *quorum.Ring, h quorum.Copies, original string, keep func(snapshot.Kept, snapshot.Source) error) error {
 	view := &wire.View{Name: original, Moment: h.Moment}
 	var damage error
 	for {
 		var failed quorum.Set
-		err := n.store.Adopt(h.Kept, func(visit func(string, retrolog.Versions) bool) (err error) {
-			if !n.covered(h.Keepers) {
+		err := keep(h.Kept, func(visit func(string, retrolog.Versions) bool) (err error) {
+			if !ring.Covers(h.Keepers, n.fabric.Replicas) {
 				return cmp.Or(damage, quorum.ErrUnavailable)
 			}
-			failed, err = session.Merge(ctx, h.Keepers, wire.Scan{View: view}, func(key string, held []retrolog.Versions) bool {
-				return !n.replicates(key) || visit(key, quorum.Union(held))
+			failed, err = session.Merge(ctx, ring, h.Keepers, wire.Scan{View: view}, func(key string, held []retrolog.Versions) bool {
+				return !n.holders(ring, key).Has(n.id) || visit(key, quorum.Union(held))
 			})
 			damage = err
 			return err

@@ -1,14 +1,13 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"time"
-
-	"github.com/cenkalti/backoff/v4"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
@@ -61,7 +60,9 @@ func (n *Node) wholeThrough(horizon hlc.Stamp) bool {
 func (n *Node) keep(k snapshot.Kept) error {
 	n.viewing.RLock()
 	defer n.viewing.RUnlock()
-	if !n.wholeThrough(k.Horizon) {
+	if n.ring.Load().Moving() {
+		return wire.ErrMoving
+	} else if !n.wholeThrough(k.Horizon) {
 		return wire.ErrBehind
 	}
 	return n.store.Keep(k)
@@ -76,7 +77,8 @@ func (n *Node) awaitViews() {
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
 // of its tentative writes survived, so it drops them all. The survivors come back with the copy.
 func (n *Node) reset(to retrolog.Mark, from wire.Epoch) {
-	n.stopCopying()
+	n.catchingUp.stop()
+	n.gaining.stop()
 	if n.lastReset = to.Rollback; n.fail(n.setWhole(false)) {
 		return
 	}
@@ -85,79 +87,86 @@ func (n *Node) reset(to retrolog.Mark, from wire.Epoch) {
 	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
 	n.store.Advance(to)
 
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	n.stopCopying = func() { cancel(); <-done }
-	go func() {
-		defer close(done)
+	n.catchingUp.start(func(ctx context.Context) {
 		n.awaitViews()
-		patience := n.meter.Survey().Patience()
-		waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
-		if n.inherit(ctx, waits) != nil {
+		if n.inherit(ctx) != nil {
 			return
 		}
-		if backoff.Retry(func() error { return n.copyFromPeers(ctx) }, backoff.WithContext(waits, ctx)) != nil {
+		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, n.replicates) }) != nil {
 			return
 		}
 		// The copy brings each key's latest versions, and not how they came about.
 		if !n.fail(n.store.ForgetHistory()) && !n.fail(n.setWhole(true)) {
 			n.caughtUp.Store(to.Rollback)
 		}
-	}()
+	})
 }
 
-// copyFromPeers takes in what is final on the nodes that serve. Since nothing tentative is copied,
+// copyFromPeers takes in what is final, of the wanted keys, on the nodes that serve. Since nothing tentative is copied,
 // no undone write can come back this way. Later writes reach the node from their clients.
-func (n *Node) copyFromPeers(ctx context.Context) error {
+func (n *Node) copyFromPeers(ctx context.Context, wanted func(*quorum.Ring, string) bool) error {
 	session := n.connect()
 	defer session.Close()
-	var piece []retrolog.Change
-	var failed error
-	send := func() bool {
-		// Through the handler, as any write, so that the node's detector hears of it.
-		_, failed = session.Ask(ctx, transport.Node(n.id), func(id uint64) transport.Message { return &wire.Request{ID: id, Final: piece} })
-		piece = nil
-		return failed == nil
-	}
-	size, peers := 0, n.servingPeers()
-	if !n.covered(peers) {
+	ring := session.Ring()
+	peers := n.servingPeers(ring)
+	if !ring.Covers(peers, n.fabric.Replicas) {
 		return quorum.ErrUnavailable
 	}
-	_, err := session.Merge(ctx, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon)}, func(key string, held []retrolog.Versions) bool {
-		if !n.replicates(key) {
-			return true
+	// Through the handler, as any write, so that the node's detector hears of it.
+	out := parcel{session: session, to: n.id}
+	n.copied.Store(0)
+	_, err := session.Merge(ctx, ring, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon)}, func(key string, held []retrolog.Versions) bool {
+		if wanted(ring, key) {
+			n.copied.Add(1)
+			for _, v := range quorum.Union(held) {
+				out.add(ctx, retrolog.Change{Key: key, Version: v})
+			}
 		}
-		for _, v := range quorum.Union(held) {
-			piece, size = append(piece, retrolog.Change{Key: key, Version: v}), size+len(key)+len(v.Value)+64
-		}
-		if size < 256<<10 {
-			return true
-		}
-		size = 0
-		return send()
+		return out.err == nil
 	})
-	if err == nil && failed == nil {
-		send()
+	return cmp.Or(err, out.send(ctx))
+}
+
+// A parcel gathers final writes for one node, and sends them a piece at a time.
+type parcel struct {
+	session *quorum.Session
+	to      int
+	changes []retrolog.Change
+	size    int
+	err     error // the first
+}
+
+// add is false once a piece has failed.
+func (p *parcel) add(ctx context.Context, changes ...retrolog.Change) bool {
+	for _, c := range changes {
+		if p.changes, p.size = append(p.changes, c), p.size+len(c.Key)+len(c.Version.Value)+64; p.size >= 256<<10 {
+			_ = p.send(ctx) // it keeps the error
+		}
 	}
-	return errors.Join(err, failed)
+	return p.err == nil
+}
+
+func (p *parcel) send(ctx context.Context) error {
+	if p.err == nil && len(p.changes) > 0 {
+		_, p.err = p.session.Ask(ctx, transport.Node(p.to), func(id uint64) transport.Message {
+			return &wire.Request{ID: id, Membership: p.session.Ring().Membership.Version, Final: p.changes}
+		})
+	}
+	p.changes, p.size = nil, 0
+	return p.err
 }
 
 // connect opens a session in which the node is a client of its peers.
 func (n *Node) connect() *quorum.Session {
-	return n.fabric.Connect(quorum.Config{Region: n.fabric.Map.Nodes[n.id]}, nil)
+	return n.fabric.Connect(quorum.Config{Region: n.self.Zone}, nil)
 }
 
-func (n *Node) servingPeers() quorum.Set {
-	return n.fabric.Ring.Everyone() &^ quorum.Set(n.unread.Load()) &^ quorum.Only(n.id)
+func (n *Node) servingPeers(ring *quorum.Ring) quorum.Set {
+	return ring.Everyone() &^ quorum.Set(n.unread.Load()) &^ quorum.Only(n.id)
 }
 
-func (n *Node) replicates(key string) bool {
-	return n.fabric.Ring.Replicas(key, n.fabric.Replicas).Has(n.id)
-}
-
-// covered reports whether peers are sure to include a replica of every key.
-func (n *Node) covered(peers quorum.Set) bool {
-	return n.fabric.Ring.Nodes()-peers.Len() < n.fabric.Replicas
+func (n *Node) replicates(ring *quorum.Ring, key string) bool {
+	return ring.Replicas(key, n.fabric.Replicas).Has(n.id)
 }
 
 // inTouch reports whether the node would have heard of any undo that the cluster has gone on from.

@@ -34,25 +34,36 @@ type Node struct {
 	link   transport.Link
 	meter  *distance.Meter
 	store  *snapshot.Store
+	self   wire.Member
 
-	inspector   inspector
-	incarnation uint64
-	incomplete  atomic.Bool               // see wholeFile
-	trusted     atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
-	vouched     atomic.Int64              // the highest time that the coordinator has accepted
-	unread      atomic.Uint64             // as in the last roster
-	caughtUp    atomic.Uint64             // as in wire.Progress
-	viewing     sync.RWMutex              // shared by keeps and scans, which a catch-up waits for
+	readOnly     bool
+	ring         atomic.Pointer[quorum.Ring] // of its memo, which the process's may be ahead of
+	gained       atomic.Uint64               // as wire.Progress.Copy
+	copied       atomic.Int64                // as in wire.Progress
+	recollecting atomic.Bool
+	reconciler   reconciler
+	inspector    inspector
+	incarnation  uint64
+	incomplete   atomic.Bool               // see wholeFile
+	trusted      atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
+	vouched      atomic.Int64              // the highest time that the coordinator has accepted
+	unread       atomic.Uint64             // as in the last roster
+	caughtUp     atomic.Uint64             // as in wire.Progress
+	viewing      sync.RWMutex              // shared by keeps and scans, which a catch-up waits for
 
 	// The handler's own.
 	detector    *detector.Detector
 	epoch, from wire.Epoch // as in wire.Progress
 	lastReset   uint64
 	doubted     bool // see doubtedFile
-	stopCopying func()
-	decided     hlc.Stamp
-	kept        string                         // the last periodic snapshot asked for
-	readers     map[hlc.Stamp][]transport.Addr // who read each undecided write
+	memo        *wire.Memo
+	copyOrder   uint64 // the last wire.Decision.Copy that it took up
+
+	catchingUp, gaining, reconciling chore
+
+	decided hlc.Stamp
+	kept    string                         // the last periodic snapshot asked for
+	readers map[hlc.Stamp][]transport.Addr // who read each undecided write
 
 	mu   sync.Mutex
 	owed debts
@@ -60,6 +71,8 @@ type Node struct {
 	// sound ends, with the cause, when the disk fails. The node then refuses everything.
 	sound             context.Context
 	breakDown         context.CancelCauseFunc
+	member            context.Context // ends when it has left
+	leave             context.CancelFunc
 	wake, hurry, stop chan struct{}
 	syncing           sync.WaitGroup
 }
@@ -71,37 +84,55 @@ type debts struct {
 	progress *wire.Progress
 }
 
-// Start serves the store in dir. If founding, the whole cluster is new and has nothing to copy.
-func Start(fabric *quorum.Fabric, id int, dir string, opts snapshot.Options, founding bool) (_ *Node, err error) {
+// Config describes a node.
+type Config struct {
+	ID int
+	// Self is what it tells the coordinator, if it is no member yet.
+	Self  wire.Member
+	Dir   string
+	Store snapshot.Options
+	// Founding says that the whole cluster is new, and has nothing to copy.
+	Founding bool
+}
+
+// Start serves the store in cfg.Dir.
+func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
+	id, opts := cfg.ID, cfg.Store
 	n := &Node{
-		id: id, dir: dir, fabric: fabric,
+		id: id, self: cfg.Self, dir: cfg.Dir, fabric: fabric, readOnly: opts.Log.ReadOnly,
 		link:        fabric.Net.Listen(transport.Node(id)),
 		incarnation: rand.Uint64() | 1,
-		stopCopying: func() {},
 		readers:     map[hlc.Stamp][]transport.Addr{},
 		wake:        make(chan struct{}, 1),
 		hurry:       make(chan struct{}, 1),
 		stop:        make(chan struct{}),
 	}
 	n.sound, n.breakDown = context.WithCancelCause(context.Background())
-	n.detector = detector.New(detector.Host{ID: id, Nodes: fabric.Ring.Nodes(), Link: n.link, Scan: func(start string, visit func(string, retrolog.Versions) bool) error {
-		return n.store.Scan(start, visit)
-	}})
+	n.member, n.leave = context.WithCancel(context.Background())
+	n.ring.Store(fabric.Founding())
+	n.detector = detector.New(detector.Host{ID: id, Nodes: max(fabric.Founding().Nodes(), id+1), Link: n.link, Scan: n.scanCurrent})
 	opts.Now, opts.OnChange = n.now, n.detector.Changed
-	if n.store, err = snapshot.Open(dir, opts); err != nil {
+	if err = n.loadMemo(); err == nil {
+		n.store, err = snapshot.Open(n.dir, opts)
+	}
+	if err != nil {
 		n.link.Close()
 		return nil, err
 	}
-	if n.incomplete.Store(!n.has(wholeFile)); founding {
+	if n.incomplete.Store(!n.has(wholeFile)); cfg.Founding {
 		n.fail(n.setWhole(true))
 	}
 	if n.store.Mended() {
 		n.fail(n.set(doubtedFile, true))
 	}
-	n.doubted = n.has(doubtedFile) && !opts.Log.ReadOnly
+	n.doubted = n.has(doubtedFile) && !n.readOnly
 	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided = n.store.Mark().Horizon
-	n.meter = fabric.Meter(fabric.Map.Nodes[id])
+	n.meter = fabric.Meter(n.self.Zone)
+	n.startReconciling()
+	if cfg.Self.Added {
+		n.enlist()
+	}
 	n.syncing.Go(n.syncLoop)
 	n.link.Serve(n.handle)
 	return n, nil
@@ -120,7 +151,9 @@ func (n *Node) now() time.Time {
 // Stop stops the node, and leaves its store open.
 func (n *Node) Stop() *snapshot.Store {
 	n.link.Close()
-	n.stopCopying()
+	n.catchingUp.stop()
+	n.gaining.stop()
+	n.reconciling.stop()
 	n.detector.Close()
 	close(n.stop)
 	n.syncing.Wait()
@@ -145,7 +178,7 @@ func (n *Node) Failure() error { return context.Cause(n.sound) }
 func (n *Node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
-		if !n.serves(m.Epoch) {
+		if !n.serves(m.Epoch) || m.Epoch == 0 && n.outdated(from, m.Membership) {
 			return
 		}
 		n.detector.Enter(m.Clock)
@@ -155,7 +188,7 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		}
 		n.reply(from, m.ID, reply, err)
 		if err == nil && m.Writes() {
-			if m.Epoch == 0 || m.Awaited {
+			if n.reconciler.note(m.Final); m.Epoch == 0 || m.Awaited {
 				signal(n.hurry)
 			}
 			n.owe(func(d *debts) {
@@ -169,7 +202,9 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 			})
 		}
 	case *wire.Scan:
-		if m.Listing == nil || n.serves(m.Listing.Epoch) {
+		if n.outdated(from, m.Membership) {
+			n.reply(from, m.ID, nil, wire.ErrMoving)
+		} else if m.Listing == nil || n.serves(m.Listing.Epoch) {
 			n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
 		}
 	case *wire.Admin:
@@ -177,12 +212,21 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 	case *wire.Status:
 		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
 		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.Failure())
+	case *wire.Offer:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.lacking(m) })
 	case *wire.Ping:
+		n.outdated(from, m.Membership)
 		n.link.Send(from, (*wire.Pong)(m))
 	case *wire.Withdraw:
 		n.undo(wire.Rollback{Undo: retrolog.Undo{Stamps: m.Stamps}})
 	case *wire.Decision:
 		n.obey(m)
+	case *wire.Recall:
+		n.recollect(m)
+	case *wire.Membership:
+		if m.Left(n.id) {
+			n.leave()
+		}
 	case *detector.Subscription:
 		n.detector.Handle(from, m)
 	}
@@ -224,6 +268,7 @@ func (n *Node) syncLoop() {
 		case <-n.stop:
 			return
 		case <-trim.C:
+			n.enlist()
 			err = errors.Join(n.store.Trim(), n.inspector.sweep())
 		case <-n.wake:
 			n.linger(began)
@@ -251,7 +296,7 @@ func (n *Node) settle() error {
 	n.owed = debts{}
 	n.mu.Unlock()
 
-	err := cmp.Or(n.Failure(), n.store.Sync())
+	err := cmp.Or(n.Failure(), n.noteUnreconciled(), n.store.Sync())
 	if err == nil {
 		for to, ids := range owed.synced {
 			n.link.Send(to, &wire.Synced{IDs: ids})

@@ -21,7 +21,9 @@ func (n *Node) obey(d *wire.Decision) {
 	}
 	n.epoch = d.Epoch
 	n.vouched.Store(int64(d.Now))
-	if d.Incarnation == n.incarnation {
+	n.remember(d.Memo)
+	informed := n.serial() >= d.Serial
+	if d.Incarnation == n.incarnation && informed {
 		n.admit(d)
 	} else {
 		n.trusted.Store(nil) // the coordinator is doing without it
@@ -31,7 +33,7 @@ func (n *Node) obey(d *wire.Decision) {
 	var swaps []wire.Swap
 	// A node that is to catch up must first drop what it holds tentatively. One in doubt of its log
 	// must first hear whether it is to, or it would call final what it may have lost.
-	if before <= have && !n.doubted && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
+	if informed && before <= have && !n.doubted && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
 		for id := have + 1; id <= d.Mark.Rollback; id++ {
 			began := n.link.Now()
 			swap := n.undo(d.Undos[id-before-1])
@@ -44,13 +46,16 @@ func (n *Node) obey(d *wire.Decision) {
 			// If this fails, a rollback rewinds the store itself instead.
 			n.inspector.running.Go(func() { _ = n.keep(*k) })
 		}
+		if d.Copy > n.copyOrder && d.Incarnation == n.incarnation && !n.readOnly {
+			n.gain(d.Copy)
+		}
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
 	extent := n.store.Extent()
 	progress := &wire.Progress{
 		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
-		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(),
+		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
 	}
 	n.owe(func(owed *debts) {
 		if owed.progress != nil {
@@ -58,6 +63,9 @@ func (n *Node) obey(d *wire.Decision) {
 		}
 		owed.progress = progress
 	})
+	if d.Awaited {
+		signal(n.hurry)
+	}
 }
 
 // admit takes in a decision that was made with this incarnation of the node in mind.

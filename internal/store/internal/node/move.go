@@ -1,0 +1,68 @@
+package node
+
+import (
+	"context"
+
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// adoptMembership has the node go by m, if it is news.
+func (n *Node) adoptMembership(m *wire.Membership) {
+	if m.Version <= n.ring.Load().Membership.Version {
+		return
+	}
+	n.gaining.stop()
+	n.ring.Store(quorum.NewRing(m))
+	n.fabric.Learn(m)
+	n.detector.Reshape(max(len(m.Nodes), n.id+1))
+}
+
+// outdated reports whether a client chose its nodes by an earlier membership, and if so tells it this one.
+func (n *Node) outdated(client transport.Addr, version uint64) bool {
+	m := n.ring.Load().Membership
+	if version < m.Version {
+		n.link.Send(client, m)
+	}
+	return version < m.Version
+}
+
+// scanCurrent leaves out the keys that the node has given up, or has yet to be read for.
+func (n *Node) scanCurrent(start string, visit func(string, retrolog.Versions) bool) error {
+	ring := n.ring.Load()
+	return n.store.Scan(start, func(key string, versions retrolog.Versions) bool {
+		return !ring.Current(n.id, key, n.fabric.Replicas) || visit(key, versions)
+	})
+}
+
+// gain copies the keys that the node is to have after the move, and adds them to its named snapshots. It goes on
+// serving the others. Every node present has the membership by now, so whatever the copy misses is sent here too.
+func (n *Node) gain(order uint64) {
+	n.copyOrder = order
+	n.copied.Store(0)
+	ring := n.ring.Load()
+	n.gaining.start(func(ctx context.Context) {
+		n.awaitViews()
+		if n.widenSnapshots(ctx, ring) != nil {
+			return
+		}
+		gained := func(ring *quorum.Ring, key string) bool {
+			return (ring.Also(key, n.fabric.Replicas) &^ ring.Replicas(key, n.fabric.Replicas)).Has(n.id)
+		}
+		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, gained) }) == nil && !n.fail(n.store.ForgetHistory()) {
+			n.gained.Store(order)
+		}
+	})
+}
+
+// enlist tells the coordinator of the node, if that seems not to know it.
+func (n *Node) enlist() {
+	if !n.inTouch() && !n.readOnly {
+		n.link.Send(transport.Coordinator, &wire.Enlist{Member: n.self})
+	}
+}
+
+// Left is closed once the node has heard that it has been removed.
+func (n *Node) Left() <-chan struct{} { return n.member.Done() }

@@ -1,0 +1,45 @@
+package wire
+
+import (
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// A Memo is what a node keeps for the coordinator, which rebuilds a lost journal from it and from the nodes' marks.
+type Memo struct {
+	// Serial grows with each one, and begins with its epoch.
+	Serial uint64 `json:"serial"`
+	// Mark is how far the coordinator had come. The Absent nodes hear of no later one until the rest have a later memo.
+	Mark       retrolog.Mark `json:"mark"`
+	Absent     uint64        `json:"absent"`
+	Membership *Membership   `json:"membership"`
+	// State is the coordinator's own business.
+	State []byte `json:"state"`
+}
+
+// Sound reports whether m is absent, or has a sound membership.
+func (m *Memo) Sound() bool { return m == nil || m.Membership != nil && m.Membership.Sound() }
+
+// A Recall comes from a coordinator whose journal is empty. The node obeys no epoch before Epoch from now on.
+type Recall struct {
+	Epoch Epoch
+	// Lagging, if set, is the mark of a node that lacks some rollbacks.
+	Lagging *retrolog.Mark
+}
+
+// A Recollection answers a Recall, with what the node has on disk.
+type Recollection struct {
+	Recall
+	// Obeyed is the latest epoch that it had heard of.
+	Obeyed Epoch
+	Memo   *Memo
+	Mark   retrolog.Mark
+	// Tentative is as in retrolog.Extent.
+	Tentative hlc.Stamp
+	// Undone has all that was undone since Lagging, or is nil if the log does not go back so far.
+	Undone *retrolog.Undo
+}
+
+func (*Recall) Kind() transport.Kind       { return KindRecall }
+func (*Recollection) Kind() transport.Kind { return KindRecollection }

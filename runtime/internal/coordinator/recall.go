@@ -1,0 +1,151 @@
+package coordinator
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// A recall is how a coordinator with an empty journal finds out whether the cluster is new, and if not rebuilds the journal.
+// It goes back to the furthest mark that any node has, which is as far as any client was told. It asks up to three times:
+//
+//  1. What do you have?
+//  2. The same, and stop obeying the old coordinator, whose messages may still be on their way.
+//  3. Of the furthest node: what was undone since the mark of the hindmost?
+type recall struct {
+	founding *quorum.Ring
+	replicas int
+	began    time.Time
+
+	asked   time.Time  // when the shell last sent the question
+	awaited quorum.Set // as it last logged
+
+	question wire.Recall
+	answers  [quorum.MaxNodes]*wire.Recollection
+}
+
+const (
+	// epochsUnheard is more than the old coordinator can have ended without any node's hearing of it.
+	epochsUnheard = 1024
+	// causeUnrecorded stands for a rollback that some node has yet to carry out, and whose record is lost.
+	causeUnrecorded = "journal-lost"
+)
+
+func (r *recall) hear(node int, answer *wire.Recollection) {
+	if answer.Epoch == r.question.Epoch && (answer.Lagging != nil) == (r.question.Lagging != nil) {
+		r.answers[node] = answer
+	}
+}
+
+func compareMarks(a, b retrolog.Mark) int {
+	return cmp.Or(cmp.Compare(a.Rollback, b.Rollback), a.Horizon.Compare(b.Horizon))
+}
+
+// survey returns those that have answered, the latest memo among them, and the answer with the furthest mark.
+func (r *recall) survey() (answered quorum.Set, memo *wire.Memo, furthest *wire.Recollection) {
+	for node, a := range r.answers {
+		if a == nil {
+			continue
+		}
+		if answered |= quorum.Only(node); a.Memo != nil && (memo == nil || a.Memo.Serial > memo.Serial) {
+			memo = a.Memo
+		}
+		if furthest == nil || compareMarks(a.Mark, furthest.Mark) > 0 {
+			furthest = a
+		}
+	}
+	return answered, memo, furthest
+}
+
+// A recovery is what a journal would have held.
+type recovery struct {
+	state      journal.State
+	unfinished []journal.Rollback
+}
+
+// step returns the nodes that are yet to answer r.question, or if there are none the outcome.
+func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _ recovery, err error) {
+	answered, memo, furthest := r.survey()
+	members, state := r.founding.Written(), journal.State{}
+	if memo == nil && (furthest == nil || furthest.Mark == retrolog.Mark{}) && r.question.Epoch == 0 {
+		if answered.Len() > members.Len()/2 && now.Sub(r.began) > lease/2 {
+			return 0, recovery{}, nil
+		}
+		return members &^ answered, recovery{}, nil
+	}
+	needed := members
+	if memo != nil {
+		if state, err = journal.FromOutline(memo.State); err != nil {
+			return 0, recovery{}, err
+		}
+		state.Membership, members = memo.Membership, quorum.Set(memo.Membership.Read|memo.Membership.Also)
+		if needed = members; compareMarks(furthest.Mark, memo.Mark) >= 0 {
+			needed &^= quorum.Set(memo.Absent)
+		}
+	}
+	if awaited = needed &^ answered; awaited != 0 {
+		return awaited, recovery{}, nil
+	}
+	if r.question.Epoch == 0 {
+		epoch := state.Epoch
+		for node := range answered.All() {
+			epoch = max(epoch, r.answers[node].Obeyed, wire.EpochOf(r.answers[node].Tentative.Origin))
+		}
+		r.question.Epoch, r.answers = epoch+epochsUnheard, [quorum.MaxNodes]*wire.Recollection{}
+		return members, recovery{}, nil
+	}
+
+	var lagging quorum.Set
+	hindmost := furthest.Mark
+	for node := range (members &^ state.Away).All() {
+		if mark := r.answers[node].Mark; r.answers[node].Memo == nil && mark != furthest.Mark {
+			state.Away |= quorum.Only(node) // it has lost its disk too, or its data is from before there were memos
+		} else if mark.Rollback < furthest.Mark.Rollback {
+			if lagging |= quorum.Only(node); compareMarks(mark, hindmost) < 0 {
+				hindmost = mark
+			}
+		}
+	}
+	if lagging != 0 && furthest.Lagging == nil {
+		r.question.Lagging = &hindmost
+		return answered, recovery{}, nil
+	} else if lagging != 0 && furthest.Undone == nil {
+		state.Away, hindmost = state.Away|lagging, furthest.Mark
+	}
+	if (state.Away & quorum.Set(cmp.Or(state.Membership, r.founding.Membership).Read)).Len() >= r.replicas {
+		return 0, recovery{}, fmt.Errorf("%w: the journal is lost, and too few nodes are whole to rebuild it from", retrolog.ErrCorrupt)
+	}
+	return 0, r.conclude(state, furthest, hindmost, now), nil
+}
+
+// conclude has the epoch end at the furthest mark, and the nodes come up to it from the hindmost.
+func (r *recall) conclude(state journal.State, furthest *wire.Recollection, hindmost retrolog.Mark, now time.Time) recovery {
+	horizon := furthest.Mark.Horizon
+	// The memo may have got ahead of the marks. No client has heard of what it says beyond them.
+	for i := range state.Ends {
+		state.Ends[i].Horizon = hlc.Min(state.Ends[i].Horizon, horizon)
+	}
+	for i := range state.Expulsions {
+		state.Expulsions[i].Horizon = hlc.Min(state.Expulsions[i].Horizon, horizon)
+	}
+	state.EndEpoch(protocol.EpochEnd{Epoch: state.Epoch, Horizon: horizon, Rollback: furthest.Mark.Rollback + 1})
+	state.Epoch, state.Horizon, state.Busy = r.question.Epoch, horizon, true
+	state.Rollbacks, state.Finished, state.Founded = furthest.Mark.Rollback, hindmost.Rollback, state.Founded || furthest.Mark != retrolog.Mark{}
+
+	out := recovery{state: state}
+	for id := state.Finished + 1; id <= state.Rollbacks; id++ {
+		rollback := journal.Rollback{ID: id, Predicate: causeUnrecorded, TViolate: hindmost.Horizon, Strategy: protocol.Selective, Detected: now, AffectedClients: []int{}}
+		if id == state.Rollbacks { // a node's mark moves only once it has them all
+			rollback.Order.Undo = *furthest.Undone
+		}
+		out.unfinished = append(out.unfinished, rollback)
+	}
+	return out
+}
