@@ -82,8 +82,8 @@ func TestTaskDoesNotOverwriteAPlainWriteUnseen(t *testing.T) {
 // The objections come from afar, after the decision. Only the first can be as late as that.
 func TestPlainWriteThatTheNearReplicaLacksIsNotOverwritten(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
-			return from.Role == transport.RoleClient && from.Region == 1 && to == transport.Node(0)
+		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+			return (from.Role == transport.RoleClient && from.Region == 1 || m.Kind() == wire.KindOffer) && to == transport.Node(0)
 		})
 		plain := plainClient(t, c, kv.ClientConfig{Region: 1})
 		keys := []string{"first", "second", "third"}

@@ -21,7 +21,8 @@ import (
 const clusterHelp = "the cluster.toml `FILE` of a running cluster"
 
 func newClusterCommand() *cobra.Command {
-	return group("cluster", "Set up, start and check a cluster of separate processes", newClusterInitCommand(), newClusterUpCommand(), newClusterStatusCommand())
+	return group("cluster", "Set up, start and check a cluster of separate processes", newClusterInitCommand(), newClusterUpCommand(), newClusterStatusCommand(),
+		newAddNodeCommand(), newRemoveNodeCommand())
 }
 
 func newClusterInitCommand() *cobra.Command {

@@ -151,7 +151,10 @@ func (s Server) host() string {
 // regionOf returns the region of a server that may name none. It is then with another on its host that does, or else the
 // host is its region. Where all are on one host, or the delays between them are simulated, it is left unnamed.
 func (f *File) regionOf(s Server) string {
-	all := slices.Concat(f.Nodes, f.Coordinators)
+	all := slices.Concat(f.Founders(), f.Coordinators) // whose regions a later node must not change
+	if s.Added {
+		all = append(all, f.Nodes[len(f.Founders()):]...)
+	}
 	if s.Region != "" {
 		return s.Region
 	} else if i := slices.IndexFunc(all, func(other Server) bool { return other.Region != "" && other.host() == s.host() }); i >= 0 {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -50,6 +51,7 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 	}
 	var (
 		placements []datadir.Placement
+		members    []*wire.Membership
 		failure    error
 		answered   = map[transport.Role]int{}
 		enough     <-chan time.Time // nil until enough have answered
@@ -62,6 +64,7 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 			}
 			if t.err == nil {
 				answered[t.server.Role]++
+				members = append(members, t.answer.Membership)
 			} else if t.server == servers[0] {
 				failure = t.err
 			}
@@ -84,6 +87,9 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 		return Dial(ctx, cfg)
 	}
 	n.weave(cfg.Placement)
+	for _, m := range members {
+		n.fabric.Learn(m)
+	}
 	return n, nil
 }
 
@@ -161,7 +167,9 @@ func (n *Net) keepDialing(server Peer, address string, tried func(hello, error))
 		c, answer, err := n.join(server, address)
 		if err == nil {
 			s := newStream(c, server)
-			n.attach(s)
+			if n.attach(s); n.woven.Load() {
+				n.fabric.Learn(answer.Membership)
+			}
 			tried(answer, nil)
 			log.Info("connected")
 			err, complaint, wait = plain(address, n.converse(c, s)), "", firstRetry
@@ -242,7 +250,7 @@ func greet(ctx context.Context, address string, tls *Credentials, h hello) (*cal
 
 // call opens a stream to server, and makes sure of who answers.
 func (cfg *Config) call(ctx context.Context, server Peer, address string) (*call, error) {
-	c, err := greet(ctx, address, cfg.TLS, hello{Version, cfg.Self, &cfg.Layout})
+	c, err := greet(ctx, address, cfg.TLS, hello{Version: Version, From: cfg.Self, Layout: &cfg.Layout})
 	if err != nil {
 		return nil, err
 	}

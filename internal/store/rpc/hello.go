@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -19,6 +20,8 @@ type hello struct {
 	From    Peer
 	// Layout is nil from a client that has come to learn it.
 	Layout *Layout
+	// Membership comes from a server, since all the nodes in a client's file may have been replaced.
+	Membership *wire.Membership
 }
 
 func (h hello) send(p pipe) error {

@@ -83,7 +83,7 @@ func (n *Net) accept(_ any, p grpc.ServerStream) error {
 	if err != nil {
 		return status.Error(codes.FailedPrecondition, err.Error())
 	}
-	if err := (hello{Version, n.cfg.Self, &n.cfg.Layout}).send(p); err != nil || learning {
+	if err := (hello{Version, n.cfg.Self, &n.cfg.Layout, n.fabric.Membership()}).send(p); err != nil || learning {
 		return err
 	}
 	s := newStream(p, h.From)

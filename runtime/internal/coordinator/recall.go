@@ -75,7 +75,7 @@ func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _
 	answered, memo, furthest := r.survey()
 	members, state := r.founding.Written(), journal.State{}
 	if memo == nil && (furthest == nil || furthest.Mark == retrolog.Mark{}) && r.question.Epoch == 0 {
-		if answered.Len() > members.Len()/2 && now.Sub(r.began) > lease/2 {
+		if (answered & members).Len() > members.Len()/2 && now.Sub(r.began) > lease/2 {
 			return 0, recovery{}, nil
 		}
 		return members &^ answered, recovery{}, nil

@@ -75,6 +75,8 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 				s.core.receive(from, m, s.now())
 			} else if answer, ok := m.(*wire.Recollection); ok {
 				s.recall.hear(int(from.ID), answer)
+			} else if from.Role == transport.RoleNode { // it may be one that only the memos tell of
+				s.link.Send(from, new(s.recall.question))
 			}
 			s.mu.Unlock()
 			signal(s.wake)
@@ -127,7 +129,9 @@ func (s *Server) step() (clients int, timing distance.Timing, err error) {
 	}
 	s.core.survey = s.meter.Survey()
 	out := s.core.tick(s.now())
-	clients, timing = len(s.core.clients), s.core.timing
+	if clients, timing = len(s.core.clients), s.core.timing; s.core.recovered() {
+		s.fabric.Learn(s.core.ring.Membership)
+	}
 	s.mu.Unlock()
 
 	if out.fatal != nil {

@@ -1,6 +1,10 @@
 package coordinator
 
 import (
+	"cmp"
+	"maps"
+	"slices"
+
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -27,8 +31,11 @@ func (c *coordinator) owe(to transport.Addr, d *protocol.Dismissal) {
 }
 
 func (c *coordinator) payDismissals() {
-	for to, d := range c.owed {
-		if !d.End.Horizon.After(c.witnessed) {
+	if len(c.owed) == 0 {
+		return
+	}
+	for _, to := range slices.SortedFunc(maps.Keys(c.owed), func(a, b transport.Addr) int { return cmp.Compare(a.ID, b.ID) }) {
+		if d := c.owed[to]; !d.End.Horizon.After(c.witnessed) {
 			delete(c.owed, to)
 			c.send(to, d)
 		}

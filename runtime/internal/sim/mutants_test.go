@@ -24,7 +24,7 @@ var mutants = []struct{ bug, file, text, with string }{
 	{"leave open work standing after a crash", "runtime/internal/coordinator/coordinator.go",
 		"if from.Busy {", "if false {"},
 	{"let a node that was away serve without copying", "internal/store/internal/node/catchup.go",
-		"return n.copyFromPeers(ctx) }", "return nil }"},
+		"return n.copyFromPeers(ctx, n.replicates) }", "return nil }"},
 	{"take a lock that a younger task holds", "runtime/internal/client/locks.go",
 		"case len(rivals) == 0:", "case !slices.ContainsFunc(rivals, func(r rival) bool { return r.ticket.Before(t.ticket) }):"},
 	{"tell readers that all a returning node drops was undone", "internal/store/internal/node/catchup.go",
@@ -40,7 +40,7 @@ var mutants = []struct{ bug, file, text, with string }{
 	{"leave before hearing the fate of open attempts", "runtime/internal/client/worker.go",
 		"return left() || len(c.open) == 0", "return true"},
 	{"refill a node without its named snapshots", "internal/store/internal/node/catchup.go",
-		"if n.inherit(ctx, waits) != nil {", "if false {"},
+		"if n.inherit(ctx) != nil {", "if false {"},
 	{"take a read of nothing on trust", "monitor/fresh.go",
 		"if r.Version == last {", "if r.Version == last || r.Version.IsZero() {"},
 	{"let a phantom through", "runtime/internal/coordinator/judge.go",
@@ -55,6 +55,14 @@ var mutants = []struct{ bug, file, text, with string }{
 		"append(c.backlog.ready, a.handed...)", "append(c.backlog.ready, a.handed[1:]...)"},
 	{"commit a transaction on one node's word", "runtime/internal/coordinator/durable.go",
 		"a.replicas&^d.onDisk[a.stamp]&^absent != 0", "a.replicas != 0 && d.onDisk[a.stamp] == 0"},
+	{"tell a client of a commit that only the journal knows", "runtime/internal/coordinator/witness.go",
+		"marks.Horizon = c.witnessed", ""},
+	{"read a node that gains keys before it has copied them", "runtime/internal/coordinator/membership.go",
+		"case m.Copying && c.orderCopies() == 0:", "case m.Copying && c.gaining&c.state.Away == 0:"},
+	{"write only to the old replicas while keys move", "internal/store/quorum/call.go",
+		"also := s.ring.Also(key, s.n); also != 0", "also := s.ring.Also(key, s.n); false"},
+	{"leave a plain write on the replicas that it reached", "internal/store/internal/node/node.go",
+		"n.reconciler.note(m.Final); ", ""},
 }
 
 // Without -mutants this checks only that each still applies.

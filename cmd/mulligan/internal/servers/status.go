@@ -27,6 +27,8 @@ const (
 	stateServing     serverState = "serving"
 	stateCatchingUp  serverState = "catching up"
 	stateAbsent      serverState = "absent"
+	stateJoining     serverState = "joining"
+	stateLeaving     serverState = "leaving"
 	stateLeader      serverState = "leader"
 	stateStandby     serverState = "standby"
 )
@@ -49,6 +51,7 @@ type Status struct {
 	Ready        bool           `json:"ready"`
 	Nodes        []serverStatus `json:"nodes"`
 	Coordinators []serverStatus `json:"coordinators"`
+	Move         *move          `json:"move,omitempty"`
 	Warnings     []string       `json:"warnings,omitempty"`
 }
 
@@ -59,17 +62,24 @@ func (c *Status) Print(out *render.Output) error {
 	}
 	t := render.NewTable(out, "", "SERVER", "ADDRESS", "STATE", "REGION", "MS TO EACH NODE")
 	for _, s := range slices.Concat(c.Nodes, c.Coordinators) {
-		_ = t.Row(s.peer.String(), s.Address, string(s.State), s.Region, describeTrips(s.RoundTrips)) // the output remembers an error
+		_ = t.Row(s.peer.String(), s.Address, string(s.State), s.Region, c.describeTrips(s.RoundTrips)) // the output remembers an error
 	}
-	return out.Finish(t.Flush())
+	err := t.Flush()
+	if err == nil && c.Move != nil {
+		_, err = fmt.Fprintf(out, "\n%v\n", c.Move)
+	}
+	return out.Finish(err)
 }
 
 // Probe returns how the cluster stands, and why it is not ready if it is not.
 func Probe(ctx context.Context, cfg rpc.Config) (Status, error) {
 	all := probeServers(ctx, cfg)
-	status := Status{Name: cfg.Name, Nodes: all[:len(cfg.Nodes)], Coordinators: all[len(cfg.Nodes):]}
+	status := Status{Name: cfg.Name, Nodes: slices.Clip(all[:len(cfg.Nodes)]), Coordinators: all[len(cfg.Nodes):]}
 	fault := status.consult(ctx, cfg)
-	fault = cmp.Or(firstUnready(all), fault)
+	status.Nodes = slices.DeleteFunc(status.Nodes, func(s serverStatus) bool { return cfg.Removed.Has(s.ID) && s.State == stateUnreachable })
+	if fault = cmp.Or(firstUnready(slices.Concat(status.Nodes, status.Coordinators)), fault); fault == nil && status.Move != nil {
+		fault = errors.New(status.Move.String())
+	}
 	status.Ready, status.Warnings = fault == nil, status.judgeCoordinator()
 	return status, fault
 }
@@ -121,13 +131,16 @@ func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
 			c.Coordinators[i].RoundTrips = tripsInMS(leader.RoundTrips)
 		}
 	}
+	members := session.Ring().Membership
+	c.follow(members)
 	var asking sync.WaitGroup
-	for id := range c.Nodes {
-		if node := &c.Nodes[id]; node.State == stateServing {
+	for i := range c.Nodes {
+		if node := &c.Nodes[i]; node.State == stateServing {
 			asking.Go(func() { node.consult(ctx, session, leader.Roster) })
 		}
 	}
 	asking.Wait()
+	c.noteMove(members, leader.Move)
 	if leader.Behind {
 		return errors.New("the leader is waiting for the nodes")
 	}
@@ -173,23 +186,25 @@ func tripsInMS(trips []time.Duration) []*float64 {
 	return ms
 }
 
-func describeTrips(ms []*float64) string {
-	cells := make([]string, len(ms))
-	for node, trip := range ms {
-		if cells[node] = "?"; trip != nil {
-			cells[node] = fmt.Sprintf("%.1f", *trip)
+func (c *Status) describeTrips(ms []*float64) string {
+	var cells []string
+	for _, node := range c.Nodes {
+		if node.ID < len(ms) && ms[node.ID] != nil {
+			cells = append(cells, fmt.Sprintf("%.1f", *ms[node.ID]))
+		} else if len(ms) > 0 {
+			cells = append(cells, "?")
 		}
 	}
 	return strings.Join(cells, " ")
 }
 
 // farthest returns the server's longest round trip to a node, if it has measured them all.
-func (s serverStatus) farthest() (ms float64, ok bool) {
-	if len(s.RoundTrips) == 0 || slices.Contains(s.RoundTrips, nil) {
-		return 0, false
-	}
-	for _, trip := range s.RoundTrips {
-		ms = max(ms, *trip)
+func (s serverStatus) farthest(nodes []serverStatus) (ms float64, ok bool) {
+	for _, node := range nodes {
+		if node.ID >= len(s.RoundTrips) || s.RoundTrips[node.ID] == nil {
+			return 0, false
+		}
+		ms = max(ms, *s.RoundTrips[node.ID])
 	}
 	return ms, true
 }
@@ -198,10 +213,10 @@ func (s serverStatus) farthest() (ms float64, ok bool) {
 // commit waits for that round trip.
 func (c *Status) judgeCoordinator() (warnings []string) {
 	for _, leader := range c.Coordinators {
-		here, measured := leader.farthest()
+		here, measured := leader.farthest(c.Nodes)
 		best, region := here, ""
 		for _, node := range c.Nodes {
-			if there, ok := node.farthest(); ok && there < best {
+			if there, ok := node.farthest(c.Nodes); ok && there < best {
 				best, region = there, node.Region
 			}
 		}

@@ -19,7 +19,7 @@ import (
 
 // inherit adopts the named snapshots that the node lacks.
 func (n *Node) inherit(ctx context.Context) error {
-	return n.adoptAll(ctx, 0, func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) error {
+	return n.adoptAll(ctx, func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) error {
 		// A pin is of no use once its restore has ended, and a copy could outlive the sweep.
 		if wire.IsPin(h.Name) || !ring.Everyone().Has(n.id) {
 			return nil
@@ -31,7 +31,7 @@ func (n *Node) inherit(ctx context.Context) error {
 // widenSnapshots makes the node's named snapshots anew, with the keys that it gains. It drops those that it cannot.
 func (n *Node) widenSnapshots(ctx context.Context, moving *quorum.Ring) error {
 	var widened []snapshot.Kept
-	err := n.adoptAll(ctx, quorum.Only(n.id)&moving.Everyone(), func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) (err error) {
+	err := n.adoptAll(ctx, func(ring *quorum.Ring, session *quorum.Session, h quorum.Copies) (err error) {
 		if ring.Membership.Version != moving.Membership.Version {
 			return wire.ErrMoving
 		} else if !wire.IsPin(h.Name) && !slices.ContainsFunc(widened, h.Same) {
@@ -54,16 +54,16 @@ func (n *Node) widenSnapshots(ctx context.Context, moving *quorum.Ring) error {
 	return err
 }
 
-// adoptAll calls adopt for each named snapshot that the peers, and so many other nodes, have between them. It waits for
+// adoptAll calls adopt for each named snapshot that the nodes which serve have between them. It waits for
 // one that is silent, as the copy of the data does. What stays unreadable for a few tries it does without, for the node
 // is of more use serving than waiting.
-func (n *Node) adoptAll(ctx context.Context, others quorum.Set, adopt func(*quorum.Ring, *quorum.Session, quorum.Copies) error) error {
+func (n *Node) adoptAll(ctx context.Context, adopt func(*quorum.Ring, *quorum.Session, quorum.Copies) error) error {
 	session := n.connect()
 	defer session.Close()
 	tries := 5
 	return n.persist(ctx, func() error {
 		ring := session.Ring()
-		err := n.eachKept(ctx, session, ring, n.servingPeers(ring)|others, func(h quorum.Copies) error { return adopt(ring, session, h) })
+		err := n.eachKept(ctx, session, ring, n.servingPeers(ring)|n.ifWhole()&ring.Everyone(), func(h quorum.Copies) error { return adopt(ring, session, h) })
 		if unreadable(err) {
 			if tries--; tries == 0 {
 				return nil

@@ -109,7 +109,7 @@ func (n *Node) copyFromPeers(ctx context.Context, wanted func(*quorum.Ring, stri
 	defer session.Close()
 	ring := session.Ring()
 	peers := n.servingPeers(ring)
-	if !ring.Covers(peers, n.fabric.Replicas) {
+	if !ring.Covers(peers|n.ifWhole(), n.fabric.Replicas) {
 		return quorum.ErrUnavailable
 	}
 	// Through the handler, as any write, so that the node's detector hears of it.
@@ -163,6 +163,14 @@ func (n *Node) connect() *quorum.Session {
 
 func (n *Node) servingPeers(ring *quorum.Ring) quorum.Set {
 	return ring.Everyone() &^ quorum.Set(n.unread.Load()) &^ quorum.Only(n.id)
+}
+
+// ifWhole returns the node itself, unless it is catching up.
+func (n *Node) ifWhole() quorum.Set {
+	if n.incomplete.Load() {
+		return 0
+	}
+	return quorum.Only(n.id)
 }
 
 func (n *Node) replicates(ring *quorum.Ring, key string) bool {
