@@ -3,6 +3,7 @@ package runtime
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"net"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 // onLoopback serves one node and a coordinator, and returns what dials them.
@@ -94,4 +96,28 @@ func TestLargeReportsDoNotStopTheCluster(t *testing.T) {
 	}
 	callers.Wait()
 	mustDo(t, c.Do(ctx, increment))
+}
+
+var guardKeys = flag.Int("guard-keys", 1000, "keys of 8 KB each in a guard's first state; 9000 are more than one message takes")
+
+// Each key that a literal holds of is part of the guard's first state, which goes in pieces.
+func TestGuardTakesAStateOfAnySize(t *testing.T) {
+	long(t)
+	c := onLoopback(t)()
+	plain, pad := plainClient(t, c, kv.ClientConfig{}), strings.Repeat("x", 4000)
+	for from := 0; from < *guardKeys; from += 1000 {
+		var writes []kv.Write
+		for i := from; i < from+1000; i++ {
+			writes = append(writes, kv.Write{Key: fmt.Sprint("a/", pad, i), Value: []byte("1")})
+		}
+		mustDo(t, plain.Write(t.Context(), writes...))
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	job := one(func(tx *Tx) error { tx.Put("b/"+pad+"0", []byte("1")); return nil })
+	job.Predicates = []monitor.Predicate{monitor.Never("both", monitor.Equal("a/{id}", "1"), monitor.Equal("b/{id}", "1"))}
+	_, err := c.Run(ctx, job)
+	if _, broken := errors.AsType[*PredicateError](err); !broken {
+		t.Errorf("%.200v", err)
+	}
 }
