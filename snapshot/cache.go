@@ -1,10 +1,6 @@
 package snapshot
 
-import (
-	"github.com/VictoriaMetrics/fastcache"
-
-	"github.com/mulligan-kv/mulligan/retrolog"
-)
+import "github.com/mulligan-kv/mulligan/retrolog"
 
 // A read from Pebble costs about 10 µs, even of a key that is absent, and a task makes dozens. So
 // a key is looked for in three cheaper places first:
@@ -18,10 +14,10 @@ type cache struct {
 	limit int // on bytes, apart from the slots that cannot go
 	next  int // size at which to evict again, if above limit
 
-	filter, filling *filter          // see refilter
-	packed          *fastcache.Cache // made at the first eviction; stale only where there is a slot
+	filter, filling *filter // see refilter
+	packed          *packed // made at the first eviction; stale only where there is a slot
 	packedBytes     int
-	key, encoded    []byte // scratch
+	encoded         []byte // scratch
 }
 
 func newCache(bytes int) cache {
@@ -50,12 +46,9 @@ func (c *cache) put(key string, versions retrolog.Versions) *slot {
 func (c *cache) find(key string) (versions retrolog.Versions, found bool) {
 	if !c.filter.mayHave(key) {
 		return nil, true
-	} else if c.packed == nil {
-		return nil, false
 	}
-	c.key = append(c.key[:0], key...)
-	c.encoded, found = c.packed.HasGet(c.encoded[:0], c.key)
-	found = found && versions.UnmarshalBinary(c.encoded) == nil
+	encoded, found := c.packed.get(key)
+	found = found && versions.UnmarshalBinary(encoded) == nil
 	return versions, found
 }
 
@@ -66,20 +59,15 @@ func (c *cache) evict(applied uint64) {
 		return
 	}
 	if c.packed == nil {
-		c.packed = fastcache.New(c.packedBytes)
+		c.packed = newPacked(c.packedBytes)
 	}
 	for key, s := range c.slots {
 		if c.bytes <= c.limit/2 {
 			break
 		}
 		if s.spare(applied) {
-			c.key = append(c.key[:0], key...)
 			c.encoded, _ = s.visible.AppendBinary(c.encoded[:0])
-			if len(c.key)+len(c.encoded) < 32<<10 {
-				c.packed.Set(c.key, c.encoded)
-			} else {
-				c.packed.Del(c.key)
-			}
+			c.packed.set(key, c.encoded)
 			c.drop(s)
 		}
 	}
@@ -106,8 +94,6 @@ func (c *cache) forget(applied uint64) {
 
 // unpack empties packed, whose memory the garbage collector would never free.
 func (c *cache) unpack() {
-	if c.packed != nil {
-		c.packed.Reset()
-		c.packed = nil
-	}
+	c.packed.close()
+	c.packed = nil
 }

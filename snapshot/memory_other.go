@@ -1,0 +1,5 @@
+//go:build !unix
+
+package snapshot
+
+func mapMemory(bytes int) (memory []byte, unmap func()) { return make([]byte, bytes), func() {} }
