@@ -1,11 +1,9 @@
 package snapshot
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 
@@ -31,10 +29,9 @@ const (
 
 // A database is a store's Pebble directory.
 type database struct {
-	*pebble.DB
-	dir       string
-	opts      *pebble.Options
-	interrupt func()
+	*lsm.DB
+	dir  string
+	opts *pebble.Options
 }
 
 // A row is a key as it is to be stored. With no versions, the key is removed.
@@ -49,26 +46,17 @@ func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, er
 	if log.ReadOnly {
 		lsm.ReadOnly(opts)
 	}
-	interrupt := lsm.Interruptible(opts)
 	opts.DisableWAL, opts.DisableAutomaticCompactions, opts.DisableTableStats = true, briefly, briefly
-	if briefly {
-		opts.L0StopWritesThreshold = math.MaxInt32 // nothing would ever lift the stop
-	}
 	// Pebble charges the cache for its memtables: one being written, one being flushed, and one kept for reuse.
 	const memtable, blocks = 16 << 20, 32 << 20
 	opts.MemTableSize, opts.CacheSize = memtable, 3*memtable+blocks
 	opts.Levels[0].FilterPolicy = bloom.FilterPolicy(10) // most first reads find nothing
 	opts.EnsureDefaults()
-	db, err := pebble.Open(dir, opts)
+	db, err := lsm.Open(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, named(err))
 	}
-	return &database{DB: db, dir: dir, opts: opts, interrupt: interrupt}, nil
-}
-
-func (db *database) Close() error {
-	db.interrupt()
-	return db.DB.Close()
+	return &database{DB: db, dir: dir, opts: opts}, nil
 }
 
 func decode(key string, value []byte) (versions retrolog.Versions, err error) {
@@ -174,7 +162,7 @@ func (db *database) commit(rows []row, through uint64) error {
 	if err != nil {
 		return err
 	}
-	return b.Commit(pebble.NoSync)
+	return db.Apply(b, pebble.NoSync)
 }
 
 // ingestSuffix and a database's directory name the file that it is about to ingest.
@@ -190,5 +178,5 @@ func (db *database) ingest(rows []row) error {
 	if err := errors.Join(writeRows(rows, w.Set, w.Delete), w.Close()); err != nil {
 		return err
 	}
-	return db.Ingest(context.Background(), []string{path})
+	return db.Ingest(path)
 }

@@ -139,7 +139,7 @@ func (s *Store) sync() error {
 	if s.failed = s.log.Sync(); s.failed == nil && swapFrom != nil {
 		s.failed = s.swap(*swapFrom, append(table, batch...), through)
 	} else if s.failed == nil {
-		s.failed = s.db.update(table, batch, through)
+		s.failed = named(s.db.update(table, batch, through))
 	}
 	if s.failed != nil {
 		return s.failed
@@ -160,12 +160,17 @@ func (s *Store) logged() uint64 {
 	return s.applied
 }
 
-// Trim drops the history that has left the window. Call it now and then.
+// Trim drops the history that has left the window. Call it now and then: it also reports a disk that
+// has failed in the background.
 func (s *Store) Trim() error {
 	s.disk.Lock()
 	defer s.disk.Unlock()
-	if s.opts.Log.ReadOnly {
+	if s.db == nil {
+		return cmp.Or(s.failed, ErrClosed)
+	} else if s.opts.Log.ReadOnly {
 		return nil
+	} else if err := s.db.Err(); err != nil {
+		return named(err)
 	}
 	s.refilter()
 	locked := false
@@ -233,7 +238,7 @@ func (s *Store) Close() error {
 	if s.db != nil && !s.opts.Log.ReadOnly {
 		err = s.flush()
 	}
-	return errors.Join(err, s.release())
+	return cmp.Or(err, s.release()) // a disk that has failed fails both
 }
 
 // release closes the files as they are.

@@ -11,6 +11,9 @@ const partial = ".partial"
 
 // WriteFile replaces the file at path, whole or not at all, and durably.
 func WriteFile(path string, data []byte) error {
+	if err := Room(path); err != nil {
+		return err
+	}
 	f, err := os.Create(path + partial)
 	if err != nil {
 		return err

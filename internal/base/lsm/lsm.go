@@ -1,10 +1,17 @@
-// Package lsm holds the Pebble settings that every database in Mulligan shares.
+// Package lsm opens Pebble as every database in Mulligan needs it.
+//
+// It promises that a disk which fails or fills up is an error, and never a panic or a wait without end. The files are then
+// as a crash at that moment would have left them, and every later write returns the same error. The caller owes it
+// that all writes go through the methods of [DB].
 package lsm
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -14,15 +21,8 @@ import (
 // Options returns the options that a database starts from. With noSync it skips
 // every fsync, and so survives the death of its process but not of its machine.
 func Options(noSync bool) *pebble.Options {
-	opts := &pebble.Options{
-		// Named rather than FormatNewest, so that an upgrade of Pebble does not
-		// change the files by itself.
-		FormatMajorVersion: pebble.FormatValueSeparation,
-		Logger:             logger{},
-		// By default damage is fatal. The read that meets it fails anyway.
-		EventListener: &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}},
-		FS:            vfs.Default,
-	}
+	// Named rather than FormatNewest, so that an upgrade of Pebble does not change the files by itself.
+	opts := &pebble.Options{FormatMajorVersion: pebble.FormatValueSeparation, FS: vfs.Default}
 	if noSync {
 		opts.FS = unsyncedFS{vfs.Default}
 	}
@@ -38,85 +38,111 @@ type unlockedFS struct{ vfs.FS }
 func (unlockedFS) Lock(string) (io.Closer, error) { return io.NopCloser(nil), nil }
 func (fs unlockedFS) Unwrap() vfs.FS              { return fs.FS }
 
-// Interruptible returns a function after which every compaction of the database fails. Close waits
-// for those in progress, which can take seconds, and a compaction that fails loses nothing.
-func Interruptible(opts *pebble.Options) (interrupt func()) {
-	fs := &interruptibleFS{FS: opts.FS}
-	opts.FS = fs
-	return func() { fs.interrupted.Store(true) }
+// A DB is a Pebble database whose writes report the failure of its disk.
+type DB struct {
+	*pebble.DB
+	disk *disk
+
+	compacts  bool
+	grown     atomic.Bool   // level 0 may have grown since awaitCompactions found it small
+	compacted chan struct{} // signalled as a compaction ends
 }
 
-type interruptibleFS struct {
-	vfs.FS
-	interrupted atomic.Bool
-}
-
-func (fs *interruptibleFS) Unwrap() vfs.FS { return fs.FS }
-
-func (fs *interruptibleFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	f, err := fs.FS.Create(name, category)
-	if err != nil || category != "pebble-compaction" {
-		return f, err
+// Open opens the database in dir, or creates it.
+func Open(dir string, opts *pebble.Options) (*DB, error) {
+	db := &DB{disk: newDisk(opts.FS, dir), compacts: !opts.DisableAutomaticCompactions, compacted: make(chan struct{}, 1)}
+	opts = opts.Clone()
+	opts.FS, opts.Logger = db.disk, logger{db.disk}
+	opts.L0StopWritesThreshold = math.MaxInt32 // see awaitCompactions
+	opts.EventListener = &pebble.EventListener{
+		// By default damage is fatal. The read that meets it fails anyway.
+		DataCorruption: func(pebble.DataCorruptionInfo) {},
+		BackgroundError: func(err error) {
+			if !errors.Is(err, errClosing) && !errors.Is(err, pebble.ErrCancelledCompaction) {
+				db.disk.fail(err)
+			}
+		},
+		FlushEnd:      func(pebble.FlushInfo) { db.grown.Store(true) },
+		TableIngested: func(pebble.TableIngestInfo) { db.grown.Store(true) },
+		CompactionEnd: func(pebble.CompactionInfo) {
+			select {
+			case db.compacted <- struct{}{}:
+			default:
+			}
+		},
 	}
-	return interruptibleFile{f, fs}, nil
-}
-
-type interruptibleFile struct {
-	vfs.File
-	fs *interruptibleFS
-}
-
-func (f interruptibleFile) Write(p []byte) (int, error) {
-	if f.fs.interrupted.Load() {
-		return 0, errors.New("the database is closing")
+	var err error
+	if db.DB, err = pebble.Open(dir, opts); err != nil {
+		return nil, cmp.Or(db.Err(), err)
+	} else if db.Err() != nil {
+		return nil, db.Close()
 	}
-	return f.File.Write(p)
+	return db, nil
 }
 
-// logger keeps Pebble off the user's terminal, and from calling os.Exit. Errors
-// that matter also come back from the call that they affect.
-type logger struct{}
+// Err returns the first failure of the disk, or of Pebble's work in the background.
+func (db *DB) Err() error { return context.Cause(db.disk.sound) }
+
+// Apply commits b.
+func (db *DB) Apply(b *pebble.Batch, opts *pebble.WriteOptions) error {
+	db.awaitCompactions()
+	return db.write(func() error { return db.DB.Apply(b, opts) })
+}
+
+// Ingest moves the sstable at path into the database.
+func (db *DB) Ingest(path string) error {
+	db.awaitCompactions()
+	return db.write(func() error { return db.DB.Ingest(context.Background(), []string{path}) })
+}
+
+// Flush returns nil once all that has been applied is in sstables on disk.
+func (db *DB) Flush() error { return db.write(db.DB.Flush) }
+
+// Checkpoint makes dir a copy of what is on disk.
+func (db *DB) Checkpoint(dir string) error {
+	return db.write(func() error { return db.DB.Checkpoint(dir) })
+}
+
+// write asks for a failure afterwards too, since Pebble is not told of one.
+func (db *DB) write(do func() error) error {
+	if err := db.Err(); err != nil {
+		return err
+	}
+	err := do()
+	return cmp.Or(db.Err(), err)
+}
+
+// awaitCompactions holds a writer back while level 0 is deep enough to slow every read. Pebble would do so
+// itself, but goes on waiting when compactions have failed for good.
+func (db *DB) awaitCompactions() {
+	const deepest = 12 // as in Pebble
+	if !db.compacts || !db.grown.Swap(false) {
+		return
+	}
+	for db.Err() == nil && db.Metrics().Levels[0].Sublevels >= deepest {
+		select {
+		case <-db.compacted:
+		case <-db.disk.sound.Done():
+		}
+	}
+}
+
+// Close abandons the compactions in progress, which could take seconds and lose nothing by it. It returns
+// [DB.Err] if there is one, and frees everything either way.
+func (db *DB) Close() error {
+	close(db.disk.closing)
+	err := db.DB.Close()
+	return cmp.Or(db.Err(), err)
+}
+
+// logger keeps Pebble off the user's terminal. Errors that matter also come back from the call that they affect.
+type logger struct{ disk *disk }
 
 func (logger) Infof(string, ...any)  {}
 func (logger) Errorf(string, ...any) {}
-func (logger) Fatalf(format string, args ...any) {
-	panic(fatal{fmt.Errorf("pebble: "+format, args...)})
+
+// Fatalf returns, since on one of Pebble's own goroutines a panic would end the program. Whatever Pebble
+// goes on to do no longer reaches the disk.
+func (l logger) Fatalf(format string, args ...any) {
+	l.disk.fail(fmt.Errorf("pebble: "+format, args...))
 }
-
-type fatal struct{ error }
-
-// Recover is deferred, and turns a failure that Pebble takes to be fatal into an error. The database
-// must not be written again.
-func Recover(err *error) {
-	switch p := recover().(type) {
-	case nil:
-	case fatal:
-		*err = p.error
-	default:
-		panic(p)
-	}
-}
-
-type unsyncedFS struct{ vfs.FS }
-
-func (fs unsyncedFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return unsynced(fs.FS.Create(name, category))
-}
-
-func (fs unsyncedFS) OpenDir(name string) (vfs.File, error) { return unsynced(fs.FS.OpenDir(name)) }
-
-func (fs unsyncedFS) Unwrap() vfs.FS { return fs.FS }
-
-type unsyncedFile struct{ vfs.File }
-
-func unsynced(f vfs.File, err error) (vfs.File, error) {
-	if err != nil {
-		return nil, err
-	}
-	return unsyncedFile{f}, nil
-}
-
-func (unsyncedFile) Sync() error                    { return nil }
-func (unsyncedFile) SyncData() error                { return nil }
-func (unsyncedFile) SyncTo(int64) (bool, error)     { return true, nil }
-func (unsyncedFile) Preallocate(int64, int64) error { return nil }

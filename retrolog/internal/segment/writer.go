@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 
 	"github.com/tidwall/wal"
+
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 )
 
 // A writer makes every change to a log's directory. It is not safe for
@@ -77,7 +79,10 @@ func (w *writer) append(records [][]byte) error {
 		w.batch.Write(index, entry)
 		w.tailSize += int64(len(w.scratch))
 	}
-	err := w.wal.WriteBatch(&w.batch)
+	err := datadir.Room(w.dir)
+	if err == nil {
+		err = w.wal.WriteBatch(&w.batch)
+	}
 	if err == nil && w.tailSize >= int64(w.opts.SegmentSize) {
 		err = w.settle() // wal has begun a segment, and does not tell us
 	}

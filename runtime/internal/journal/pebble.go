@@ -15,8 +15,9 @@ import (
 
 // A pebbleBackend is a small Pebble database, with its write-ahead log on.
 type pebbleBackend struct {
-	db       *pebble.DB
+	db       *lsm.DB
 	readOnly bool // commits are dropped
+	reported bool // a commit has returned the database's failure
 }
 
 // Options describe a journal on a local disk.
@@ -34,11 +35,11 @@ func Open(dir string, o Options) (*Journal, error) {
 		lsm.ReadOnly(opts)
 	}
 	opts.CacheSize, opts.MemTableSize = 1<<20, 1<<20
-	db, err := pebble.Open(dir, opts)
+	db, err := lsm.Open(dir, opts)
 	if err != nil {
 		return nil, fmt.Errorf("open the journal: %w", err)
 	}
-	return &Journal{backend: &pebbleBackend{db, o.ReadOnly}, window: o.Window}, nil
+	return &Journal{backend: &pebbleBackend{db: db, readOnly: o.ReadOnly}, window: o.Window}, nil
 }
 
 func (s *pebbleBackend) scan(from, to string, visit func([]byte) bool) error {
@@ -66,10 +67,16 @@ func (s *pebbleBackend) commit(puts []put, from, to string) (err error) {
 	if err != nil {
 		return err
 	}
-	defer lsm.Recover(&err) // Pebble takes a failure of its log to be fatal
-	return b.Commit(pebble.Sync)
+	err = s.db.Apply(b, pebble.Sync)
+	s.reported = err != nil
+	return err
 }
 
 func (s *pebbleBackend) Deposed() <-chan struct{} { return nil }
 
-func (s *pebbleBackend) Close() error { return s.db.Close() }
+func (s *pebbleBackend) Close() error {
+	if err := s.db.Close(); !s.reported {
+		return err
+	}
+	return nil
+}
