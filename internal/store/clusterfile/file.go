@@ -178,13 +178,14 @@ func (f *File) Config(self rpc.Peer) (cfg rpc.Config, err error) {
 	return cfg, err
 }
 
+func (f *File) owner(server rpc.Peer) datadir.Owner {
+	return datadir.Owner{Cluster: f.Name, ClusterID: f.ID, Server: server.String(), Shape: datadir.Shape{Nodes: len(f.Nodes), Replicas: f.Replicas}}
+}
+
 // OpenDir locks the data directory of the server that cfg is for, and makes it if need be. A new one takes the
 // placement of any server that is running, since the file's regions may have changed since the cluster was made.
 func (f *File) OpenDir(ctx context.Context, cfg rpc.Config) (*datadir.Dir, error) {
-	owner := datadir.Owner{
-		Cluster: f.Name, ClusterID: f.ID, Server: cfg.Self.String(), Shape: datadir.Shape{Nodes: len(f.Nodes), Replicas: f.Replicas},
-	}
-	return datadir.OpenServer(f.server(cfg.Self).Data, owner, func() datadir.Placement {
+	return datadir.OpenServer(f.server(cfg.Self).Data, f.owner(cfg.Self), func() datadir.Placement {
 		if placement := cfg.PlacementOfOthers(ctx); placement != nil {
 			return placement
 		} else if !slices.ContainsFunc(f.Nodes, func(s Server) bool { return s.Region != "" }) {
