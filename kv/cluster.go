@@ -9,6 +9,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -23,7 +24,8 @@ var ErrConfig = errors.New("bad configuration")
 // Config describes an embedded cluster. The zero value is three nodes that each
 // hold every key, in a temporary folder.
 type Config struct {
-	// Dir holds the cluster's files. If empty, they are removed at Close.
+	// Dir holds the cluster's files. If empty, they are removed at Close. It may also be the folder of a stopped
+	// cluster of separate processes, with its cluster.toml, if that has every server's data and no etcd.
 	Dir string
 	// Nodes is the number of store nodes, and Replicas the N of a client that
 	// names none. Both default to what Dir was made with, or else to 3.
@@ -32,9 +34,12 @@ type Config struct {
 	// Seed decides the network's jitter and skew.
 	Seed uint64
 	// Window is how much history each node keeps, and WindowBytes the most that
-	// it may take. The defaults are 10 minutes and 1 GiB.
+	// it may take. Dir remembers both, so the defaults are what it was last given, or else 10 minutes and 1 GiB.
 	Window      time.Duration
 	WindowBytes int64
+	// KeepHistory trims by size alone until Close. The window counts back from the last write, so without this one
+	// small change to data that has lain idle costs it all its history.
+	KeepHistory bool
 	// KeepPeriodic is how many periodic snapshots each node keeps. The default is 3.
 	KeepPeriodic int
 	// ReadOnly opens an existing Dir without changing a byte of it. Writes are refused.
@@ -57,10 +62,23 @@ func (c Config) validate() error {
 }
 
 func (c Config) openDir() (*datadir.Dir, error) {
-	if c.ReadOnly {
+	shape, window := datadir.Shape{Nodes: c.Nodes, Replicas: c.Replicas}, datadir.Window{Length: c.Window, Bytes: c.WindowBytes}
+	switch file, found := clusterfile.In(c.Dir); {
+	case found && !c.ReadOnly && (shape != datadir.Shape{} || window != datadir.Window{}):
+		return nil, fmt.Errorf("%s sets the nodes, N and the window of this cluster; ask for none of them", file)
+	case found:
+		return clusterfile.OpenStopped(file, c.ReadOnly)
+	case c.ReadOnly:
 		return datadir.OpenReadOnly(c.Dir)
 	}
-	return datadir.Open(c.Dir, datadir.Shape{Nodes: c.Nodes, Replicas: c.Replicas}, c.Network.Regions())
+	dir, err := datadir.Open(c.Dir, shape, c.Network.Regions())
+	if err != nil {
+		return nil, err
+	}
+	if err := dir.SetWindow(window); err != nil {
+		return nil, errors.Join(err, dir.Close())
+	}
+	return dir, nil
 }
 
 // A Cluster is a set of store nodes embedded in this process. Each has its own
@@ -77,8 +95,11 @@ func Open(cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
+	if cfg.KeepHistory {
+		dir.Window.Length = 50 * 365 * 24 * time.Hour
+	}
 	c, err := store.Embed(dir, cfg.Network.delays(), cfg.Seed, snapshot.Options{
-		Log:          retrolog.Options{Window: cfg.Window, MaxBytes: cfg.WindowBytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly},
+		Log:          retrolog.Options{Window: dir.Window.Length, MaxBytes: dir.Window.Bytes, NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly},
 		KeepPeriodic: cfg.KeepPeriodic,
 	})
 	return (*Cluster)(c), err

@@ -12,6 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -32,13 +33,9 @@ const (
 	create               // the cluster is made if need be
 )
 
-// keepAll is the window of a command that changes something. The window counts back from
-// the last write, so with the default one put next week would cost a run all its history.
-const keepAll = 50 * 365 * 24 * time.Hour
-
 // bind gives cmd the flags, and returns it.
 func (s *source) bind(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().StringVar(&s.dir, "data", "", "the data `DIR` of a stopped cluster")
+	cmd.Flags().StringVar(&s.dir, "data", "", "the `DIR` of a stopped cluster: that of run --data, or the one with cluster.toml")
 	cmd.Flags().StringVar(&s.cluster, "cluster", "", clusterHelp)
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON")
 	return cmd
@@ -53,7 +50,7 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 	case s.dir == "":
 		return nil, usage.Errorf("name the data directory with --data, or a running cluster with --cluster")
 	}
-	if a == change { // opening for writing would make a store of a mistyped path
+	if _, servers := clusterfile.In(s.dir); a == change && !servers { // opening for writing would make a store of a mistyped path
 		dir, err := datadir.OpenReadOnly(s.dir)
 		if err != nil {
 			return nil, usage.Error{Err: err}
@@ -62,7 +59,7 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 			return nil, err
 		}
 	}
-	return runtime.Start(runtime.Config{Store: kv.Config{Dir: s.dir, ReadOnly: a == look, Window: keepAll}})
+	return runtime.Start(runtime.Config{Store: kv.Config{Dir: s.dir, ReadOnly: a == look, KeepHistory: true}})
 }
 
 // flags returns what names the same cluster in another command.

@@ -1,6 +1,6 @@
 // Package datadir owns the layout of a cluster's data directory:
 //
-//	mulligan.json   the format version and the cluster's shape
+//	mulligan.json   the format version, the cluster's shape and its window
 //	node-0/ ...     each node's store
 //	journal/        the coordinator's journal
 //
@@ -64,6 +64,11 @@ type manifest struct {
 	versioned
 	Shape
 	Placement Placement `json:"placement,omitempty"`
+	Window    Window    `json:"window,omitzero"`
+}
+
+func (d *Dir) manifest() manifest {
+	return manifest{d.Placement.version(), d.Shape, d.Placement, d.Window}
 }
 
 // A Dir is an open data directory.
@@ -71,11 +76,13 @@ type Dir struct {
 	Path string
 	Shape
 	Placement Placement
+	Window    Window
 	// Created says that Open made it.
 	Created bool
 
 	lock      *flock.Flock
 	temporary bool
+	nodes     []*Dir // if it was gathered
 }
 
 // Open opens path for writing, and creates it if it is missing or empty. A zero
@@ -120,6 +127,12 @@ func OpenReadOnly(path string) (*Dir, error) {
 	return d, nil
 }
 
+// Exists reports whether path has been made a data directory.
+func Exists(path string) bool {
+	_, err := os.Stat(filepath.Join(path, manifestName))
+	return err == nil
+}
+
 // acquire locks the directory itself, so that looking leaves no file behind.
 func (d *Dir) acquire(try func(*flock.Flock) (bool, error)) error {
 	d.lock = flock.New(d.Path, flock.SetFlag(os.O_RDONLY))
@@ -135,10 +148,10 @@ func (d *Dir) read() error {
 	if err := d.readLabel(manifestName, &m); err != nil {
 		return err
 	}
-	if m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64 || !m.Placement.Or(m.Nodes).Fits(m.Nodes) {
+	if m.Replicas < 1 || m.Replicas > m.Nodes || m.Nodes > 64 || !m.Placement.Or(m.Nodes).Fits(m.Nodes) || m.Window.Length < 0 || m.Window.Bytes < 0 {
 		return d.damaged(manifestName)
 	}
-	d.Shape, d.Placement = m.Shape, m.Placement.Or(m.Nodes)
+	d.Shape, d.Placement, d.Window = m.Shape, m.Placement.Or(m.Nodes), m.Window
 	return nil
 }
 
@@ -151,11 +164,16 @@ func (d *Dir) create(want Shape, regions int) error {
 	for id := range d.Nodes {
 		d.Placement = append(d.Placement, id%regions)
 	}
-	return d.writeLabel(manifestName, "a Mulligan data directory", manifest{d.Placement.version(), d.Shape, d.Placement})
+	return d.writeLabel(manifestName, "a Mulligan data directory", d.manifest())
 }
 
 // Node returns the directory of node id.
-func (d *Dir) Node(id int) string { return filepath.Join(d.Path, "node-"+strconv.Itoa(id)) }
+func (d *Dir) Node(id int) string {
+	if d.nodes != nil {
+		return d.nodes[id].Node(id)
+	}
+	return filepath.Join(d.Path, "node-"+strconv.Itoa(id))
+}
 
 // Journal returns the directory of the coordinator's journal.
 func (d *Dir) Journal() string { return filepath.Join(d.Path, "journal") }
@@ -163,6 +181,9 @@ func (d *Dir) Journal() string { return filepath.Join(d.Path, "journal") }
 // Close unlocks the directory, and removes it if it is temporary.
 func (d *Dir) Close() error {
 	err := d.lock.Unlock()
+	for _, node := range d.nodes {
+		err = errors.Join(err, node.Close())
+	}
 	if d.temporary {
 		err = errors.Join(err, os.RemoveAll(d.Path))
 	}

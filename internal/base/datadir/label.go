@@ -47,10 +47,14 @@ func (d *Dir) writeLabel(name, kind string, l label) error {
 			return fmt.Errorf("%s is neither empty nor %s (it holds %q); name a new directory", d.Path, kind, e.Name())
 		}
 	}
+	d.Created = true
+	return errors.Join(d.replaceLabel(name, l), SyncDir(filepath.Dir(d.Path)))
+}
+
+func (d *Dir) replaceLabel(name string, l label) error {
 	data, err := json.Marshal(l)
 	if err != nil {
 		return err
 	}
-	d.Created = true
-	return errors.Join(WriteFile(filepath.Join(d.Path, name), append(data, '\n')), SyncDir(filepath.Dir(d.Path)))
+	return WriteFile(filepath.Join(d.Path, name), append(data, '\n'))
 }

@@ -41,19 +41,29 @@ func OpenServer(path string, owner Owner, place func() Placement) (*Dir, error) 
 	if err := d.acquire((*flock.Flock).TryLock); err != nil {
 		return nil, err
 	}
-	var found deed
-	err := d.readLabel(ownerName, &found)
+	err := d.readDeed(owner)
 	if errors.Is(err, fs.ErrNotExist) {
-		found.Placement = place()
-		err = d.writeLabel(ownerName, "a server's data directory", deed{found.Placement.version(), owner, found.Placement})
-	} else if err == nil && found.Owner != owner {
-		err = fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", path, found.Owner, owner)
-	}
-	if d.Placement = found.Placement.Or(owner.Nodes); err == nil && !d.Placement.Fits(owner.Nodes) {
-		err = d.damaged(ownerName)
+		placement := place()
+		if err = d.writeLabel(ownerName, "a server's data directory", deed{placement.version(), owner, placement}); err == nil {
+			err = d.readDeed(owner)
+		}
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
+}
+
+// readDeed makes sure that the directory is owner's, and learns its placement.
+func (d *Dir) readDeed(owner Owner) error {
+	var found deed
+	if err := d.readLabel(ownerName, &found); err != nil {
+		return err
+	} else if found.Owner != owner {
+		return fmt.Errorf("%s belongs to %v, not to %v; correct the cluster file", d.Path, found.Owner, owner)
+	}
+	if d.Placement = found.Placement.Or(owner.Nodes); !d.Placement.Fits(owner.Nodes) {
+		return d.damaged(ownerName)
+	}
+	return nil
 }
