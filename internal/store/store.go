@@ -30,6 +30,8 @@ type Cluster struct {
 	dir   *datadir.Dir
 	opts  snapshot.Options
 	nodes []*node.Node
+
+	breakdowns breakdowns
 }
 
 // Embed starts the nodes of dir in this process, on a simulated network. The cluster takes dir over.
@@ -78,6 +80,7 @@ func (c *Cluster) startNode(id int, founding bool) (err error) {
 	if c.nodes[id], err = node.Start(c.fabric, id, c.dir.Node(id), c.opts, founding); err != nil {
 		return fmt.Errorf("node %d: %w", id, err)
 	}
+	c.breakdowns.watch(id, c.nodes[id], c.dir.Replicas)
 	return nil
 }
 
