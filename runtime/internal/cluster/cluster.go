@@ -56,7 +56,8 @@ func Embed(cfg kv.Config, telemetry Telemetry) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.journal = journal.Options{Window: cmp.Or(cfg.Window, retrolog.DefaultWindow), NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}
+	c.journal = journal.Options{Window: cmp.Or((*store.Cluster)(nodes).Dir().Window.Length, retrolog.DefaultWindow), NoSync: cfg.NoSync, ReadOnly: cfg.ReadOnly}
+	(*store.Cluster)(nodes).OnBreakdown(c.end)
 	if cfg.ReadOnly {
 		c.service.Close(snapshot.ErrReadOnly)
 	}
