@@ -120,7 +120,8 @@ func TestMutualTLS(t *testing.T) {
 
 	// Both trust the server, so that it is the server that refuses.
 	bare, foreign := must(LoadCredentials(ours, Client)), must(LoadCredentials(theirs, Client))
-	bare.config.Certificates, foreign.config.RootCAs = nil, bare.config.RootCAs
+	bare.dir, foreign.dir = "", "" // so that they stay as they are made here
+	bare.current().Certificates, foreign.current().RootCAs = nil, bare.current().RootCAs
 	for name, tls := range map[string]*Credentials{"plain text": nil, "no certificate": bare, "another cluster's": foreign} {
 		if _, err := Learn(t.Context(), cfg.Nodes[0], tls); err == nil {
 			t.Errorf("%s was accepted", name)
