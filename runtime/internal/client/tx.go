@@ -27,9 +27,10 @@ type Tx struct {
 	rules  *rules
 	ctx    context.Context
 	cancel context.CancelCauseFunc
-	origin hlc.Origin // of the registration that it began on
-	floor  hlc.Stamp  // how much was settled when the attempt began
-	r, w   int        // its quorums
+	traced context.Context // ctx with the attempt's span, if there is a tracer
+	origin hlc.Origin      // of the registration that it began on
+	floor  hlc.Stamp       // how much was settled when the attempt began
+	r, w   int             // its quorums
 	// locking attempts take locks: those in locks, until they are released.
 	locking, contended bool
 	locks              []lock
@@ -71,7 +72,7 @@ type fetched struct {
 var errTxOver = errors.New("the Tx was used after its task returned")
 
 // Context is as in runtime.Tx.
-func (tx *Tx) Context() context.Context { return tx.ctx }
+func (tx *Tx) Context() context.Context { return cmp.Or(tx.traced, tx.ctx) }
 
 // Task returns the number of the attempt's client, and that of its task.
 func (tx *Tx) Task() (client, task int) { return tx.client.id, tx.task.id }
