@@ -32,10 +32,8 @@ func (stepAside) Error() string { return "the attempt steps aside until what it 
 
 // attempt runs t once, and sends its writes if it gets that far.
 func (c *client) attempt(ctx context.Context, t *task) {
-	own, span := c.traceAttempt(t.context(ctx), t)
-	defer span.End()
-	a := &attempt{task: t, began: time.Now(), span: sampled(span)}
-	tx := c.begin(own, a)
+	a := &attempt{task: t, began: time.Now()}
+	tx := c.begin(t.context(ctx), a)
 	defer tx.cancel(nil)
 
 	if !tx.ahead && !c.run.service {
@@ -48,7 +46,8 @@ func (c *client) attempt(ctx context.Context, t *task) {
 		a.err = tx.fetchSome(keys.Reads, true)
 	}
 	started, began := tx.ctx.Err() == nil, time.Now()
-	if started {
+	if started { // only now does it count as an attempt
+		defer c.traceAttempt(tx, a).End()
 		waited := tx.waited
 		a.err = c.execute(tx, t, keys, a.err)
 		c.run.noteThink(time.Since(began) - (tx.waited - waited))
@@ -335,16 +334,16 @@ func (c *client) replicate(ctx context.Context, a *attempt) {
 }
 
 // traceAttempt starts an attempt's span, under which the task may start its own.
-func (c *client) traceAttempt(ctx context.Context, t *task) (context.Context, trace.Span) {
+func (c *client) traceAttempt(tx *Tx, a *attempt) (span trace.Span) {
 	if c.run.host.Tracer == nil {
-		return ctx, trace.SpanFromContext(context.Background())
+		return trace.SpanFromContext(context.Background())
 	}
-	ctx, span := c.run.host.Tracer.Start(ctx, "mulligan.attempt")
-	if span.IsRecording() {
-		span.SetAttributes(attribute.String("mulligan.job", c.run.Name), attribute.Int("mulligan.task", t.id),
-			attribute.Int("mulligan.client", c.id), attribute.Int("mulligan.losses", t.losses))
+	tx.traced, span = c.run.host.Tracer.Start(tx.ctx, "mulligan.attempt", trace.WithTimestamp(a.began))
+	if a.span = sampled(span); span.IsRecording() {
+		span.SetAttributes(attribute.String("mulligan.job", c.run.Name), attribute.Int("mulligan.task", a.task.id),
+			attribute.Int("mulligan.client", c.id), attribute.Int("mulligan.losses", a.task.losses))
 	}
-	return ctx, span
+	return span
 }
 
 func sampled(span trace.Span) protocol.SpanID {

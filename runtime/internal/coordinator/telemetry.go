@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -84,6 +85,9 @@ func link(id protocol.SpanID) trace.Link {
 	return trace.Link{SpanContext: trace.NewSpanContext(trace.SpanContextConfig{TraceID: id.Trace, SpanID: id.Span, TraceFlags: trace.FlagsSampled, Remote: true})}
 }
 
+// linksPerSpan is the limit beyond which SDKs drop links, unless told otherwise.
+const linksPerSpan = 128
+
 // traceRollback emits the trace of a finished rollback, and notes its id in r.
 // Making the spans afterwards, from recorded times, keeps the tracer off the path
 // that paused clients wait on.
@@ -93,9 +97,9 @@ func traceRollback(tracer trace.Tracer, r *journal.Rollback) {
 		s.End(trace.WithTimestamp(began.Add(took)))
 		return ctx
 	}
-	p := r.Phases
+	p, own := r.Phases, min(len(r.Links), linksPerSpan)
 	began, journaled := r.Detected.Add(-p.Detect), r.Detected.Add(p.Decide)
-	root, whole := tracer.Start(context.Background(), "mulligan.rollback", trace.WithTimestamp(began), trace.WithLinks(r.Links...), trace.WithAttributes(
+	root, whole := tracer.Start(context.Background(), "mulligan.rollback", trace.WithTimestamp(began), trace.WithLinks(r.Links[:own]...), trace.WithAttributes(
 		attribute.Int64("mulligan.rollback.id", int64(r.ID)),
 		attribute.String("mulligan.job", r.Job),
 		attribute.String("mulligan.predicate", r.Predicate),
@@ -103,6 +107,7 @@ func traceRollback(tracer trace.Tracer, r *journal.Rollback) {
 		attribute.String("mulligan.strategy", string(r.Strategy)),
 		attribute.IntSlice("mulligan.affected_clients", r.AffectedClients),
 		attribute.Int("mulligan.keys", r.Keys),
+		attribute.Int("mulligan.links", len(r.Links)),
 		attribute.Int("mulligan.attempts", len(r.Undone))))
 	defer whole.End(trace.WithTimestamp(journaled.Add(max(p.Swap, p.Pause+p.Resume))))
 	id := trace.SpanContextFromContext(root)
@@ -111,6 +116,10 @@ func traceRollback(tracer trace.Tracer, r *journal.Rollback) {
 	}
 	r.TraceID = id.TraceID().String()
 
+	for links := range slices.Chunk(r.Links[own:], linksPerSpan) {
+		_, more := tracer.Start(root, "mulligan.links", trace.WithTimestamp(r.Detected), trace.WithLinks(links...))
+		more.End(trace.WithTimestamp(r.Detected))
+	}
 	span(root, "mulligan.detect", began, p.Detect, attribute.Int("mulligan.violations", len(r.Violations)))
 	span(root, "mulligan.decide", r.Detected, p.Decide)
 	span(root, "mulligan.pause", journaled, p.Pause)
