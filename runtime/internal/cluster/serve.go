@@ -3,14 +3,17 @@ package cluster
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
+	"strings"
+	"syscall"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
 	etcdtransport "go.etcd.io/etcd/client/pkg/v3/transport"
+	"go.opentelemetry.io/otel/metric"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
@@ -30,6 +33,9 @@ func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) er
 	if err != nil {
 		return err
 	}
+	if err := s.gauge(s.gaugeNode()); err != nil {
+		return s.close(err)
+	}
 	return s.close(store.ServeNode(ctx, s.net.Fabric(), id, s.dir, s.file.Window.Duration))
 }
 
@@ -44,10 +50,11 @@ func ServeCoordinator(ctx context.Context, file string, id int, telemetry Teleme
 
 // A server is what a node and a coordinator both need: a directory, and a place on the net.
 type server struct {
-	self rpc.Peer
-	file *clusterfile.File
-	dir  *datadir.Dir
-	net  *rpc.Net
+	self   rpc.Peer
+	file   *clusterfile.File
+	dir    *datadir.Dir
+	net    *rpc.Net
+	gauges []metric.Registration
 	coordinator.Telemetry
 }
 
@@ -72,8 +79,19 @@ func openServer(ctx context.Context, path string, self rpc.Peer, telemetry Telem
 	if s.net, err = rpc.Serve(cfg); err != nil {
 		return nil, errors.Join(err, s.dir.Close())
 	}
+	if err := s.gauge(s.gaugeDisk()); err != nil {
+		return nil, s.close(err)
+	}
 	s.Log.Info("listening", "as", self.String(), "address", cmp.Or(cfg.Listen, cfg.Address(self)), "tls", s.file.TLS, "data", s.dir.Path)
 	return s, nil
+}
+
+// gauge keeps r until the server closes.
+func (s *server) gauge(r metric.Registration, err error) error {
+	if err == nil {
+		s.gauges = append(s.gauges, r)
+	}
+	return err
 }
 
 // coordinate leads whenever it can. With etcd, whatever ends its lead makes it a standby again.
@@ -86,17 +104,16 @@ func (s *server) coordinate(ctx context.Context) error {
 		}
 		return s.lead(ctx, j)
 	}
-	secure, err := s.etcdTLS()
+	etcd, err := s.etcdOptions(window)
 	if err != nil {
 		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
 	}
-	etcd := journal.EtcdOptions{Endpoints: s.file.Etcd, Tls: secure, Cluster: s.file.Name + "-" + s.file.ID, Candidate: s.self.String(), Window: window}
 	err = backoff.RetryNotify(func() error {
 		j, err := journal.OpenEtcd(ctx, etcd)
 		if err == nil {
 			err = s.lead(ctx, j)
 		}
-		if errors.Is(err, coordinator.ErrJournalBehind) || errors.Is(err, retrolog.ErrCorrupt) {
+		if errors.Is(err, coordinator.ErrJournalBehind) || errors.Is(err, journal.ErrRefused) || errors.Is(err, retrolog.ErrCorrupt) {
 			return backoff.Permanent(err)
 		}
 		return err
@@ -123,7 +140,13 @@ func (s *server) lead(ctx context.Context, j *journal.Journal) error {
 
 // close returns why the server stopped, with whatever else goes wrong.
 func (s *server) close(cause error) error {
+	for _, r := range s.gauges {
+		_ = r.Unregister() // at worst the last readings stay
+	}
 	s.net.Close()
+	if errors.Is(cause, syscall.ENOSPC) || errors.Is(cause, syscall.EDQUOT) || errors.Is(cause, syscall.EFBIG) {
+		cause = fmt.Errorf("%w; nothing acknowledged is lost: make room for %s, and start it again", cause, s.dir.Path)
+	}
 	if err := errors.Join(cause, s.dir.Close()); err != nil {
 		return fmt.Errorf("%v: %w", s.self, err)
 	}
@@ -131,12 +154,22 @@ func (s *server) close(cause error) error {
 	return nil
 }
 
-// etcdTLS returns how to reach etcd, or nil for plain text. etcd has certificates of its own, since
-// it is checked by its host's name.
-func (s *server) etcdTLS() (*tls.Config, error) {
-	if s.file.EtcdTLSDir == "" {
-		return nil, nil
+func (s *server) etcdOptions(window time.Duration) (o journal.EtcdOptions, err error) {
+	o = journal.EtcdOptions{
+		Endpoints: s.file.Etcd, User: s.file.EtcdUser, Cluster: s.file.Name + "-" + s.file.ID, Candidate: s.self.String(),
+		Window: window, History: 5 * time.Minute, Log: s.Log,
 	}
-	in := func(name string) string { return filepath.Join(s.file.EtcdTLSDir, name) }
-	return etcdtransport.TLSInfo{TrustedCAFile: in("ca.pem"), CertFile: in("client.pem"), KeyFile: in("client-key.pem")}.ClientConfig()
+	if o.User != "" {
+		password, err := os.ReadFile(s.file.EtcdPassword)
+		if err != nil {
+			return o, fmt.Errorf("etcd_password_file: %w", err)
+		} else if o.Password = strings.TrimRight(string(password), "\r\n"); o.Password == "" {
+			return o, fmt.Errorf("etcd_password_file: %s is empty", s.file.EtcdPassword)
+		}
+	}
+	if s.file.EtcdTLSDir != "" { // etcd has certificates of its own, since it is checked by its host's name
+		in := func(name string) string { return filepath.Join(s.file.EtcdTLSDir, name) }
+		o.Tls, err = etcdtransport.TLSInfo{TrustedCAFile: in("ca.pem"), CertFile: in("client.pem"), KeyFile: in("client-key.pem")}.ClientConfig()
+	}
+	return o, err
 }
