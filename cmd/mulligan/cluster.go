@@ -21,7 +21,8 @@ import (
 const clusterHelp = "the cluster.toml `FILE` of a running cluster"
 
 func newClusterCommand() *cobra.Command {
-	return group("cluster", "Set up, start and check a cluster of separate processes", newClusterInitCommand(), newClusterUpCommand(), newClusterStatusCommand())
+	return group("cluster", "Set up, start and check a cluster of separate processes", newClusterInitCommand(), newClusterUpCommand(), newClusterStatusCommand(),
+		newClusterCertsCommand())
 }
 
 func newClusterInitCommand() *cobra.Command {
@@ -93,6 +94,7 @@ func serverLog(cmd *cobra.Command) *slog.Logger {
 
 func newNodeCommand() *cobra.Command {
 	var file string
+	var telemetry telemetryFlags
 	var id int
 	cmd := &cobra.Command{
 		Use:     "node",
@@ -102,10 +104,11 @@ func newNodeCommand() *cobra.Command {
 			if !cmd.Flags().Changed("id") {
 				return usage.Errorf("say which node to run with --id; they count from 0")
 			}
-			return runtime.ServeNode(cmd.Context(), file, id, runtime.Telemetry{Logger: serverLog(cmd)})
+			return telemetry.serve(cmd, file, id, func(t runtime.Telemetry) error { return runtime.ServeNode(cmd.Context(), file, id, t) })
 		},
 	}
 	cmd.Flags().IntVar(&id, "id", 0, "which node, counted from 0")
+	telemetry.bindMetrics(cmd)
 	return requireCluster(cmd, &file)
 }
 
@@ -118,10 +121,7 @@ func newCoordinatorCommand() *cobra.Command {
 		Short:   "Run one coordinator, in the foreground",
 		Example: "  mulligan coordinator --cluster demo/cluster.toml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return telemetry.with(cmd, func(t runtime.Telemetry) error {
-				t.Logger = serverLog(cmd)
-				return runtime.ServeCoordinator(cmd.Context(), file, id, t)
-			})
+			return telemetry.serve(cmd, file, id, func(t runtime.Telemetry) error { return runtime.ServeCoordinator(cmd.Context(), file, id, t) })
 		},
 	}
 	cmd.Flags().IntVar(&id, "id", 0, "which coordinator, counted from 0")
@@ -131,7 +131,8 @@ func newCoordinatorCommand() *cobra.Command {
 
 func newClusterUpCommand() *cobra.Command {
 	var file string
-	return requireCluster(&cobra.Command{
+	var telemetry telemetryFlags
+	cmd := &cobra.Command{
 		Use:     "up",
 		Short:   "Run every server here as a child process, until Ctrl-C",
 		Example: "  mulligan cluster up --cluster demo/cluster.toml",
@@ -140,9 +141,16 @@ func newClusterUpCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return servers.Up(cmd.Context(), cfg, file, cmd.OutOrStdout(), cmd.ErrOrStderr())
+			flags, err := telemetry.share(cfg)
+			if err != nil {
+				return err
+			}
+			return servers.Up(cmd.Context(), cfg, file, flags, cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
-	}, &file)
+	}
+	telemetry.bind(cmd)
+	cmd.Flag("metrics").Usage += "; that is the first coordinator's, and the others and then the nodes take the next ports"
+	return requireCluster(cmd, &file)
 }
 
 func newClusterStatusCommand() *cobra.Command {

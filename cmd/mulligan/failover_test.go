@@ -4,36 +4,17 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"net/url"
 	"syscall"
 	"testing"
 	"time"
-
-	"go.etcd.io/etcd/server/v3/embed"
-	"go.uber.org/zap"
 )
-
-func startEtcd(t *testing.T) (address string) {
-	port, cfg := freePorts(2), embed.NewConfig()
-	at := func(port int) []url.URL { return []url.URL{{Scheme: "http", Host: fmt.Sprint("127.0.0.1:", port)}} }
-	cfg.Dir, cfg.UnsafeNoFsync, cfg.ZapLoggerBuilder = t.TempDir(), true, embed.NewZapLoggerBuilder(zap.NewNop())
-	cfg.ListenClientUrls, cfg.AdvertiseClientUrls = at(port), at(port)
-	cfg.ListenPeerUrls, cfg.AdvertisePeerUrls = at(port+1), at(port+1)
-	cfg.InitialCluster = cfg.InitialClusterFromName(cfg.Name)
-	etcd, err := embed.StartEtcd(cfg)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(etcd.Close)
-	<-etcd.Server.ReadyNotify()
-	return at(port)[0].Host
-}
 
 // Run with -v for how long each takeover took.
 func TestStandbyTakesOver(t *testing.T) {
 	long(t)
 	t.Parallel()
-	c := newLiveCluster(t, "--coordinators", "2", "--etcd", startEtcd(t))
+	etcd, _ := startEtcd(t)
+	c := newLiveCluster(t, "--coordinators", "2", "--etcd", etcd)
 	for id := range 3 {
 		c.start(fmt.Sprint("node --id ", id))
 	}

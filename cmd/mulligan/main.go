@@ -8,9 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -25,16 +23,7 @@ const (
 	exitUsage  = 2
 )
 
-func main() { os.Exit(mainStatus()) }
-
-func mainStatus() int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	context.AfterFunc(ctx, stop) // so that a second Ctrl-C kills
-	// A closed pipe is then a write error, and the cluster is still closed in order.
-	signal.Ignore(syscall.SIGPIPE)
-	return execute(ctx, os.Args[1:], os.Stdin, os.Stdout, os.Stderr)
-}
+func main() { os.Exit(execute(untilSignalled(), os.Args[1:], os.Stdin, os.Stdout, os.Stderr)) }
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{

@@ -19,7 +19,7 @@ import (
 
 func TestMain(m *testing.M) {
 	os.Setenv("GORACE", "atexit_sleep_ms=10") // or each child sleeps for a second as it exits
-	testscript.Main(withPorts{m}, map[string]func(){"mulligan": main})
+	testscript.Main(withPorts{m}, map[string]func(){"mulligan": main, "clerk": clerk, "embedded-etcd": serveEtcd})
 }
 
 // The transcripts in testdata run the real program, as a user would.

@@ -18,7 +18,7 @@ func freePorts(n int) int { return int(nextPort.Add(int64(n))) - n }
 type withPorts struct{ *testing.M }
 
 func (m withPorts) Run() int {
-	const enough = 100
+	const enough = 200
 	first := 20000 + rand.N(5000)
 	for port := first; port < first+enough && port < 1<<15; port++ {
 		if l, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {

@@ -65,8 +65,8 @@ func (r *receiver) ServeHTTP(_ http.ResponseWriter, request *http.Request) {
 	}
 }
 
-func (r *receiver) listen(t *testing.T, protocol exporter) (url string) {
-	if protocol == otlpHTTP {
+func (r *receiver) listen(t *testing.T, by protocol) (url string) {
+	if by == otlpHTTP {
 		server := httptest.NewServer(r)
 		t.Cleanup(server.Close)
 		return server.URL
@@ -122,7 +122,7 @@ func race(t *testing.T, e *Export, look func()) {
 }
 
 func TestRollbackReachesACollectorAsOneTree(t *testing.T) {
-	for _, protocol := range []exporter{otlpHTTP, otlpGRPC} {
+	for _, protocol := range []protocol{otlpHTTP, otlpGRPC} {
 		t.Run(string(protocol), func(t *testing.T) {
 			var r receiver
 			e, err := start(t, Options{}, "OTEL_EXPORTER_OTLP_ENDPOINT="+r.listen(t, protocol),
@@ -153,7 +153,7 @@ func TestRollbackReachesACollectorAsOneTree(t *testing.T) {
 			if tree != 5+2*3 || len(root.Links) != 1 || byID[string(root.Links[0].SpanId)].GetName() != "mulligan.attempt" {
 				t.Errorf("%d spans under the rollback, which links to %v", tree, root.Links)
 			}
-			for _, want := range []string{"mulligan.commits", "mulligan.violations", "fresh-reads", "mulligan.pause.time", "renamed"} {
+			for _, want := range []string{"mulligan.commits", "mulligan.violations", "fresh-reads", "mulligan.pause.time", "renamed", "service.instance.id"} {
 				if !strings.Contains(r.metrics, want) {
 					t.Errorf("the metrics lack %s", want)
 				}
@@ -209,9 +209,20 @@ func TestSettings(t *testing.T) {
 			t.Errorf("%v: %+v, %v", off, e, err)
 		}
 	}
-	for _, bad := range []string{"OTEL_EXPORTER_OTLP_PROTOCOL=pigeon", "OTEL_TRACES_EXPORTER=pigeon"} {
-		if _, err := start(t, Options{}, endpoint, "OTEL_METRICS_EXPORTER=none", bad); err == nil || !strings.Contains(err.Error(), "pigeon") {
-			t.Errorf("%s: got %v", bad, err)
+}
+
+func TestUnsupportedValueIsIgnoredWithAWarning(t *testing.T) {
+	for setting, value := range map[string]string{
+		"OTEL_TRACES_EXPORTER=console": "console", "OTEL_METRICS_EXPORTER=pigeon, otlp": "pigeon",
+		"OTEL_EXPORTER_OTLP_METRICS_PROTOCOL=http/json": "http/json", "OTEL_EXPORTER_OTLP_TRACES_PROTOCOL=pigeon": "pigeon",
+	} {
+		var r receiver
+		e, err := start(t, Options{}, "OTEL_EXPORTER_OTLP_ENDPOINT="+r.listen(t, otlpHTTP), setting)
+		if err != nil || len(e.Ignored) != 1 || !strings.Contains(e.Ignored[0].Error(), value) {
+			t.Fatalf("%s: %+v, %v", setting, e, err)
+		}
+		if race(t, e, func() {}); e.Stop() != nil || len(r.spans) == 0 || r.metrics == "" {
+			t.Errorf("%s: the collector got %d spans, and the metrics %q", setting, len(r.spans), r.metrics)
 		}
 	}
 }

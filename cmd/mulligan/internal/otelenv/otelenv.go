@@ -5,17 +5,18 @@ package otelenv
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
-	"strings"
 	"sync"
 	"time"
 
 	promclient "github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetricgrpc"
@@ -39,6 +40,8 @@ type Options struct {
 	Metrics string
 	// Role and Version describe this process.
 	Role, Version string
+	// Instance sets it apart from all others. The default is random.
+	Instance string
 }
 
 // An Export is a process's telemetry, on its way out.
@@ -46,15 +49,18 @@ type Export struct {
 	runtime.Telemetry
 	// MetricsURL is where Prometheus is served, if it is.
 	MetricsURL string
-	stops      []func(context.Context) error
+	// Ignored has a complaint for each variable whose value is not supported.
+	Ignored []error
+	stops   []func(context.Context) error
 }
 
-// Start returns an error only for a setting that makes no sense. It does not wait for a collector.
+// Start returns an error only if an exporter cannot be made. It does not wait for a collector.
 func Start(ctx context.Context, opts Options) (*Export, error) {
 	// A variable that cannot be read leaves the others standing, so its error is no reason to stop.
 	process, _ := resource.New(ctx, resource.WithAttributes(
 		attribute.String("service.name", "mulligan"),
 		attribute.String("service.version", opts.Version),
+		attribute.String("service.instance.id", cmp.Or(opts.Instance, rand.Text())),
 		attribute.String("mulligan.role", opts.Role),
 	), resource.WithFromEnv())
 	e := &Export{}
@@ -77,49 +83,10 @@ func (e *Export) Stop() error {
 	return errors.Join(errs...)
 }
 
-// A signal is a kind of telemetry, as the variables' names spell it.
-type signal string
-
-const (
-	traces  signal = "TRACES"
-	metrics signal = "METRICS"
-)
-
-// An exporter is where a signal goes.
-type exporter string
-
-const (
-	none       exporter = "none"
-	otlpGRPC   exporter = "grpc"
-	otlpHTTP   exporter = "http/protobuf"
-	prometheus exporter = "prometheus"
-)
-
-func (s signal) otlp(setting string) string {
-	return cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_"+string(s)+"_"+setting), os.Getenv("OTEL_EXPORTER_OTLP_"+setting))
-}
-
-func (s signal) exporter() (exporter, error) {
-	variable := "OTEL_" + string(s) + "_EXPORTER"
-	switch name := strings.ToLower(os.Getenv(variable)); {
-	case strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true"), name == "none", name == "" && s.otlp("ENDPOINT") == "":
-		return none, nil
-	case name == "prometheus" && s == metrics:
-		return prometheus, nil
-	case name != "" && name != "otlp":
-		return none, fmt.Errorf("%s=%q is not supported; use otlp or none", variable, name)
-	}
-	protocol := exporter(cmp.Or(strings.ToLower(s.otlp("PROTOCOL")), string(otlpHTTP)))
-	if protocol != otlpGRPC && protocol != otlpHTTP {
-		return none, fmt.Errorf("the OTLP protocol %q is not supported; set OTEL_EXPORTER_OTLP_PROTOCOL to %s or %s", protocol, otlpHTTP, otlpGRPC)
-	}
-	return protocol, nil
-}
-
-func (e *Export) startTraces(ctx context.Context, opts Options, process *resource.Resource) error {
-	kind, err := traces.exporter()
-	if err != nil || kind == none && opts.Trace == nil {
-		return err
+func (e *Export) startTraces(ctx context.Context, opts Options, process *resource.Resource) (err error) {
+	asked := traces.read()
+	if e.Ignored = append(e.Ignored, asked.ignored...); asked.otlp == "" && opts.Trace == nil {
+		return nil
 	}
 	options := []sdktrace.TracerProviderOption{sdktrace.WithResource(process)}
 	if os.Getenv("OTEL_TRACES_SAMPLER") == "" {
@@ -130,10 +97,11 @@ func (e *Export) startTraces(ctx context.Context, opts Options, process *resourc
 		if err != nil {
 			return err
 		}
-		options = append(options, sdktrace.WithBatcher(file, sdktrace.WithBlocking())) // a file can take every span
+		// A file can take every span, and somebody may be watching it.
+		options = append(options, sdktrace.WithBatcher(file, sdktrace.WithBlocking(), sdktrace.WithBatchTimeout(200*time.Millisecond)))
 	}
 	var collector sdktrace.SpanExporter
-	switch kind {
+	switch asked.otlp {
 	case otlpGRPC:
 		collector, err = otlptracegrpc.New(ctx)
 	case otlpHTTP:
@@ -161,16 +129,15 @@ func (s fewAttempts) ShouldSample(p sdktrace.SamplingParameters) sdktrace.Sampli
 
 func (s fewAttempts) Description() string { return "FewAttempts{" + s.share.Description() + "}" }
 
-func (e *Export) startMetrics(ctx context.Context, opts Options, process *resource.Resource) error {
-	kind, err := metrics.exporter()
+func (e *Export) startMetrics(ctx context.Context, opts Options, process *resource.Resource) (err error) {
+	asked := metrics.read()
+	e.Ignored, opts.Metrics = append(e.Ignored, asked.ignored...), PrometheusAddress(opts.Metrics)
 	var collector sdkmetric.Exporter
-	switch kind {
+	switch asked.otlp {
 	case otlpGRPC:
 		collector, err = otlpmetricgrpc.New(ctx)
 	case otlpHTTP:
 		collector, err = otlpmetrichttp.New(ctx)
-	case prometheus:
-		opts.Metrics = cmp.Or(opts.Metrics, net.JoinHostPort(os.Getenv("OTEL_EXPORTER_PROMETHEUS_HOST"), cmp.Or(os.Getenv("OTEL_EXPORTER_PROMETHEUS_PORT"), "9464")))
 	}
 	if err != nil || collector == nil && opts.Metrics == "" {
 		return err
@@ -198,6 +165,7 @@ func (e *Export) servePrometheus(address string) (sdkmetric.Reader, error) {
 		return nil, err
 	}
 	registry := promclient.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	reader, err := promexporter.New(promexporter.WithRegisterer(registry))
 	if err != nil {
 		return nil, err

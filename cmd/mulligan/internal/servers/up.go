@@ -21,8 +21,8 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// Up runs every server of file as a child process, until ctx ends.
-func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writer) error {
+// Up runs every server of file as a child process, with its further flags, until ctx ends.
+func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]string, stdout, stderr io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	defer running.Wait()
@@ -30,7 +30,7 @@ func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writ
 	logs := log.New(stderr, "", 0) // it keeps the children's lines whole
 	var unclean atomic.Int64
 	for _, server := range cfg.Servers() {
-		child, output, err := startServer(ctx, file, server)
+		child, output, err := startServer(ctx, file, server, flags[server])
 		if err != nil {
 			return fmt.Errorf("start %v: %w", server, err)
 		}
@@ -63,16 +63,19 @@ func roleName(server rpc.Peer) string {
 	return "coordinator"
 }
 
+// linger is short enough for Up to have killed a child before its own time to stop runs out.
+const linger = 4 * time.Second
+
 // startServer starts a child that is asked to stop when ctx ends, and killed if it lingers.
-func startServer(ctx context.Context, file string, server rpc.Peer) (*exec.Cmd, io.Reader, error) {
+func startServer(ctx context.Context, file string, server rpc.Peer, flags []string) (*exec.Cmd, io.Reader, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, nil, err
 	}
-	child := exec.CommandContext(ctx, self, roleName(server), "--cluster", file, "--id", strconv.Itoa(server.ID))
+	child := exec.CommandContext(ctx, self, append([]string{roleName(server), "--cluster", file, "--id", strconv.Itoa(server.ID)}, flags...)...)
 	// In our group it would get a Ctrl-C twice, and the second kills.
 	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	child.Cancel, child.WaitDelay = func() error { return child.Process.Signal(syscall.SIGTERM) }, 10*time.Second
+	child.Cancel, child.WaitDelay = func() error { return child.Process.Signal(syscall.SIGTERM) }, linger
 	output, err := child.StderrPipe()
 	if err != nil {
 		return nil, nil, err
