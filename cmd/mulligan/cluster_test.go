@@ -192,6 +192,9 @@ func TestClusterUpWithTLS(t *testing.T) {
 	_, err = fmt.Fscanf(bufio.NewReader(out), "node 0: pid %d", &pid)
 	c.check(err)
 	c.awaitReady()
+	if _, err := kv.Dial(t.Context(), kv.DialConfig{Address: fmt.Sprint("127.0.0.1:", c.port)}); err == nil || !strings.Contains(err.Error(), "TLSDir") {
+		t.Errorf("without certificates: %v", err)
+	}
 	c.expect(0, "run conjunctive --duration 300ms --beta 0.5 --json", `"verified":`)
 	c.check(syscall.Kill(pid, syscall.SIGKILL))
 	c.expect(0, "run coloring grid:8 --timeout 30s", "")

@@ -55,12 +55,12 @@ func TestNodesAreReplacedUnderAJob(t *testing.T) {
 	for id := 3; id <= 4; id++ {
 		c.expect(0, fmt.Sprint("cluster add-node --host 127.0.0.1:", freePorts(1)), fmt.Sprint("--id ", id))
 		c.expect(1, "cluster status", "unreachable")
-		c.start(fmt.Sprint("node --id ", id))
+		servers = append(servers, c.start(fmt.Sprint("node --id ", id)))
 	}
 	c.awaitReady()
 	c.expect(0, "cluster remove-node 0", "being removed")
 	kill(servers[3]) // half-way
-	c.start("coordinator")
+	servers[3] = c.start("coordinator")
 	c.check(servers[0].Wait())
 	kill(servers[1])
 	c.expect(0, "cluster remove-node 1", "being removed")
@@ -75,10 +75,15 @@ func TestNodesAreReplacedUnderAJob(t *testing.T) {
 		}
 	}
 	c.expect(1, "snapshot verify", "every node is needed; node 2: no answer")
-	c.start("node --id 2")
+	servers[2] = c.start("node --id 2")
 	c.awaitReady()
 	c.expect(0, "snapshot verify", "agree on 1100 keys")
-	c.expect(0, "snapshot verify --at before", "agree on 200 keys")
+
+	kill(servers...)
+	c.loseDisk("node-0")
+	if out, _ := exec.Command("mulligan", "snapshot", "verify", "--at", "before", "--data", filepath.Dir(c.file)).CombinedOutput(); !strings.Contains(string(out), "agree on 200 keys") {
+		t.Errorf("the stopped cluster's folder: %s", out)
+	}
 }
 
 func TestCoordinatorsDiskIsLostUnderAJob(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"sync"
 	"time"
 
@@ -32,6 +31,8 @@ type Cluster struct {
 	dir   *datadir.Dir
 	opts  snapshot.Options
 	nodes []*node.Node
+
+	breakdowns breakdowns
 }
 
 // Embed starts the nodes of dir in this process, on a simulated network. The cluster takes dir over.
@@ -40,14 +41,12 @@ func Embed(dir *datadir.Dir, delays transport.Delays, seed uint64, opts snapshot
 	where := func(nodes int) transport.Map { return transport.NewMap(make([]string, nodes), []string{""}, c.regions) }
 	c.fabric = quorum.NewFabric(transport.NewMemory(delays, where(quorum.MaxNodes), seed), where(dir.Nodes), dir.Placement, dir.Replicas)
 	c.fabric.Simulated, c.close = true, sync.OnceValue(c.stopNodes)
-	for id := range quorum.MaxNodes {
-		if _, err := os.Stat(dir.Node(id)); err != nil && !c.fabric.Membership().Has(id) { // those before it may have told of it
-			continue
-		} else if err := c.startNode(id, dir.Created); err != nil {
+	for _, id := range dir.NodeIDs() {
+		if err := c.startNode(id, dir.Created); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
-	c.fabric.Measure(context.Background(), c.fabric.Ring().Nodes(), 4*distance.Longest)
+	c.fabric.Measure(context.Background(), min(len(dir.NodeIDs()), c.fabric.Ring().Nodes()), 4*distance.Longest)
 	return c, nil
 }
 
@@ -83,6 +82,7 @@ func (c *Cluster) startNode(id int, founding bool) (err error) {
 	if c.nodes[id], err = node.Start(c.fabric, node.Config{ID: id, Self: self, Dir: c.dir.Node(id), Store: c.opts, Founding: founding}); err != nil {
 		return fmt.Errorf("node %d: %w", id, err)
 	}
+	c.breakdowns.watch(id, c.nodes[id], c.dir.Replicas)
 	return nil
 }
 

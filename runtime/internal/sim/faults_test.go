@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
@@ -35,6 +36,7 @@ const (
 	loseDisk        faultKind = "kill a node and lose its disk"
 	cutTail         faultKind = "kill a node and lose the end of its log"
 	killCoordinator faultKind = "kill the coordinator"
+	fillDisk        faultKind = "fill a node's disk"
 	loseJournal     faultKind = "kill the coordinator and lose its disk"
 	addNode         faultKind = "add a node"
 	removeNode      faultKind = "remove a node"
@@ -63,7 +65,7 @@ var faultKinds = []faultKind{
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
-	loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode,
+	fillDisk, fillDisk, loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode,
 }
 
 var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
@@ -165,6 +167,8 @@ func (w *world) inflict(f *fault) {
 		defer w.killNode(node, func() { w.lose(node, func() { w.cutTail(node) }) })()
 	case killCoordinator:
 		defer w.killCoordinator(func() {})()
+	case fillDisk:
+		defer w.fillDisk(node)()
 	case loseJournal:
 		defer w.killCoordinator(w.loseJournal)()
 	case addNode:
@@ -234,6 +238,17 @@ func (w *world) killNode(node int, damage func()) (heal func()) {
 	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return (*store.Cluster)(w.cluster.Store()).StartNode(node) })
 }
 
+// fillDisk leaves the node running, as an embedded one does, until the operator has made room.
+func (w *world) fillDisk(node int) (heal func()) {
+	nodes, free := (*store.Cluster)(w.cluster.Store()), func() {}
+	nodes.OnBreakdown(nil)
+	return w.takeDown(end{transport.RoleNode, node}, func() error { free = datadir.Fill(w.dir(node)); return nil }, func() error {
+		_ = nodes.KillNode(node) // it fails if anything was to be written
+		free()
+		return nodes.StartNode(node)
+	})
+}
+
 func (w *world) lastSegment(node int) string {
 	segments, err := filepath.Glob(filepath.Join(w.dir(node), "log", "0*"))
 	w.must(err)
@@ -254,7 +269,7 @@ func (w *world) tear(node int) {
 func (w *world) cutTail(node int) {
 	damage := 0
 	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal}, f.Kind) {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, fillDisk}, f.Kind) {
 			damage++
 		}
 	}

@@ -17,12 +17,13 @@ import (
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
+	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// Up runs every server of file as a child process, until ctx ends.
-func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writer) error {
+// Up runs every server of file as a child process, with its further flags, until ctx ends.
+func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]string, stdout, stderr io.Writer) error {
 	ctx, stop := context.WithCancel(ctx)
 	var running sync.WaitGroup
 	defer running.Wait()
@@ -30,7 +31,10 @@ func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writ
 	logs := log.New(stderr, "", 0) // it keeps the children's lines whole
 	var unclean atomic.Int64
 	for _, server := range cfg.Servers() {
-		child, output, err := startServer(ctx, file, server)
+		if server.Role == transport.RoleNode && gone(file, server.ID) {
+			continue
+		}
+		child, output, err := startServer(ctx, file, server, flags[server])
 		if err != nil {
 			return fmt.Errorf("start %v: %w", server, err)
 		}
@@ -41,7 +45,9 @@ func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writ
 			}
 			_, _ = io.Copy(io.Discard, output) // after a line too long to show
 			_ = child.Wait()                   // its state tells more
-			if ctx.Err() == nil {
+			if server.Role == transport.RoleNode && child.ProcessState.Success() && ctx.Err() == nil && left(file, server.ID) {
+				logs.Printf("%v has been removed; its directory can be deleted", server)
+			} else if ctx.Err() == nil {
 				logs.Printf("%v has ended (%v); restart it with `mulligan %s --cluster %s --id %d`", server, child.ProcessState, roleName(server), render.ShellWord(file), server.ID)
 			} else if !child.ProcessState.Success() {
 				unclean.Add(1)
@@ -56,6 +62,27 @@ func Up(ctx context.Context, cfg rpc.Config, file string, stdout, stderr io.Writ
 	return nil
 }
 
+// removed returns the data directory of a node that the file, as it is now, has for removed.
+func removed(file string, node int) (dir string, _ bool) {
+	f, err := clusterfile.Load(file)
+	if err != nil || node >= len(f.Nodes) {
+		return "", false
+	}
+	return f.Nodes[node].Data, f.Nodes[node].Removed
+}
+
+func left(file string, node int) bool {
+	_, is := removed(file, node)
+	return is
+}
+
+// gone reports whether a removed node has nothing left to hand over.
+func gone(file string, node int) bool {
+	dir, is := removed(file, node)
+	_, err := os.Stat(dir)
+	return is && err != nil
+}
+
 func roleName(server rpc.Peer) string {
 	if server.Role == transport.RoleNode {
 		return "node"
@@ -63,16 +90,19 @@ func roleName(server rpc.Peer) string {
 	return "coordinator"
 }
 
+// linger is short enough for Up to have killed a child before its own time to stop runs out.
+const linger = 4 * time.Second
+
 // startServer starts a child that is asked to stop when ctx ends, and killed if it lingers.
-func startServer(ctx context.Context, file string, server rpc.Peer) (*exec.Cmd, io.Reader, error) {
+func startServer(ctx context.Context, file string, server rpc.Peer, flags []string) (*exec.Cmd, io.Reader, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, nil, err
 	}
-	child := exec.CommandContext(ctx, self, roleName(server), "--cluster", file, "--id", strconv.Itoa(server.ID))
+	child := exec.CommandContext(ctx, self, append([]string{roleName(server), "--cluster", file, "--id", strconv.Itoa(server.ID)}, flags...)...)
 	// In our group it would get a Ctrl-C twice, and the second kills.
 	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	child.Cancel, child.WaitDelay = func() error { return child.Process.Signal(syscall.SIGTERM) }, 10*time.Second
+	child.Cancel, child.WaitDelay = func() error { return child.Process.Signal(syscall.SIGTERM) }, linger
 	output, err := child.StderrPipe()
 	if err != nil {
 		return nil, nil, err
