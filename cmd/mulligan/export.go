@@ -3,29 +3,16 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
-	"iter"
 
 	"github.com/spf13/cobra"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/dump"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 )
-
-type versionJSON struct {
-	render.ValueJSON
-	Stamp hlc.Stamp `json:"stamp"`
-}
-
-type exportLineJSON struct {
-	render.KeyJSON
-	versionJSON
-	// Concurrent has the versions that lost to this one, newest first.
-	Concurrent []versionJSON `json:"concurrent,omitempty"`
-}
 
 type exportedJSON struct {
 	Out  string    `json:"out"`
@@ -55,7 +42,7 @@ func newSnapshotExportCommand() *cobra.Command {
 func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snapshot) error {
 	items := state.Scan(ctx, f.prefix)
 	if f.out == "" {
-		_, err := writeExport(in.out, items)
+		_, err := dump.Write(in.out, items)
 		return err
 	}
 	file, err := render.CreateFile("out", f.out)
@@ -63,7 +50,7 @@ func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snaps
 		return err
 	}
 	defer file.Discard()
-	keys, err := writeExport(file, items)
+	keys, err := dump.Write(file, items)
 	if err == nil {
 		err = file.Keep()
 	}
@@ -72,17 +59,4 @@ func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snaps
 	}
 	return in.out.Report(exportedJSON{f.out, state.At(), keys},
 		"Wrote %s as of %v to %s.", text.Count(keys, "key"), state.At(), text.Printable(f.out))
-}
-
-func writeExport(w io.Writer, items iter.Seq2[kv.Item, error]) (keys int, err error) {
-	encoder := render.NewJSON(w)
-	err = render.Each(items, func(it kv.Item) error {
-		versions := make([]versionJSON, len(it.Versions))
-		for i, v := range it.Versions {
-			versions[i] = versionJSON{render.JSONValue(v.Value), v.Stamp}
-		}
-		keys++
-		return encoder.Encode(exportLineJSON{render.JSONKey(it.Key), versions[0], versions[1:]})
-	})
-	return keys, err
 }

@@ -19,7 +19,8 @@ import (
 func newSnapshotCommand() *cobra.Command {
 	return group("snapshot", "Look at, keep and go back to any moment of the store",
 		newSnapshotListCommand(), newSnapshotCreateCommand(), newSnapshotDeleteCommand(), newSnapshotShowCommand(),
-		newSnapshotDiffCommand(), newSnapshotExportCommand(), newSnapshotVerifyCommand(), newSnapshotRestoreCommand())
+		newSnapshotDiffCommand(), newSnapshotExportCommand(), newSnapshotImportCommand(),
+		newSnapshotVerifyCommand(), newSnapshotRestoreCommand())
 }
 
 type keptJSON struct {

@@ -1,0 +1,65 @@
+package kv
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
+)
+
+// An Import is one key's part in [Client.Import].
+type Import struct {
+	Key string
+	// Values become the key's concurrent versions, newest first. Nil is a deletion.
+	Values [][]byte
+	// Replaces is as in [Write].
+	Replaces Versions
+}
+
+// maxImports bounds the calls of Import whose writes a client holds for slow replicas.
+const maxImports = 64
+
+// Import is [Client.Write] for data in bulk, which may have concurrent versions. It keeps pace with the slowest
+// replica, and leaves behind one that is away.
+func (c *Client) Import(ctx context.Context, imports ...Import) error {
+	stamper, deepest := c.stamper.Load(), 0
+	for _, in := range imports {
+		if err := stamper.clock.Observe(in.Replaces.Newest().Stamp.Time); err != nil {
+			return fmt.Errorf("the writer of %q: %w", in.Key, err)
+		}
+		deepest = max(deepest, len(in.Values))
+	}
+	// A write replaces the earlier ones of its origin, so each older version needs an origin of its own.
+	stamps := make([]hlc.Stamp, deepest)
+	for rank := range slices.Backward(stamps) {
+		if stamps[rank] = (hlc.Stamp{Time: stamper.clock.Now(), Origin: stamper.origin}); rank > 0 {
+			stamps[rank].Origin = wire.NewPlainOrigin()
+		}
+	}
+	var changes []retrolog.Change
+	keys := make(map[string]bool, len(imports))
+	for _, in := range imports {
+		if keys[in.Key] {
+			return fmt.Errorf("%w: key %.40q is written twice", ErrInvalid, in.Key)
+		}
+		keys[in.Key] = true
+		seen := in.Replaces.Seen()
+		for rank, value := range in.Values {
+			if err := wire.CheckWrite(in.Key, value); err != nil {
+				return err
+			}
+			changes = append(changes, retrolog.Change{Key: in.Key, Version: retrolog.Version{Stamp: stamps[rank], Clock: seen, Value: bytes.Clone(value)}})
+		}
+	}
+	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
+		return err
+	}
+	if c.session.Backlog() >= maxImports && c.session.Drain(ctx) != nil {
+		c.shed.Add(int64(c.session.Shed()))
+	}
+	return c.send(ctx, changes, c.w)
+}
