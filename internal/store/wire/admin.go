@@ -3,11 +3,12 @@ package wire
 import (
 	"strings"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// An Admin asks for one of: a snapshot to be kept, one to be dropped, a key's history. If
-// none is set it asks for the node's Standing.
+// An Admin asks for one of: a snapshot to be kept, one to be dropped, a key's history, a page of
+// a replay. If none is set it asks for the node's Standing.
 type Admin struct {
 	ID   uint64
 	Keep *snapshot.Kept
@@ -19,7 +20,24 @@ type Admin struct {
 	Drop, History string
 	// Only, if set, is the snapshot that Drop means. The node spares any other of that name,
 	// and refuses this one from then on.
-	Only *snapshot.Kept
+	Only   *snapshot.Kept
+	Replay *Replay
+}
+
+// A Replay asks for the writes that Through has after a stamp, in order of stamp and key. The reply is a page as of a
+// [Scan], with one version to a key.
+type Replay struct {
+	// ID is the same for all its pages.
+	ID      uint64
+	After   hlc.Stamp
+	Through snapshot.Moment
+	// A write's key must have one of Prefixes, of which the empty one takes in no reserved key. If there
+	// are Stamps, it must have one of those.
+	Prefixes []string
+	Stamps   []hlc.Stamp
+	// The page before ended with this write.
+	LastStamp hlc.Stamp
+	LastKey   string
 }
 
 // PinPrefix begins the name under which a restore holds its target while it works.
