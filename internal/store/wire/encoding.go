@@ -121,7 +121,7 @@ func (r *Reply) Answers(question transport.Message) error {
 	case *Status:
 		whole = r.Standing != nil
 	case *Admin:
-		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != ""
+		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != "" || q.Replay != nil && len(r.Keys) == len(r.Values)
 	case interface{ WantsStanding() bool }:
 		whole = r.Standing != nil || !q.WantsStanding()
 	}
