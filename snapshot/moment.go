@@ -73,9 +73,18 @@ func (r *revision) over(base retrolog.Versions) retrolog.Versions {
 }
 
 // patch returns what turns the state that has the writes behind base into the one that
-// has those behind want. It reads the tail of the log twice, so as to hold in memory
-// only the keys that differ.
+// has those behind want.
 func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
+	p, err := s.draft(base, want)
+	for _, r := range p {
+		r.finish()
+	}
+	return p, err
+}
+
+// draft returns that patch with its deltas still pending. It reads the tail of the log
+// twice, so as to hold in memory only the keys that differ.
+func (s *Store) draft(base, want retrolog.Bound) (patch, error) {
 	s.history.RLock()
 	defer s.history.RUnlock()
 	tail, err := s.log.Locate(base.Meet(want))
@@ -121,9 +130,6 @@ func (s *Store) patch(base, want retrolog.Bound) (patch, error) {
 		}
 		return nil
 	})
-	for _, r := range p {
-		r.finish()
-	}
 	return p, err
 }
 

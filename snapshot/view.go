@@ -58,18 +58,26 @@ func (s *Store) Roll(name string, m Moment) (*View, error) {
 }
 
 func (s *Store) view(kept *Kept, m Moment) (*View, error) {
-	switch horizon := s.Mark().Horizon; {
+	switch err := s.checkHorizon(m); {
 	case kept != nil && kept.Moment == m: // it needs nothing from the log
 	case kept != nil && kept.Adopted:
 		return nil, fmt.Errorf("%w: snapshot %q was copied from other replicas, and shows only its own moment", retrolog.ErrOutsideWindow, kept.Name)
-	case !m.AsSeen && m.Horizon.After(horizon):
-		return nil, fmt.Errorf("this replica has reached the horizon %v, not yet %v", horizon, m.Horizon)
+	case err != nil:
+		return nil, err
 	}
 	v := &View{store: s, kept: kept, moment: m}
 	if err := v.build(); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
 	return v, nil
+}
+
+// checkHorizon returns an error if the store may yet lack some of m's tasks.
+func (s *Store) checkHorizon(m Moment) error {
+	if horizon := s.Mark().Horizon; !m.AsSeen && m.Horizon.After(horizon) {
+		return fmt.Errorf("this replica has reached the horizon %v, not yet %v", horizon, m.Horizon)
+	}
+	return nil
 }
 
 func (v *View) build() error {

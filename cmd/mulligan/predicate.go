@@ -38,6 +38,18 @@ func newPredicateJSON(p monitor.Predicate) predicateJSON {
 	return predicateJSON{p.Name, p.String(), clauses}
 }
 
+// loadPredicate reads a predicate's file, and warns of what looks mistaken in it.
+func loadPredicate(cmd *cobra.Command, path string) (monitor.Predicate, error) {
+	p, err := monitor.LoadPredicate(path)
+	if err != nil {
+		return p, usage.Error{Err: err}
+	}
+	for _, w := range p.Lint() {
+		cmd.PrintErrln("warning:", w)
+	}
+	return p, nil
+}
+
 func newPredicateCheckCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -60,12 +72,9 @@ A key that looks like a glob gets a warning: write stock/{id}, not stock/*.`,
 		Example: "  mulligan predicate check overdrawn.xml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			p, err := monitor.LoadPredicate(args[0])
+			p, err := loadPredicate(cmd, args[0])
 			if err != nil {
-				return usage.Error{Err: err}
-			}
-			for _, w := range p.Lint() {
-				cmd.PrintErrln("warning:", w)
+				return err
 			}
 			if asJSON {
 				return render.NewJSON(cmd.OutOrStdout()).Encode(newPredicateJSON(p))

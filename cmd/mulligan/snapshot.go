@@ -20,7 +20,7 @@ func newSnapshotCommand() *cobra.Command {
 	return group("snapshot", "Look at, keep and go back to any moment of the store",
 		newSnapshotListCommand(), newSnapshotCreateCommand(), newSnapshotDeleteCommand(), newSnapshotShowCommand(),
 		newSnapshotDiffCommand(), newSnapshotExportCommand(), newSnapshotImportCommand(),
-		newSnapshotVerifyCommand(), newSnapshotRestoreCommand())
+		newSnapshotFindCommand(), newSnapshotVerifyCommand(), newSnapshotRestoreCommand())
 }
 
 type keptJSON struct {

@@ -17,7 +17,8 @@ import (
 // An inspector does a node's slow work: scans, history and snapshots. Each inspection has a
 // goroutine of its own, so that none holds up a write.
 type inspector struct {
-	store *snapshot.Store
+	store   *snapshot.Store
+	replays replays
 
 	mu          sync.Mutex
 	inspections map[inspection]struct{}
@@ -38,6 +39,9 @@ type parkedView struct {
 const (
 	maxInspections = 256
 	maxParked      = 16
+	parkedFor      = 30 * time.Second
+
+	pageKeys, pageBytes = 4096, 1 << 20
 )
 
 var errBusy = errors.New("the node has too many inspections in progress; try again")
@@ -79,6 +83,8 @@ func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 		err = in.store.Drop(a.Drop)
 	case a.History != "":
 		reply.History, err = in.store.History(a.History)
+	case a.Replay != nil:
+		return n.replay(a.Replay)
 	default:
 		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
 		reply.Standing.Kept, err = in.store.Kept()
@@ -108,8 +114,7 @@ func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 
 // page reads one page of a scan.
 func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
-	const maxBytes = 1 << 20
-	page, size, maxKeys := &wire.Reply{}, 0, 4096
+	page, size, maxKeys := &wire.Reply{}, 0, pageKeys
 	if s.Listing != nil {
 		maxKeys = min(maxKeys, max(1, s.Listing.Limit))
 	}
@@ -123,7 +128,7 @@ func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
 			}
 			versions = nil
 		}
-		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
+		if page.More = len(page.Keys) == maxKeys || size >= pageBytes; page.More {
 			return false
 		}
 		page.Keys, page.Values = append(page.Keys, key), append(page.Values, versions)
@@ -176,12 +181,13 @@ func (in *inspector) unpark(which wire.View) *parkedView {
 	return parked
 }
 
-// sweep closes the views of scans that were given up.
+// sweep closes the views of scans that were given up, and drops such replays.
 func (in *inspector) sweep() (err error) {
+	in.replays.sweep()
 	in.mu.Lock()
 	var stale []*parkedView
 	for which, parked := range in.views {
-		if time.Since(parked.since) > 30*time.Second {
+		if time.Since(parked.since) > parkedFor {
 			stale = append(stale, parked)
 			delete(in.views, which)
 		}

@@ -1,0 +1,139 @@
+package kv
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A Replay is a stretch of the committed history: the state at its start, and the commits that follow.
+type Replay struct {
+	Start *Snapshot
+	end   snapshot.Moment
+}
+
+// Replay returns the stretch from one stamp through another. A zero stamp stands for that end of the window.
+// Tasks that have yet to commit are left out.
+func (a *Archive) Replay(ctx context.Context, from, through hlc.Stamp) (*Replay, error) {
+	s, err := a.Span(ctx)
+	if err != nil {
+		return nil, err
+	}
+	from = cmp.Or(from, s.From)
+	through = cmp.Or(through, hlc.Max(from, s.Through))
+	if err := cmp.Or(a.within(from, s.From, s.Through), a.within(through, s.From, s.Through)); err != nil {
+		return nil, err
+	} else if through.Before(from) {
+		return nil, fmt.Errorf("%w: the stretch would end at %v, before it begins at %v", ErrInvalid, through, from)
+	}
+	at := func(t hlc.Stamp) snapshot.Moment { return snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)} }
+	nodes := s.where(func(n *wire.Standing) bool { return !from.Before(n.Extent.Start.Stamp) })
+	return &Replay{&Snapshot{archive: a, nodes: nodes, view: wire.View{Moment: at(from)}}, at(through)}, nil
+}
+
+// End returns the stamp through which the stretch goes.
+func (r *Replay) End() hlc.Stamp { return r.end.At }
+
+// A Commit is what took effect at once: the writes of a task, of a restore, or of one request by a client.
+type Commit struct {
+	Stamp hlc.Stamp
+	// Writes have no Replaces. That of a delta has its result. Where a key comes twice, the later write counts.
+	Writes []Write
+}
+
+// A Selection picks the writes to keys that start with one of Prefixes. If it has Stamps, a write must also have one of those.
+type Selection struct {
+	Prefixes []string
+	Stamps   []hlc.Stamp
+}
+
+// Commits yields, in stamp order, those that have selected writes, with only those. Each node reads its log
+// once for that, and holds its selected writes in memory meanwhile. After an error it yields nothing more.
+func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, error] {
+	return func(yield func(Commit, error) bool) {
+		// Every node is asked, since a plain write may have reached only some.
+		question := wire.Replay{ID: rand.Uint64(), After: r.Start.At(), Through: r.end, Prefixes: of.Prefixes, Stamps: of.Stamps}
+		var logs []*replayCursor
+		for node := range r.Start.nodes.All() {
+			logs = append(logs, &replayCursor{session: r.Start.archive.session, node: node, next: question, more: true})
+		}
+		var c Commit
+		for {
+			w, ok, err := takeLeast(ctx, logs)
+			if err != nil {
+				yield(Commit{}, err)
+				return
+			}
+			if len(c.Writes) > 0 && (!ok || !together(c.Stamp, w.Stamp)) {
+				if !yield(c, nil) {
+					return
+				}
+				c = Commit{}
+			}
+			if !ok {
+				return
+			}
+			c.Stamp, c.Writes = w.Stamp, append(c.Writes, Write{Key: w.Key, Value: bytes.Clone(w.Value)})
+		}
+	}
+}
+
+// together reports whether two stamps are those of one commit. A restore gives a key's concurrent versions the
+// same time, and neighbouring origins on one registration.
+func together(a, b hlc.Stamp) bool {
+	return a == b || !wire.Plain(a) && a.Time == b.Time && a.Origin/wire.MaxClients == b.Origin/wire.MaxClients
+}
+
+// A replayCursor walks one node's writes a page at a time.
+type replayCursor struct {
+	session *quorum.Session
+	node    int
+	page    []snapshot.Write
+	next    wire.Replay
+	more    bool
+}
+
+// takeLeast takes the first write that any of logs has left, from all that have it.
+func takeLeast(ctx context.Context, logs []*replayCursor) (least snapshot.Write, ok bool, _ error) {
+	for _, l := range logs {
+		if err := l.fill(ctx); err != nil {
+			return least, false, err
+		}
+		if len(l.page) > 0 && (!ok || l.page[0].Compare(least) < 0) {
+			least, ok = l.page[0], true
+		}
+	}
+	for _, l := range logs {
+		if len(l.page) > 0 && l.page[0].Compare(least) == 0 {
+			l.page = l.page[1:]
+		}
+	}
+	return least, ok, nil
+}
+
+// fill fetches the next page if the last is used up.
+func (l *replayCursor) fill(ctx context.Context) error {
+	if len(l.page) > 0 || !l.more {
+		return nil
+	}
+	poll := quorum.AskAll(ctx, l.session, quorum.Only(l.node), wire.Admin{Replay: new(l.next)})
+	if err := poll.Err(); err != nil {
+		return err
+	}
+	reply := poll.Replies[l.node]
+	l.page, l.more = slices.Grow(l.page, len(reply.Keys)), reply.More
+	for i, key := range reply.Keys {
+		v := reply.Values[i].Newest()
+		l.page, l.next.LastStamp, l.next.LastKey = append(l.page, snapshot.Write{Stamp: v.Stamp, Key: key, Value: v.Value}), v.Stamp, key
+	}
+	return nil
+}
