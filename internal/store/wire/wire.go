@@ -105,6 +105,8 @@ type Standing struct {
 	Restores uint64
 	Roster   Roster
 	Plan     Plan
+	// Processes is the coordinator's count of them for each named job, in answer to a Status.
+	Processes map[string]int
 	// RoundTrips has the server's own to each node, negative where it has none.
 	RoundTrips []time.Duration
 	// Behind says that a node's data is not to be relied on just now.
