@@ -133,7 +133,7 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 	case *protocol.Report:
 		c.onReport(from, m, now)
 	case *wire.Status:
-		c.send(from, &wire.Reply{ID: m.ID, Standing: c.standing()})
+		c.send(from, &wire.Reply{ID: m.ID, Standing: c.census()})
 	case *protocol.PlanRequest:
 		c.onPlanRequest(from, m, now)
 	case *wire.Durable:
