@@ -47,6 +47,9 @@ func (f *importFlags) run(cmd *cobra.Command, args []string) error {
 		return unimported(interrupted(cmd.Context(), err))
 	}
 	defer file.Close()
+	if file.Keys == 0 {
+		cmd.PrintErrln("warning: the input has no keys; that is what an export leaves if it fails at once")
+	}
 
 	// Opening for writing is itself a change, so what can be refused is refused before.
 	var taken overlap
