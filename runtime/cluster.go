@@ -59,7 +59,7 @@ func ServeCoordinator(ctx context.Context, file string, id int, telemetry Teleme
 }
 
 // Run runs job, and returns once all its tasks are committed and every replica
-// shows their result.
+// shows their result. It waits for the coordinator however long that is down.
 //
 // If a task fails or ctx ends, Run starts no more tasks, lets those that have been
 // sent commit or be undone, and returns the cause. The summary holds either way.
@@ -67,6 +67,12 @@ func ServeCoordinator(ctx context.Context, file string, id int, telemetry Teleme
 func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
 	s, err := (*cluster.Cluster)(c).Run(ctx, job.lower())
 	return summarize(s), publish(err, s.InDoubt)
+}
+
+// AwaitCoordinator returns once the coordinator answers, or ctx has ended. If that is not soon, it tells onWait, which may be nil.
+// A job waits by itself, but a transaction gives up after three leases.
+func (c *Cluster) AwaitCoordinator(ctx context.Context, onWait func(Wait)) error {
+	return (*cluster.Cluster)(c).Host().AwaitCoordinator(ctx, lowerWaits(onWait))
 }
 
 // A Restoration tells what [Cluster.Restore] did.

@@ -19,6 +19,10 @@ type Job struct {
 	Tasks int
 	// First, if not nil, has the only tasks that run without being scheduled by another.
 	First []int
+	// Prefixes has those of the keys that are the job's own, which [Cluster.DeleteJob] deletes with it.
+	Prefixes []string
+	// TaskName, if not nil, gives each task a name for people, in rollbacks and histories. It is cut short at 256 bytes.
+	TaskName func(task int) string
 	// Run is the body of every task. If it returns an error or panics, all that the task did
 	// is dropped and the job fails with a [TaskError].
 	Run func(tx *Tx, task int) error
@@ -91,8 +95,10 @@ type Options struct {
 	// OnWarning, if not nil, hears of each predicate that cannot match what is stored, as the
 	// cluster's logger does.
 	OnWarning func(monitor.Warning)
-	// OnWait, if not nil, hears how the wait for Processes stands, whenever that changes.
+	// OnWait, if not nil, hears what keeps the job from starting, whenever that changes: the coordinator, or its Processes.
 	OnWait func(Wait)
+	// OnResume, if not nil, hears [Summary.Earlier] before any task runs, unless that is zero.
+	OnResume func(earlier int)
 }
 
 // A Wait tells whom a job is waiting for.
@@ -102,6 +108,8 @@ type Wait struct {
 	// Missing counts the processes yet to come, and Vacant has the regions with a node that none is in.
 	Missing int
 	Vacant  []string
+	// Coordinator says that it does not answer. The rest is then empty.
+	Coordinator bool
 }
 
 // MaxClients is the most clients that a job can have.
@@ -148,6 +156,7 @@ const (
 func (j Job) lower() client.Job {
 	job := client.Job{
 		Name: j.Name, Input: j.Input, Tasks: j.Tasks, First: j.First, Place: j.Place, Repeat: j.Repeat, Predicates: j.Predicates,
+		Prefixes: j.Prefixes, TaskName: j.TaskName, OnWait: lowerWaits(j.OnWait), OnResume: j.OnResume,
 		Movable: j.Movable || j.Place == nil && j.Arrange == nil,
 		Mode:    client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
 		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnEvent: lowerEvents(j.OnEvent), OnViolation: j.OnViolation, OnWarning: j.OnWarning,
@@ -171,10 +180,14 @@ func (j Job) lower() client.Job {
 			p.Owners = placed.Owners
 		}
 	}
-	if j.OnWait != nil {
-		job.OnWait = func(w client.Wait) { j.OnWait(Wait(w)) }
-	}
 	return job
+}
+
+func lowerWaits(hear func(Wait)) func(client.Wait) {
+	if hear == nil {
+		return nil
+	}
+	return func(w client.Wait) { hear(Wait(w)) }
 }
 
 // A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of

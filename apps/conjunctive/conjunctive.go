@@ -4,6 +4,7 @@
 package conjunctive
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -44,6 +45,15 @@ type Config struct {
 	Beta float64
 	// Seed decides the sequence of draws, though not which attempt gets which.
 	Seed uint64
+	// Name, if set, is the job's. Its keys then begin with that and a slash, and [Config.Read] reads them.
+	Name string
+}
+
+func (c Config) prefix() string {
+	if c.Name == "" {
+		return Prefix
+	}
+	return c.Name + "/" + Prefix
 }
 
 func (c Config) validate() error {
@@ -65,11 +75,12 @@ func Job(cfg Config) (runtime.Job, error) {
 	if err := cfg.validate(); err != nil {
 		return runtime.Job{}, err
 	}
-	keys, toss := localKeys(), newCoin(cfg.Beta, cfg.Seed)
+	keys, toss := cfg.keys(), newCoin(cfg.Beta, cfg.Seed)
 	writers := int(math.Round(cfg.PutRatio * turns))
 	writes := func(task int) bool { return task/Locals*writers%turns < writers } // evenly spread
 	return runtime.Job{
-		Name:       "conjunctive",
+		Name:       cmp.Or(cfg.Name, "conjunctive"),
+		Prefixes:   []string{cfg.prefix()},
 		Tasks:      tasks,
 		Repeat:     cfg.Duration,
 		Predicates: []monitor.Predicate{neverAll(keys)},
@@ -94,10 +105,10 @@ func Job(cfg Config) (runtime.Job, error) {
 	}, nil
 }
 
-func localKeys() []string {
+func (c Config) keys() []string {
 	keys := make([]string, Locals)
 	for i := range keys {
-		keys[i] = Prefix + strconv.Itoa(i)
+		keys[i] = c.prefix() + strconv.Itoa(i)
 	}
 	return keys
 }

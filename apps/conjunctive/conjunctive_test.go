@@ -55,7 +55,7 @@ func TestEachKeyMeetsThePutRatio(t *testing.T) {
 				writes[key]++
 			}
 		}
-		for _, key := range localKeys() {
+		for _, key := range (Config{}).keys() {
 			if writes[key] != want {
 				t.Errorf("%s has %d writing tasks, want %d", key, writes[key], want)
 			}

@@ -38,8 +38,11 @@ func parse(value []byte) Value {
 type Result [Locals]Value
 
 // Read returns the local predicates as the store holds them.
-func Read(ctx context.Context, store *kv.Client) (Result, error) {
-	items, err := store.GetMany(ctx, localKeys())
+func Read(ctx context.Context, store *kv.Client) (Result, error) { return Config{}.Read(ctx, store) }
+
+// Read is [Read] for the job that c describes.
+func (c Config) Read(ctx context.Context, store *kv.Client) (Result, error) {
+	items, err := store.GetMany(ctx, c.keys())
 	if err != nil {
 		return Result{}, err
 	}

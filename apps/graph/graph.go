@@ -48,6 +48,7 @@ type Vertex int32
 type Graph struct {
 	rows   csr.Graph
 	byName func() []Vertex // sorts on first use, as few jobs look names up
+	under  string          // see Under
 }
 
 func wrap(rows *csr.Graph, err error) (*Graph, error) {
@@ -56,7 +57,7 @@ func wrap(rows *csr.Graph, err error) (*Graph, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return &Graph{*rows, sync.OnceValue(func() []Vertex {
+	return &Graph{rows: *rows, byName: sync.OnceValue(func() []Vertex {
 		order := csr.Sequence[Vertex](rows.Vertices())
 		slices.SortFunc(order, func(u, v Vertex) int {
 			return bytes.Compare(rows.Names.At(csr.Vertex(u)), rows.Names.At(csr.Vertex(v)))

@@ -11,7 +11,7 @@ import (
 // A Program keeps a value of type T at each vertex, and updates one vertex at a time from
 // the values around it. It is written as if no two updates overlapped.
 type Program[T any] struct {
-	// Name is the job's name.
+	// Name is the job's name, unless the graph is [Graph.Under] another.
 	Name string
 	// Prefix and a vertex's name make the key of its value, a row of a [runtime.Table].
 	Prefix string
@@ -33,20 +33,15 @@ type Program[T any] struct {
 // [ByStructure] to begin with.
 func (p Program[T]) Job(g *Graph) runtime.Job {
 	b := &boundProgram[T]{Program: p, g: g, keys: make([]string, g.Vertices())}
+	prefix := g.Prefix(p.Prefix)
 	for v := range b.keys {
-		b.keys[v] = p.Prefix + g.Name(Vertex(v))
+		b.keys[v] = prefix + g.Name(Vertex(v))
 	}
 	partition := NewPartition(g, ByStructure)
-	job := runtime.Job{
-		Name:    p.Name,
-		Input:   g.Digest(),
-		Tasks:   g.Vertices(),
-		Keys:    b.declare,
-		Place:   partition.Place,
-		Arrange: partition.Arrange,
-		Movable: true,
-		Run:     b.run,
-	}
+	job := g.NewJob(p.Name, p.Prefix)
+	job.Tasks, job.Keys, job.Run = g.Vertices(), b.declare, b.run
+	job.Place, job.Arrange, job.Movable = partition.Place, partition.Arrange, true
+	job.TaskName = func(v int) string { return g.Name(Vertex(v)) }
 	if p.Params != "" {
 		job.Input += ", " + p.Params
 	}
@@ -62,11 +57,11 @@ func (p Program[T]) Job(g *Graph) runtime.Job {
 // Values returns each vertex's value as the store holds it, or absent where it has none.
 func (p Program[T]) Values(ctx context.Context, store *kv.Client, g *Graph, absent T) ([]T, error) {
 	const batch = 2048
-	values := make([]T, 0, g.Vertices())
+	prefix, values := g.Prefix(p.Prefix), make([]T, 0, g.Vertices())
 	for len(values) < g.Vertices() {
 		keys := make([]string, min(batch, g.Vertices()-len(values)))
 		for i := range keys {
-			keys[i] = p.Prefix + g.Name(Vertex(len(values)+i))
+			keys[i] = prefix + g.Name(Vertex(len(values)+i))
 		}
 		items, err := store.GetMany(ctx, keys)
 		if err != nil {

@@ -20,8 +20,6 @@ import (
 // run again, so that its neighbours need not all schedule it.
 const Prefix = "rank/"
 
-var table = runtime.Table[float64]{Prefix: Prefix}
-
 // The limits on a [Config]. Beyond them the job might never settle.
 const (
 	MaxDamping   = 0.999
@@ -44,9 +42,9 @@ func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
 	case !(cfg.Tolerance >= MinTolerance && cfg.Tolerance < 1):
 		return runtime.Job{}, fmt.Errorf("%w: the tolerance must be at least %v and below 1, not %v", kv.ErrConfig, MinTolerance, cfg.Tolerance)
 	}
-	w := &web{Config: cfg, g: g, into: arcsInto(g), keys: make([]string, g.Vertices())}
+	w := &web{Config: cfg, g: g, table: runtime.Table[float64]{Prefix: g.Prefix(Prefix)}, into: arcsInto(g), keys: make([]string, g.Vertices())}
 	for v := range w.keys {
-		w.keys[v] = table.Key(g.Name(graph.Vertex(v)))
+		w.keys[v] = w.table.Key(g.Name(graph.Vertex(v)))
 	}
 	// A Scope has only the arcs out of a vertex.
 	job := graph.Program[float64]{Name: "pagerank", Prefix: Prefix, Params: fmt.Sprintf("damping %v, tolerance %v", cfg.Damping, cfg.Tolerance)}.Job(g)
@@ -69,9 +67,10 @@ func arcsInto(g *graph.Graph) func(graph.Vertex) []graph.Vertex {
 
 type web struct {
 	Config
-	g    *graph.Graph
-	into func(graph.Vertex) []graph.Vertex
-	keys []string
+	table runtime.Table[float64]
+	g     *graph.Graph
+	into  func(graph.Vertex) []graph.Vertex
+	keys  []string
 }
 
 func (w *web) declare(task int) runtime.Keys {
@@ -96,7 +95,7 @@ func (w *web) update(tx *runtime.Tx, task int) (err error) {
 			data, err = tx.Get(w.keys[u])
 		}
 		if data != nil {
-			value, err = table.Decode(data)
+			value, err = w.table.Decode(data)
 		}
 		return value
 	}
@@ -110,14 +109,14 @@ func (w *web) update(tx *runtime.Tx, task int) (err error) {
 	}
 	if math.Abs(rank-math.Abs(old)) <= w.Tolerance*rank {
 		if old < 0 {
-			table.Put(tx, w.g.Name(v), -old)
+			w.table.Put(tx, w.g.Name(v), -old)
 		}
 		return err
 	}
 	if w.g.Directed() {
 		resting = slices.DeleteFunc(slices.Clone(w.g.Neighbors(v)), func(u graph.Vertex) bool { return get(u) < 0 })
 	}
-	table.Put(tx, w.g.Name(v), -rank)
+	w.table.Put(tx, w.g.Name(v), -rank)
 	for _, u := range append(resting, v) {
 		tx.Schedule(int(u))
 	}

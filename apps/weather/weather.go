@@ -62,18 +62,15 @@ func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
 	if cfg.PutRatio > 0.5 {
 		m.sensorKeys = keysOf(g, SensorPrefix)
 	}
-	return runtime.Job{
-		Name:   "weather",
-		Input:  g.Digest(),
-		Tasks:  g.Vertices() * len(round),
-		Repeat: cfg.Duration,
-		Keys:   m.keys,
-		Place:  func(task, clients int) int { return cfg.Place(task/len(round), clients) },
-		Run:    m.run,
-	}, nil
+	job := g.NewJob("weather", Prefix, SensorPrefix)
+	job.Tasks, job.Repeat, job.Keys, job.Run = g.Vertices()*len(round), cfg.Duration, m.keys, m.run
+	job.Place = func(task, clients int) int { return cfg.Place(task/len(round), clients) }
+	job.TaskName = func(task int) string { return g.Name(graph.Vertex(task / len(round))) }
+	return job, nil
 }
 
 func keysOf(g *graph.Graph, prefix string) []string {
+	prefix = g.Prefix(prefix)
 	keys := make([]string, g.Vertices())
 	for v := range keys {
 		keys[v] = prefix + g.Name(graph.Vertex(v))

@@ -41,6 +41,7 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload.Workload, e
 	if err != nil {
 		return workload.Workload{}, err
 	}
+	f.App = name
 	return app.Load(g, f.Params)
 }
 
@@ -51,7 +52,7 @@ func refuseOthersFlags(cmd *cobra.Command, name string) error {
 		some = append(some, workload.Apps[other].Flags...)
 	}
 	if workload.Apps[name].Jobless {
-		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume")
+		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume", "name")
 	}
 	for _, flag := range some {
 		if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) {

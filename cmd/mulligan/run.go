@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -50,6 +51,7 @@ func newRunCommand() *cobra.Command {
   mulligan run coloring powerlaw:5000 --data run1 --resume
   mulligan run coloring powerlaw:5000 --cluster demo/cluster.toml
   mulligan run coloring powerlaw:5000 --cluster prod/cluster.toml --processes 3 --clients 2
+  mulligan run coloring roads.gr --name roads --cluster demo/cluster.toml
   mulligan run sssp roads.gr --source 1 --directed --out distances.csv
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off
@@ -86,6 +88,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&f.cluster, "cluster", "", clusterHelp+" (default an embedded one)")
 	flags.StringVar(&f.region, "region", "", "with --cluster: the `REGION` that this process is in (default that of its nearest node)")
 	flags.IntVar(&f.Options.Processes, "processes", 1, "with --cluster: start the job once this many processes have joined it")
+	flags.StringVar(&f.Name, "name", "", "call the job `NAME`, and keep its keys under NAME/ (default the app's name, and no such prefix)")
 	flags.BoolVar(&f.Options.Resume, "resume", false, "carry on the interrupted or restored job in --data or --cluster")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default 10m)")
 	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
@@ -106,6 +109,9 @@ func newRunCommand() *cobra.Command {
 	return cmd
 }
 
+// A jobName has no slash, so that no job's keys are among another's.
+var jobName = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN._-]{0,49}$`)
+
 // check refuses what can be refused before a graph is read.
 func (f *runFlags) check(cmd *cobra.Command) (err error) {
 	for _, name := range []string{"nodes", "replicas", "read-quorum", "write-quorum", "clients", "processes"} {
@@ -119,6 +125,8 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 	switch {
 	case !slices.Contains([]graph.Method{graph.ByStructure, graph.ByRange, graph.ByHash}, f.Partition):
 		return usage.Errorf("there is no --partition %q; choose from structure, range, hash", f.Partition)
+	case cmd.Flags().Changed("name") && !jobName.MatchString(f.Name):
+		return usage.Errorf("--name %s: a name is a letter or digit, and up to 49 more letters, digits, dots, hyphens and underscores", text.Quote(f.Name))
 	case f.timeout < 0:
 		return usage.Errorf("--timeout cannot be negative")
 	case f.Options.Resume && !f.lasting():
@@ -221,18 +229,19 @@ func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, w worklo
 
 // explain adds to a job's error how far it got, and what to do next.
 func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.Summary, err error) error {
+	const another = "give this one another --name, or make room with `mulligan job delete`"
 	_, broken := errors.AsType[*runtime.PredicateError](err)
 	switch {
 	case errors.Is(err, runtime.ErrJobExists) && f.cluster != "":
-		return usage.Errorf("the cluster already holds a %s job; carry it on, or join it, with --resume", job.Name)
+		return usage.Errorf("the cluster already holds a %s job; carry it on, or join it, with --resume, %s", job.Name, another)
 	case errors.Is(err, runtime.ErrOtherJob) && f.cluster != "":
-		return fmt.Errorf("%w; resume with the same graph and flags, or use another cluster", err)
+		return fmt.Errorf("%w; resume with the same graph and flags, %s", err, another)
 	case errors.Is(err, runtime.ErrJobExists):
-		return usage.Errorf("%s already holds a %s job; carry it on with --resume, or name a new directory with --data", f.store.Dir, job.Name)
+		return usage.Errorf("%s already holds a %s job; carry it on with --resume, name a new directory with --data, %s", f.store.Dir, job.Name, another)
 	case errors.Is(err, runtime.ErrOtherJob) && f.Source != "":
-		return fmt.Errorf("%w; resume with the same graph, --source, --directed and --unweighted, or name a new directory with --data", err)
+		return fmt.Errorf("%w; resume with the same graph, --source, --directed and --unweighted, name a new directory with --data, %s", err, another)
 	case errors.Is(err, runtime.ErrOtherJob):
-		return fmt.Errorf("%w; resume with the same graph and --seed, or name a new directory with --data", err)
+		return fmt.Errorf("%w; resume with the same graph and --seed, name a new directory with --data, %s", err, another)
 	case err == nil || broken || usage.Is(err):
 		return err
 	}

@@ -13,7 +13,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/base/codec"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -89,7 +88,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 // begin decides how carefully a is to run.
 func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	t := a.task
-	tx := &Tx{client: c, task: t, rules: &c.run.rules, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx := &Tx{client: c, task: t, name: c.run.nameOf(t.id), rules: &c.run.rules, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
 	if t.pending != nil {
 		tx.rules = t.pending.rules
 	}
@@ -255,7 +254,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	for i := range tx.writes {
 		v := &tx.writes[i].Version
 		if v.Stamp, v.Clock.Floor = a.stamp, a.stamp; i >= len(tx.reported) {
-			v.Value = codec.AppendStamp(make([]byte, 0, 16), a.stamp) // a mark of progress
+			v.Value = markValue(a.stamp, tx.name)
 		}
 	}
 	request := wire.Request{Tentative: tx.writes, Awaited: c.run.service}

@@ -2,11 +2,9 @@ package client
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -86,7 +84,7 @@ func (c *client) tend(now time.Time) (busy bool) {
 		return false
 	}
 	if silent := now.Sub(in.heard); silent > 3*c.session.Timing().Lease() {
-		in.abort(fmt.Errorf("%w: the coordinator has been silent for %v", kv.ErrUnavailable, silent.Round(time.Second)))
+		in.abort(coordinatorSilent(silent))
 		in.heard = now
 	}
 	in.active = now

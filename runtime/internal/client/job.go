@@ -9,6 +9,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
@@ -19,6 +20,8 @@ type Job struct {
 	Name, Input string
 	Tasks       int
 	First       []int
+	Prefixes    []string
+	TaskName    func(task int) string
 	Run         func(tx *Tx, task int) error
 	OnError     func(*TaskError)
 	OnRefusal   func(*PredicateError)
@@ -39,6 +42,7 @@ type Job struct {
 	OnViolation func(monitor.Violation)
 	OnWarning   func(monitor.Warning)
 	OnWait      func(Wait)
+	OnResume    func(earlier int)
 }
 
 // Keys are those that a task uses.
@@ -46,9 +50,10 @@ type Keys struct{ Reads, Writes []string }
 
 // A Wait tells whom a job is waiting for.
 type Wait struct {
-	Joined  []string
-	Missing int
-	Vacant  []string
+	Joined      []string
+	Missing     int
+	Vacant      []string
+	Coordinator bool
 }
 
 // A Mode is a way to run a job.
@@ -106,6 +111,32 @@ func oneOf[T ~string](what string, value T, known ...T) error {
 	return fmt.Errorf("%w: %s %q is not one of %s", kv.ErrConfig, what, value, strings.Join(names, ", "))
 }
 
+func checkName(job string) error {
+	const maxName = 200
+	if len(job) > maxName || strings.Contains(job, "\x00") {
+		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
+	}
+	return nil
+}
+
+func checkPrefixes(prefixes []string) error {
+	const maxPrefixes = 64
+	if len(prefixes) > maxPrefixes || slices.ContainsFunc(prefixes, func(prefix string) bool { return wire.CheckKey(prefix) != nil }) {
+		return fmt.Errorf("%w: a job has at most %d prefixes, each of which could be a key", kv.ErrConfig, maxPrefixes)
+	}
+	return nil
+}
+
+// nameOf returns a task's name, or nothing if the job gives none.
+func (j *Job) nameOf(task int) string {
+	const maxBytes = 256
+	if j.TaskName == nil {
+		return ""
+	}
+	name := j.TaskName(task)
+	return name[:min(len(name), maxBytes)]
+}
+
 // Complete fills in the job's defaults, and checks the result.
 func (j *Job) Complete(fabric *quorum.Fabric) error {
 	j.Mode, j.Rollback = cmp.Or(j.Mode, Optimistic), cmp.Or(j.Rollback, protocol.Selective)
@@ -117,12 +148,12 @@ func (j *Job) Complete(fabric *quorum.Fabric) error {
 	}
 	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
 
-	const maxName = 200
+	if err := cmp.Or(checkName(j.Name), checkPrefixes(j.Prefixes)); err != nil {
+		return err
+	}
 	switch {
 	case j.Run == nil || j.Tasks < 0 || j.Repeat < 0 || j.CheckpointEvery < 0:
 		return fmt.Errorf("%w: a job needs a Run function and no negative count or duration", kv.ErrConfig)
-	case len(j.Name) > maxName || strings.Contains(j.Name, "\x00"):
-		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
 	case slices.ContainsFunc(j.First, func(task int) bool { return task < 0 || task >= j.Tasks }):
 		return fmt.Errorf("%w: First names a task that is not from 0 to %d", kv.ErrConfig, j.Tasks-1)
 	case j.Processes < 0 || j.Processes > protocol.MaxClients:

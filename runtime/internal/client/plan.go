@@ -31,11 +31,12 @@ func (j *Job) keepsProgress() bool { return j.Name != "" && j.Repeat == 0 }
 type planner struct {
 	session *quorum.Session
 	terms   protocol.PlanRequest
-	// established says that the job has begun. From then on the planner outwaits any outage.
+	// established says that the job has begun. From then on the planner outwaits any outage, and until then the coordinator's.
 	established bool
 	recorded    *hlc.Stamp // of the job's record before the process joined; zero if it had none
 	restores    uint64
 	waited      *Wait // as it was last told
+	unheard     bool  // it stopped while the coordinator was down
 
 	away    atomic.Uint64 // the nodes that are, as last heard
 	stop    context.CancelFunc
@@ -71,8 +72,17 @@ func (p *planner) plan(ctx context.Context, r *run) error {
 	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(patience), backoff.WithMaxElapsedTime(0))
 	return backoff.Retry(func() error {
 		err := p.tryPlan(ctx, r)
-		patient := p.established || p.waited != nil || time.Since(began) < 2*p.session.Timing().Lease()
-		if patient && (errors.Is(err, kv.ErrUnavailable) || errors.Is(err, wire.ErrBehind)) {
+		if !errors.Is(err, kv.ErrUnavailable) && !errors.Is(err, wire.ErrBehind) {
+			return backoff.Permanent(err)
+		}
+		// Nodes too may refuse for want of the coordinator, so whoever failed, a job asks after it.
+		if !p.established && r.restoring == nil {
+			waited, err := r.host.outwait(ctx, p.session, r.OnWait)
+			if p.unheard = waited && err != nil; waited {
+				began = time.Now()
+			}
+		}
+		if p.established || p.waited != nil || time.Since(began) < 2*p.session.Timing().Lease() {
 			return err
 		}
 		return backoff.Permanent(err)
@@ -224,8 +234,11 @@ func (p *planner) close() {
 		p.stop()
 		p.staying.Wait()
 		e := p.terms
-		e.Leaving = true
-		_, _ = p.ask(context.Background(), e) // if it is not heard, the lease runs out
+		if e.Leaving = true; p.unheard { // if this is not heard, the lease runs out
+			p.session.Link.Send(transport.Coordinator, &e)
+		} else {
+			_, _ = p.ask(context.Background(), e)
+		}
 	}
 	p.session.Close()
 }

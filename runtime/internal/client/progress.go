@@ -17,83 +17,190 @@ import (
 // A named job keeps its progress in the store, under reserved keys:
 //
 //	"\x00job/" NAME "\x00"            a jobRecord, as JSON
-//	"\x00job/" NAME "\x00done/" TASK  the stamp of its last run
+//	"\x00job/" NAME "\x00done/" TASK  the stamp of its last run, and its name if it has one
 //	"\x00job/" NAME "\x00want/" TASK  the stamp of the last task to schedule it
 //
 // A task writes its marks with its other writes, so they are undone, committed, recovered and
 // restored together. A task is due if it was last wanted no earlier than it was last done.
 const jobPrefix = wire.Reserved + "job/"
 
-type jobRecord struct {
+const markDone, markWant = "done/", "want/"
+
+func jobKey(name string) string { return jobPrefix + name + "\x00" }
+
+func (r *run) doneKey(task int) string { return jobKey(r.Name) + markDone + strconv.Itoa(task) }
+
+func (r *run) wantKey(task int) string { return jobKey(r.Name) + markWant + strconv.Itoa(task) }
+
+// splitJobKey returns the job that a key belongs to, and what follows its name, which for its record is nothing.
+func splitJobKey(key string) (job, rest string) {
+	job, rest, _ = strings.Cut(strings.TrimPrefix(key, jobPrefix), "\x00")
+	return job, rest
+}
+
+// markValue returns that of an attempt's marks.
+func markValue(stamp hlc.Stamp, name string) []byte {
+	value := codec.AppendStamp(make([]byte, 0, 17+len(name)), stamp)
+	if name != "" {
+		value = codec.AppendBytes(value, name)
+	}
+	return value
+}
+
+// A mark is one of a task's, as it was read.
+type mark struct {
+	done  bool
+	task  int
+	stamp hlc.Stamp
+	name  string
+}
+
+// parseMark takes what follows the job's name in a key. It is false for a mark that was deleted.
+func parseMark(rest string, value []byte) (m mark, ok bool) {
+	_, number, _ := strings.Cut(rest, "/")
+	task, err := strconv.Atoi(number)
+	r := codec.NewReader(value)
+	if m = (mark{done: strings.HasPrefix(rest, markDone), task: task, stamp: r.Stamp()}); r.More() {
+		m.name = r.Text()
+	}
+	return m, err == nil && task >= 0 && !m.stamp.IsZero()
+}
+
+// jobTerms must be the same for a job to be resumed.
+type jobTerms struct {
 	Tasks int    `json:"tasks"`
 	Input string `json:"input"`
 }
 
-func (r *run) jobKey() string { return jobPrefix + r.Name + "\x00" }
+func (t jobTerms) String() string { return fmt.Sprintf("%d tasks and input %q", t.Tasks, t.Input) }
 
-func (r *run) doneKey(task int) string { return r.jobKey() + "done/" + strconv.Itoa(task) }
+// A jobRecord has a job's terms, and what it takes to list and delete the job without its code.
+type jobRecord struct {
+	jobTerms
+	Prefixes [][]byte `json:"prefixes,omitempty"`
+	Repeats  bool     `json:"repeats,omitempty"`
+	// First is nil if every task is, and has no more than maxFirst.
+	First    []int `json:"first,omitzero"`
+	Deleting bool  `json:"deleting,omitempty"`
+}
 
-func (r *run) wantKey(task int) string { return r.jobKey() + "want/" + strconv.Itoa(task) }
+// maxFirst keeps a record within the limit on a value.
+const maxFirst = 1 << 15
+
+func (r *run) record() jobRecord {
+	// An input that is not UTF-8 is compared as JSON has it.
+	record := jobRecord{jobTerms: jobTerms{r.Tasks, string([]rune(r.Input))}, Repeats: r.Repeat > 0, First: r.First[:min(len(r.First), maxFirst)]}
+	for _, prefix := range r.Prefixes {
+		record.Prefixes = append(record.Prefixes, []byte(prefix))
+	}
+	return record
+}
+
+func parseRecord(job string, value []byte) (record jobRecord, _ error) {
+	if err := json.Unmarshal(value, &record); err != nil {
+		return record, fmt.Errorf("%w: the record of job %q: %w", retrolog.ErrCorrupt, job, err)
+	}
+	return record, nil
+}
 
 func (r *run) readRecord(ctx context.Context, session *quorum.Session) (retrolog.Version, error) {
-	found, err := session.Read(ctx, wire.Request{Reads: []string{r.jobKey()}}, session.N()/2+1)
+	found, err := session.Read(ctx, wire.Request{Reads: []string{jobKey(r.Name)}}, session.N()/2+1)
 	if err != nil {
 		return retrolog.Version{}, err
 	}
 	return found.Values[0].Newest(), nil
 }
 
+// writeRecord replaces the record that has the stamp old.
+func (r *run) writeRecord(ctx context.Context, session *quorum.Session, record jobRecord, old hlc.Stamp) error {
+	value, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	// The record is a plain write, and can be lost with a disk where the job's progress is not.
+	return r.writePlain(ctx, session, []retrolog.Change{{Key: jobKey(r.Name), Version: retrolog.Version{Value: value}}}, old)
+}
+
+// writePlain stamps changes above old and above the job's input, of which they become part.
+func (r *run) writePlain(ctx context.Context, session *quorum.Session, changes []retrolog.Change, old hlc.Stamp) error {
+	stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Time+1), Origin: r.recorder}
+	for i := range changes {
+		changes[i].Version.Stamp, changes[i].Version.Clock.Floor = stamp, stamp
+	}
+	r.input = stamp.Time
+	_, err := session.Send(wire.Request{Final: changes}, session.N()/2+1, true).Wait(ctx)
+	return err
+}
+
 // claimName records the job in the store, or finds how far it had got.
 func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resume bool) error {
-	majority := session.N()/2 + 1
 	old, err := r.readRecord(ctx, session)
 	if err != nil {
 		return err
 	}
 	// An earlier try may have left this run's own record, on too few nodes.
 	vacant := old.Deleted() || !ours && old.Stamp.Origin == r.recorder
-	record, err := json.Marshal(jobRecord{r.Tasks, r.Input})
-	switch {
-	case err != nil:
-		return err
-	case vacant:
-	case !resume:
-		return fmt.Errorf("%w: %q", wire.ErrJobExists, r.Name)
-	case string(old.Value) != string(record):
-		return fmt.Errorf("%w: %q has %s, and this one %s", wire.ErrOtherJob, r.Name, old.Value, record)
+	if !vacant {
+		err = r.checkResumes(old.Value, resume)
 	}
-	if vacant || r.Processes > 1 && r.Resume && !ours { // see planner.look
-		stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Stamp.Time+1), Origin: r.recorder}
-		version := retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: record}
-		r.input = stamp.Time
-		// The record is a plain write, and can be lost with a disk where the job's progress is not.
-		if _, err = session.Send(wire.Request{Final: []retrolog.Change{{Key: r.jobKey(), Version: version}}}, majority, true).Wait(ctx); err != nil {
-			return err
-		}
+	if err == nil && (vacant || r.Processes > 1 && r.Resume && !ours) { // see planner.look
+		err = r.writeRecord(ctx, session, r.record(), old.Stamp)
+	}
+	if err != nil {
+		return err
 	}
 	done, err := r.loadProgress(ctx, session)
-	if !ours {
-		r.tally.summary.Earlier = done
+	if err == nil && !ours {
+		if r.tally.summary.Earlier = done; done > 0 && r.OnResume != nil {
+			r.OnResume(done)
+		}
 	}
 	return err
+}
+
+// checkResumes returns an error unless the run may carry on the job that has this record.
+func (r *run) checkResumes(value []byte, resume bool) error {
+	switch old, err := parseRecord(r.Name, value); {
+	case err != nil:
+		return err
+	case old.Deleting:
+		return fmt.Errorf("%w: the deletion of job %q was cut short; delete it again", wire.ErrInvalid, r.Name)
+	case !resume:
+		return fmt.Errorf("%w: %q", wire.ErrJobExists, r.Name)
+	case old.jobTerms != r.record().jobTerms:
+		return fmt.Errorf("%w: %q has %v, and this one %v", wire.ErrOtherJob, r.Name, old.jobTerms, r.record().jobTerms)
+	}
+	return nil
+}
+
+// A progress gathers one job's marks. They must come in key order, in which the done are first.
+type progress struct {
+	due   []bool      // by task; to begin with, whether it runs without being scheduled
+	last  []hlc.Stamp // by task, of its last run
+	count int         // of the tasks done
+}
+
+func newProgress(due []bool) *progress { return &progress{due: due, last: make([]hlc.Stamp, len(due))} }
+
+func (p *progress) take(key string, value []byte) {
+	_, rest := splitJobKey(key)
+	switch m, ok := parseMark(rest, value); {
+	case !ok || m.task >= len(p.due):
+	case m.done:
+		p.last[m.task], p.due[m.task] = m.stamp, false
+		p.count++
+	case !m.stamp.Before(p.last[m.task]):
+		p.due[m.task] = true
+	}
 }
 
 // loadProgress finds the tasks that are due, and counts those done. Nothing of the job is tentative
 // now. It asks a majority, since a node that lost the tail of its log serves until the coordinator has heard so.
 func (r *run) loadProgress(ctx context.Context, session *quorum.Session) (count int, err error) {
-	prefix, done := r.jobKey(), make([]hlc.Stamp, r.Tasks)
+	prefix, p := jobKey(r.Name), newProgress(r.due)
 	err = session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
-		kind, number, _ := strings.Cut(key[len(prefix):], "/")
-		task, err := strconv.Atoi(number)
-		switch mark := codec.NewReader(versions.Newest().Value).Stamp(); {
-		case err != nil || task >= r.Tasks || mark.IsZero():
-		case kind == "done": // which sorts first
-			done[task], r.due[task] = mark, false
-			count++
-		case !mark.Before(done[task]):
-			r.due[task] = true
-		}
+		p.take(key, versions.Newest().Value)
 		return true
 	})
-	return count, err
+	return p.count, err
 }

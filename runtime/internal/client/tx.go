@@ -24,6 +24,7 @@ import (
 type Tx struct {
 	client *client
 	task   *task
+	name   string // the task's
 	rules  *rules
 	ctx    context.Context
 	cancel context.CancelCauseFunc

@@ -61,7 +61,8 @@ func newBar(w io.Writer, job runtime.Job) *progressbar.ProgressBar {
 	if job.Repeat > 0 {
 		return progressbar.NewOptions64(max(job.Repeat.Milliseconds(), 1), options...)
 	}
-	return progressbar.NewOptions(max(job.Tasks, 1), append(options, progressbar.OptionShowCount())...)
+	// The bar would take a resumed job's earlier tasks for a burst of speed.
+	return progressbar.NewOptions(max(job.Tasks, 1), append(options, progressbar.OptionShowCount(), progressbar.OptionSetPredictTime(!job.Resume))...)
 }
 
 func (p *progress) draw() {
@@ -100,6 +101,9 @@ func (p *progress) Println(line string) {
 	clearBar(p.bar)
 	fmt.Fprintln(p.w, line)
 }
+
+// Resume starts the count at the tasks that were committed before.
+func (p *progress) Resume(earlier int) { p.committed.Add(int64(earlier)) }
 
 func (p *progress) Observe(e runtime.Event) {
 	switch e.Kind {

@@ -24,3 +24,17 @@ func TestARepeatingJobShowsItsTime(t *testing.T) {
 		}
 	})
 }
+
+func TestAResumedJobCountsOn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var got strings.Builder
+		p := StartProgress(&got, runtime.Job{Name: "coloring", Tasks: 100})
+		p.Resume(40)
+		p.Observe(runtime.Event{Kind: runtime.Committed})
+		time.Sleep(15 * time.Second)
+		p.Stop()
+		if want := "coloring: 41 tasks committed, 0 attempts undone\n"; got.String() != want {
+			t.Errorf("got %q, want %q", &got, want)
+		}
+	})
+}

@@ -34,6 +34,7 @@ type Workload struct {
 	// Result reads what the job left in the store, and checks it.
 	Result func(ctx context.Context, store *kv.Client) (Outcome, error)
 
+	app       string
 	partition *graph.Partition    // nil without a graph
 	added     []monitor.Predicate // the user's, beside the app's own
 	bank      *bankRun            // if set, Job only describes the run, and there is no Result
@@ -51,6 +52,8 @@ type Outcome struct {
 
 // Params are what the apps take from the command line.
 type Params struct {
+	// App is the app's name. Name, if set, is the job's, and its keys are under it.
+	App, Name      string
 	Options        runtime.Options
 	Predicates     []monitor.Predicate
 	Partition      graph.Method
@@ -101,6 +104,7 @@ func Names() []string { return slices.Sorted(maps.Keys(Apps)) }
 func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
 	var partition *graph.Partition
 	if g != nil {
+		g = g.Under(p.Name)
 		partition = graph.NewPartition(g, p.Partition)
 		p.Place = partition.Place
 	}
@@ -109,7 +113,7 @@ func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
 		w.Job.Place = p.Place
 	}
 	w.Job.Options, w.Job.Predicates = p.Options, append(w.Job.Predicates, p.Predicates...)
-	w.partition, w.added = partition, p.Predicates
+	w.app, w.partition, w.added = p.App, partition, p.Predicates
 	return w, err
 }
 
@@ -161,9 +165,10 @@ func weatherWorkload(g *graph.Graph, p Params) (Workload, error) {
 }
 
 func conjunctiveWorkload(_ *graph.Graph, p Params) (Workload, error) {
-	job, err := conjunctive.Job(conjunctive.Config{Duration: p.Duration, PutRatio: p.PutRatio, Beta: p.Beta, Seed: p.Options.Seed})
+	cfg := conjunctive.Config{Name: p.Name, Duration: p.Duration, PutRatio: p.PutRatio, Beta: p.Beta, Seed: p.Options.Seed}
+	job, err := conjunctive.Job(cfg)
 	return Workload{Job: job, Result: func(ctx context.Context, store *kv.Client) (Outcome, error) {
-		result, err := conjunctive.Read(ctx, store)
+		result, err := cfg.Read(ctx, store)
 		if err != nil {
 			return Outcome{}, err
 		}

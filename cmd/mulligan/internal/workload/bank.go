@@ -25,6 +25,9 @@ func bankWorkload(_ *graph.Graph, p Params) (Workload, error) {
 
 // run takes only the predicates and the listeners from job.
 func (b *bankRun) run(ctx context.Context, cluster *runtime.Cluster, job runtime.Job) (runtime.Summary, error) {
+	if err := cluster.AwaitCoordinator(ctx, job.OnWait); err != nil {
+		return runtime.Summary{}, err
+	}
 	err := cluster.Configure(runtime.TxOptions{Predicates: job.Predicates, OnEvent: job.OnEvent, OnViolation: job.OnViolation, OnWarning: job.OnWarning})
 	if err != nil {
 		return runtime.Summary{}, err

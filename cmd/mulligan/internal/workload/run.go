@@ -1,6 +1,7 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -37,6 +38,7 @@ func (w Workload) Run(ctx context.Context, cluster *runtime.Cluster, stderr io.W
 			bar.Println(fmt.Sprintf("violation: %s: %v", text.Printable(v.Predicate), v.Witness))
 		}
 	}
+	job.OnResume = bar.Resume
 	job.OnWait = func(wait runtime.Wait) { bar.Println(describeWait(wait)) }
 	if job.Mode != runtime.Unchecked { // which has had one warning for all its predicates
 		job.OnWarning = tellWarnings(w.added, bar.Println) // the app's own are not the user's to mend
@@ -63,7 +65,7 @@ func (w Workload) Run(ctx context.Context, cluster *runtime.Cluster, stderr io.W
 	if err == nil && job.Resume && job.Repeat == 0 && job.Processes == 1 && totals.Earlier == 0 {
 		fmt.Fprintln(stderr, "warning: --resume found no committed task, so the job ran from its start")
 	}
-	s := Summary{Summary: totals, app: job.Name, byPredicate: byPredicate}
+	s := Summary{Summary: totals, app: cmp.Or(w.app, job.Name), job: job.Name, byPredicate: byPredicate}
 	if regions != nil {
 		s.cut = new(w.partition.CutAcross(regions))
 	}
@@ -88,6 +90,9 @@ func (w Workload) Read(ctx context.Context, cluster *runtime.Cluster) (Outcome, 
 
 // describeWait says in one line whom a job waits for.
 func describeWait(w runtime.Wait) string {
+	if w.Coordinator {
+		return "waiting for the coordinator, which does not answer; `mulligan cluster status` shows each server"
+	}
 	line := fmt.Sprintf("waiting for %d more of %d processes; joined: %s", w.Missing, w.Missing+len(w.Joined), strings.Join(w.Joined, ", "))
 	if len(w.Vacant) > 0 {
 		line += "; none yet in " + strings.Join(w.Vacant, ", ")

@@ -17,7 +17,7 @@ import (
 // A Summary tells how a job went.
 type Summary struct {
 	runtime.Summary
-	app         string
+	app, job    string
 	byPredicate map[string]int   // adds up to Violations
 	cut         *graph.Cut       // nil without a graph
 	latency     *runtime.Latency // of transactions; nil for a job
@@ -25,6 +25,7 @@ type Summary struct {
 
 type summaryJSON struct {
 	App             string         `json:"app"`
+	Name            string         `json:"name"`
 	Verified        bool           `json:"verified"`
 	Result          string         `json:"result"`
 	Tasks           int            `json:"tasks"`
@@ -75,7 +76,7 @@ func commonest(violations map[string]int) string {
 func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 	if asJSON {
 		summary := summaryJSON{
-			App: s.app, Verified: result.Fault == nil, Result: result.Headline,
+			App: s.app, Name: s.job, Verified: result.Fault == nil, Result: result.Headline,
 			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
 			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection), RecoveryMS: latencyMS(s.Recovery),

@@ -1,0 +1,85 @@
+package runtime
+
+import (
+	"context"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+)
+
+// A JobStatus tells how a named job stands.
+type JobStatus struct {
+	Name  string
+	State JobState
+	// Of the job's Tasks, Done have committed at least once, and Due are to run, perhaps again. Those two are
+	// zero if it Repeats, since it then keeps no progress.
+	Tasks, Done, Due int
+	Repeats          bool
+	// Processes counts those at work on it. One that has died counts until its lease has run out.
+	Processes int
+}
+
+// A JobState says whether a job is running, or else why not.
+type JobState string
+
+// The states.
+const (
+	// JobWaiting: not all of its [Options.Processes] have come yet.
+	JobWaiting JobState = "waiting"
+	JobRunning JobState = "running"
+	// JobStopped: it has no process, and [Options.Resume] would find work.
+	JobStopped JobState = "stopped"
+	JobDone    JobState = "done"
+	// JobDeleting: [Cluster.DeleteJob] is at work on it, or was cut short.
+	JobDeleting JobState = "deleting"
+)
+
+func stateOf(j client.JobStatus) JobState {
+	switch {
+	case j.Deleting:
+		return JobDeleting
+	case !j.Recorded:
+		return JobWaiting
+	case j.Processes > 0:
+		return JobRunning
+	case j.Due > 0 || j.Repeats:
+		return JobStopped
+	}
+	return JobDone
+}
+
+// Jobs returns the cluster's named jobs in order of name, with the progress that is committed.
+func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
+	found, err := (*cluster.Cluster)(c).Host().Jobs(ctx)
+	jobs := make([]JobStatus, len(found))
+	for i, j := range found {
+		jobs[i] = JobStatus{j.Name, stateOf(j), j.Tasks, j.Done, j.Due, j.Repeats, j.Processes}
+	}
+	return jobs, err
+}
+
+// DeleteJob frees a job's name. It deletes the job's progress, and the keys under its [Job.Prefixes], which it counts. It spares
+// those under a prefix of another job's that is no shorter. The error may wrap [ErrNoJob] or [ErrJobRunning], and then nothing
+// has changed. If it is cut short, the job can only be deleted again.
+func (c *Cluster) DeleteJob(ctx context.Context, name string) (keys int, err error) {
+	return (*cluster.Cluster)(c).Host().DeleteJob(ctx, name)
+}
+
+// A Task is one of a job's. Its Name is from [Job.TaskName].
+type Task struct {
+	Job    string
+	Number int
+	Name   string
+}
+
+// Committers returns the task that committed with each of these stamps. It knows only of those within the
+// window, and of jobs that keep their progress. It costs each node a pass over its log.
+func (c *Cluster) Committers(ctx context.Context, stamps []hlc.Stamp) (map[hlc.Stamp]Task, error) {
+	found, err := (*cluster.Cluster)(c).Host().Committers(ctx, stamps)
+	tasks := make(map[hlc.Stamp]Task, len(found))
+	for stamp, task := range found {
+		tasks[stamp] = Task(task)
+	}
+	return tasks, err
+}

@@ -1,0 +1,114 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func wantJobs(t *testing.T, c *Cluster, want ...JobStatus) {
+	t.Helper()
+	if got := must(c.Jobs(t.Context())); !slices.Equal(got, want) {
+		t.Errorf("the jobs are %+v, want %+v", got, want)
+	}
+}
+
+func TestAJobIsListedThroughItsLife(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := marking(30, time.Second)
+		job.Prefixes, job.Processes = []string{"mark/"}, 2
+		ctx, stop := context.WithCancel(t.Context())
+		var running sync.WaitGroup
+		join := func() { running.Go(func() { _, _ = c.Run(ctx, job) }) }
+		join()
+		time.Sleep(time.Second)
+		wantJobs(t, c, JobStatus{Name: "marking", State: JobWaiting, Processes: 1})
+		join()
+		time.Sleep(3 * time.Second)
+		if j := must(c.Jobs(ctx))[0]; j.State != JobRunning || j.Processes != 2 || j.Done == 0 || j.Done+j.Due != 30 {
+			t.Errorf("a running job is listed as %+v", j)
+		}
+		if _, err := c.DeleteJob(ctx, job.Name); !errors.Is(err, ErrJobRunning) {
+			t.Errorf("deleting it gave %v", err)
+		}
+		stop()
+		running.Wait()
+		done := countPresent(t, c, "mark/")
+		wantJobs(t, c, JobStatus{Name: "marking", State: JobStopped, Tasks: 30, Done: done, Due: 30 - done})
+
+		told := 0
+		job.Processes, job.OnResume = 1, func(earlier int) { told += earlier }
+		if mustRun(t, c, job); told != done {
+			t.Errorf("it resumed from %d, want %d", told, done)
+		}
+		wantJobs(t, c, JobStatus{Name: "marking", State: JobDone, Tasks: 30, Done: 30})
+
+		if keys, err := c.DeleteJob(t.Context(), job.Name); keys != 30 || err != nil {
+			t.Errorf("deleted %d keys, %v", keys, err)
+		}
+		wantJobs(t, c)
+		wantValue(t, c, "mark/7", "")
+		if _, err := c.DeleteJob(t.Context(), job.Name); !errors.Is(err, ErrNoJob) {
+			t.Errorf("deleting it again gave %v", err)
+		}
+		if job.Resume = false; mustRun(t, c, job).Tasks != 30 {
+			t.Error("the name's next job did not run every task")
+		}
+	})
+}
+
+func TestJobsThatScheduleOrRepeatAreListed(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, Job{Name: "chain", Tasks: 9, First: []int{0}, Run: func(tx *Tx, task int) error {
+			if task < 3 {
+				tx.Schedule(task + 1)
+			}
+			return nil
+		}})
+		chain := JobStatus{Name: "chain", State: JobDone, Tasks: 9, Done: 4}
+		var running sync.WaitGroup
+		job := marking(3, 100*time.Millisecond)
+		job.Repeat = time.Second
+		running.Go(func() { mustRun(t, c, job) })
+		time.Sleep(job.Repeat / 2)
+		wantJobs(t, c, chain, JobStatus{Name: "marking", State: JobRunning, Tasks: 3, Repeats: true, Processes: 1})
+		if _, err := c.DeleteJob(t.Context(), job.Name); !errors.Is(err, ErrJobRunning) {
+			t.Errorf("deleting it gave %v", err)
+		}
+		running.Wait()
+		wantJobs(t, c, chain, JobStatus{Name: "marking", State: JobStopped, Tasks: 3, Repeats: true})
+	})
+}
+
+func TestADeletionSparesOtherJobsAndCanBeRepeated(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		job := marking(12, 0)
+		job.Prefixes = []string{"mark/"}
+		mustRun(t, c, job)
+		mustRun(t, c, Job{Name: "inner", Prefixes: []string{"mark/1"}, Run: job.Run})
+
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			r, ok := m.(*wire.Request)
+			return ok && len(r.Final) == job.Tasks // the marks
+		})
+		if _, err := c.DeleteJob(t.Context(), job.Name); !errors.Is(err, kv.ErrUnavailable) {
+			t.Fatalf("a deletion that was cut short gave %v", err)
+		}
+		netOf(c).SetFault(nil)
+		if _, err := c.Run(t.Context(), job); !errors.Is(err, kv.ErrInvalid) || must(c.Jobs(t.Context()))[1].State != JobDeleting {
+			t.Errorf("resuming a job that has lost its keys gave %v", err)
+		}
+		must(c.DeleteJob(t.Context(), job.Name))
+		wantJobs(t, c, JobStatus{Name: "inner", State: JobDone})
+		if left := countPresent(t, c, "mark/"); left != 3 {
+			t.Errorf("%d keys are left, want those of tasks 1, 10 and 11", left)
+		}
+	})
+}
