@@ -112,6 +112,8 @@ type AttemptReport struct {
 	Scanned []monitor.Range
 	Folded  []monitor.FoldedRead
 	Task    int // negative in a handover, which only schedules the tasks that its client gives up
+	// TaskName is for the record of a rollback.
+	TaskName string
 	// Floor is how much was settled when the attempt began.
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.
