@@ -40,10 +40,11 @@ type Rollback struct {
 
 // An UndoneAttempt is one attempt that a rollback took back.
 type UndoneAttempt struct {
-	Stamp  hlc.Stamp `json:"stamp"`
-	Client int       `json:"client"`
-	Task   int       `json:"task"`
-	Keys   []string  `json:"keys,omitempty"`
+	Stamp    hlc.Stamp `json:"stamp"`
+	Client   int       `json:"client"`
+	Task     int       `json:"task"`
+	TaskName string    `json:"task_name,omitempty"`
+	Keys     []string  `json:"keys,omitempty"`
 }
 
 // Phases are the times that a rollback took, as the coordinator saw them. Pause

@@ -50,10 +50,11 @@ func (r Rollback) abridged() Rollback {
 
 // UndoneAttempt is runtime.UndoneAttempt, whose tags name the fields on disk.
 type UndoneAttempt struct {
-	Stamp  hlc.Stamp `json:"stamp"`
-	Client int       `json:"client"`
-	Task   int       `json:"task"`
-	Keys   []string  `json:"keys,omitempty"`
+	Stamp    hlc.Stamp `json:"stamp"`
+	Client   int       `json:"client"`
+	Task     int       `json:"task"`
+	TaskName string    `json:"task_name,omitempty"`
+	Keys     []string  `json:"keys,omitempty"`
 }
 
 // Phases is runtime.Phases, whose tags name the fields on disk.
