@@ -124,7 +124,7 @@ const mostListed = 1000
 func list(r *journal.Rollback, attempts []candidate) {
 	keys := map[string]struct{}{}
 	for _, a := range attempts {
-		undone := journal.UndoneAttempt{Stamp: a.Stamp, Client: a.client.Client, Task: a.Task}
+		undone := journal.UndoneAttempt{Stamp: a.Stamp, Client: a.client.Client, Task: a.Task, TaskName: a.TaskName}
 		for _, w := range a.Writes {
 			undone.Keys, keys[w.Key] = append(undone.Keys, w.Key), struct{}{}
 		}
