@@ -3,6 +3,7 @@ package monitor
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -27,6 +28,22 @@ type Read struct {
 	// Version is zero if the node held no version of the key.
 	Version hlc.Stamp `json:"version,omitzero"`
 	Node    int       `json:"node"`
+	// At is when the client asked for it, by its own clock. That can be before the attempt began, if it was fetched
+	// ahead. It is zero for a key that a scan missed.
+	At Instant `json:"at,omitzero"`
+}
+
+// An Instant is a time whose text is RFC 3339.
+type Instant hlc.Time
+
+// MarshalText implements [encoding.TextMarshaler].
+func (i Instant) MarshalText() ([]byte, error) { return []byte(hlc.Time(i).String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (i *Instant) UnmarshalText(text []byte) error {
+	wall, err := time.Parse(time.RFC3339Nano, string(text))
+	*i = Instant(hlc.FromWall(wall))
+	return err
 }
 
 // A Range is the keys with Prefix, up to and including Through if that is not empty, as an attempt scanned them.

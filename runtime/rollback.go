@@ -6,6 +6,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/snapshot"
@@ -28,6 +29,8 @@ type Rollback struct {
 	// Undone lists the attempts of a selective rollback. For the others it has only those that
 	// followed the violation. Both lists stop at 1,000, and the attempts' keys at 256 KiB.
 	Undone []UndoneAttempt `json:"undone,omitempty"`
+	// Fences cover all else that went, when an epoch ended or a process was expelled. They may cover what had gone before.
+	Fences []retrolog.Fence `json:"-" cbor:"fences,omitempty"`
 
 	// Snapshot names the periodic snapshot that the store went back to, if it did.
 	Snapshot string `json:"snapshot,omitempty"`

@@ -241,7 +241,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	}
 	report := protocol.AttemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
-		Task:    a.task.id, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
+		Task:    a.task.id, TaskName: tx.name, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {

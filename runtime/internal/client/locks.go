@@ -120,6 +120,7 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 	request.Reads = append(request.Reads, data...)
 	var rivals []rival
 	for first := true; tx.ctx.Err() == nil; {
+		tx.asked = c.now()
 		result, err := c.session.Send(request, max(tx.r, tx.w), false).Wait(tx.ctx)
 		if errors.Is(err, quorum.ErrUnavailable) {
 			continue

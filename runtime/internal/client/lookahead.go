@@ -37,6 +37,7 @@ type lookahead struct {
 type row struct {
 	version hlc.Stamp
 	node    int
+	at      monitor.Instant
 	value   []byte
 	fold    *retrolog.Fold
 }
@@ -95,7 +96,7 @@ func (tx *Tx) take(keys []string, find func(key string) (row, bool)) bool {
 		if v := r.version; v.After(c.marks.Decided) && !v.After(c.ahead.undecided) && v.Origin != tx.origin && !wire.Plain(v) {
 			undecided = hlc.Max(undecided, v)
 		}
-		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: r.version, Node: r.node}, value: r.value, fold: r.fold})
+		tx.fetched = append(tx.fetched, fetched{Read: monitor.Read{Key: key, Version: r.version, Node: r.node, At: r.at}, value: r.value, fold: r.fold})
 	}
 	for i := had; tx.index != nil && i < len(tx.fetched); i++ {
 		tx.index[tx.fetched[i].Key] = i
@@ -174,7 +175,7 @@ func (tx *Tx) refill(keys []string, declared bool) error {
 	for i, key := range all {
 		newest := result.Values[i].Newest()
 		size += len(newest.Value)
-		l.rows[key] = row{newest.Stamp, result.Node(i), newest.Value, newest.Fold}
+		l.rows[key] = row{newest.Stamp, result.Node(i), tx.asked, newest.Value, newest.Fold}
 	}
 	if declared {
 		l.weight = size / (1 + len(l.declared))
@@ -191,7 +192,7 @@ func (c *client) post(a *attempt, writes []retrolog.Change, user int) {
 		if size += len(w.Key) + len(w.Version.Value); w.Version.Delta {
 			delete(l.rows, w.Key)
 		} else if l.rows != nil && i < user {
-			l.rows[w.Key] = row{version: a.stamp, node: c.session.Nearest(), value: w.Version.Value}
+			l.rows[w.Key] = row{version: a.stamp, node: c.session.Nearest(), at: monitor.Instant(a.stamp.Time), value: w.Version.Value}
 		}
 	}
 	if l.size+size > maxAheadBytes {

@@ -51,10 +51,11 @@ type Tx struct {
 	reported   []monitor.Write // the writes, as the coordinator is to hear of them
 	scheduled  []protocol.Scheduled
 	effects    []func()
-	arena      []byte        // holds the values that reads have returned
-	invalid    error         // the first call that was past a limit
-	size       int           // of its report so far, at most
-	waited     time.Duration // for reads
+	arena      []byte          // holds the values that reads have returned
+	invalid    error           // the first call that was past a limit
+	size       int             // of its report so far, at most
+	waited     time.Duration   // for reads
+	asked      monitor.Instant // when the last of them was sent
 	over       bool
 	watched    time.Time // when the watchdog first saw it
 }
@@ -262,6 +263,7 @@ func (tx *Tx) read(keys []string) (*quorum.Result, error) {
 
 func (tx *Tx) ask(request wire.Request) (*quorum.Result, error) {
 	session := tx.client.session
+	tx.asked = tx.client.now()
 	result, err := session.Read(tx.ctx, request, tx.r)
 	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
 		result, err = session.Read(tx.ctx, request, tx.r)
@@ -273,6 +275,8 @@ func (tx *Tx) ask(request wire.Request) (*quorum.Result, error) {
 	}
 	return result, err
 }
+
+func (c *client) now() monitor.Instant { return monitor.Instant(hlc.FromWall(c.session.Link.Now())) }
 
 // fetchUndeclared is fetch for keys that the task did not name.
 func (tx *Tx) fetchUndeclared(keys []string) error {
@@ -318,7 +322,7 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 			tx.index[key] = len(tx.fetched)
 		}
 		newest := result.Values[offset+i].Newest()
-		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i)}
+		read := monitor.Read{Key: key, Version: newest.Stamp, Node: result.Node(offset + i), At: tx.asked}
 		tx.fetched = append(tx.fetched, fetched{Read: read, value: newest.Value, fold: newest.Fold})
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -25,6 +26,7 @@ type Rollback struct {
 	Detected        time.Time           `json:"detected"`
 	Violations      []monitor.Violation `json:"violations,omitempty"`
 	Undone          []UndoneAttempt     `json:"undone,omitempty"`
+	Fences          []retrolog.Fence    `json:"-" cbor:"fences,omitempty"`
 	Snapshot        string              `json:"snapshot,omitempty"`
 	Phases          Phases              `json:"phases"`
 	Swaps           []NodeSwap          `json:"swaps,omitempty"`
@@ -38,6 +40,7 @@ type Rollback struct {
 func (r Rollback) abridged() Rollback {
 	const mostTold, mostKeyBytes = 1000, 256 << 10
 	r.Violations, r.Undone = r.Violations[:min(len(r.Violations), mostTold)], slices.Clone(r.Undone[:min(len(r.Undone), mostTold)])
+	r.Fences = r.Order.Fences
 	size := 0
 	for i := range r.Undone {
 		keys := r.Undone[i].Keys

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"encoding/binary"
 	"math"
 	"math/bits"
 	"reflect"
@@ -76,9 +77,10 @@ func readReport(r *codec.Reader, p *Report) {
 }
 
 func appendAttempt(b []byte, a AttemptReport) []byte {
-	b = codec.AppendList(codec.AppendStamp(b, a.Stamp), a.Reads, appendRead)
+	reads := readCodec{monitor.Instant(a.Stamp.Time)}
+	b = codec.AppendList(codec.AppendStamp(b, a.Stamp), a.Reads, reads.append)
 	b = codec.AppendList(b, a.Folded, func(b []byte, f monitor.FoldedRead) []byte {
-		return codec.AppendUint(codec.AppendStamp(appendRead(b, f.Read), f.Since), f.Digest)
+		return codec.AppendUint(codec.AppendStamp(reads.append(b, f.Read), f.Since), f.Digest)
 	})
 	b = codec.AppendList(b, a.Writes, func(b []byte, w monitor.Write) []byte {
 		return codec.AppendList(codec.AppendBytes(b, w.Key), w.Facts, appendFact)
@@ -87,7 +89,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
 	})
 	b = appendEach(codec.AppendUint(codec.AppendInt(b, a.Task), uint64(a.Replicas)), codec.AppendStamp, a.Floor, a.Held)
-	b = codec.AppendList(b, a.Scheduled, appendScheduled)
+	b = codec.AppendList(codec.AppendBytes(b, a.TaskName), a.Scheduled, appendScheduled)
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
 	}
@@ -97,12 +99,12 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 // MaxAttemptBytes is the most that a message has room for in one attempt's report.
 const MaxAttemptBytes = 60 << 20
 
-// ReadBytes is the most that a read takes in a report, beside its key.
+// ReadBytes is about what a read takes in a report, beside its key.
 const ReadBytes = 20
 
 // Size returns about how many bytes a takes in a report.
 func (a *AttemptReport) Size() int {
-	size := 128 + 16*len(a.Scheduled)
+	size := 128 + len(a.TaskName) + 16*len(a.Scheduled)
 	for i := range a.Reads {
 		size += ReadBytes + len(a.Reads[i].Key)
 	}
@@ -123,9 +125,10 @@ func (a *AttemptReport) Size() int {
 
 func readAttempt(r *codec.Reader) (a AttemptReport) {
 	a.Stamp = r.Stamp()
-	a.Reads = codec.List(r, readRead)
+	reads := readCodec{monitor.Instant(a.Stamp.Time)}
+	a.Reads = codec.List(r, reads.read)
 	a.Folded = codec.List(r, func(r *codec.Reader) monitor.FoldedRead {
-		return monitor.FoldedRead{Read: readRead(r), Fold: retrolog.Fold{Since: r.Stamp(), Digest: r.Uint()}}
+		return monitor.FoldedRead{Read: reads.read(r), Fold: retrolog.Fold{Since: r.Stamp(), Digest: r.Uint()}}
 	})
 	a.Writes = codec.List(r, func(r *codec.Reader) monitor.Write {
 		return monitor.Write{Key: r.Text(), Facts: codec.List(r, readFact)}
@@ -134,7 +137,7 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
 	})
 	a.Task, a.Replicas, a.Floor, a.Held = r.Int(), quorum.Set(r.Uint()), r.Stamp(), r.Stamp()
-	a.Scheduled = codec.List(r, readScheduled)
+	a.TaskName, a.Scheduled = r.Text(), codec.List(r, readScheduled)
 	if r.Bool() {
 		copy(a.Span.Trace[:], r.Bytes())
 		copy(a.Span.Span[:], r.Bytes())
@@ -143,12 +146,22 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 	return a
 }
 
-func appendRead(b []byte, read monitor.Read) []byte {
-	return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(b, read.Key), read.Version), read.Node)
+// A readCodec has each read's time go as its distance from the one before. Keys are fetched many at once, so that takes a byte.
+type readCodec struct{ last monitor.Instant }
+
+func (c *readCodec) append(b []byte, read monitor.Read) []byte {
+	step := int64(read.At - c.last)
+	c.last = read.At
+	b = codec.AppendInt(codec.AppendStamp(codec.AppendBytes(b, read.Key), read.Version), read.Node)
+	return binary.AppendVarint(b, step)
 }
 
-func readRead(r *codec.Reader) monitor.Read {
-	return monitor.Read{Key: r.Text(), Version: r.Stamp(), Node: r.Int()}
+func (c *readCodec) read(r *codec.Reader) monitor.Read {
+	read := monitor.Read{Key: r.Text(), Version: r.Stamp(), Node: r.Int()}
+	zigzag := r.Uint()
+	c.last += monitor.Instant(zigzag>>1 ^ -(zigzag & 1))
+	read.At = c.last
+	return read
 }
 
 // A priority's bytes are reversed, which makes a round number short.

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
@@ -57,4 +59,28 @@ func (r *History) before(key string, stamp hlc.Stamp) ([]byte, bool) {
 		}
 	}
 	return nil, true
+}
+
+// DateReads moves the times of c's first witnesses into the span in which their nodes showed what was read. A client
+// knows only when it asked, by a clock that may not be the node's.
+func (r *History) DateReads(c *cascade) error {
+	for _, v := range c.causes[:min(len(c.causes), workload.WitnessesShown)] {
+		read := v.Witness.Stale
+		if read == nil || read.At == 0 {
+			continue
+		}
+		if arrived, ok := r.arrival(read.Key, read.Missed, read.Node); ok {
+			read.At = min(read.At, arrived-1)
+		}
+		if arrived, ok := r.arrival(read.Key, read.Version, read.Node); ok {
+			read.At = max(read.At, arrived)
+		}
+	}
+	return r.err
+}
+
+func (r *History) arrival(key string, stamp hlc.Stamp, node int) (monitor.Instant, bool) {
+	v, _ := r.write(key, stamp)
+	arrived, ok := v.Arrived[node]
+	return monitor.Instant(hlc.FromWall(arrived)), ok
 }

@@ -96,7 +96,7 @@ func (s story) why() {
 	for _, v := range s.causes[:min(len(s.causes), shown)] {
 		culprit, stamp := "An attempt", v.TViolate
 		if a, ok := blamedAttempt(s.Rollback, v); ok {
-			culprit, stamp = fmt.Sprintf("In task %s, client %d", taskName(a.Task), a.Client), a.Stamp
+			culprit, stamp = fmt.Sprintf("In task %s, client %d", TaskLabel(a.Task, a.TaskName), a.Client), a.Stamp
 		}
 		if v.Witness.Stale != nil {
 			s.staleRead(culprit, stamp, v.Witness.Stale)
@@ -125,6 +125,7 @@ func (s story) staleRead(reader string, stamp hlc.Stamp, read *monitor.StaleRead
 			return
 		}
 		s.out.Linef("  %s; %s had written that, and %s undid it.", opening, wire.Writer(read.Version.Origin), undoer)
+		s.whenRead(stamp, read.Read)
 		return
 	}
 	missed, known := s.history.write(read.Key, read.Missed)
@@ -137,6 +138,13 @@ func (s story) staleRead(reader string, stamp hlc.Stamp, read *monitor.StaleRead
 	s.out.Linef("  %s; %s had %s %v before the attempt ended.", opening, wire.Writer(read.Missed.Origin), deed, render.Brief(stamp.Time.Sub(read.Missed.Time)))
 	if arrived, ok := missed.Arrived[read.Node]; ok {
 		s.out.Linef("  That write took %v to reach node %d.", render.Brief(arrived.Sub(read.Missed.Time.Wall())), read.Node)
+	}
+	s.whenRead(stamp, read.Read)
+}
+
+func (s story) whenRead(stamp hlc.Stamp, read monitor.Read) {
+	if at := hlc.Time(read.At); at != 0 {
+		s.out.Linef("  The read was at %v, %v before the attempt ended.", at, render.Brief(max(0, stamp.Time.Sub(at))))
 	}
 }
 
@@ -178,22 +186,31 @@ func (s story) who() {
 		if strings.HasPrefix(d.Read.Key, wire.Reserved) {
 			read = "(the task before it)"
 		}
-		return []string{strconv.Itoa(d.Client), taskName(d.Task), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
+		return []string{strconv.Itoa(d.Client), TaskLabel(d.Task, d.TaskName), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
 	})
 }
 
 func (s story) what() {
 	s.out.Linef("\nWhat went back")
-	writes := s.writes()
+	writes, later := s.writes(), 0
+	for _, w := range writes {
+		if w.rollback != s.ID {
+			later++
+		}
+	}
 	switch {
 	case s.Strategy != runtime.Selective && 0 < len(writes) && len(writes) < s.Keys:
 		s.out.Linef("  %s: %s, among them these.", s.reach(), text.Count(s.Keys, "key"))
 	case s.Strategy != runtime.Selective:
 		s.out.Linef("  %s: %s.", s.reach(), text.Count(s.Keys, "key"))
-	case len(writes) == 0:
+	case len(writes)+s.Keys == 0:
 		s.out.Linef("  Nothing had been written.")
+	case later > 0:
+		s.out.Linef("  %s went back, and %d more in the later rollbacks of its dependents:", text.Count(s.Keys, "key"), later)
+	case len(writes) == 0:
+		s.out.Linef("  %s went back.", text.Count(s.Keys, "key"))
 	default:
-		s.out.Linef("  %s went back:", text.Count(len(writes), "key"))
+		s.out.Linef("  %s went back:", text.Count(s.Keys, "key"))
 	}
 	if s.Predicate == restoreCause {
 		s.out.Linef("  The restore then wrote the old values anew, as `mulligan history KEY` shows.")
@@ -253,11 +270,4 @@ func excerpt(value []byte) string {
 	default:
 		return text.Printable(s)
 	}
-}
-
-func taskName(task int) string {
-	if task < 0 {
-		return "(handover)"
-	}
-	return strconv.Itoa(task)
 }

@@ -21,7 +21,7 @@ func stampOf(ms, client int) hlc.Stamp {
 func undoing(id uint64, stamp hlc.Stamp, key string, w monitor.Witness) runtime.Rollback {
 	client := int(stamp.Origin)
 	return runtime.Rollback{
-		ID: id, Strategy: runtime.Selective, AffectedClients: []int{client},
+		ID: id, Strategy: runtime.Selective, Keys: 1, AffectedClients: []int{client},
 		Violations: []monitor.Violation{{Predicate: "p", Blamed: []hlc.Stamp{stamp}, Witness: w}},
 		Undone:     []runtime.UndoneAttempt{{Stamp: stamp, Client: client, Task: int(id), Keys: []string{key}}},
 	}
@@ -55,7 +55,7 @@ func TestStories(t *testing.T) {
 	}{
 		"a chain of dependents": {id: 1, want: []string{
 			"client 4 read a as absent on node 2; client 1 had written 3 there 41ms before",
-			"2 attempts depended on it", "3 4 c client 2 rollback 4", "b new old rollback 1", "c (reached no node) absent rollback 3",
+			"1 key went back, and 2 more in the later rollbacks", "2 attempts depended on it", "3 4 c client 2 rollback 4", "b new old rollback 1", "c (reached no node) absent rollback 3",
 		}},
 		"history that is gone": {id: 1, trimmed: true, want: []string{"client 1 had written there 41ms", "b (left the window) (left the window)"}},
 		"a predicate":          {id: 2, want: []string{"client 5 broke p", `x "\x1b" on node 1 client 5`, "No other attempt depended"}},
@@ -82,5 +82,20 @@ func TestStories(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestAReadIsDatedByItsNode(t *testing.T) {
+	read, missed, at := stampOf(1, 1), stampOf(2, 2), func(ms int) monitor.Instant { return monitor.Instant(stampOf(ms, 0).Time) }
+	values := &History{known: map[string][]kv.Revision{"a": {
+		{Stamp: read, Arrived: map[int]time.Time{1: stampOf(10, 0).Time.Wall()}},
+		{Stamp: missed, Arrived: map[int]time.Time{1: stampOf(20, 0).Time.Wall()}},
+	}}}
+	for asked, want := range map[int]monitor.Instant{5: at(10), 15: at(15), 25: at(20) - 1} {
+		stale := &monitor.StaleRead{Read: monitor.Read{Key: "a", Version: read, Node: 1, At: at(asked)}, Missed: missed}
+		c, err := Trace(render.Infallible([]runtime.Rollback{undoing(1, stampOf(50, 4), "b", monitor.Witness{Stale: stale})}), 1)
+		if err != nil || values.DateReads(c) != nil || stale.At != want {
+			t.Errorf("a read asked for at %d ms is dated %v, want %v (%v)", asked, stale.At, want, err)
+		}
 	}
 }
