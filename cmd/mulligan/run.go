@@ -191,6 +191,7 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 			run := report.Run{
 				Title:   strings.Join(args, " "),
 				Outcome: fmt.Sprintf("Mode %s, rollback %s, network %s: %s.", f.Options.Mode, f.Options.Rollback, f.network, ending),
+				Setup:   report.Setup{Strategy: f.Options.Rollback, Partition: f.Partition, Cut: summary.Cut, Transactions: workload.Apps[f.App].Jobless},
 				Summary: summary.Summary, Rollbacks: cluster.Rollbacks(),
 			}
 			if pageErr := errors.Join(recorder.Write(page, run), page.Keep()); pageErr != nil {

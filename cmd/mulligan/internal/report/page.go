@@ -23,7 +23,8 @@ var (
 // A Run is what the page says beside the recorded events.
 type Run struct {
 	Title, Outcome string
-	Summary        runtime.Summary
+	Setup
+	Summary runtime.Summary
 	// Rollbacks may include some from before the run.
 	Rollbacks iter.Seq2[runtime.Rollback, error]
 }
@@ -75,9 +76,10 @@ func (r *Recorder) Write(w io.Writer, run Run) error {
 		Timeline           timeline
 		Drawn, Total       int
 		Hottest            []*conflict
+		Advice             []string
 		Script             template.JS
 	}{
 		run, s.Elapsed.Round(time.Millisecond), round(s.Detection.P50), float64(s.Attempts) / float64(max(s.Tasks, 1)),
-		t, len(d.marks), d.total, d.hottest(), template.JS(script),
+		t, len(d.marks), d.total, d.conflicts.hottest(), adviser{d.conflicts, run, r.clients}.advice(), template.JS(script),
 	})
 }

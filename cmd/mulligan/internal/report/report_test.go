@@ -97,7 +97,7 @@ func TestPageInABrowser(t *testing.T) {
 	for _, want := range []string{
 		`data-pixel="59,130,196,255"`, `data-images="0"`, `data-story="Rollback 2,`,
 		"client 4 read " + hostile + " on node 2, and missed what client 1 had written 41ms before.Further violations: 1.",
-		"Two clients race on it",
+		"Clients 1, 4 raced on " + hostile,
 	} {
 		if !strings.Contains(body, want) {
 			t.Errorf("the page lacks %s", want)

@@ -1,26 +1,20 @@
 package report
 
 import (
-	"cmp"
 	"fmt"
 	"iter"
-	"maps"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 const (
-	maxMarks   = 1000    // rollbacks drawn
-	maxTold    = 3       // violations in one story
-	maxTracked = 100_000 // keys whose conflicts are counted
-	hotKeys    = 10
+	maxMarks = 1000 // rollbacks drawn
+	maxTold  = 3    // violations in one story
 )
 
 // A mark is a rollback as the page draws it. Its times are milliseconds into the run.
@@ -32,22 +26,15 @@ type mark struct {
 	Story    []string `json:"story"`
 }
 
-// A conflict is the record of one key's part in violations.
-type conflict struct {
-	Key                string
-	Stale, Undone, Cut int
-	clients            map[int]bool // a few of them
-}
-
 // A digest is what the page keeps of the rollbacks.
 type digest struct {
 	marks     []mark
 	total     int
-	conflicts map[string]*conflict
+	conflicts *conflicts
 }
 
 func (r *Recorder) digest(rollbacks iter.Seq2[runtime.Rollback, error]) (d digest, _ error) {
-	d.conflicts = map[string]*conflict{}
+	d.conflicts = newConflicts()
 	stride := 1
 	for rollback, err := range rollbacks {
 		if err != nil {
@@ -55,9 +42,7 @@ func (r *Recorder) digest(rollbacks iter.Seq2[runtime.Rollback, error]) (d diges
 		} else if rollback.Detected.Before(r.began) {
 			continue
 		}
-		for _, v := range rollback.Violations {
-			d.count(v)
-		}
+		d.conflicts.count(rollback)
 		if d.total%stride == 0 {
 			d.marks = append(d.marks, r.mark(rollback))
 		}
@@ -69,52 +54,6 @@ func (r *Recorder) digest(rollbacks iter.Seq2[runtime.Rollback, error]) (d diges
 		}
 	}
 	return d, nil
-}
-
-func (d *digest) count(v monitor.Violation) {
-	of := func(key string, parties ...hlc.Stamp) *conflict {
-		c := d.conflicts[key]
-		if c == nil {
-			if c = (&conflict{Key: short(key), clients: map[int]bool{}}); len(d.conflicts) < maxTracked {
-				d.conflicts[key] = c
-			}
-		}
-		for _, s := range parties {
-			if client, ok := wire.ClientOf(s.Origin); ok && !s.IsZero() && len(c.clients) < 3 {
-				c.clients[client] = true
-			}
-		}
-		return c
-	}
-	if s := v.Witness.Stale; s != nil && s.Undone {
-		of(s.Key).Undone++
-	} else if s != nil {
-		of(s.Key, append([]hlc.Stamp{s.Missed}, v.Blamed...)...).Stale++
-	}
-	for _, h := range v.Witness.Cut {
-		of(h.Key, h.Stamp).Cut++
-	}
-}
-
-// hottest ranks by the violations that a key caused, before those that it only passed on.
-func (d *digest) hottest() []*conflict {
-	all := slices.SortedFunc(maps.Values(d.conflicts), func(a, b *conflict) int {
-		return cmp.Or(b.Stale+b.Cut-a.Stale-a.Cut, b.Undone-a.Undone, strings.Compare(a.Key, b.Key))
-	})
-	return all[:min(len(all), hotKeys)]
-}
-
-// Advice says what to try about the key.
-func (c *conflict) Advice() string {
-	switch {
-	case c.Cut > c.Stale:
-		return "It breaks a predicate. Have its writers read the predicate's other keys first."
-	case c.Stale == 0:
-		return "Its readers fall with its writer. Mend the conflict that undoes the writer."
-	case len(c.clients) > 2:
-		return "Several clients race on it. Split it into a key for each, or use fewer clients."
-	}
-	return "Two clients race on it. Place the tasks that use it on one client, or in one region."
 }
 
 // short keeps users' text from making the page large.

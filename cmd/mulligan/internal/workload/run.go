@@ -67,7 +67,7 @@ func (w Workload) Run(ctx context.Context, cluster *runtime.Cluster, stderr io.W
 	}
 	s := Summary{Summary: totals, app: cmp.Or(w.app, job.Name), job: job.Name, byPredicate: byPredicate}
 	if regions != nil {
-		s.cut = new(w.partition.CutAcross(regions))
+		s.Cut = new(w.partition.CutAcross(regions))
 	}
 	if w.bank != nil {
 		s.latency = &w.bank.result.Latency

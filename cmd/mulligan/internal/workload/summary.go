@@ -19,7 +19,7 @@ type Summary struct {
 	runtime.Summary
 	app, job    string
 	byPredicate map[string]int   // adds up to Violations
-	cut         *graph.Cut       // nil without a graph
+	Cut         *graph.Cut       // nil without a graph
 	latency     *runtime.Latency // of transactions; nil for a job
 }
 
@@ -81,8 +81,8 @@ func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection), RecoveryMS: latencyMS(s.Recovery),
 		}
-		if s.cut != nil {
-			summary.EdgesCut, summary.EdgesCutRegions = &s.cut.Clients, &s.cut.Regions
+		if s.Cut != nil {
+			summary.EdgesCut, summary.EdgesCutRegions = &s.Cut.Clients, &s.Cut.Regions
 		}
 		if s.latency != nil {
 			summary.LatencyMS = new(latencyMS(*s.latency))
@@ -99,8 +99,8 @@ func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 	if s.Earlier > 0 {
 		fmt.Fprintf(&b, "            and %d before it was resumed\n", s.Earlier)
 	}
-	if s.cut != nil {
-		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.cut.Clients, 100*s.cut.Regions)
+	if s.Cut != nil {
+		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.Cut.Clients, 100*s.Cut.Regions)
 	}
 	if s.latency != nil {
 		fmt.Fprintf(&b, "latency     %v (median), %v (99%%)\n", render.Brief(s.latency.P50), render.Brief(s.latency.P99))

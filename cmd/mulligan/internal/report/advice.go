@@ -1,0 +1,132 @@
+package report
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/runtime"
+)
+
+// A Setup is how a run was made, as far as advice depends on it.
+type Setup struct {
+	Strategy runtime.Strategy
+	// Partition and Cut are set if it had a graph.
+	Partition graph.Method
+	Cut       *graph.Cut
+	// Transactions says that it was no job, and so had none of a job's options.
+	Transactions bool
+}
+
+// An adviser turns a run's conflicts into things to try. Each of its methods gives one piece of advice, or none.
+type adviser struct {
+	*conflicts
+	Run
+	clients int
+}
+
+func (a adviser) advice() []string {
+	return slices.DeleteFunc([]string{a.onPredicates(), a.onPlainWrites(), a.onHotKeys(), a.onPlacement(), a.onStrategy(), a.onCost()},
+		func(advice string) bool { return advice == "" })
+}
+
+func keysOf(some []*conflict) (keys few) {
+	for _, c := range some {
+		keys.add(c.Key)
+	}
+	return keys
+}
+
+func (a adviser) onPredicates() string {
+	var names few
+	for _, name := range slices.Sorted(maps.Keys(a.byPredicate)) {
+		if name != runtime.MutualExclusion {
+			names.add(short(name))
+		}
+	}
+	if len(names) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("Writes to %v broke %v. Have their tasks read the predicate's other keys with Tx.Get and hold back, or set Job.OnRefusal to drop such a task rather than redo it.",
+		keysOf(a.top(maxNamed+1, func(c *conflict) int { return c.Cut })), names)
+}
+
+func (a adviser) onPlainWrites() string {
+	keys := keysOf(a.top(maxNamed+1, func(c *conflict) int { return c.plain }))
+	if len(keys) == 0 {
+		return ""
+	}
+	return fmt.Sprintf("Tasks lost to a kv client's writes to %v. Make those writes with Cluster.Do, which orders them with the tasks.", keys)
+}
+
+// hot returns the keys that each caused several stale reads, and a tenth of them all.
+func (a adviser) hot() (keys []*conflict, stale int) {
+	for _, c := range a.top(maxNamed, func(c *conflict) int { return c.Stale - c.plain }) {
+		if c.Stale >= max(3, a.stale/10) {
+			keys, stale = append(keys, c), stale+c.Stale
+		}
+	}
+	return keys, stale
+}
+
+func (a adviser) onHotKeys() string {
+	keys, stale := a.hot()
+	if len(keys) == 0 {
+		return ""
+	}
+	var clients few
+	for _, c := range keys {
+		for _, client := range c.Clients {
+			clients.add(client)
+		}
+	}
+	finding := fmt.Sprintf("Clients %v raced on %v, which caused %d of the %d stale reads. ", clients, keysOf(keys), stale, a.stale)
+	const deltas = "Tx.Add, Tx.Min and Tx.Max change a number without reading it, and never conflict."
+	switch {
+	case a.Transactions:
+		return finding + "Send the transactions on such a key from one region, where they wait in line; a lower --skew shows the gain. " + deltas
+	case a.Cut != nil:
+		return finding + fmt.Sprintf("Such a vertex has neighbours on several clients. Try --clients %d, or have Job.Place put it and its neighbours on one.", a.fewer())
+	}
+	return finding + "Have Job.Place put the tasks that use such a key on one client. " + deltas
+}
+
+func (a adviser) onPlacement() string {
+	_, hot := a.hot()
+	spread := a.top(maxNamed+1, func(c *conflict) int { return c.Stale - c.plain })
+	switch {
+	case len(spread) == 0:
+		return ""
+	case a.Cut != nil && a.Partition != graph.ByStructure:
+		return fmt.Sprintf("%s. Try --partition structure, which keeps neighbours on one client.", a.cut())
+	case 2*hot >= a.stale:
+		return ""
+	case a.Transactions:
+		return fmt.Sprintf("The stale reads are spread over many keys, such as %v. More --accounts or fewer --clients make them rarer.", keysOf(spread))
+	case a.Cut != nil:
+		return fmt.Sprintf("%s, and the stale reads are spread along that cut, as on %v. Try --clients %d, which cuts fewer.", a.cut(), keysOf(spread), a.fewer())
+	}
+	return fmt.Sprintf("The stale reads are spread over many keys, such as %v. Try --clients %d, or have Job.Place put the tasks that share keys together.", keysOf(spread), a.fewer())
+}
+
+// fewer returns a number of clients to try.
+func (a adviser) fewer() int { return max(1, a.clients/2) }
+
+func (a adviser) cut() string {
+	return fmt.Sprintf("The partition by %s cuts %.0f%% of the edges between clients and %.0f%% between regions", a.Partition, 100*a.Cut.Clients, 100*a.Cut.Regions)
+}
+
+func (a adviser) onStrategy() string {
+	if s := a.Strategy; a.Summary.Rollbacks > 0 && slices.Contains([]runtime.Strategy{runtime.Global, runtime.Checkpoint, runtime.Restart}, s) {
+		return fmt.Sprintf("With --rollback %s, each rollback paused every client. Try --rollback selective, which undoes only the attempts to blame.", s)
+	}
+	return ""
+}
+
+func (a adviser) onCost() string {
+	if redone := a.Summary.Attempts - a.Summary.Tasks; redone > 0 && 50*redone < a.Summary.Attempts {
+		return fmt.Sprintf("Only %d of the %d attempts were wasted, so there is little to gain.", redone, a.Summary.Attempts)
+	}
+	return ""
+}
