@@ -12,13 +12,16 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // A Replay is a stretch of the committed history: the state at its start, and the commits that follow.
 type Replay struct {
-	Start *Snapshot
+	start *Snapshot
 	end   snapshot.Moment
+	// blank says that it begins before the store's first write. The nodes would have to take their whole logs back to see that.
+	blank bool
 }
 
 // Replay returns the stretch from one stamp through another. A zero stamp stands for that end of the window.
@@ -37,7 +40,21 @@ func (a *Archive) Replay(ctx context.Context, from, through hlc.Stamp) (*Replay,
 	}
 	at := func(t hlc.Stamp) snapshot.Moment { return snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)} }
 	nodes := s.where(func(n *wire.Standing) bool { return !from.Before(n.Extent.Start.Stamp) })
-	return &Replay{&Snapshot{archive: a, nodes: nodes, view: wire.View{Moment: at(from)}}, at(through)}, nil
+	written := s.where(func(n *wire.Standing) bool {
+		return n.Extent.Start != retrolog.Position{} || !n.Extent.First.IsZero() && !from.Before(n.Extent.First)
+	})
+	return &Replay{&Snapshot{archive: a, nodes: nodes, view: wire.View{Moment: at(from)}}, at(through), written == 0}, nil
+}
+
+// Start returns the stamp of the first state.
+func (r *Replay) Start() hlc.Stamp { return r.start.At() }
+
+// Scan is [Snapshot.Scan] of the first state.
+func (r *Replay) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
+	if r.blank {
+		return func(func(Item, error) bool) {}
+	}
+	return r.start.Scan(ctx, prefix)
 }
 
 // End returns the stamp through which the stretch goes.
@@ -61,10 +78,10 @@ type Selection struct {
 func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, error] {
 	return func(yield func(Commit, error) bool) {
 		// Every node is asked, since a plain write may have reached only some.
-		question := wire.Replay{ID: rand.Uint64(), After: r.Start.At(), Through: r.end, Prefixes: of.Prefixes, Stamps: of.Stamps}
+		question := wire.Replay{ID: rand.Uint64(), After: r.start.At(), Through: r.end, Prefixes: of.Prefixes, Stamps: of.Stamps}
 		var logs []*replayCursor
-		for node := range r.Start.nodes.All() {
-			logs = append(logs, &replayCursor{session: r.Start.archive.session, node: node, next: question, more: true})
+		for node := range r.start.nodes.All() {
+			logs = append(logs, &replayCursor{session: r.start.archive.session, node: node, next: question, more: true})
 		}
 		var c Commit
 		for {

@@ -17,7 +17,7 @@ func Find(ctx context.Context, history *kv.Replay, predicates ...Predicate) (*Vi
 	if err != nil {
 		return nil, err
 	}
-	state, err := g.LoadFrom(func(prefix string) iter.Seq2[kv.Item, error] { return history.Start.Scan(ctx, prefix) })
+	state, err := g.LoadFrom(func(prefix string) iter.Seq2[kv.Item, error] { return history.Scan(ctx, prefix) })
 	if err != nil {
 		return nil, err
 	}

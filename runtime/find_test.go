@@ -50,7 +50,7 @@ func churn(t *testing.T, c *Cluster, seed uint64) {
 		return nil
 	}})
 	plain.Wait()
-	time.Sleep(time.Second)
+	time.Sleep(3 * time.Second) // for the logs to be trimmed
 }
 
 // The slow twin takes a snapshot at the stamp of every write, undone or not, and judges each afresh.
@@ -58,7 +58,7 @@ func TestFindAgreesWithASnapshotAtEveryStamp(t *testing.T) {
 	long(t)
 	t.Parallel()
 	found, clean, undone := 0, 0, 0
-	for seed, shape := range []kv.Config{{Nodes: 3}, {Nodes: 5, Replicas: 2}, {Nodes: 5, Replicas: 3}, {Nodes: 3, Replicas: 1}} {
+	for seed, shape := range []kv.Config{{Nodes: 3}, {Nodes: 5, Replicas: 2}, {Nodes: 5, Replicas: 3}, {Nodes: 3, Replicas: 1, Window: 500 * time.Millisecond}} {
 		synctest.Test(t, func(t *testing.T) {
 			shape.Network, shape.Seed = kv.Global(), uint64(seed)
 			c := start(t, Config{Store: shape})
@@ -75,7 +75,11 @@ func TestFindAgreesWithASnapshotAtEveryStamp(t *testing.T) {
 				}
 			}
 			slices.SortFunc(stamps, hlc.Stamp.Compare)
-			stamps = slices.Compact(stamps)
+			window := must(archive.Span(ctx)).From
+			if shape.Window != 0 && !window.After(stamps[0]) {
+				t.Fatal("nothing was trimmed")
+			}
+			stamps = append([]hlc.Stamp{window}, slices.DeleteFunc(slices.Compact(stamps), func(s hlc.Stamp) bool { return !s.After(window) })...)
 			states := make([]map[string]int, len(stamps))
 			for i, stamp := range stamps {
 				states[i] = map[string]int{}
@@ -87,7 +91,7 @@ func TestFindAgreesWithASnapshotAtEveryStamp(t *testing.T) {
 
 			rng := rand.New(rand.NewPCG(shape.Seed, 0))
 			for range 30 {
-				least, most, from := rng.IntN(8), rng.IntN(8), rng.IntN(len(stamps))
+				least, most, from := rng.IntN(8), rng.IntN(8), rng.IntN(2)*rng.IntN(len(stamps))
 				to := from + rng.IntN(len(stamps)-from)
 				p := monitor.Never(fmt.Sprint("a ≥ ", least, " with b ≤ ", most),
 					monitor.Literal{Key: "a/{i}", Op: monitor.OpAtLeast, Value: strconv.Itoa(least)},

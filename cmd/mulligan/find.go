@@ -79,12 +79,12 @@ func (f *findFlags) run(cmd *cobra.Command, _ []string) error {
 		if err != nil {
 			return err
 		} else if v != nil {
-			return printFinding(in.out, v, history.Start.At())
+			return printFinding(in.out, v, history.Start())
 		}
 		if in.out.JSON {
 			err = in.out.Encoder.Encode(findingJSON{})
 		}
-		return cmp.Or(err, fmt.Errorf("no committed state from %v through %v breaks %s", history.Start.At(), history.End(), text.Printable(p.Name)))
+		return cmp.Or(err, fmt.Errorf("no committed state from %v through %v breaks %s", history.Start(), history.End(), text.Printable(p.Name)))
 	})
 }
 

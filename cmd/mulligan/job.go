@@ -104,6 +104,9 @@ func deleteJob(cmd *cobra.Command, s *source, name string) error {
 		if err != nil {
 			return err
 		}
+		if keys == 0 {
+			cmd.PrintErrln("warning: no key was known to be the job's own, so whatever it wrote is still in the store")
+		}
 		return in.out.Report(deletedJobJSON{name, keys}, "Deleted job %s, and %s.", text.Printable(name), text.Count(keys, "key"))
 	})
 }

@@ -13,6 +13,8 @@ import (
 	"regexp"
 	"unicode/utf8"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
@@ -109,26 +111,20 @@ func parseLine(line []byte) (e Entry, err error) {
 type object map[string]json.RawMessage
 
 // parseObject refuses a repeated field, of which json.Unmarshal would keep the last.
-func parseObject(data []byte) (object, error) {
+func parseObject(data []byte) (o object, err error) {
 	if data = bytes.TrimSpace(data); !bytes.HasPrefix(data, []byte("{")) {
 		return nil, fmt.Errorf(`%s is not an object such as {"key":"a","value":"1"}`, text.Quote(data))
 	} else if !json.Valid(data) {
 		return nil, fmt.Errorf("it is not one whole JSON object: %w", json.Unmarshal(data, new(json.RawMessage)))
 	}
-	o, decoder := object{}, json.NewDecoder(bytes.NewReader(data))
-	_, err := decoder.Token()
-	for err == nil && decoder.More() {
-		var token json.Token
-		var raw json.RawMessage
-		if token, err = decoder.Token(); err == nil {
-			err = decoder.Decode(&raw)
+	o = object{}
+	gjson.ParseBytes(data).ForEach(func(name, value gjson.Result) bool {
+		if o[name.Str] != nil {
+			err = fmt.Errorf("it has %s twice", text.Quote(name.Str))
 		}
-		name, _ := token.(string)
-		if o[name] != nil {
-			return nil, fmt.Errorf("it has %s twice", text.Quote(name))
-		}
-		o[name] = raw
-	}
+		o[name.Str] = json.RawMessage(value.Raw)
+		return err == nil
+	})
 	return o, err
 }
 
