@@ -14,8 +14,9 @@ var (
 	ErrJobExists = wire.ErrJobExists
 	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
 	ErrOtherJob = wire.ErrOtherJob
-	// ErrNoJob and ErrJobRunning are wrapped by the errors for deleting a job that is not there, or has a process.
-	ErrNoJob      = client.ErrNoJob
+	// ErrNoJob is wrapped by the error for deleting a job that is not there.
+	ErrNoJob = client.ErrNoJob
+	// ErrJobRunning is wrapped by the error for deleting a job that has a process.
 	ErrJobRunning = client.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = client.ErrRestored

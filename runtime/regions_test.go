@@ -143,7 +143,7 @@ func TestJobWaitsForItsProcesses(t *testing.T) {
 				t.Errorf("process %d was to do %d tasks: %+v", i, want, e)
 			}
 		}
-		if !slices.Equal(waits, []string{"{[2] 2 [0 1]}", "{[2 0] 1 [1]}"}) || !slices.Equal(regions, []int{0, 0, 2, 2, 2}) {
+		if !slices.Equal(waits, []string{"{[2] 2 [0 1] false}", "{[2 0] 1 [1] false}"}) || !slices.Equal(regions, []int{0, 0, 2, 2, 2}) {
 			t.Errorf("it waited with %v, and placed for the regions %v", waits, regions)
 		}
 		if _, err := c.Run(t.Context(), job); !errors.Is(err, ErrJobExists) {

@@ -15,7 +15,7 @@ func TestWritesHaveTheResultsOfDeltas(t *testing.T) {
 			dir := t.TempDir()
 			s := open(t, dir, Options{})
 			for _, w := range []retrolog.Write{
-				task(1, "100", "k"), addition(5, 3, "k"), addition(2, 10, "k"), addition(4, 1000, "k"), task(3, "x", "other"), addition(9, 1, "k"),
+				task(1, "100", "k"), addition(5, 3, "k"), addition(2, 10, "k"), addition(4, 1000, "k"), addition(3, 1, "other"), addition(9, 1, "k"),
 			} {
 				must(t, s.Write(w))
 			}

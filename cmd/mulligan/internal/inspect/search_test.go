@@ -36,7 +36,10 @@ func TestRollbacksAreFoundByKeyAndTask(t *testing.T) {
 		"a named task's number":             {OfTask(all, "2"), nil},
 	} {
 		var got []uint64
-		for r := range c.found {
+		for r, err := range c.found {
+			if err != nil {
+				t.Fatal(err)
+			}
 			got = append(got, r.ID)
 		}
 		if !slices.Equal(got, c.want) {
