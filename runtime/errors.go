@@ -14,6 +14,10 @@ var (
 	ErrJobExists = wire.ErrJobExists
 	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
 	ErrOtherJob = wire.ErrOtherJob
+	// ErrNoJob is wrapped by the error for deleting a job that is not there.
+	ErrNoJob = client.ErrNoJob
+	// ErrJobRunning is wrapped by the error for deleting a job that has a process.
+	ErrJobRunning = client.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = client.ErrRestored
 	// ErrClosed is wrapped by the error of a job or transaction that the cluster's Close cut short.

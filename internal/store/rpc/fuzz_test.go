@@ -33,7 +33,7 @@ func FuzzFrame(f *testing.F) {
 			h.Layout.Map(h.Layout.Network)
 		}
 		relay := func(in frame) (out frame, err error) {
-			err = in.open(formats, Client, node0, 1, func(e envelope, _ int) { out = out.append(formats, e) })
+			err = in.open(formats, Client, node0, func(e envelope, _ int) { out = out.append(formats, e) })
 			return out, err
 		}
 		in, err := frame(data).unpack(new(frame))

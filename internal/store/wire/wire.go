@@ -117,6 +117,8 @@ type Standing struct {
 	// Membership is the coordinator's, once every node present has it.
 	Membership *Membership
 	Move       Move
+	// Processes is the coordinator's count of them for each named job, in answer to a Status.
+	Processes map[string]int
 	// RoundTrips has the server's own to each node, negative where it has none.
 	RoundTrips []time.Duration
 	// Behind says that a node's data is not to be relied on just now.

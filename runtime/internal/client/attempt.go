@@ -13,7 +13,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/base/codec"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -88,7 +87,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 // begin decides how carefully a is to run.
 func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	t := a.task
-	tx := &Tx{client: c, task: t, rules: &c.run.rules, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
+	tx := &Tx{client: c, task: t, name: c.run.nameOf(t.id), rules: &c.run.rules, r: c.run.R, w: c.run.W, wary: func(hlc.Stamp) bool { return false }}
 	if t.pending != nil {
 		tx.rules = t.pending.rules
 	}
@@ -241,7 +240,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	}
 	report := protocol.AttemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
-		Task:    a.task.id, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
+		Task:    a.task.id, TaskName: tx.name, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
 		Scheduled: c.schedule(a, tx.scheduled),
 	}
 	if c.run.checked() {
@@ -254,7 +253,7 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	for i := range tx.writes {
 		v := &tx.writes[i].Version
 		if v.Stamp, v.Clock.Floor = a.stamp, a.stamp; i >= len(tx.reported) {
-			v.Value = codec.AppendStamp(make([]byte, 0, 16), a.stamp) // a mark of progress
+			v.Value = markValue(a.stamp, tx.name)
 		}
 	}
 	request := wire.Request{Tentative: tx.writes, Awaited: c.run.service}

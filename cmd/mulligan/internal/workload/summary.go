@@ -17,14 +17,15 @@ import (
 // A Summary tells how a job went.
 type Summary struct {
 	runtime.Summary
-	app         string
+	app, job    string
 	byPredicate map[string]int   // adds up to Violations
-	cut         *graph.Cut       // nil without a graph
+	Cut         *graph.Cut       // nil without a graph
 	latency     *runtime.Latency // of transactions; nil for a job
 }
 
 type summaryJSON struct {
 	App             string         `json:"app"`
+	Name            string         `json:"name"`
 	Verified        bool           `json:"verified"`
 	Result          string         `json:"result"`
 	Tasks           int            `json:"tasks"`
@@ -75,13 +76,13 @@ func commonest(violations map[string]int) string {
 func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 	if asJSON {
 		summary := summaryJSON{
-			App: s.app, Verified: result.Fault == nil, Result: result.Headline,
+			App: s.app, Name: s.job, Verified: result.Fault == nil, Result: result.Headline,
 			Tasks: s.Tasks, Attempts: s.Attempts, Violations: s.Violations, ByPredicate: s.byPredicate, Rollbacks: s.Rollbacks,
 			TasksEarlier: s.Earlier, FellBack: s.FellBack, Gaps: s.Gaps,
 			ElapsedSeconds: s.Elapsed.Seconds(), DetectionMS: latencyMS(s.Detection), RecoveryMS: latencyMS(s.Recovery),
 		}
-		if s.cut != nil {
-			summary.EdgesCut, summary.EdgesCutRegions = &s.cut.Clients, &s.cut.Regions
+		if s.Cut != nil {
+			summary.EdgesCut, summary.EdgesCutRegions = &s.Cut.Clients, &s.Cut.Regions
 		}
 		if s.latency != nil {
 			summary.LatencyMS = new(latencyMS(*s.latency))
@@ -98,8 +99,8 @@ func (s Summary) Print(w io.Writer, asJSON bool, result Outcome) error {
 	if s.Earlier > 0 {
 		fmt.Fprintf(&b, "            and %d before it was resumed\n", s.Earlier)
 	}
-	if s.cut != nil {
-		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.cut.Clients, 100*s.cut.Regions)
+	if s.Cut != nil {
+		fmt.Fprintf(&b, "edges cut   %.1f%% between clients, %.1f%% between regions\n", 100*s.Cut.Clients, 100*s.Cut.Regions)
 	}
 	if s.latency != nil {
 		fmt.Fprintf(&b, "latency     %v (median), %v (99%%)\n", render.Brief(s.latency.P50), render.Brief(s.latency.P99))
