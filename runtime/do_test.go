@@ -349,3 +349,19 @@ func TestAbandonedCallsAreNotKept(t *testing.T) {
 		mustDo(t, labOf(c).StartCoordinator())
 	})
 }
+
+// The cause with which it is given up wraps the error of a read that is to be tried again.
+func TestTransactionThatIsGivenUpStopsReading(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		returned := make(chan struct{})
+		err := c.Do(t.Context(), func(tx *Tx) error {
+			defer close(returned)
+			drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return true })
+			_, err := tx.Get("k")
+			return err
+		})
+		if <-returned; !errors.Is(err, kv.ErrUnavailable) {
+			t.Error(err)
+		}
+	})
+}

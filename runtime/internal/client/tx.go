@@ -266,7 +266,7 @@ func (tx *Tx) ask(request wire.Request) (*quorum.Result, error) {
 	session := tx.client.session
 	tx.asked = tx.client.now()
 	result, err := session.Read(tx.ctx, request, tx.r)
-	for errors.Is(err, quorum.ErrUnavailable) { // each try takes many rounds, which is wait enough
+	for errors.Is(err, quorum.ErrUnavailable) && tx.ctx.Err() == nil { // each try takes many rounds, which is wait enough
 		result, err = session.Read(tx.ctx, request, tx.r)
 	}
 	if errors.Is(err, wire.ErrInvalid) {
