@@ -8,7 +8,7 @@
 //
 // # Input
 //
-// [Load] and [Read] tell the [Format], gzip, the encoding and the line endings
+// [Load] and [Read] tell the [Format], any packing, the encoding and the line endings
 // from the content and the name; docs/formats.md has the rules. Repeated and
 // reverse edges merge, keeping the least weight, and a loop is dropped but its
 // vertex kept.
@@ -34,7 +34,10 @@ import (
 const (
 	MaxVertices  = formats.MaxVertices  // 25 million
 	MaxEdges     = formats.MaxEdges     // 100 million, counted before repeats merge
-	MaxLineBytes = formats.MaxLineBytes // 1 MiB
+	MaxLineBytes = formats.MaxLineBytes // 1 MiB, of a line that holds one edge
+	MaxRowBytes  = formats.MaxRowBytes  // 128 MiB, of one that holds all of a vertex's
+	MaxIdleBytes = formats.MaxIdleBytes // 256 MiB, once unpacked, with no vertex or edge among them
+	MaxNesting   = formats.MaxNesting   // 100 levels of XML, JSON, GML or DOT
 	MaxNameBytes = formats.MaxNameBytes // 1 GiB of all distinct names together
 
 	MaxGridSide         = formats.MaxGridSide         // 5,000

@@ -3,6 +3,7 @@ package graph
 import (
 	"context"
 	"io"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/apps/graph/internal/formats"
 )
@@ -18,6 +19,14 @@ const (
 	FormatDIMACS       Format = "dimacs"
 	FormatMatrixMarket Format = "mtx"
 	FormatMETIS        Format = "metis"
+	FormatMultiline    Format = "multiline" // NetworkX's multi-line adjacency list
+	FormatMatrix       Format = "matrix"    // dense, with or without names
+	FormatGraphML      Format = "graphml"
+	FormatGEXF         Format = "gexf"
+	FormatGML          Format = "gml"
+	FormatPajek        Format = "pajek"
+	FormatDOT          Format = "dot"
+	FormatJSON         Format = "json" // node-link
 )
 
 // A Header says whether the first row of an edge list names its columns.
@@ -77,6 +86,12 @@ func Load(ctx context.Context, source string, opts Options) (*Graph, error) {
 // of r.Read blocked.
 func Read(ctx context.Context, r io.Reader, name string, opts Options) (*Graph, error) {
 	return wrap(formats.Read(ctx, r, name, opts.lower()))
+}
+
+// ReadAs returns the format that g was read in, which is empty if it was generated. Where the format leaves a choice,
+// it also returns the columns of the source, the target and any weight: by their headings, or else counted from 1.
+func (g *Graph) ReadAs() (format Format, columns []string) {
+	return Format(g.rows.Format), slices.Clone(g.rows.Columns)
 }
 
 // Grid returns the side × side lattice, its vertices named from 0 row by row.

@@ -1,16 +1,20 @@
 package main
 
 import (
+	"fmt"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // bindGraph gives cmd the flags that settle what a graph file leaves ambiguous.
 func bindGraph(cmd *cobra.Command, opts *graph.Options) {
 	flags := cmd.Flags()
-	flags.StringVar((*string)(&opts.Format), "format", "", "edges, adjacency, csv, dimacs, mtx or metis (default from content and name)")
+	flags.StringVar((*string)(&opts.Format), "format", "", "edges, csv, adjacency, multiline, matrix, mtx, dimacs, metis, graphml, gexf, gml, pajek, dot or json (default from content and name)")
 	flags.StringVar((*string)(&opts.Header), "header", "", "whether an edge list's first row is a header: `yes` or no (default from content)")
 	flags.StringSliceVar(&opts.Columns, "columns", nil, "the headings to read, as `SOURCE,TARGET[,WEIGHT]`")
 	flags.StringVar(&opts.Encoding, "encoding", "", "the graph's code page, such as windows-1251 (default from content)")
@@ -26,6 +30,23 @@ func readGraph(cmd *cobra.Command, source string, opts graph.Options) (*graph.Gr
 		cmd.PrintErrln("warning:", warning)
 	}
 	return graph.Load(cmd.Context(), source, opts)
+}
+
+type graphStats struct {
+	graph.Stats
+	Format  graph.Format `json:"format,omitempty"`
+	Columns []string     `json:"columns,omitempty"`
+}
+
+func (s graphStats) String() string {
+	lines := fmt.Sprintf("vertices    %d\nedges       %d\nmax degree  %d\ncomponents  %d", s.Vertices, s.Edges, s.MaxDegree, s.Components)
+	if s.Format != "" {
+		lines += "\nformat      " + string(s.Format)
+	}
+	if len(s.Columns) > 0 {
+		lines += "\ncolumns     " + text.Printable(strings.Join(s.Columns, ", "))
+	}
+	return lines
 }
 
 func newGraphCommand() *cobra.Command {
@@ -45,8 +66,9 @@ func newGraphCommand() *cobra.Command {
 			if err != nil {
 				return interrupted(cmd.Context(), err)
 			}
-			s, out := g.Stats(), render.NewOutput(cmd.OutOrStdout(), asJSON)
-			return out.Finish(out.Report(s, "vertices    %d\nedges       %d\nmax degree  %d\ncomponents  %d", s.Vertices, s.Edges, s.MaxDegree, s.Components))
+			s, out := graphStats{Stats: g.Stats()}, render.NewOutput(cmd.OutOrStdout(), asJSON)
+			s.Format, s.Columns = g.ReadAs()
+			return out.Finish(out.Report(s, "%v", s))
 		},
 	}
 	bindGraph(stats, &opts)

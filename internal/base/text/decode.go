@@ -117,3 +117,13 @@ func ReadAll(r io.Reader, limit int) ([]byte, error) {
 	all = bytes.ReplaceAll(all, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(all, []byte("\r"), []byte("\n")), err
 }
+
+// WholeCharacters returns the length of b without any UTF-8 character at its end that more bytes may complete.
+func WholeCharacters(b []byte) int {
+	for i := len(b) - 1; i >= max(0, len(b)-utf8.UTFMax); i-- {
+		if utf8.RuneStart(b[i]) && !utf8.FullRune(b[i:]) {
+			return i
+		}
+	}
+	return len(b)
+}

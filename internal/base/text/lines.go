@@ -20,6 +20,7 @@ type Lines struct {
 	scanner *bufio.Scanner
 	limit   int
 	number  int
+	scanned int  // bytes of the next line that are known to hold no ending
 	afterCR bool // the last line ended in CR, so an LF that comes next is part of that ending
 	unended bool // the last line had no ending
 }
@@ -57,22 +58,22 @@ func (l *Lines) split(data []byte, atEOF bool) (advance int, line []byte, err er
 	if l.afterCR && len(data) > 0 && data[0] == '\n' {
 		advance, data = 1, data[1:]
 	}
-	for i, b := range data {
-		switch {
+	for i := l.scanned; i < len(data); i++ {
+		switch b := data[i]; {
 		case i > l.limit:
 			return 0, nil, ErrLongLine
 		case b == '\n' || b == '\r':
-			l.afterCR = b == '\r'
+			l.afterCR, l.scanned = b == '\r', 0
 			return advance + i + 1, data[:i], nil
 		case b == 0:
 			return 0, nil, ErrBinary
 		}
 	}
-	switch {
+	switch l.scanned = len(data); {
 	case len(data) > l.limit:
 		return 0, nil, ErrLongLine
 	case atEOF && len(data) > 0:
-		l.unended = true
+		l.unended, l.scanned = true, 0
 		// DOS programs end a file with Ctrl-Z.
 		return advance + len(data), bytes.TrimSuffix(data, []byte{0x1a}), nil
 	}

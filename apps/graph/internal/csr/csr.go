@@ -15,6 +15,10 @@ type Graph struct {
 
 	Names     *Names // nil where each vertex is named by its number plus FirstName
 	FirstName int
+
+	// Format and Columns tell how it was read, if it was.
+	Format  string
+	Columns []string
 }
 
 // Vertices returns the number of vertices.

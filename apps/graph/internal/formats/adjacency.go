@@ -21,7 +21,7 @@ func readAdjacency(in *input, out *collector) error {
 			if err := f.checkName(sep); err != nil {
 				return err
 			}
-			if e.V, err = out.vertex(f.text); err != nil {
+			if e.V, err = out.vertex(wholeNumber(f.text)); err != nil {
 				return err
 			}
 			if i == 0 {
@@ -37,6 +37,9 @@ func readAdjacency(in *input, out *collector) error {
 // adjacencySeparator returns the likeliest separator that some row has outside
 // quotes. No vote is taken, since rows of one name have none.
 func adjacencySeparator(rows []sampleRow) separator {
+	if len(rows) > 0 && rows[0].opensWithTuple() {
+		return blanks
+	}
 	for _, sep := range []separator{tabs, semicolons, commas} {
 		if slices.ContainsFunc(rows[:min(len(rows), layoutRows)], func(r sampleRow) bool { return len(r.split(sep)) > 1 }) {
 			return sep

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
@@ -13,8 +14,11 @@ import (
 // named, or numbered from 1 up to a count that a header declared.
 type collector struct {
 	csr.EdgeSet
-	weighted bool // weights are wanted
-	parser   weightParser
+	weighted    bool // weights are wanted
+	unitDefault bool // an edge without a weight has 1, whatever the others have
+	parser      weightParser
+	columns     []string // those that were read, where there was a choice
+	progress    int      // grows with each vertex or edge that is read
 
 	names      *nameTable // nil once the vertices are numbered
 	numbered   int
@@ -32,6 +36,17 @@ type orientation bool
 const (
 	oneWay   orientation = false
 	bothWays orientation = true
+)
+
+// Where a graph has two sides that are each numbered, a letter before the number keeps them apart.
+const (
+	rowSide, columnSide = 'r', 'c'
+	twoSides            = "the matrix has %d rows and %d columns, so those are two sets of vertices, whose names begin with r and c"
+)
+
+var (
+	errTooManyVertices = fmt.Errorf("more than %d vertices; use a smaller graph", MaxVertices)
+	errTooManyEdges    = fmt.Errorf("more than %d edges; use a smaller graph", MaxEdges)
 )
 
 func newCollector(opts Options) *collector {
@@ -64,13 +79,9 @@ func (c *collector) declare(line int, vertices, edges []byte) (err error) {
 
 // vertex returns the vertex with the given name or number.
 func (c *collector) vertex(name []byte) (csr.Vertex, error) {
-	switch {
+	switch c.progress++; {
 	case c.names == nil:
-		n, ok := natural(name)
-		if !ok || n < 1 || n > c.numbered {
-			return 0, fmt.Errorf("%s is not a vertex from 1 to %d; correct it or the header", text.Quote(name), c.numbered)
-		}
-		return csr.Vertex(n - 1), nil
+		return numberedVertex(name, c.numbered)
 	case c.vertexFile != "":
 		v, ok := c.names.lookup(name)
 		if !ok {
@@ -79,6 +90,17 @@ func (c *collector) vertex(name []byte) (csr.Vertex, error) {
 		return v, nil
 	}
 	return c.names.intern(name)
+}
+
+func numberedVertex(number []byte, count int) (csr.Vertex, error) {
+	n, ok := natural(number)
+	if !ok {
+		n, ok = natural(wholeNumber(number))
+	}
+	if !ok || n < 1 || n > count {
+		return 0, fmt.Errorf("%s is not a vertex from 1 to %d; correct it or the header", text.Quote(number), count)
+	}
+	return csr.Vertex(n - 1), nil
 }
 
 // addNamed is add, for ends that are yet to be looked up.
@@ -94,9 +116,6 @@ func (c *collector) addNamed(from, to, weight []byte, o orientation) (e csr.Edge
 
 // add takes an edge and the text of its weight, which is empty if it has none.
 func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
-	if c.listed++; c.listed > MaxEdges {
-		return fmt.Errorf("more than %d edges; use a smaller graph", MaxEdges)
-	}
 	var w float64
 	hasWeight := c.weighted && len(weight) > 0
 	if hasWeight {
@@ -104,7 +123,19 @@ func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
 			return err
 		}
 	}
-	switch {
+	return c.addWeighed(e, w, hasWeight, o)
+}
+
+func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientation) error {
+	c.progress++
+	if c.unitDefault && hasWeight && c.Weights == nil {
+		c.Weights = append(make([]float64, 0, len(c.Edges)+1), slices.Repeat([]float64{1}, len(c.Edges))...)
+	} else if c.unitDefault && !hasWeight && c.Weights != nil {
+		w, hasWeight = 1, true
+	}
+	switch c.listed++; {
+	case c.listed > MaxEdges:
+		return errTooManyEdges
 	case e.U == e.V:
 		c.loops++
 		return nil
@@ -121,6 +152,15 @@ func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
 		c.Weights = append(c.Weights, w)
 	}
 	return nil
+}
+
+// mirror has every edge so far go both ways.
+func (c *collector) mirror() {
+	for i := range len(c.Edges) * btoi(c.Directed) {
+		if c.Edges = append(c.Edges, csr.Edge{U: c.Edges[i].V, V: c.Edges[i].U}); c.Weights != nil {
+			c.Weights = append(c.Weights, c.Weights[i])
+		}
+	}
 }
 
 // finish returns the graph and warns of how it differs from the input. The

@@ -1,6 +1,8 @@
 package formats
 
 import (
+	"bytes"
+	"errors"
 	"regexp"
 	"slices"
 
@@ -31,18 +33,59 @@ func sampleRows(in *input) []sampleRow {
 // split returns the fields of r, or none if it does not split thus.
 func (r sampleRow) split(sep separator) []field {
 	row, _ := sep.split(nil, r.text)
+	for i := range min(len(row), 2) {
+		row[i].text = wholeNumber(row[i].text)
+	}
 	return row
+}
+
+// opensWithTuple reports whether blanks separate r, since its commas are inside a name.
+func (r sampleRow) opensWithTuple() bool {
+	return blanks.tupleLength(bytes.TrimSpace(r.text)) > 0 && bytes.IndexByte(r.text, '\t') < 0
 }
 
 // detectFormat tells the format from the sample, and where that says little, from
 // the name. What is left is tried as an edge list, whose reader has its own doubts.
-func detectFormat(in *input) Format {
-	rows, extension := sampleRows(in), in.extension()
-	switch {
+func detectFormat(in *input) (Format, error) {
+	rows := sampleRows(in)
+	if format := announcedFormat(in, rows); format != "" {
+		return format, nil
+	}
+	if g, body, ok := findGrid(in, rows); ok {
+		switch g.likeness(body, in.sampledWhole()) {
+		case alike:
+			return FormatMatrix, nil
+		case doubtful:
+			return "", in.errorAt(rows[0].line, errors.New("looks like a dense matrix as well as an edge list; choose with --format matrix or --format edges"))
+		case unlike:
+		}
+	}
+	if in.opts.Header != "" {
+		return FormatEdges, nil
+	}
+	switch s := surveyRows(rows); {
+	case s.isMETIS(in):
+		return FormatMETIS, nil
+	case s.isAdjacency(in):
+		in.warnf(0, "read as an adjacency list; if it is not one, choose with --format")
+		return FormatAdjacency, nil
+	}
+	return FormatEdges, nil
+}
+
+// announcedFormat returns the one that the sample, the name or the options leave no doubt of, if any.
+func announcedFormat(in *input, rows []sampleRow) Format {
+	switch extension := in.extension(); {
 	case slices.ContainsFunc(in.sample[:min(len(in.sample), layoutRows)], matrixBanner.Match):
 		return FormatMatrixMarket
-	case len(rows) == 0 || in.opts.Header != "" || len(in.opts.Columns) > 0:
+	case len(rows) == 0 || len(in.opts.Columns) > 0:
 		return FormatEdges
+	case in.opts.Header != "":
+		return ""
+	case pajekOpening.Match(rows[0].text):
+		return FormatPajek
+	case isMultiline(rows):
+		return FormatMultiline
 	case opensAsDIMACS(rows, extension):
 		return FormatDIMACS
 	case extension == ".mtx":
@@ -52,15 +95,7 @@ func detectFormat(in *input) Format {
 	case extension == ".e" || slices.ContainsFunc(in.sample[:rows[0].line], konectBanner.Match):
 		return FormatEdges
 	}
-	s := surveyRows(rows)
-	switch {
-	case s.isMETIS(in):
-		return FormatMETIS
-	case s.isAdjacency(in):
-		in.warnf(0, "read as an adjacency list; if it is not one, choose with --format")
-		return FormatAdjacency
-	}
-	return FormatEdges
+	return ""
 }
 
 func opensAsDIMACS(rows []sampleRow, extension string) bool {

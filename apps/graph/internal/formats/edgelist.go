@@ -9,7 +9,9 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
@@ -20,9 +22,8 @@ const (
 
 var (
 	// errorCell matches a failed formula, which would otherwise pass for a comment or a name.
-	errorCell   = regexp.MustCompile(`^#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)`)
-	konectSizes = regexp.MustCompile(`^%\s*(\d+)\s+(\d+)\s+\d+$`)
-	snapSizes   = regexp.MustCompile(`^#\s*Nodes:\s*(\d+)\s+Edges:\s*(\d+)`)
+	errorCell = regexp.MustCompile(`^#(N/A|(REF|VALUE|NUM|NULL|DIV/0)!|NAME\?)`)
+	snapSizes = regexp.MustCompile(`^#\s*Nodes:\s*(\d+)\s+Edges:\s*(\d+)`)
 )
 
 // An edgeList is the state of reading one, whatever separates its fields.
@@ -32,26 +33,28 @@ type edgeList struct {
 	out *collector
 	row []field // the current row, kept for its storage
 
-	vouched     bool // the user, a vertex file or a KONECT comment says that this is an edge list
-	konect      bool
+	vouched     bool    // the user, a vertex file or a KONECT comment says that this is an edge list
+	konect      *konect // nil unless it is such a file
 	orientation orientation
-	declared    int   // vertices from 1, by a KONECT comment
 	fractional  bool  // a third field has been a fraction, so that column holds no neighbours
 	first       shape // of the first edge
+	weighed     bool  // that has a weight
 	doubts      doubts
 }
 
 func readEdgeList(in *input, out *collector) (err error) {
 	l := edgeList{in: in, out: out, vouched: in.opts.Format != "" || out.vertexFile != ""}
-	if l.layout, err = findLayout(in); err != nil {
+	if i := slices.IndexFunc(in.sample, func(line []byte) bool { return len(line) > MaxLineBytes }); i >= 0 {
+		return in.errorAt(i+1, errLongLine)
+	} else if l.layout, err = findLayout(in); err != nil {
 		return err
 	}
 	out.parser.commaIsDecimal = l.sep == semicolons
 	if err := in.each(l.readLine); err != nil {
 		return err
 	}
-	for v := range l.declared {
-		if _, err := out.vertex(strconv.AppendInt(nil, int64(v+1), 10)); err != nil {
+	if out.columns = l.columns(); l.konect != nil {
+		if err := l.konect.finish(in, out, l.orientation); err != nil {
 			return in.errorAt(0, err)
 		}
 	}
@@ -64,9 +67,21 @@ func readEdgeList(in *input, out *collector) (err error) {
 	return nil
 }
 
+var errLongLine = fmt.Errorf("line longer than %d bytes; give one edge a line", MaxLineBytes)
+
+// columns returns those that were read, by their headings or else counted from 1.
+func (l *edgeList) columns() (names []string) {
+	for _, column := range []int{l.source, l.target, l.weight}[:2+btoi(l.weighed)] {
+		names = append(names, cmp.Or(string(bytes.ToValidUTF8(textAt(l.header, column), []byte("?"))), strconv.Itoa(column+1)))
+	}
+	return names
+}
+
 func (l *edgeList) readLine(line []byte) (err error) {
 	if isEmptyRow(line) {
 		return nil
+	} else if len(line) > MaxLineBytes {
+		return errLongLine
 	}
 	number, trimmed := l.in.number, bytes.TrimSpace(line)
 	if l.first.line == 0 && (l.header == nil || number < l.start) && (l.in.opts.Format == "" || isComment(line)) {
@@ -123,10 +138,15 @@ func (l *edgeList) readComment(line []byte) (err error) {
 		return nil
 	}
 	if banner := konectBanner.FindSubmatch(line); banner != nil {
-		l.konect, l.vouched, l.orientation = true, true, string(banner[1]) == "sym"
-	} else if sizes := konectSizes.FindSubmatch(line); sizes != nil && l.konect {
+		kind := strings.ToLower(string(banner[1]))
+		if l.konect, l.vouched, l.orientation = (&konect{bipartite: kind == "bip"}), true, kind != "asym"; bytes.EqualFold(banner[2], []byte("dynamic")) {
+			l.konect.events, l.weight = &events{index: map[csr.Edge]int{}}, -1
+		}
+	} else if sizes := konectSizes.FindSubmatch(line); sizes != nil && l.konect != nil {
 		l.out.promisedAt = l.in.number
-		l.declared, l.out.promised, err = parseSizes(sizes[2], sizes[1])
+		for side := 0; side <= btoi(l.konect.bipartite) && err == nil; side++ {
+			l.konect.sides[side], l.out.promised, err = parseSizes(sizes[2+side], sizes[1])
+		}
 	} else if sizes := snapSizes.FindSubmatch(line); sizes != nil {
 		l.out.promisedAt = l.in.number
 		_, l.out.promised, err = parseSizes(sizes[1], sizes[2]) // SNAP's ids are sparse, so the count names no vertex
@@ -186,6 +206,7 @@ func (l *edgeList) addRow(line []byte) error {
 		return fmt.Errorf("%s has %s, too few for an edge; name both vertices, separated as on the other lines, "+
 			"start the line with #, or use --format adjacency", text.Quote(line), text.Count(len(row), "field"))
 	}
+	row[l.source].text, row[l.target].text = wholeNumber(row[l.source].text), wholeNumber(row[l.target].text)
 	ends := [...]field{row[l.source], row[l.target]}
 	if err := cmp.Or(l.checkName(ends[0]), l.checkName(ends[1])); err != nil {
 		return err
@@ -195,16 +216,25 @@ func (l *edgeList) addRow(line []byte) error {
 		if l.header == nil && !l.vouched && isSentence(row) {
 			return fmt.Errorf("%s looks like prose; %s", text.Quote(line), wantEdgeList)
 		}
-		l.first = this
+		l.first, l.weighed = this, isWeight(textAt(row, l.weight)) && len(textAt(row, l.weight)) > 0
 	}
 	if err := l.checkColumns(this); err != nil {
 		return err
 	}
-	e, err := l.out.addNamed(ends[0].text, ends[1].text, l.weightOf(line), l.orientation)
-	if err != nil {
+	var e csr.Edge
+	var err error
+	if e.U, err = l.out.vertex(l.konect.name(0, ends[0].text)); err != nil {
 		return err
 	}
-	if l.header != nil {
+	if e.V, err = l.out.vertex(l.konect.name(1, ends[1].text)); err != nil {
+		return err
+	}
+	if l.konect != nil && l.konect.events != nil {
+		return l.konect.events.note(e, textAt(row, 2), textAt(row, 3), l.orientation)
+	} else if err := l.out.add(e, l.weightOf(line), l.orientation); err != nil {
+		return err
+	}
+	if l.header != nil || l.indexed {
 		row = ends[:]
 	}
 	l.doubts.observe(row, e.U, this.line, bytes.IndexByte(line, '\t') >= 0)
@@ -235,10 +265,7 @@ func (l *edgeList) weightOf(line []byte) []byte {
 	case l.header != nil:
 		return weight
 	case weight[0] == '{':
-		if found := networkXWeight.FindSubmatch(line); found != nil {
-			return found[1]
-		}
-		return nil
+		return attributeWeight(line)
 	case l.first.labelled && !isWeight(weight):
 		l.in.warnOnce("took %s for a label, not a weight; if there are weights, add a header that names their column", weight)
 		return nil

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -49,6 +50,8 @@ func (s separator) split(row []field, line []byte) ([]field, error) {
 			if f, line, err = s.cutQuoted(line); err != nil {
 				return nil, err
 			}
+		} else if n := s.tupleLength(line); n > 0 {
+			f, line = field{line[:n], true}, line[n:]
 		} else {
 			f, line = s.cutBare(line)
 		}
@@ -61,6 +64,22 @@ func (s separator) split(row []field, line []byte) ([]field, error) {
 }
 
 func (s separator) is(c byte) bool { return c == byte(s) || s == blanks && c == '\t' }
+
+const maxTupleBytes = 1 << 10
+
+// tupleLength returns that of a name such as "(0, 1)" at the start of line, or 0. NetworkX writes those without quotes.
+func (s separator) tupleLength(line []byte) int {
+	if s != blanks || line[0] != '(' {
+		return 0
+	}
+	depth := 0
+	for i, c := range line[:min(len(line), maxTupleBytes)] {
+		if depth += btoi(c == '(') - btoi(c == ')'); depth == 0 {
+			return (i + 1) * btoi(bytes.IndexByte(line[:i], ',') >= 0 && (i+1 == len(line) || s.is(line[i+1])))
+		}
+	}
+	return 0
+}
 
 func (s separator) cutBare(line []byte) (f field, rest []byte) {
 	for i, c := range line {
@@ -110,12 +129,33 @@ func (f field) checkName(s separator) error {
 	case !f.quoted && bytes.ContainsFunc(name, func(r rune) bool { return r != '\t' && unicode.IsControl(r) }):
 		return fmt.Errorf("control character in %s; remove it, or put the name in double quotes", text.Quote(name))
 	case !text.Valid(name):
-		return fmt.Errorf("%s is not valid Unicode text; save the file as UTF-8, or name its code page with --encoding", text.Quote(name))
+		return notUnicode(name)
 	case !f.quoted && s.isListPart(name):
 		return fmt.Errorf("%s looks like part of a list, not a name; "+
 			"give one edge a line with one kind of separator, or put the name in double quotes", text.Quote(name))
 	}
 	return nil
+}
+
+func notUnicode(name []byte) error {
+	return fmt.Errorf("%s is not valid Unicode text; save the file as UTF-8, or name its code page with --encoding", text.Quote(name))
+}
+
+// float matches how programs print a whole number that they hold as a float. It leaves out ids such as 2310009E13.
+var float = regexp.MustCompile(`^-?\d+(\.0+|(\.\d+)?[eE]\+\d+|\.\d+[eE]\d)$`)
+
+// wholeNumber returns a whole number that is written as a float as the integer, and anything else as it is.
+func wholeNumber(b []byte) []byte {
+	if len(b) < 3 || !csr.IsDigit(b[len(b)-1]) || b[0] > '9' || isInteger(b) || !float.Match(b) {
+		return b
+	}
+	if whole, fraction, _ := bytes.Cut(b, []byte(".")); len(bytes.Trim(fraction, "0")) == 0 && isInteger(whole) {
+		return whole
+	}
+	if n, err := strconv.ParseFloat(string(b), 64); err == nil && n == math.Trunc(n) && math.Abs(n) <= 1<<53 {
+		return strconv.AppendInt(nil, int64(n), 10)
+	}
+	return b
 }
 
 // isListPart reports whether name is what a mixture of separators or an

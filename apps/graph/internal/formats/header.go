@@ -13,10 +13,14 @@ import (
 
 var (
 	numberedHeader = regexp.MustCompile("^#[,;\t][^,;\t]+[,;\t]")
-	rowNumber      = regexp.MustCompile(`(?i)^(#|index|edge[ _]?id)$`)
-	sourceHeading  = heading(`source|src|from|start|origin`)
-	targetHeading  = heading(`target|tgt|trg|dst|dest|destination|to|end`)
-	weightHeading  = regexp.MustCompile(`(?i)^(edge[ _-]?)?(weights?|wt|w|cost|distance|dist|length|value)( ?[(\[].*)?$`)
+	rowNumber      = regexp.MustCompile(`(?i)^(#|index|edge[ _]?id|unnamed: 0)$`)
+	// positional matches the headings that pandas and R give columns which have none.
+	positional = regexp.MustCompile(`(?i)^[VX]?\d$`)
+	// typed matches a heading with a type, as Neo4j and Neptune ask for.
+	typed         = regexp.MustCompile(`(?i)^(?:.*:((?:start|end)_id)(?:\(.*\))?|[~_]?(.*?)(?::(?:byte|short|int|long|float|double|string))?)$`)
+	sourceHeading = heading(`source|src|from|start|origin`)
+	targetHeading = heading(`target|tgt|trg|dst|dest|destination|to|end`)
+	weightHeading = regexp.MustCompile(`(?i)^(edge[ _-]?)?(weights?|wt|w|cost|distance|dist|length|value)( ?[(\[].*)?$`)
 	// pairHeadings are headings only if no later row has them for vertices.
 	pairHeadings = regexp.MustCompile(`(?i)^((node|vertex|id)[ _]?[12ab]|[uv])$`)
 )
@@ -58,7 +62,17 @@ func endColumns(row []field, named []string) (source, target int) {
 }
 
 func columnNamed(row []field, name string) int {
-	return slices.IndexFunc(row, func(f field) bool { return strings.EqualFold(string(f.text), strings.TrimSpace(name)) })
+	name = strings.TrimSpace(name)
+	return slices.IndexFunc(row, func(f field) bool {
+		return strings.EqualFold(string(f.text), name) || strings.EqualFold(string(untyped(f.text)), name)
+	})
+}
+
+func untyped(heading []byte) []byte {
+	if !bytes.ContainsAny(heading, ":~_") {
+		return heading
+	}
+	return typed.ReplaceAll(heading, []byte("$1$2"))
 }
 
 // likeliestColumn returns the column with the usual heading, or else the first that matches.
@@ -66,7 +80,7 @@ func likeliestColumn(row []field, pattern *regexp.Regexp, usual string) int {
 	if i := columnNamed(row, usual); i >= 0 {
 		return i
 	}
-	return slices.IndexFunc(row, func(f field) bool { return pattern.Match(f.text) })
+	return slices.IndexFunc(row, func(f field) bool { return pattern.Match(untyped(f.text)) })
 }
 
 // findOtherHeader returns the first row below any titles, and whether it is a
@@ -144,6 +158,9 @@ func (l *layout) assignColumns(in *input) error {
 			return errors.New("the header has no two columns for the ends; name them with --columns, or use --header no")
 		}
 		l.source, l.target = others[0], others[1]
+		if known = !slices.ContainsFunc(others, func(i int) bool { return !positional.Match(l.header[i].text) }); known && len(others) > 2 && l.weight < 0 {
+			l.weight = others[2]
+		}
 	}
 	if !known && (in.opts.Header == "" || len(l.header) > 2) || known && len(named) == 0 && l.hasRivals(sourceHeading, l.source, "source") {
 		in.warnf(l.start, "took this for a header, with the ends under %s and %s; if not, use --header no or --columns",

@@ -3,9 +3,7 @@ package formats
 import (
 	"bufio"
 	"bytes"
-	"compress/flate"
-	"compress/gzip"
-	"context"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"unicode"
 
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
@@ -20,19 +19,20 @@ import (
 const (
 	readSize    = 256 << 10
 	sampleBytes = 256 << 10
-	gzipMagic   = "\x1f\x8b"
+	// A long line counts for so much of the sample, so that a hub or a matrix's row does not fill it.
+	sampleLineBytes, maxSampleBytes = 16 << 10, 16 << 20
 )
 
-// packed matches the start of a zip, bzip2, xz, zstd or 7z file, once %x has
-// put it in hexadecimal.
-var packed = regexp.MustCompile(`^(504b0304|425a683.314159|fd377a585a|28b52ffd|377abcaf)`)
+var xmlEncoding = regexp.MustCompile(`(?i)^\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)`)
 
-// An input is a source's lines of text, with the means to complain about them.
+// An input is a source's text, with the means to complain about them.
 type input struct {
-	name     string
-	opts     Options
-	gzipped  bool
+	name string
+	opts Options
+	// It has either lines, or if its format is a document a stream.
 	lines    *text.Lines
+	stream   io.Reader
+	document Format
 	codePage text.CodePage
 	warned   map[string]bool // the formats that warnOnce has used
 
@@ -55,42 +55,42 @@ func (in *input) replay() *input {
 	return &input{sample: in.sample, sampleEnd: io.EOF, warned: map[string]bool{}}
 }
 
-// extension returns that of the name, in lower case and without any ".gz".
+// extension returns that of the name, in lower case and without that of any compression.
 func (in *input) extension() string {
-	return filepath.Ext(strings.TrimSuffix(strings.ToLower(in.name), ".gz"))
+	return filepath.Ext(packedSuffix.ReplaceAllString(strings.ToLower(in.name), ""))
 }
 
-// start finds out how r is compressed and encoded.
-func (in *input) start(ctx context.Context, r io.Reader) error {
-	br := bufio.NewReaderSize(&sourceReader{ctx: ctx, r: r, total: sizeOf(r), progress: in.opts.Progress}, readSize)
-	head, err := br.Peek(8)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return in.readError(0, err)
-	}
-	if packed.MatchString(fmt.Sprintf("%x", head)) {
-		return in.errorAt(0, errors.New("compressed with something other than gzip; unpack it first"))
-	}
-	r = br
-	if in.gzipped = bytes.HasPrefix(head, []byte(gzipMagic)); in.gzipped {
-		unzipped, err := gzip.NewReader(br)
-		if err != nil {
-			return in.readError(0, err)
+// start finds out how r is encoded, and whether it is made of lines.
+func (in *input) start(r *bufio.Reader) error {
+	const headBytes = 16 << 10
+	encoding := in.opts.Encoding
+	head, _ := r.Peek(256) // any error comes again
+	if declared := xmlEncoding.FindSubmatch(head); encoding == "" && declared != nil && !bytes.HasPrefix(bytes.ToLower(declared[1]), []byte("utf")) {
+		if encoding = string(declared[1]); !text.KnownEncoding(encoding) {
+			return in.errorAt(1, fmt.Errorf("the encoding %s is unknown; name it with --encoding", text.Quote(encoding)))
 		}
-		// One read of the file can unzip to a thousand times its size.
-		r = bufio.NewReaderSize(&pollReader{ctx: ctx, r: unzipped}, readSize)
 	}
-	if r, err = text.Decode(r, in.opts.Encoding); err != nil {
+	decoded, err := text.Decode(r, encoding)
+	if err != nil {
 		return in.readError(0, err)
 	}
-	in.lines = text.NewLines(r, MaxLineBytes)
-	for size := 0; size < sampleBytes; {
+	br := bufio.NewReaderSize(decoded, headBytes)
+	if head, err = br.Peek(headBytes); err != nil && !errors.Is(err, io.EOF) {
+		return in.readError(0, err)
+	}
+	if format := cmp.Or(in.opts.Format, documentFormat(head)); format.isDocument() {
+		in.document, in.stream = format, &documentReader{in: in, r: br, buf: make([]byte, readSize)}
+		return nil
+	}
+	in.lines = text.NewLines(br, MaxRowBytes)
+	for size, total := 0, 0; size < sampleBytes && total < maxSampleBytes; {
 		line, err := in.lines.Next()
 		if err != nil {
 			in.sampleEnd = err
 			break
 		}
 		in.sample = append(in.sample, bytes.Clone(line))
-		size += len(line) + 1
+		size, total = size+min(len(line), sampleLineBytes)+1, total+len(line)
 	}
 	if in.sampleEnd != nil && !in.sampledWhole() {
 		return in.readError(in.lines.Number(), in.sampleEnd)
@@ -126,10 +126,7 @@ func (in *input) each(read func(line []byte) error) error {
 		}
 		number := in.number // read may take further lines
 		if err := read(line); err != nil {
-			if _, placed := errors.AsType[*InputError](err); placed {
-				return err
-			}
-			return in.errorAt(number, err)
+			return in.placed(number, err)
 		}
 	}
 }
@@ -148,6 +145,8 @@ func (in *input) eachRow(read func(line []byte) error) error {
 	})
 }
 
+const guessedCodePage = "not UTF-8, so read as windows-1252: %s; if that is wrong, name the code page with --encoding"
+
 // unicode returns line as UTF-8. It is for lines with names: what a comment is
 // written in does not matter.
 func (in *input) unicode(line []byte) ([]byte, error) {
@@ -155,8 +154,8 @@ func (in *input) unicode(line []byte) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w; save the file as UTF-8, or name its code page with --encoding", err)
 	}
-	if guessed {
-		in.warnOnce("not UTF-8, so read as windows-1252: %s; if that is wrong, name the code page with --encoding", decoded)
+	if guessed && !in.warned[guessedCodePage] {
+		in.warnOnce(guessedCodePage, decoded[bytes.LastIndexByte(decoded[:bytes.IndexFunc(decoded, func(r rune) bool { return r > unicode.MaxASCII })], '\n')+1:])
 	}
 	return decoded, nil
 }
@@ -191,6 +190,16 @@ func (in *input) errorAt(line int, err error) error {
 	return &InputError{Source: in.name, Line: line, Err: err}
 }
 
+// placed is errorAt for an error that may be nil, or may have its place already.
+func (in *input) placed(line int, err error) error {
+	if own, placed := errors.AsType[*InputError](err); placed {
+		return own
+	} else if err == nil {
+		return nil
+	}
+	return in.errorAt(line, err)
+}
+
 func (in *input) warnf(line int, format string, args ...any) {
 	if in.opts.Warn != nil {
 		in.opts.Warn(position(in.name, line) + ": " + fmt.Sprintf(format, args...))
@@ -198,16 +207,14 @@ func (in *input) warnf(line int, format string, args ...any) {
 }
 
 func (in *input) readError(line int, err error) error {
-	_, corrupt := errors.AsType[flate.CorruptInputError](err)
+	_, explained := errors.AsType[refusal](err)
 	switch {
 	case errors.Is(err, text.ErrBinary):
 		return in.errorAt(line, errors.New("binary data, not text; give a graph in a text format"))
 	case errors.Is(err, text.ErrLongLine):
-		return in.errorAt(line, fmt.Errorf("line longer than %d bytes; give one edge a line", MaxLineBytes))
-	case in.gzipped && errors.Is(err, io.ErrUnexpectedEOF):
-		return in.errorAt(0, errors.New("the gzip data is cut short; download or copy the file again"))
-	case corrupt || errors.Is(err, gzip.ErrChecksum) || errors.Is(err, gzip.ErrHeader):
-		return in.errorAt(0, errors.New("the gzip data is damaged; download or copy the file again"))
+		return in.errorAt(line, fmt.Errorf("line longer than %d bytes; give one edge a line", MaxRowBytes))
+	case explained:
+		return in.errorAt(0, err)
 	}
 	return in.errorAt(0, fmt.Errorf("%w; check that the source can be read", withoutPath(err)))
 }

@@ -22,6 +22,7 @@ type layout struct {
 	start                  int     // the line of the header or else the first edge; titles are above it
 	header                 []field // nil if there is none
 	source, target, weight int     // columns; weight is -1 if there is none
+	indexed                bool    // it has no header, and its first column only counts the rows
 	numeric                bool    // the sample's names are all integers
 }
 
@@ -43,7 +44,9 @@ func findLayout(in *input) (layout, error) {
 				rows = slices.Concat(numbered, rows)
 			}
 		}
-		first, l.sep, headed = findKnownHeader(rows, candidates, in.opts.Columns)
+		if first, l.sep, headed = findKnownHeader(rows, candidates, in.opts.Columns); !headed && len(in.opts.Columns) == 0 {
+			l.sep, headed = findIndexHeader(rows, candidates)
+		}
 	}
 	if !headed {
 		if len(in.opts.Columns) > 0 {
@@ -56,14 +59,18 @@ func findLayout(in *input) (layout, error) {
 	}
 	l.start = rows[first].line
 	if headed {
-		l.header = rows[first].split(l.sep)
+		if l.header = rows[first].split(l.sep); lacksCorner(l.header, rows[first+1:], l.sep) {
+			l.header = slices.Insert(l.header, 0, field{})
+		}
 		if err := l.assignColumns(in); err != nil {
 			return l, in.errorAt(l.start, err)
 		}
-		if ends := []field{l.header[l.source], l.header[l.target]}; in.opts.Header == "" && l.recurs(ends, rows, l.start) {
+		if ends := []field{l.header[l.source], l.header[l.target]}; in.opts.Header == "" && !isEmpty(l.header[0]) && l.recurs(ends, rows, l.start) {
 			in.warnf(l.start, "took this for a header, though its names come again; if it is an edge, use --header no")
 		}
 		first++
+	} else if err := l.assignUnheaded(in, rows[first:]); err != nil {
+		return l, in.errorAt(l.start, err)
 	}
 	l.numeric = !slices.ContainsFunc(rows[first:], func(r sampleRow) bool { return !l.hasIntegerEnds(r) })
 	return l, nil
@@ -107,6 +114,9 @@ func voteOnSeparator(rows []sampleRow, candidates []separator) separator {
 // chooseSeparator returns the separator that makes two names of r, or 0.
 func chooseSeparator(r sampleRow, candidates []separator) separator {
 	row := r.split(blanks)
+	if slices.Contains(candidates, blanks) && r.opensWithTuple() {
+		return blanks
+	}
 	if slices.Contains(candidates, blanks) && len(row) > 2 && isWeight(row[2].text) && !bytes.Contains(r.text, []byte("\t")) &&
 		!bytes.ContainsAny(row[0].text, ",;") && !bytes.ContainsAny(row[1].text, ",;") &&
 		(len(row) == 3 || allIntegers(row[:2]) || bytes.HasPrefix(row[2].text, []byte("{"))) {

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // Load is graph.Load.
@@ -42,17 +43,18 @@ func Load(ctx context.Context, source string, opts Options) (*csr.Graph, error) 
 		return Read(ctx, opts.Stdin, "stdin", opts)
 	}
 
+	c := newCollector(opts)
+	source, err := readVertexFile(ctx, source, opts, c)
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), err)
+	}
 	// Opening a named pipe blocks until it has a writer.
 	f, err := await(ctx, func() (*os.File, error) { return open(source) })
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	c := newCollector(opts)
-	if err := readVertexFile(ctx, source, opts, c); err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
-	}
-	return read(ctx, f, newInput(source, opts), c)
+	return read(ctx, f, source, opts, c)
 }
 
 func open(path string) (*os.File, error) {
@@ -76,24 +78,42 @@ func Read(ctx context.Context, r io.Reader, name string, opts Options) (*csr.Gra
 	if err := opts.check(name); err != nil {
 		return nil, err
 	}
-	return read(ctx, r, newInput(name, opts), newCollector(opts))
+	return read(ctx, r, name, opts, newCollector(opts))
 }
 
-func read(ctx context.Context, r io.Reader, in *input, c *collector) (_ *csr.Graph, err error) {
+func read(ctx context.Context, r io.Reader, name string, opts Options, c *collector) (_ *csr.Graph, err error) {
 	defer func() {
 		if err != nil {
 			err = cmp.Or(ctx.Err(), err)
 		}
 	}()
-	if err := in.start(ctx, r); err != nil {
+	var graph *input
+	var format Format
+	err = unpacker{ctx, opts, c, func(in *input) (err error) {
+		switch member := in.name != name; {
+		case member && in.extension() == ".v":
+			return listVertices(in, c)
+		case graph != nil && format == FormatMatrixMarket && strings.HasPrefix(in.name, strings.TrimSuffix(graph.name, ".mtx")+"_"):
+			return nil // SuiteSparse's notes on the matrix
+		case graph != nil:
+			return &InputError{Source: name, Err: fmt.Errorf("both %s and %s could be the graph; unpack the archive, and name one",
+				text.Quote(strings.TrimPrefix(graph.name, name+"/")), text.Quote(strings.TrimPrefix(in.name, name+"/")))}
+		}
+		if graph, format = in, cmp.Or(in.document, opts.Format); format == "" {
+			if format, err = detectFormat(in); err != nil {
+				return err
+			}
+		}
+		return readers[format](in, c)
+	}}.unpack(name, r)
+	if err != nil {
 		return nil, err
+	} else if graph == nil {
+		return nil, &InputError{Source: name, Err: errors.New("the archive holds no graph; unpack it, and name the file")}
 	}
-	format := in.opts.Format
-	if format == "" {
-		format = detectFormat(in)
+	g, err := c.finish(ctx, graph)
+	if err == nil {
+		g.Format, g.Columns = string(format), c.columns
 	}
-	if err := readers[format](in, c); err != nil {
-		return nil, err
-	}
-	return c.finish(ctx, in)
+	return g, err
 }

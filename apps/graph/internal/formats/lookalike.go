@@ -14,15 +14,12 @@ import (
 // by its syntax. This file knows the things that would pass for one.
 
 var (
-	konectBanner    = regexp.MustCompile(`^%\s*(a?sym)\s`)
-	konectBipartite = regexp.MustCompile(`^%\s*bip\s`)
-	sentenceEnd     = regexp.MustCompile(`^\p{Ll}+( \S+)+[.!?]$`)
+	sentenceEnd = regexp.MustCompile(`^\p{Ll}+( \S+)+[.!?]$`)
 
 	openings = []struct {
 		format  string
 		pattern *regexp.Regexp
 	}{
-		{"Pajek", regexp.MustCompile(`(?i)^\*(vertices|network)\b`)},
 		{"DOT or GML", regexp.MustCompile(`^(strict\s+)?(di)?graph\b.*[{\[]`)},
 		{"XML or HTML", regexp.MustCompile(`(?i)^<([?!]|html|graphml|gexf)`)},
 		{"JSON or program text", regexp.MustCompile(`^([{\[]\s*($|["{\[])|[(\[][^)\]]*,[^)\]]*[)\]],?$)`)},
@@ -31,15 +28,11 @@ var (
 )
 
 // checkOpening returns an error if line, the first row or a comment above it,
-// announces something other than an edge list with one set of names.
+// announces something other than an edge list.
 func checkOpening(line []byte) error {
-	if konectBipartite.Match(line) {
-		return errors.New("a bipartite KONECT file numbers both of its sides from 1; " +
-			"give the sides distinct names and remove this line")
-	}
 	for _, o := range openings {
 		if o.pattern.Match(line) {
-			return fmt.Errorf("looks like %s, which is not supported; %s", o.format, wantEdgeList)
+			return fmt.Errorf("looks like %s, but like no graph; %s, or choose a --format", o.format, wantEdgeList)
 		}
 	}
 	return nil
@@ -60,7 +53,10 @@ type doubts struct {
 	firstTabbed bool
 	tabbed      int   // rows with a tab
 	n, m        int32 // the first row's names, if they are plain integers
-	largest     int32 // of the plain integer names in later rows
+	firstThird  int
+	counted     int // the rows, of three fields or more, that begin with their own number
+
+	largestSource, largestTarget int32 // of the plain integer names in later rows
 
 	words    int    // uses of names that are not integers
 	word     string // the first of them
@@ -90,8 +86,12 @@ func (d *doubts) observe(row []field, source csr.Vertex, line int, tabbed bool) 
 	v, _ := csr.PlainInteger(row[1].text)
 	if d.rows == 0 {
 		d.firstWords, d.firstTabbed, d.n, d.m = d.words, tabbed, u, v
+		d.firstThird, _ = natural(textAt(row, 2))
 	} else {
-		d.largest = max(d.largest, u, v)
+		d.largestSource, d.largestTarget = max(d.largestSource, u), max(d.largestTarget, v)
+	}
+	if len(row) > 2 && d.n <= 1 && int(u-d.n) == d.rows && (isInteger(row[2].text) || !isWeight(row[2].text)) {
+		d.counted++
 	}
 
 	if !d.notAdjacency {
@@ -139,8 +139,12 @@ func (d *doubts) checkFormat(in *input, first, vertices int) error {
 		return in.errorAt(first, errors.New("looks like an adjacency list as well as an edge list; choose with --format adjacency or --format edges"))
 	case d.firstWords > 0 && !d.firstTabbed && d.tabbed == later:
 		in.warnf(first, "read as an edge, though only the later lines have tabs; if it is a title, start it with #")
-	case later == int(d.m) && d.n >= d.largest && d.words == 0:
+	case later == int(d.m) && d.n >= max(d.largestSource, d.largestTarget) && d.words == 0:
 		in.warnf(first, "read as an edge; if it counts the vertices and edges, use --header yes")
+	case d.firstThird == later && d.n >= d.largestSource && d.m >= d.largestTarget && d.words == 0:
+		in.warnf(first, "read as an edge; if it is the size line of a Matrix Market file, use --format mtx")
+	case d.counted == d.rows && d.rows > 3:
+		in.warnf(first, "took the first column for vertices, though it counts the rows; if it is an index, add a header that names the columns")
 	case !d.notAdjacency && vertices == d.rows:
 		in.warnf(first, "read as an edge list, though every vertex begins one line; "+
 			"if the later columns are neighbours, use --format adjacency")

@@ -91,7 +91,7 @@ func (t *nameTable) intern(name []byte) (csr.Vertex, error) {
 	case known:
 		return v, nil
 	case t.Len() == MaxVertices:
-		return 0, fmt.Errorf("more than %d vertices; use a smaller graph", MaxVertices)
+		return 0, errTooManyVertices
 	case len(t.Text)+len(name) > MaxNameBytes:
 		return 0, fmt.Errorf("more than %d bytes of names; use shorter names", MaxNameBytes)
 	}

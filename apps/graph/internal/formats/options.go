@@ -18,6 +18,14 @@ const (
 	FormatDIMACS       Format = "dimacs"
 	FormatMatrixMarket Format = "mtx"
 	FormatMETIS        Format = "metis"
+	FormatMultiline    Format = "multiline"
+	FormatMatrix       Format = "matrix"
+	FormatGraphML      Format = "graphml"
+	FormatGEXF         Format = "gexf"
+	FormatGML          Format = "gml"
+	FormatPajek        Format = "pajek"
+	FormatDOT          Format = "dot"
+	FormatJSON         Format = "json"
 )
 
 var readers = map[Format]func(*input, *collector) error{
@@ -27,6 +35,14 @@ var readers = map[Format]func(*input, *collector) error{
 	FormatDIMACS:       readDIMACS,
 	FormatMatrixMarket: readMatrixMarket,
 	FormatMETIS:        readMETIS,
+	FormatMultiline:    readMultiline,
+	FormatMatrix:       readDense,
+	FormatGraphML:      readGraphML,
+	FormatGEXF:         readGEXF,
+	FormatGML:          readGML,
+	FormatPajek:        readPajek,
+	FormatDOT:          readDOT,
+	FormatJSON:         readJSON,
 }
 
 // A Header says whether the first row of an edge list names its columns.
@@ -55,7 +71,7 @@ func (o Options) check(source string) error {
 	var err error
 	switch {
 	case o.Format != "" && readers[o.Format] == nil:
-		err = fmt.Errorf("there is no --format %s; choose from edges, adjacency, csv, dimacs, mtx, metis", text.Quote(o.Format))
+		err = fmt.Errorf("there is no --format %s; choose from edges, adjacency, csv, dimacs, mtx, metis, multiline, matrix, graphml, gexf, gml, pajek, dot, json", text.Quote(o.Format))
 	case o.Header != "" && o.Header != HeaderYes && o.Header != HeaderNo:
 		err = fmt.Errorf("there is no --header %s; say yes or no", text.Quote(o.Header))
 	case o.Encoding != "" && !text.KnownEncoding(o.Encoding):
@@ -74,7 +90,10 @@ func (o Options) check(source string) error {
 const (
 	MaxVertices  = 25_000_000
 	MaxEdges     = 100_000_000 // counted before repeats merge
-	MaxLineBytes = 1 << 20
+	MaxLineBytes = 1 << 20     // of a line that holds one edge, and of a name
+	MaxRowBytes  = 128 << 20   // of one that holds all of a vertex's
+	MaxIdleBytes = 256 << 20   // once unpacked, with no vertex or edge among them
+	MaxNesting   = 100
 	MaxNameBytes = 1 << 30 // of all distinct names together
 
 	MaxGridSide         = 5_000

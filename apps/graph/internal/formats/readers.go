@@ -2,6 +2,8 @@ package formats
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"os"
 )
@@ -16,17 +18,36 @@ func sizeOf(r io.Reader) int64 {
 	return -1
 }
 
-// A pollReader looks at its context before each read.
+// A pollReader looks at its context before each read, since one read of a file can unpack to a thousand times its size. It
+// also sees that the graph grows, so that the limits on graphs bound the unpacking.
 type pollReader struct {
 	ctx context.Context
 	r   io.Reader
+	out *collector
+
+	progress, idle int // the collector's at the last read, and the bytes since it changed
 }
+
+// A refusal is an error of reading that already says what to do, and a sourceError is one that no layer is to blame for.
+type (
+	refusal     struct{ error }
+	sourceError struct{ error }
+)
+
+func (e sourceError) Unwrap() error { return e.error }
 
 func (p *pollReader) Read(b []byte) (int, error) {
 	if err := p.ctx.Err(); err != nil {
 		return 0, err
 	}
-	return p.r.Read(b)
+	if p.progress != p.out.progress {
+		p.progress, p.idle = p.out.progress, 0
+	} else if p.idle > MaxIdleBytes {
+		return 0, refusal{fmt.Errorf("more than %d bytes with no vertex or edge among them; give the graph alone", MaxIdleBytes)}
+	}
+	n, err := p.r.Read(b)
+	p.idle += n
+	return n, err
 }
 
 // A sourceReader tells of its progress, and gives up on a read when its context is cancelled.
@@ -49,6 +70,9 @@ func (s *sourceReader) Read(p []byte) (int, error) {
 	s.read += int64(n)
 	if s.progress != nil {
 		s.progress(s.read, s.total)
+	}
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = sourceError{err}
 	}
 	return copy(p, buf[:n]), err
 }

@@ -16,8 +16,16 @@ var (
 	// grouped matches a number whose one mark may be decimal or may set off thousands.
 	grouped = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
 	// networkXWeight finds the weight among the attributes that NetworkX writes.
-	networkXWeight = regexp.MustCompile(`\{.*['"]weight['"]:\s*(?:[\w.]+\()?([^,})\s]+)`)
+	networkXWeight = regexp.MustCompile(`(?i)\{.*['"]weight['"]:\s*(?:[\w.]+\()?([^,})\s]+)`)
 )
+
+// attributeWeight returns the weight in such attributes, or nil.
+func attributeWeight(attributes []byte) []byte {
+	if found := networkXWeight.FindSubmatch(attributes); found != nil {
+		return found[1]
+	}
+	return nil
+}
 
 // A weightParser reads the weights of one file, which must agree on their decimal mark.
 type weightParser struct {

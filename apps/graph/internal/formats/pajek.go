@@ -1,0 +1,167 @@
+package formats
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
+)
+
+var pajekOpening = regexp.MustCompile(`(?i)^\s*\*(vertices|network)\b`)
+
+// A pajek is the state of reading a Pajek file, in which an edge weighs 1 unless it says otherwise:
+//
+//	*Vertices COUNT [IN THE FIRST MODE]
+//	NUMBER [LABEL] ...
+//	*Edges or *Arcs            FROM TO [WEIGHT] ...
+//	*Edgeslist or *Arcslist    FROM TO TO ...
+//	*Matrix                    a row a line
+type pajek struct {
+	document
+	section          string
+	count, firstMode int
+	matrixRow        int
+	row              []field
+}
+
+// otherSection is for what a project file has beside its network.
+const otherSection = "other"
+
+func readPajek(in *input, out *collector) error {
+	p := pajek{document: document{in: in, out: out, implicit: true}}
+	out.unitDefault = true
+	if err := in.eachRow(p.readLine); err != nil {
+		return err
+	}
+	return p.finish()
+}
+
+func (p *pajek) readLine(line []byte) (err error) {
+	if line = bytes.TrimSpace(line); line[0] == '*' {
+		return p.readHeading(splitNumbers(nil, bytes.ToLower(line[1:])))
+	} else if p.section == "vertices" {
+		return p.readVertex(line)
+	} else if p.row = splitNumbers(p.row[:0], line); len(p.row) == 0 {
+		return nil
+	}
+	o := orientation(strings.HasPrefix(p.section, "edges"))
+	switch p.section {
+	case "edges", "arcs":
+		weight := textAt(p.row, 2)
+		if !isWeight(weight) {
+			weight = nil // it is how to draw the edge
+		}
+		return p.add(p.row[0].text, textAt(p.row, 1), weight, o)
+	case "edgeslist", "arcslist":
+		for i := 1; i < len(p.row) && err == nil; i++ {
+			err = p.add(p.row[0].text, p.row[i].text, nil, o)
+		}
+	case "matrix":
+		return p.readMatrixRow()
+	case "":
+		return fmt.Errorf("%s comes before *Vertices; start with that, or choose another --format", text.Quote(line))
+	}
+	return err
+}
+
+func (p *pajek) readHeading(words []field) error {
+	switch word := string(textAt(words, 0)); word {
+	case "network":
+		if p.count > 0 {
+			return errTwoGraphs
+		}
+	case "vertices":
+		if p.section == otherSection {
+			return nil
+		} else if p.count > 0 {
+			return errTwoGraphs
+		}
+		return p.declare(words)
+	case "edges", "arcs", "edgeslist", "arcslist", "matrix":
+		p.section, p.matrixRow = word, 0
+	case "partition", "vector", "permutation", "cluster", "hierarchy":
+		p.section = otherSection
+	default:
+		return fmt.Errorf("there is no section %s; use *Vertices, *Edges, *Arcs, *Edgeslist, *Arcslist or *Matrix", text.Quote(word))
+	}
+	return nil
+}
+
+func (p *pajek) declare(words []field) (err error) {
+	p.section = "vertices"
+	if p.count, _, err = parseSizes(textAt(words, 1), []byte("0")); err != nil {
+		return err
+	}
+	if mode, ok := natural(textAt(words, 2)); ok && mode < p.count {
+		p.firstMode = mode
+	}
+	for v := 1; v <= p.count && err == nil; v++ {
+		_, err = p.out.vertex(strconv.AppendInt(nil, int64(v), 10))
+	}
+	return err
+}
+
+func (p *pajek) numbered(b []byte) (csr.Vertex, error) { return numberedVertex(b, p.count) }
+
+func (p *pajek) readVertex(line []byte) error {
+	word := func(b []byte) (first, rest []byte) {
+		if i := bytes.IndexAny(b, " \t"); i >= 0 {
+			return b[:i], bytes.TrimSpace(b[i:])
+		}
+		return b, nil
+	}
+	number, rest := word(line)
+	v, err := p.numbered(number)
+	if err != nil {
+		return err
+	}
+	label, _ := word(rest)
+	if quoted, ok := bytes.CutPrefix(rest, []byte(`"`)); ok {
+		end := pajekQuoteEnd.FindIndex(quoted)
+		if end == nil {
+			return errOpenQuote
+		}
+		label = []byte(pajekEscapes.Replace(string(quoted[:end[1]-1])))
+	}
+	return p.node(strconv.Itoa(int(v)+1), []attribute{{"label", string(label)}})
+}
+
+// igraph escapes a quote in one way or the other, by its version.
+var (
+	pajekQuoteEnd = regexp.MustCompile(`^(\\.|[^"\\])*"`)
+	pajekEscapes  = strings.NewReplacer(`\"`, `"`, `\\`, `\`, "&#34;", `"`)
+)
+
+func (p *pajek) add(from, to, weight []byte, o orientation) (err error) {
+	var e csr.Edge
+	if e.U, err = p.numbered(from); err != nil {
+		return err
+	}
+	if e.V, err = p.numbered(to); err != nil {
+		return err
+	}
+	return p.out.add(e, weight, o)
+}
+
+func (p *pajek) readMatrixRow() error {
+	rows := p.count
+	if p.firstMode > 0 {
+		rows = p.firstMode
+	}
+	if p.matrixRow++; p.matrixRow > rows || len(p.row) != p.count-p.firstMode {
+		return errors.New("this row does not fit *Vertices; correct one or the other")
+	}
+	for column, f := range p.row {
+		if !isZero(f.text) {
+			if err := p.out.add(csr.Edge{U: csr.Vertex(p.matrixRow - 1), V: csr.Vertex(p.firstMode + column)}, f.text, oneWay); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
