@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -28,11 +29,13 @@ func arcs(g *Graph) string {
 
 const coordinate = "%%MatrixMarket matrix coordinate "
 
-// Each is read with direction and weights. A want that starts "g:" is an error.
-var formatCases = []struct {
+// A formatCase is read with direction and weights. A want that starts "g:" is an error.
+type formatCase struct {
 	format   Format
 	in, want string
-}{
+}
+
+var formatCases = []formatCase{
 	{FormatEdges, "1 2 5\n1 2 3\n2 1 4\n3 3 1\n", "1>2=3 2>1=4 3"},
 	{FormatEdges, "% sym posweighted\n% 1 3 3\n1 2 7 1700000000\n", "1>2=7 2>1=7 3"},
 	{FormatEdges, "a b {'c': 1, 'weight': 2.5}\n", "a>b=2.5 b"},
@@ -61,8 +64,8 @@ var formatCases = []struct {
 	{FormatMatrixMarket, coordinate + "complex hermitian\n2 2 1\n2 1 3 0\n", "1>2=3 2>1=3"},
 	{FormatMatrixMarket, coordinate + "complex general\n2 2 1\n2 1 3 1\n", "g:3: a complex value"},
 	{FormatMatrixMarket, coordinate + "integer skew-symmetric\n2 2 1\n2 1 3\n", "g:3: this entry or its"},
-	{FormatMatrixMarket, coordinate + "real general\n2 3 1\n", "g:2: the matrix is not square"},
-	{FormatMatrixMarket, "%%MatrixMarket matrix array real general\n", "g:1: a dense array"},
+	{FormatMatrixMarket, coordinate + "real symmetric\n2 3 1\n", "g:2: a symmetric matrix cannot"},
+	{FormatMatrixMarket, "%%MatrixMarket matrix array real general\n", "g: no Matrix Market size line"},
 	{FormatMETIS, "% x\n3 1\n3\n\n1\n", "1>3 2 3>1"},
 	{FormatMETIS, "2 1 1\n2 7\n1 7\n", "1>2=7 2>1=7"},
 	{FormatMETIS, "2 1 10\n5 2\n6 1\n", "1>2 2>1"},
@@ -134,7 +137,7 @@ func TestNamedEncoding(t *testing.T) {
 var costly = regexp.MustCompile(`(^|\D)\d{6,8}(\D|$)`)
 
 func fuzzFormat(f *testing.F, format Format) {
-	for _, tt := range formatCases {
+	for _, tt := range slices.Concat(formatCases, toolCases) {
 		if tt.format == format {
 			f.Add(tt.in, true, true)
 		}

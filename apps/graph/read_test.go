@@ -139,12 +139,11 @@ var badInputs = []struct{ name, in, want string }{
 	{"METIS cycle", "4 4\n2 4\n1 3\n2 4\n1 3\n", "g:1: looks like METIS"},
 	{"adjacency with commas", "1\t2,3\n", `g:1: "2,3" looks like part of a list`},
 	{"adjacency of words", "a b c\n", `g:1: the third field, "c",`},
-	{"bipartite", "% bip unweighted\n1 1\n", "g:1: a bipartite KONECT file"},
 	{"tuples", "(1, 2)\n(2, 3)\n", "g:1: looks like JSON or program text"},
 	{"prose", "These are my notes.\n", `g:1: the third field, "my",`},
 	{"prose with a comma", "Dear all, here is the graph.\n", `g:1: "Dear all, here is the graph." looks like prose`},
 	{"binary", "\x7fELF\x02\x01\x01\x00\x00\x00", "g:1: binary data"},
-	{"zip", "PK\x03\x04\x14\x00", "g: compressed with something other than gzip"},
+	{"zip", "PK\x03\x04\x14\x00", "g: the zip data is damaged"},
 	{"damaged gzip", gzipped("1 2\n") + "not gzip at all", "g: the gzip data is damaged"},
 	{"long line", "1 2\n" + strings.Repeat("1", MaxLineBytes+1), "g:2: line longer than"},
 }

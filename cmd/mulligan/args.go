@@ -1,11 +1,14 @@
 package main
 
 import (
+	"errors"
+	"fmt"
 	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 var negative = regexp.MustCompile(`^-\.?\d`)
@@ -44,4 +47,36 @@ func takesValue(cmd *cobra.Command, arg string) bool {
 		flag = cmd.Flags().ShorthandLookup(arg[1:])
 	}
 	return flag != nil && flag.NoOptDefVal == ""
+}
+
+// noSubcommand refuses whatever stands where one of cmd's subcommands should.
+func noSubcommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	var names []string
+	for _, sub := range cmd.Commands() {
+		names = append(names, sub.Name())
+	}
+	return fmt.Errorf("unknown command %q for %q; choose from %s", args[0], cmd.CommandPath(), strings.Join(names, ", "))
+}
+
+// explainFlag finds what is more likely to be wrong, when a flag is unknown.
+func explainFlag(cmd *cobra.Command, args []string, err error) error {
+	_, unknown := errors.AsType[*pflag.NotExistError](err)
+	_, malformed := errors.AsType[*pflag.InvalidSyntaxError](err)
+	switch {
+	case !unknown && !malformed:
+	case cmd.HasSubCommands():
+		_, rest, _ := cmd.Root().Find(args)
+		for i, arg := range rest {
+			if !strings.HasPrefix(arg, "-") && (i == 0 || strings.Contains(rest[i-1], "=") || !strings.HasPrefix(rest[i-1], "-")) {
+				return noSubcommand(cmd, rest[i:])
+			}
+		}
+		return fmt.Errorf("%w; name a command first", err)
+	case strings.Contains(cmd.Use, " "): // it has operands
+		return fmt.Errorf("%w; if it is no flag, give the flags first and then --, as in `%s FLAGS -- %s`", err, cmd.CommandPath(), strings.SplitN(cmd.Use, " ", 2)[1])
+	}
+	return err
 }

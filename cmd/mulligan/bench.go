@@ -71,7 +71,9 @@ func (f *benchFlags) run(cmd *cobra.Command, suites []string) (err error) {
 	if c.Mulligan, err = os.Executable(); err != nil {
 		return err
 	}
-	if f.out != "" {
+	if f.out == render.Stdout {
+		f.out = "" // the tables go there anyway
+	} else if f.out != "" {
 		if err := os.MkdirAll(f.out, 0o755); err != nil {
 			return usage.Errorf("--out: %w", err)
 		}

@@ -41,11 +41,11 @@ func newSnapshotExportCommand() *cobra.Command {
 
 func (f *exportFlags) export(ctx context.Context, in inspection, state *kv.Snapshot) error {
 	items := state.Scan(ctx, f.prefix)
-	if f.out == "" {
+	if f.out == "" || f.out == render.Stdout {
 		_, err := dump.Write(in.out, items)
 		return err
 	}
-	file, err := render.CreateFile("out", f.out)
+	file, err := render.CreateFile("out", f.out, in.out)
 	if err != nil {
 		return err
 	}

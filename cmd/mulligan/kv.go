@@ -21,12 +21,16 @@ func newKVCommand() *cobra.Command {
 
 func newKVGetCommand() *cobra.Command {
 	var s source
-	return s.bind(&cobra.Command{
+	var raw bool
+	cmd := &cobra.Command{
 		Use:     "get KEY",
 		Short:   "Print a key's value, or fail if it is absent",
-		Example: "  mulligan kv get color/17 --data run1",
+		Example: "  mulligan kv get color/17 --data run1\n  mulligan kv get logo --raw --data run1 > logo.png",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if raw && s.json {
+				return usage.Errorf("give either --raw or --json")
+			}
 			return s.withClient(cmd, look, func(ctx context.Context, client *kv.Client, out *render.Output) error {
 				it, err := client.Get(ctx, args[0])
 				if err != nil {
@@ -34,11 +38,16 @@ func newKVGetCommand() *cobra.Command {
 				}
 				if it.Value == nil {
 					return fmt.Errorf("%s is absent; `mulligan history KEY` shows what it has held", text.Printable(args[0]))
+				} else if raw {
+					_, err := out.Write(it.Value)
+					return err
 				}
 				return out.Report(render.JSONItem(it.Key, it.Value), "%s", render.ValueCell(it.Value))
 			})
 		},
-	})
+	}
+	cmd.Flags().BoolVar(&raw, "raw", false, "write the value's bytes as they are, with no quotes and no line ending")
+	return s.bind(cmd)
 }
 
 func newKVPutCommand() *cobra.Command {
@@ -151,7 +160,7 @@ func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Contex
 		}
 		err = do(ctx, client, in.out)
 		if lag := client.Close(); err == nil && lag != nil { // the quorum has it, so it is done
-			cmd.PrintErrln("warning: a replica has not acknowledged the write; it gets it when it is next read with others, or has to catch up")
+			cmd.PrintErrln("warning: a replica has not acknowledged the write; it gets it from the others once it answers")
 		}
 		return err
 	})

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -91,7 +92,7 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar(&f.Name, "name", "", "call the job `NAME`, and keep its keys under NAME/ (default the app's name, and no such prefix)")
 	flags.BoolVar(&f.Options.Resume, "resume", false, "carry on the interrupted or restored job in --data or --cluster")
 	flags.DurationVar(&f.store.Window, "window", 0, "how much history each node keeps (default what --data was last given, or 10m)")
-	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`, .jsonl or .csv")
+	flags.StringVar(&f.out, "out", "", "write the result to this `FILE`: .jsonl, .csv, .graphml or .gexf, or - for lines of JSON on standard output")
 	flags.StringVar(&f.report, "report", "", "write the run's timeline to this `FILE`, as one HTML page")
 	f.telemetry.bind(cmd)
 	flags.Uint64Var(&f.Options.Seed, "seed", 1, "seed of generated graphs, random draws, jitter and backoff")
@@ -127,6 +128,8 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 		return usage.Errorf("there is no --partition %q; choose from structure, range, hash", f.Partition)
 	case cmd.Flags().Changed("name") && !jobName.MatchString(f.Name):
 		return usage.Errorf("--name %s: a name is a letter or digit, and up to 49 more letters, digits, dots, hyphens and underscores", text.Quote(f.Name))
+	case f.toStdout() > 1:
+		return usage.Errorf("only one of --out, --report and --trace can be standard output")
 	case f.timeout < 0:
 		return usage.Errorf("--timeout cannot be negative")
 	case f.Options.Resume && !f.lasting():
@@ -149,16 +152,16 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	var out, page *render.File
 	var writeRows render.RowWriter
 	if f.out != "" {
-		if writeRows, err = render.RowWriterFor(f.out); err != nil {
+		if writeRows, err = render.RowWriterFor(f.out, workload.Apps[args[0]].Graphless); err != nil {
 			return err
 		}
-		if out, err = render.CreateFile("out", f.out); err != nil {
+		if out, err = render.CreateFile("out", f.out, cmd.OutOrStdout()); err != nil {
 			return err
 		}
 		defer out.Discard()
 	}
 	if f.report != "" {
-		if page, err = render.CreateFile("report", f.report); err != nil {
+		if page, err = render.CreateFile("report", f.report, cmd.OutOrStdout()); err != nil {
 			return err
 		}
 		defer page.Discard()
@@ -204,11 +207,15 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 		return err
 	}
 	if out != nil {
-		if err := errors.Join(writeRows(out, result.Rows), out.Keep()); err != nil {
+		if err := errors.Join(writeRows(out, w.Graph, result.Rows), out.Keep()); err != nil && (f.out != render.Stdout || !errors.Is(err, syscall.EPIPE)) {
 			return fmt.Errorf("--out %s: %w", f.out, err)
 		}
 	}
-	if err := summary.Print(cmd.OutOrStdout(), f.json, result); err != nil {
+	told := cmd.OutOrStdout()
+	if f.toStdout() > 0 {
+		told = cmd.ErrOrStderr()
+	}
+	if err := summary.Print(told, f.json, result); err != nil {
 		return err
 	}
 	if result.Fault != nil {
@@ -243,6 +250,8 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 		return fmt.Errorf("%w; resume with the same graph, --source, --directed and --unweighted, name a new directory with --data, %s", err, another)
 	case errors.Is(err, runtime.ErrOtherJob):
 		return fmt.Errorf("%w; resume with the same graph and --seed, name a new directory with --data, %s", err, another)
+	case errors.Is(err, runtime.ErrRestored): // what this process saw committed may have been taken back
+		return fmt.Errorf("%w; `mulligan job list` shows how many of its tasks that has left committed; carry on by repeating the command with --resume", err)
 	case err == nil || broken || usage.Is(err):
 		return err
 	}
@@ -275,6 +284,11 @@ func (f *runFlags) checkCluster(cmd *cobra.Command) error {
 		cmd.PrintErrln("warning: with --cluster, --trace gets only attempts; rollbacks are traced by `mulligan coordinator`")
 	}
 	return nil
+}
+
+// toStdout counts the files that go to standard output, which then has nothing else.
+func (f *runFlags) toStdout() int {
+	return len(slices.DeleteFunc([]string{f.out, f.report, f.telemetry.trace}, func(path string) bool { return path != render.Stdout }))
 }
 
 // lasting reports whether the job's store outlives this process.

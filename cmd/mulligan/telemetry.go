@@ -37,7 +37,7 @@ func (f *telemetryFlags) with(cmd *cobra.Command, do func(runtime.Telemetry) err
 	if f.trace == "" {
 		return f.export(cmd, otelenv.Options{}, do)
 	}
-	file, err := render.CreateFile("trace", f.trace)
+	file, err := render.CreateFile("trace", f.trace, cmd.OutOrStdout())
 	if err != nil {
 		return err
 	}
@@ -55,7 +55,9 @@ func (f *telemetryFlags) serve(cmd *cobra.Command, path string, id int, do func(
 		return usage.Error{Err: err}
 	}
 	opts := otelenv.Options{Instance: fmt.Sprintf("%s-%s/%s-%d", cluster.Name, cluster.ID, cmd.Name(), id)}
-	if f.trace != "" {
+	if f.trace == render.Stdout {
+		opts.Trace = cmd.OutOrStdout()
+	} else if f.trace != "" {
 		file, err := f.appendTrace()
 		if err != nil {
 			return err
@@ -107,7 +109,7 @@ func (f *telemetryFlags) export(cmd *cobra.Command, opts otelenv.Options, do fun
 // share returns the flags of each server that `cluster up` starts. The coordinators, who alone have spans, write to one file.
 // They take the ports from that of the metrics on, and then the nodes do.
 func (f *telemetryFlags) share(cfg rpc.Config) (map[rpc.Peer][]string, error) {
-	if f.trace != "" {
+	if f.trace != "" && f.trace != render.Stdout {
 		file, err := f.appendTrace()
 		if err != nil {
 			return nil, err

@@ -173,7 +173,7 @@ func (l *layout) assignColumns(in *input) error {
 		switch {
 		case l.weight >= 0 && l.hasRivals(weightHeading, l.weight, "weight"):
 			return errors.New("several columns could be the weight; choose with --columns SOURCE,TARGET,WEIGHT")
-		case l.weight < 0 && len(l.header) > 2:
+		case l.weight < 0 && len(l.header) > 2+btoi(isEmpty(l.header[0])):
 			in.warnf(l.start, "no column is headed weight, so every edge weighs 1; name one with --columns SOURCE,TARGET,WEIGHT")
 		}
 	}

@@ -143,11 +143,11 @@ func (d *doubts) checkFormat(in *input, first, vertices int) error {
 		in.warnf(first, "read as an edge; if it counts the vertices and edges, use --header yes")
 	case d.firstThird == later && d.n >= d.largestSource && d.m >= d.largestTarget && d.words == 0:
 		in.warnf(first, "read as an edge; if it is the size line of a Matrix Market file, use --format mtx")
-	case d.counted == d.rows && d.rows > 3:
-		in.warnf(first, "took the first column for vertices, though it counts the rows; if it is an index, add a header that names the columns")
 	case !d.notAdjacency && vertices == d.rows:
 		in.warnf(first, "read as an edge list, though every vertex begins one line; "+
 			"if the later columns are neighbours, use --format adjacency")
+	case d.counted == d.rows && d.rows > 3:
+		in.warnf(first, "took the first column for vertices, though it counts the rows; if it is an index, add a header that names the columns")
 	}
 	return nil
 }

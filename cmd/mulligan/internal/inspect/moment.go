@@ -3,7 +3,9 @@ package inspect
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -16,7 +18,7 @@ import (
 // How moments are written.
 const (
 	Latest     = "latest"
-	MomentHelp = "T is a stamp, an RFC 3339 time with its offset, a span back from now such as -10s,\na snapshot's name, or latest."
+	MomentHelp = "T is a stamp, a time with its zone, a span back from now such as -10s,\na snapshot's name, or latest."
 )
 
 // A Moment is a T of the command line. A span back from now is fixed when it is parsed,
@@ -44,7 +46,7 @@ func ParseMoment(text string, now time.Time) (Moment, error) {
 		return Moment{kind: atLatest, text: text}, nil
 	case snapshot.CheckName(text) == nil:
 		return Moment{kind: atName, text: text}, nil
-	case strings.Contains(text, "@"):
+	case strings.Index(text, "@") > 0:
 		stamp, err := hlc.ParseStamp(text)
 		if err != nil {
 			return Moment{}, usage.Error{Err: err}
@@ -61,26 +63,6 @@ func ParseMoment(text string, now time.Time) (Moment, error) {
 	return Moment{kind: offTheClock, text: text}, nil
 }
 
-func parseWall(text string, now time.Time) (time.Time, error) {
-	if span, err := time.ParseDuration(text); err == nil {
-		if !strings.HasPrefix(text, "-") {
-			return time.Time{}, usage.Errorf("%s: a span counts back from now; write -%v", text, span)
-		}
-		return now.Add(span), nil
-	}
-	strict := strings.ToUpper(strings.Replace(text, " ", "T", 1)) // RFC 3339 allows both, and Go neither
-	if wall, err := time.Parse(time.RFC3339, strict); err == nil {
-		return wall, nil
-	}
-	const zoneless = "2006-01-02T15:04:05.999999999"
-	for _, layout := range []string{zoneless, "2006-01-02T15:04", time.DateOnly} {
-		if wall, err := time.Parse(layout, strict); err == nil {
-			return time.Time{}, usage.Errorf("%s has no offset from UTC; write %sZ for UTC, or add yours as in %[2]s+02:00", text, wall.Format(zoneless))
-		}
-	}
-	return time.Time{}, usage.Errorf("%.120q is not a stamp, a time such as 2026-01-02T15:04:05Z, a span such as -10s, a snapshot's name or latest", text)
-}
-
 // Committed returns the committed state at m.
 func (m Moment) Committed(ctx context.Context, archive *kv.Archive) (*kv.Snapshot, error) {
 	switch m.kind {
@@ -89,7 +71,14 @@ func (m Moment) Committed(ctx context.Context, archive *kv.Archive) (*kv.Snapsho
 	case atName:
 		return archive.Named(ctx, m.text)
 	case atStamp:
-		return archive.At(ctx, m.stamp)
+		s, err := archive.At(ctx, m.stamp)
+		if errors.Is(err, kv.ErrOutsideWindow) {
+			span, _ := archive.Span(ctx) // if it fails, the first error stands
+			if i := slices.IndexFunc(span.Kept, func(k snapshot.Kept) bool { return k.At == m.stamp }); i >= 0 {
+				return archive.Named(ctx, span.Kept[i].Name)
+			}
+		}
+		return s, err
 	}
 	span, err := archive.Span(ctx)
 	if err != nil {

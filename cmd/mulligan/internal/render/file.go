@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 
@@ -14,12 +15,18 @@ import (
 // Opening it early finds a bad path before any work is spent.
 type File struct {
 	*bufio.Writer
-	file *os.File
-	path string // empty if file is not a stand-in
+	file *os.File // nil for standard output
+	path string   // empty if file is not a stand-in
 }
 
+// Stdout is the path that stands for standard output.
+const Stdout = "-"
+
 // CreateFile opens the file that a flag names.
-func CreateFile(flag, path string) (*File, error) {
+func CreateFile(flag, path string, stdout io.Writer) (*File, error) {
+	if path == Stdout {
+		return &File{Writer: bufio.NewWriter(stdout)}, nil
+	}
 	f := &File{}
 	var err error
 	if info, statErr := os.Stat(path); statErr == nil && !info.Mode().IsRegular() {
@@ -37,7 +44,9 @@ func CreateFile(flag, path string) (*File, error) {
 
 // Keep puts the file in its place.
 func (f *File) Keep() error {
-	if err := errors.Join(f.Flush(), f.file.Close()); err != nil || f.path == "" {
+	if f.file == nil {
+		return (&Output{Writer: f.Writer}).Finish(nil)
+	} else if err := errors.Join(f.Flush(), f.file.Close()); err != nil || f.path == "" {
 		return err
 	}
 	return os.Rename(f.file.Name(), f.path)
@@ -45,7 +54,7 @@ func (f *File) Keep() error {
 
 // Discard cleans up, unless the file was kept.
 func (f *File) Discard() {
-	_ = f.file.Close()
+	_ = f.file.Close() // even if it is nil
 	if f.path != "" {
 		_ = os.Remove(f.file.Name())
 	}

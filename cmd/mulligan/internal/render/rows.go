@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 )
 
@@ -32,21 +33,27 @@ func (c Cell) MarshalJSON() ([]byte, error) {
 	return []byte(c.Text), nil
 }
 
-// A RowWriter writes a result in one format.
-type RowWriter func(io.Writer, iter.Seq2[string, Cell]) error
+// A RowWriter writes a result in one format, perhaps with the graph that it is of.
+type RowWriter func(io.Writer, *graph.Graph, iter.Seq2[string, Cell]) error
 
 // RowWriterFor picks the format by path's extension.
-func RowWriterFor(path string) (RowWriter, error) {
-	switch strings.ToLower(filepath.Ext(path)) {
-	case ".jsonl":
+func RowWriterFor(path string, graphless bool) (RowWriter, error) {
+	switch extension := strings.ToLower(filepath.Ext(path)); {
+	case extension == ".jsonl" || path == Stdout:
 		return writeJSONLines, nil
-	case ".csv":
+	case extension == ".csv":
 		return writeCSV, nil
+	case graphless:
+		return nil, usage.Errorf("--out %s: without a graph, the name must end in .jsonl or .csv", path)
+	case extension == ".graphml":
+		return graphML.write, nil
+	case extension == ".gexf":
+		return gexf.write, nil
 	}
-	return nil, usage.Errorf("--out %s: the name must end in .jsonl or .csv", path)
+	return nil, usage.Errorf("--out %s: the name must end in .jsonl, .csv, .graphml or .gexf", path)
 }
 
-func writeJSONLines(w io.Writer, rows iter.Seq2[string, Cell]) error {
+func writeJSONLines(w io.Writer, _ *graph.Graph, rows iter.Seq2[string, Cell]) error {
 	type line struct {
 		Vertex string `json:"vertex"`
 		Value  Cell   `json:"value"`
@@ -60,7 +67,7 @@ func writeJSONLines(w io.Writer, rows iter.Seq2[string, Cell]) error {
 	return nil
 }
 
-func writeCSV(w io.Writer, rows iter.Seq2[string, Cell]) error {
+func writeCSV(w io.Writer, _ *graph.Graph, rows iter.Seq2[string, Cell]) error {
 	table := csv.NewWriter(w)
 	_ = table.Write([]string{"vertex", "value"}) // Error reports it
 	for vertex, value := range rows {

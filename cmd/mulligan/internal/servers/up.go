@@ -34,7 +34,7 @@ func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]s
 		if server.Role == transport.RoleNode && gone(file, server.ID) {
 			continue
 		}
-		child, output, err := startServer(ctx, file, server, flags[server])
+		child, output, err := startServer(ctx, file, server, flags[server], stdout)
 		if err != nil {
 			return fmt.Errorf("start %v: %w", server, err)
 		}
@@ -94,7 +94,7 @@ func roleName(server rpc.Peer) string {
 const linger = 4 * time.Second
 
 // startServer starts a child that is asked to stop when ctx ends, and killed if it lingers.
-func startServer(ctx context.Context, file string, server rpc.Peer, flags []string) (*exec.Cmd, io.Reader, error) {
+func startServer(ctx context.Context, file string, server rpc.Peer, flags []string, stdout io.Writer) (*exec.Cmd, io.Reader, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, nil, err
@@ -103,6 +103,7 @@ func startServer(ctx context.Context, file string, server rpc.Peer, flags []stri
 	// In our group it would get a Ctrl-C twice, and the second kills.
 	child.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	child.Cancel, child.WaitDelay = func() error { return child.Process.Signal(syscall.SIGTERM) }, linger
+	child.Stdout = stdout
 	output, err := child.StderrPipe()
 	if err != nil {
 		return nil, nil, err

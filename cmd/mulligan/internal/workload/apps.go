@@ -30,7 +30,8 @@ import (
 
 // A Workload is an app, ready to run.
 type Workload struct {
-	Job runtime.Job
+	Job   runtime.Job
+	Graph *graph.Graph // nil if the app is graphless
 	// Result reads what the job left in the store, and checks it.
 	Result func(ctx context.Context, store *kv.Client) (Outcome, error)
 
@@ -113,7 +114,7 @@ func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
 		w.Job.Place = p.Place
 	}
 	w.Job.Options, w.Job.Predicates = p.Options, append(w.Job.Predicates, p.Predicates...)
-	w.app, w.partition, w.added = p.App, partition, p.Predicates
+	w.Graph, w.app, w.partition, w.added = g, p.App, partition, p.Predicates
 	return w, err
 }
 
