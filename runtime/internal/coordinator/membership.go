@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -54,7 +55,7 @@ func (c *coordinator) move(now time.Time) {
 	switch {
 	case c.state.Restores%2 == 1:
 		return
-	case m.Copying && joining&c.state.Leaving != 0: // nobody has read it yet
+	case m.Copying && (joining&c.state.Leaving != 0 || c.overtaken()): // nobody has read the new side yet
 		m.Also, m.Copying = 0, false
 	case !c.ready():
 		return
@@ -78,6 +79,13 @@ func (c *coordinator) move(now time.Time) {
 	}
 }
 
+// overtaken reports whether the removal of a node that is present waits for an absent one that is itself to be removed.
+// That one may never return, so it goes first.
+func (c *coordinator) overtaken() bool {
+	m := c.ring.Membership
+	return quorum.Set(m.Read&^m.Also)&^c.absent != 0 && c.gaining&c.absent&c.state.Leaving != 0
+}
+
 // propose has m begin the next change, if any is wanted.
 func (c *coordinator) propose(m *wire.Membership, now time.Time) bool {
 	enter := func(id int, member wire.Member) {
@@ -88,7 +96,7 @@ func (c *coordinator) propose(m *wire.Membership, now time.Time) bool {
 		member.Added, member.Vacant = true, false
 		m.Nodes[id] = member
 	}
-	for id := range c.state.Leaving.All() {
+	for id := range cmp.Or(c.state.Leaving&c.absent, c.state.Leaving).All() {
 		if m.Has(id) {
 			m.Also, m.Copying = m.Read&^uint64(quorum.Only(id)), true
 		} else {
