@@ -1,6 +1,10 @@
 package runtime
 
 import (
+	"errors"
+	"fmt"
+	"os"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -26,6 +30,14 @@ func wantNodes(t *testing.T, c *Cluster, want uint64) {
 	}
 }
 
+// someKeys are enough for every node to have a few.
+func someKeys() (writes []kv.Write) {
+	for i := range 32 {
+		writes = append(writes, kv.Write{Key: fmt.Sprint("some/", i), Value: []byte("v")})
+	}
+	return writes
+}
+
 // Node 4 is dead for good, and would gain some of node 1's keys.
 func TestDeadNodeIsRemovedThoughAMoveWaitsForIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
@@ -38,5 +50,39 @@ func TestDeadNodeIsRemovedThoughAMoveWaitsForIt(t *testing.T) {
 		time.Sleep(3 * time.Second)
 		wantNodes(t, c, 0b01101)
 		wantValue(t, c, "n", "1")
+	})
+}
+
+// Only node 3, which is joining, hears of a horizon. The others then get the memo that gives it up, but no mark.
+func TestCommitOutlivesTheJournalAndANodeThatNeverJoined(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		lab := labOf(c)
+		mustDo(t, plainClient(t, c, kv.ClientConfig{}).Write(t.Context(), someKeys()...))
+		var lossy atomic.Bool
+		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+			switch m := m.(type) {
+			case *wire.Request:
+				return to == transport.Node(3) && m.Epoch == 0 // so its copy never ends
+			case *wire.Decision:
+				return lossy.Load() && to != transport.Node(3) && (m.Memo == nil || len(m.Undos) > 0)
+			}
+			return false
+		})
+		mustDo(t, lab.StartNode(3))
+		time.Sleep(time.Second)
+		mustDo(t, c.Do(t.Context(), increment))
+
+		lossy.Store(true)
+		done := make(chan error, 1)
+		go func() { done <- c.Do(t.Context(), increment) }()
+		time.Sleep(100 * time.Millisecond)
+		removeNode(t, c, 3)
+		time.Sleep(150 * time.Millisecond)
+		mustDo(t, errors.Join(lab.KillNode(3), lab.KillCoordinator(), os.RemoveAll(storeOf(c).Dir().Journal())))
+		lossy.Store(false)
+		mustDo(t, lab.StartCoordinator())
+		mustDo(t, <-done)
+		time.Sleep(time.Second)
+		wantValue(t, c, "n", "2")
 	})
 }

@@ -131,7 +131,9 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	}
 	n := &c.nodes[id]
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
-	if n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied; !c.state.Away.Has(id) {
+	n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied
+	// A node that is not read may be left out of the very next memo, and a recall would then not ask it.
+	if (c.ring.Everyone() &^ c.state.Away).Has(id) {
 		c.witnessed = hlc.Max(c.witnessed, p.Mark.Horizon)
 	}
 	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
