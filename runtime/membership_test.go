@@ -86,3 +86,38 @@ func TestCommitOutlivesTheJournalAndANodeThatNeverJoined(t *testing.T) {
 		wantValue(t, c, "n", "2")
 	})
 }
+
+// Nodes 1 and 2 acknowledge some writes. Then 1 is absent and 2 is catching up, so a new node has only 0 to copy from.
+func TestMoveKeepsAPlainWriteOnAMajority(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+		lab := labOf(c)
+		var healed atomic.Bool
+		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+			if r, ok := m.(*wire.Request); ok && r.Writes() {
+				return to == transport.Node(0)
+			}
+			return m.Kind() == wire.KindOffer || m.Kind() == wire.KindScan && clientIn(2, from) && !healed.Load()
+		})
+		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(storeOf(c).Dir().Node(2)), lab.StartNode(2)))
+		time.Sleep(time.Second)
+		writer := plainClient(t, c, kv.ClientConfig{})
+		mustDo(t, writer.Write(t.Context(), someKeys()...))
+		_ = writer.Close() // node 0 lacks them
+		mustDo(t, lab.KillNode(1))
+		time.Sleep(3 * time.Second)
+		mustDo(t, lab.StartNode(4)) // in node 1's region, so it takes keys from that one
+		time.Sleep(2 * time.Second)
+		mustDo(t, lab.StartNode(1))
+		healed.Store(true)
+		time.Sleep(5 * time.Second)
+		wantNodes(t, c, 0b10111)
+
+		reader := plainClient(t, c, kv.ClientConfig{})
+		for _, w := range someKeys() {
+			if item, err := reader.Get(t.Context(), w.Key); err != nil || item.Value == nil {
+				t.Fatalf("a majority has %s = %q, %v", w.Key, item.Value, err)
+			}
+		}
+	})
+}

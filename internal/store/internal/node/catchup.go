@@ -105,11 +105,16 @@ func (n *Node) reset(to retrolog.Mark, from wire.Epoch) {
 // copyFromPeers takes in what is final, of the wanted keys, on the nodes that serve. Since nothing tentative is copied,
 // no undone write can come back this way. Later writes reach the node from their clients.
 func (n *Node) copyFromPeers(ctx context.Context, wanted func(*quorum.Ring, string) bool) error {
+	return n.copyCovering(ctx, n.fabric.Replicas, wanted)
+}
+
+// copyCovering is copyFromPeers, and fails unless the nodes that serve include one of any so many replicas of a key.
+func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quorum.Ring, string) bool) error {
 	session := n.connect()
 	defer session.Close()
 	ring := session.Ring()
 	peers := n.servingPeers(ring)
-	if !ring.Covers(peers|n.ifWhole(), n.fabric.Replicas) {
+	if !ring.Covers(peers|n.ifWhole(), replicas) {
 		return quorum.ErrUnavailable
 	}
 	// Through the handler, as any write, so that the node's detector hears of it.

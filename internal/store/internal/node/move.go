@@ -51,7 +51,9 @@ func (n *Node) gain(order uint64) {
 		gained := func(ring *quorum.Ring, key string) bool {
 			return (ring.Also(key, n.fabric.Replicas) &^ ring.Replicas(key, n.fabric.Replicas)).Has(n.id)
 		}
-		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, gained) }) == nil && !n.fail(n.store.ForgetHistory()) {
+		// The node may replace one of a majority that had a plain write, so it must read one of every majority.
+		majority := n.fabric.Replicas/2 + 1
+		if n.persist(ctx, func() error { return n.copyCovering(ctx, majority, gained) }) == nil && !n.fail(n.store.ForgetHistory()) {
 			n.gained.Store(order)
 		}
 	})
