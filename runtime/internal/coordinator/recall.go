@@ -3,6 +3,7 @@ package coordinator
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -64,6 +65,11 @@ func (r *recall) survey() (answered quorum.Set, memo *wire.Memo, furthest *wire.
 	return answered, memo, furthest
 }
 
+// used reports whether a shows any trace of an earlier coordinator. Data from before there were memos may have only a task's write.
+func used(a *wire.Recollection) bool {
+	return a != nil && (a.Memo != nil || a.Mark != retrolog.Mark{} || !a.Tentative.IsZero())
+}
+
 // A recovery is what a journal would have held.
 type recovery struct {
 	state      journal.State
@@ -74,8 +80,8 @@ type recovery struct {
 func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _ recovery, err error) {
 	answered, memo, furthest := r.survey()
 	members, state := r.founding.Written(), journal.State{}
-	if memo == nil && (furthest == nil || furthest.Mark == retrolog.Mark{}) && r.question.Epoch == 0 {
-		if (answered & members).Len() > members.Len()/2 && now.Sub(r.began) > lease/2 {
+	if !slices.ContainsFunc(r.answers[:], used) && r.question.Epoch == 0 {
+		if (answered&members).Len() > members.Len()/2 && now.Sub(r.began) > lease/2 {
 			return 0, recovery{}, nil
 		}
 		return members &^ answered, recovery{}, nil
