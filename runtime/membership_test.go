@@ -1,0 +1,123 @@
+package runtime
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func removeNode(t *testing.T, c *Cluster, node int) {
+	t.Helper()
+	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	_, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.Retire{ID: id, Node: node} })
+	mustDo(t, err)
+}
+
+func wantNodes(t *testing.T, c *Cluster, want uint64) {
+	t.Helper()
+	if m := storeOf(c).Fabric().Membership(); m.Read != want || m.Also != 0 {
+		t.Errorf("the nodes are %b and also %b; want %b", m.Read, m.Also, want)
+	}
+}
+
+// someKeys are enough for every node to have a few.
+func someKeys() (writes []kv.Write) {
+	for i := range 32 {
+		writes = append(writes, kv.Write{Key: fmt.Sprint("some/", i), Value: []byte("v")})
+	}
+	return writes
+}
+
+// Node 4 is dead for good, and would gain some of node 1's keys.
+func TestDeadNodeIsRemovedThoughAMoveWaitsForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 5}})
+		mustRun(t, c, one(increment))
+		mustDo(t, labOf(c).KillNode(4))
+		removeNode(t, c, 1)
+		time.Sleep(3 * time.Second)
+		removeNode(t, c, 4)
+		time.Sleep(3 * time.Second)
+		wantNodes(t, c, 0b01101)
+		wantValue(t, c, "n", "1")
+	})
+}
+
+// Only node 3, which is joining, hears of a horizon. The others then get the memo that gives it up, but no mark.
+func TestCommitOutlivesTheJournalAndANodeThatNeverJoined(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		lab := labOf(c)
+		mustDo(t, plainClient(t, c, kv.ClientConfig{}).Write(t.Context(), someKeys()...))
+		var lossy atomic.Bool
+		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+			switch m := m.(type) {
+			case *wire.Request:
+				return to == transport.Node(3) && m.Epoch == 0 // so its copy never ends
+			case *wire.Decision:
+				return lossy.Load() && to != transport.Node(3) && (m.Memo == nil || len(m.Undos) > 0)
+			}
+			return false
+		})
+		mustDo(t, lab.StartNode(3))
+		time.Sleep(time.Second)
+		mustDo(t, c.Do(t.Context(), increment))
+
+		lossy.Store(true)
+		done := make(chan error, 1)
+		go func() { done <- c.Do(t.Context(), increment) }()
+		time.Sleep(100 * time.Millisecond)
+		removeNode(t, c, 3)
+		time.Sleep(150 * time.Millisecond)
+		mustDo(t, errors.Join(lab.KillNode(3), lab.KillCoordinator(), os.RemoveAll(storeOf(c).Dir().Journal())))
+		lossy.Store(false)
+		mustDo(t, lab.StartCoordinator())
+		mustDo(t, <-done)
+		time.Sleep(time.Second)
+		wantValue(t, c, "n", "2")
+	})
+}
+
+// Nodes 1 and 2 acknowledge some writes. Then 1 is absent and 2 is catching up, so a new node has only 0 to copy from.
+func TestMoveKeepsAPlainWriteOnAMajority(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+		lab := labOf(c)
+		var healed atomic.Bool
+		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+			if r, ok := m.(*wire.Request); ok && r.Writes() {
+				return to == transport.Node(0)
+			}
+			return m.Kind() == wire.KindOffer || m.Kind() == wire.KindScan && clientIn(2, from) && !healed.Load()
+		})
+		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(storeOf(c).Dir().Node(2)), lab.StartNode(2)))
+		time.Sleep(time.Second)
+		writer := plainClient(t, c, kv.ClientConfig{})
+		mustDo(t, writer.Write(t.Context(), someKeys()...))
+		_ = writer.Close() // node 0 lacks them
+		mustDo(t, lab.KillNode(1))
+		time.Sleep(3 * time.Second)
+		mustDo(t, lab.StartNode(4)) // in node 1's region, so it takes keys from that one
+		time.Sleep(2 * time.Second)
+		mustDo(t, lab.StartNode(1))
+		healed.Store(true)
+		time.Sleep(5 * time.Second)
+		wantNodes(t, c, 0b10111)
+
+		reader := plainClient(t, c, kv.ClientConfig{})
+		for _, w := range someKeys() {
+			if item, err := reader.Get(t.Context(), w.Key); err != nil || item.Value == nil {
+				t.Fatalf("a majority has %s = %q, %v", w.Key, item.Value, err)
+			}
+		}
+	})
+}
