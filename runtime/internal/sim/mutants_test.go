@@ -62,7 +62,7 @@ var mutants = []struct{ bug, file, text, with string }{
 	{"write only to the old replicas while keys move", "internal/store/quorum/call.go",
 		"also := s.ring.Also(key, s.n); also != 0", "also := s.ring.Also(key, s.n); false"},
 	{"leave a plain write on the replicas that it reached", "internal/store/internal/node/node.go",
-		"n.reconciler.note(m.Final); ", ""},
+		"n.owePeers(m.Final)", ""},
 }
 
 // Without -mutants this checks only that each still applies.

@@ -181,6 +181,7 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		if !n.serves(m.Epoch) || m.Epoch == 0 && n.outdated(from, m.Membership) {
 			return
 		}
+		n.owePeers(m.Final)
 		n.detector.Enter(m.Clock)
 		reply, err := n.serve(from, m)
 		if clock := n.detector.Leave(); err == nil {
@@ -188,7 +189,7 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		}
 		n.reply(from, m.ID, reply, err)
 		if err == nil && m.Writes() {
-			if n.reconciler.note(m.Final); m.Epoch == 0 || m.Awaited {
+			if m.Epoch == 0 || m.Awaited {
 				signal(n.hurry)
 			}
 			n.owe(func(d *debts) {
@@ -296,7 +297,7 @@ func (n *Node) settle() error {
 	n.owed = debts{}
 	n.mu.Unlock()
 
-	err := cmp.Or(n.Failure(), n.noteUnreconciled(), n.store.Sync())
+	err := cmp.Or(n.Failure(), n.store.Sync())
 	if err == nil {
 		for to, ids := range owed.synced {
 			n.link.Send(to, &wire.Synced{IDs: ids})

@@ -39,17 +39,22 @@ type reconciler struct {
 	whole quorum.Set
 }
 
-func (r *reconciler) note(changes []retrolog.Change) {
+// owePeers comes before the changes are written, so that no crash leaves them without the file.
+func (n *Node) owePeers(changes []retrolog.Change) {
+	r, plain := &n.reconciler, false
 	for i := range changes {
-		if c := &changes[i]; wire.Plain(c.Version.Stamp) {
+		if c := &changes[i]; wire.Plain(c.Version.Stamp) && !n.readOnly {
 			r.mu.Lock()
-			if r.busy = true; len(r.fresh) < maxOutstanding {
+			if plain, r.busy = true, true; len(r.fresh) < maxOutstanding {
 				r.fresh[c.Key] = struct{}{}
 			} else {
 				r.overflowed = true
 			}
 			r.mu.Unlock()
 		}
+	}
+	if plain {
+		n.fail(n.noteUnreconciled())
 	}
 }
 
