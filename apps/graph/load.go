@@ -53,6 +53,7 @@ type Options struct {
 	// Encoding is that of text without a byte-order mark, such as "windows-1251".
 	Encoding string
 	// Columns, if set, are the headings of the source, the target and perhaps the weight.
+	// With HeaderNo they are numbers, counted from 1.
 	Columns []string
 
 	// Seed picks the graph that "powerlaw:VERTICES" gives.

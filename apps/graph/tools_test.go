@@ -46,12 +46,17 @@ graph
 	{FormatGML, `graph [ node [ id 1 label "a&#34;[" ] node [ id 2 ] edge [ source 1 target 2 ] directed 1 ]`, `a"[>2 2`},
 	{FormatGML, `graph [ node [ id 1 ] node [ id 1 ] ]`, "g:1: two vertices have the id"},
 	{FormatGML, "graph [ " + strings.Repeat("x [ ", MaxNesting), "g:1: nested more than"},
+	{FormatGML, `graph [ node [ id 1 ] node [ id 2 ] node [ id 3 ] edge [ source 1 target 2 directed 1 ] edge [ source 2 target 3 ] ]`, "1>2 2>3 3>2"},
+	{FormatGML, `graph [ directed 1 node [ id 1 ] node [ id 2 ] edge [ source 1 target 2 directed 0 ] ]`, "1>2 2>1"},
+	{FormatPajek, "*Vertices 2\n*Matrix\n0 4\n", "g: the matrix has fewer rows"},
 	{FormatPajek, "*Network n\n*Vertices 3\n1 a 0.1 0.2\n2 \"b é\"\n3 z\n*Arcs\n1 2 2 c Blue\n*Partition p\n*Vertices 3\n1\n1\n2\n", oneWay},
 	{FormatPajek, "*Vertices 3\n*Edgeslist\n1 2 3\n", "1>2 1>3 2>1 3>1"},
 	{FormatPajek, "*Vertices 3 1\n*Matrix\n0 4\n", "1>3=4 2 3"},
 	{FormatPajek, "*Vertices 2\n*Edges\n1 3\n", `g:3: "3" is not a vertex`},
 	{FormatDOT, "/* igraph */\ngraph {\n0 [\nname=a\n];\n1 [label=\"b \" + \"é\"]\nz\nrankdir=LR\nedge [weight=2]\n0:n--1 // a port\n}\n", both},
 	{FormatDOT, `digraph "g" { a -> { b c } -> d [weight="3"]; a->d }`, "a>b=3 a>c=3 a>d=1 b>d=3 c>d=3 d"},
+	{FormatDOT, "graph {\na\"b;\nc -- a\"b;\n}", "g:2: a quote follows"},
+	{FormatDOT, "graph { edge [weight=1." + strings.Repeat("0", 300) + "] a -- b }", "g:1: the weight"},
 	{FormatDOT, "graph { a -- b", "g:1: the file ends"},
 	{FormatDOT, "graph { a " + strings.Repeat("{", MaxNesting+1), "g:1: nested more than"},
 	{FormatJSON, `{"nodes": [{"id": "a"}, {"id": "b é"}, {"id": "z"}], "edges": [{"source": "a", "target": "b é", "weight": 2}], "directed": false}`, both},
@@ -59,6 +64,7 @@ graph
 	{FormatJSON, `{"options": {"type": "undirected"}, "nodes": [{"key": "0", "attributes": {"label": "a"}}, {"key": "1", "attributes": {"label": "b é"}}, {"key": "z"}],
 "edges": [{"source": "0", "target": "1", "attributes": {"weight": 2}}]}`, both},
 	{FormatJSON, `{"nodes": [{"id": [0, 1]}, {"id": 2}], "links": [{"source": [0, 1], "target": 2.0}]}`, "(0, 1)>2 2"},
+	{FormatJSON, `{"elements": {"nodes": [{"data": {"id": "('a', 1)"}}, {"data": {"id": "b"}}], "edges": [{"data": {"source": ["a", 1], "target": "b"}}]}}`, "('a', 1)>b b"},
 	{FormatJSON, `{"nodes": [{"id": 1}], "adjacency": [[]]}`, `g: JSON with no "links"`},
 	{FormatJSON, `{"graph": ` + strings.Repeat("[", MaxNesting), "g: nested more than"},
 	{FormatMultiline, "a 1\nb é {'weight': 2}\nb é 0\nz 0\n", oneWay},
@@ -67,7 +73,14 @@ graph
 	{FormatMatrix, "\"a\" \"b é\" \"z\"\n\"a\" 0 2 0\n\"b é\" 2 0 0\n\"z\" 0 0 0\n", both},
 	{FormatMatrix, "a;b é;z\n0;2,0;\n2,0;0;\n;;0\n", both},
 	{FormatMatrix, "0 1 1\n1 0 0\n1 0 0\n", "0>1=1 0>2=1 1>0=1 2>0=1"},
-	{FormatMatrix, "1 0 1\n0 1 0\n", "r0>c0=1 r0>c2=1 r1>c1=1 c0 c1 c2"},
+	{FormatMatrix, "1 0 1\n0 1 0\n0 0 0\n0 0 1\n", "r0>c0=1 r0>c2=1 r1>c1=1 r2 r3>c2=1 c0 c1 c2"},
+	{FormatMatrix, "0 1 2 3\n1 0 0 0\n2 0 0 0\n3 0 0 0\n", "0>1=1 0>2=2 0>3=3 1>0=1 2>0=2 3>0=3"},
+	{FormatMatrix, "0 0.5 0\n0 0 2\n0 0 0\n", "0>1=0.5 1>2=2 2"},
+	{FormatMatrix, "town,7,9,8\n7,0,2,0\n9,2,0,0\n8,0,0,0\n", "7>9=2 8 9>7=2"},
+	{FormatMatrix, "7,9,8\n0,2,0\n2,0,0\n0,0,0\n", "7>9=2 8 9>7=2"},
+	{FormatMatrix, "7,0,2,0\n9,2,0,0\n8,0,0,0\n", "7>9=2 8 9>7=2"},
+	{FormatMatrix, "p,q r s\np,q 0 1 1\nr 1 0 0\ns 1 0 0\n", "p,q>r=1 p,q>s=1 r>p,q=1 s>p,q=1"},
+	{FormatMatrix, ",x,y\na,3,0\nb,2,5\n", "a>x=3 b>x=2 b>y=5 x y"},
 	{FormatMatrix, ",x,y\na,1,0\nb,1,1\n", "a>x=1 b>x=1 b>y=1 x y"},
 	{FormatMatrix, "\"\",\"V1\",\"V2\",\"V3\"\n\"1\",0,1,0\n\"2\",1,0,0\n\"3\",0,0,0\n", "1>2=1 2>1=1 3"},
 	{FormatMatrix, "0 1 5\n1 0 3\n2 4 0\n", "g:1: looks like a dense matrix as well"},
@@ -80,6 +93,21 @@ graph
 	{FormatEdges, ",0,1,2\n0,7,8,2\n1,8,9,3\n", "7>8=2 8>9=3 9"},
 	{FormatEdges, "\"V1\" \"V2\"\n\"1\" 7 8\n\"2\" 8 9\n", "7>8 8>9 9"},
 	{FormatEdges, "0,a,b,2\n1,b,c,3\n", "a>b=2 b>c=3 c"},
+	{FormatEdges, "0 a b\n1 b c\n", "a>b b>c c"},
+	{FormatEdges, "\"1\" 7 8\n\"2\" 8 9\n", "7>8 8>9 9"},
+	{FormatEdges, "V1\tV2\n1\ta\tb\n2\tb\tc\n", "a>b b>c c"},
+	{FormatEdges, "V1 V2\na b\n", "a>b b"},
+	{FormatEdges, "V1 V2\nV3 V4\n", "V1>V2 V2 V3>V4 V4"},
+	{FormatEdges, "0,1,2\n0.0,1.0,2.5\n5.0,6.0,1.0\n", "0>1=2.5 1 5>6=1 6"},
+	{FormatEdges, `"a\"b" "5\"" 2`, `a"b>5"=2 5"`},
+	{FormatEdges, `"a\" "b\" 2`, `a\>b\=2 b\`},
+	{FormatEdges, "Source,Target,Type\na,b,Undirected\nb,c,Directed\n", "a>b b>a b>c c"},
+	{FormatEdges, "0 1 1\n1 0 1\n", "0>1=1 1>0=1"},
+	{FormatEdges, "1 2 3 0 0 1 0 0 0 0\n2 3 4 0 1 0 0 0 0 0\n", "1>2=3 2>3=4 3"},
+	{FormatEdges, "who,whom,weight,day\n1,2,5,1\n2,3,5,2\n3,4,5,3\n4,1,5,4\n", "1>2=5 2>3=5 3>4=5 4>1=5"},
+	{FormatEdges, "1.1 1.2 3 9\n1.2 1.3 4 9\n", "1.1>1.2=3 1.2>1.3=4 1.3"},
+	{FormatAdjacency, "5 6 7 8\n6 5 7 8\n7 5 6 8\n8 5 6 7\n", "5>6 5>7 5>8 6>5 6>7 6>8 7>5 7>6 7>8 8>5 8>6 8>7"},
+	{FormatAdjacency, "#save.py\n# GMT Fri Jan  2 15:04:05 2026\n#\na b\nb\n", "a>b b"},
 	{FormatEdges, ":TYPE,to:END_ID(T),from:START_ID(T),cost:int\nR,b,a,2\n", "a>b=2 b"},
 	{FormatEdges, "# from to time\n1 2 17\n", "1>2 2"},
 	{FormatEdges, "1 2 1100000000\n2 3 1100000005\n", "g:1: the third column looks like times"},
@@ -110,6 +138,38 @@ func TestFilesAsToolsSaveThem(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestTwoReadingsAreToldOf(t *testing.T) {
+	for _, tt := range []struct{ in, want, flag string }{
+		{"0 1 1\n1 0 1\n", "0:1|1:0", "--format matrix"},
+		{"0 0\n0 4\n3 0\n", "0:3,4|3:0|4:0", "--format matrix"},
+		{"0 0 2 0\n0 3 0 0\n", "r0:c2|r1:c1|c0:|c1:r1|c2:r0|c3:", "--format edges"},
+		{"7,9,8\n0,2,0\n2,0,0\n0,0,0\n", "7:9|8:|9:7", "--header no"},
+		{"0,1,2\n5,6,3\n", "0:1|1:0|5:6|6:5", "--header yes"},
+		{"0,0,1\n1,1,2\n2,1,3\n", "0:|1:2|2:1", "--columns 2,3"},
+		{"1,ann,likes\n2,bob,likes\n", "1:ann|ann:1|2:bob|bob:2", "--format adjacency"},
+		{"# 1\n2 5\n# 2\n3 6\n", "2:5|3:6|5:2|6:3", "LGL"},
+	} {
+		g, warnings, err := readString(t, tt.in)
+		if err != nil || describe(g) != tt.want || !strings.Contains(strings.Join(warnings, "\n"), tt.flag) {
+			t.Errorf("%q gave %v, %v and %q; want %q, and a warning with %s", tt.in, g, err, warnings, tt.want, tt.flag)
+		}
+	}
+}
+
+func TestColumnsByNumber(t *testing.T) {
+	opts := Options{Directed: true, Weighted: true, Header: HeaderNo, Columns: []string{"2", "3", "4"}}
+	if g, err := Read(t.Context(), strings.NewReader("0 7 8 2\n1 8 9 3\n"), "g", opts); err != nil || arcs(g) != "7>8=2 8>9=3 9" {
+		t.Errorf("got %v, %v", g, err)
+	}
+	_, err := Read(t.Context(), strings.NewReader("0 7 8\n"), "g", opts)
+	checkError(t, err, "g:1: the row has no column")
+}
+
+func TestLGLIsRefused(t *testing.T) {
+	_, err := Read(t.Context(), strings.NewReader("# a\nb 2\n"), "g.lgl", Options{})
+	checkError(t, err, "g.lgl:1: looks like LGL")
 }
 
 func TestMETISHubHasALineOfAnyLength(t *testing.T) {
@@ -165,8 +225,17 @@ func BenchmarkTenfold(b *testing.B) {
 		"array": func(n int) string {
 			return fmt.Sprint("%%MatrixMarket matrix array real general\n", n, " 2\n", lines(n, "%d\n%d\n"))
 		},
-		"dynamic": func(n int) string { return "% sym dynamic\n" + lines(n, "%d %d +1 5\n") },
-		"zip":     func(n int) string { return zipped("g", lines(n, "%d %d\n")) },
+		// In these, every edge shares something that grows with the input.
+		"dot chain": func(n int) string {
+			return "graph { 0" + strings.Repeat(" -- 1 -- 0", n) + "[" + strings.Repeat("x=1 ", n) + "y=" + strings.Repeat("x", n) + "] }"
+		},
+		"dot hub": func(n int) string { return "graph {" + strings.Repeat("x", n) + " -- {" + lines(n, "%d %d ") + "} }" },
+		"json hub": func(n int) string {
+			return `{"nodes": [{"name": "` + strings.Repeat("x", n) + `"` + lines(n, `, "k%d": %d`) + `}], "links": [{"source": 0, "target": 0}` + strings.Repeat(`, {"source": 0, "target": 0}`, n) + "]}"
+		},
+		"multiline hub": func(n int) string { return fmt.Sprintln(strings.Repeat("x", n), n) + lines(n, "%d {'k': %d}\n") },
+		"dynamic":       func(n int) string { return "% sym dynamic\n" + lines(n, "%d %d +1 5\n") },
+		"zip":           func(n int) string { return zipped("g", lines(n, "%d %d\n")) },
 	} {
 		b.Run(name, func(b *testing.B) {
 			inputs, took := [2]string{of(50_000), of(500_000)}, [2]time.Duration{}

@@ -154,9 +154,12 @@ func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientat
 	return nil
 }
 
-// mirror has every edge so far go both ways.
-func (c *collector) mirror() {
+// mirror has every edge so far go both ways, except some that are given by their index.
+func (c *collector) mirror(except map[int]bool) {
 	for i := range len(c.Edges) * btoi(c.Directed) {
+		if except[i] {
+			continue
+		}
 		if c.Edges = append(c.Edges, csr.Edge{U: c.Edges[i].V, V: c.Edges[i].U}); c.Weights != nil {
 			c.Weights = append(c.Weights, c.Weights[i])
 		}

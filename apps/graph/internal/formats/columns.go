@@ -24,7 +24,7 @@ func (l *edgeList) checkColumns(this shape) error {
 		}
 		return nil
 	}
-	if l.vouched || l.indexed && this.width == l.first.width {
+	if l.vouched || l.chosen && this.width == l.first.width {
 		return nil
 	}
 	if this.width > 2 && !l.first.labelled && !isWeight(l.row[2].text) {

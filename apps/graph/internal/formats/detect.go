@@ -2,7 +2,6 @@ package formats
 
 import (
 	"bytes"
-	"errors"
 	"regexp"
 	"slices"
 
@@ -12,6 +11,8 @@ import (
 var (
 	dimacsProblem = regexp.MustCompile(`(?i)^[\s"]*p[\s,;"]+[a-z]+[\s,;"]+\d+[\s,;"]+\d+[\s,;"]*(#.*)?$`)
 	dimacsEdge    = regexp.MustCompile(`^(e|a\s+\d+)\s+\d+\s+\d+$`)
+	// networkXStamp is the second line of the adjacency lists that NetworkX writes.
+	networkXStamp = regexp.MustCompile(`(?i)^# GMT \w{3} \w{3} `)
 )
 
 // A sampleRow is a line of the sample that is neither empty nor a comment.
@@ -51,26 +52,23 @@ func detectFormat(in *input) (Format, error) {
 	if format := announcedFormat(in, rows); format != "" {
 		return format, nil
 	}
-	if g, body, ok := findGrid(in, rows); ok {
-		switch g.likeness(body, in.sampledWhole()) {
-		case alike:
-			return FormatMatrix, nil
-		case doubtful:
-			return "", in.errorAt(rows[0].line, errors.New("looks like a dense matrix as well as an edge list; choose with --format matrix or --format edges"))
-		case unlike:
+	matrix := unlike
+	if g, ok := findGrid(in, rows); ok {
+		matrix = g.likeness()
+	}
+	if matrix != sure && in.opts.Header == "" {
+		switch s := surveyRows(rows); {
+		case s.isMETIS(in):
+			return FormatMETIS, nil
+		case s.isAdjacency(in):
+			in.warnf(0, "read as an adjacency list; if it is not one, choose with --format")
+			return FormatAdjacency, nil
 		}
 	}
-	if in.opts.Header != "" {
-		return FormatEdges, nil
+	if err := checkLGL(in); err != nil {
+		return "", err
 	}
-	switch s := surveyRows(rows); {
-	case s.isMETIS(in):
-		return FormatMETIS, nil
-	case s.isAdjacency(in):
-		in.warnf(0, "read as an adjacency list; if it is not one, choose with --format")
-		return FormatAdjacency, nil
-	}
-	return FormatEdges, nil
+	return matrix.format(in, rows[0].line)
 }
 
 // announcedFormat returns the one that the sample, the name or the options leave no doubt of, if any.
@@ -158,6 +156,8 @@ func (s survey) isAdjacency(in *input) bool {
 		return false
 	case s.labelled:
 		return s.integers || len(s.widths) > 1 || s.mutual
+	case len(s.widths) > 1 && networkXStamp.Match(in.sample[1]):
+		return true
 	case s.mutual && in.sampledWhole():
 		return len(s.widths) > 1 || !s.widths[1] && !s.widths[2]
 	}

@@ -40,9 +40,10 @@ func documentFormat(head []byte) Format {
 }
 
 var (
-	errTooDeep   = fmt.Errorf("nested more than %d deep; flatten it", MaxNesting)
-	errTwoGraphs = errors.New("a second graph; keep one graph a file")
-	errCutShort  = errors.New("the file ends in the middle of the graph; save or copy it again")
+	errTooDeep        = fmt.Errorf("nested more than %d deep; flatten it", MaxNesting)
+	errManyAttributes = fmt.Errorf("more than %d attributes in one place; remove some", maxShared)
+	errTwoGraphs      = errors.New("a second graph; keep one graph a file")
+	errCutShort       = errors.New("the file ends in the middle of the graph; save or copy it again")
 )
 
 // A document gathers a graph whose vertices have ids and perhaps labels, and whose edges have attributes.
@@ -109,11 +110,35 @@ func (d *document) edge(source, target string, attributes []attribute, o orienta
 	if e.V, err = d.vertex(target); err != nil {
 		return err
 	}
+	return d.join(e, attributes, o)
+}
+
+func (d *document) join(e csr.Edge, attributes []attribute, o orientation) error {
 	weight, err := d.weightAmong(attributes)
 	if err != nil {
 		return err
 	}
 	return d.out.add(e, []byte(strings.TrimSpace(weight)), o)
+}
+
+// What many edges share is looked at for each, so it is bounded in count and in length.
+const maxShared, maxSharedBytes = 256, 256
+
+// clipped cuts short a shared key or value that is too long to be a weight or its name.
+func clipped(s string) string {
+	if len(s) > maxSharedBytes {
+		return strings.ToValidUTF8(s[:maxSharedBytes], "") + "..."
+	}
+	return s
+}
+
+// withShared adds to the attributes that many edges share, in place of any with the same key. It leaves shared as it is.
+func withShared(shared []attribute, a attribute) ([]attribute, error) {
+	a = attribute{clipped(a.key), clipped(strings.TrimSpace(a.value))}
+	if shared = slices.DeleteFunc(slices.Clone(shared), func(b attribute) bool { return b.key == a.key }); len(shared) == maxShared {
+		return nil, errManyAttributes
+	}
+	return append(shared, a), nil
 }
 
 // weightAmong goes by --columns, or else by the headings that a table's weights may have.
@@ -130,7 +155,7 @@ func (d *document) weightAmong(attributes []attribute) (string, error) {
 		switch {
 		case a.key == d.weight:
 		case !weightHeading.MatchString(a.key):
-			if d.ignored == "" && isNumber([]byte(a.value)) && !slices.Contains([]string{"id", "key", "source", "target"}, a.key) {
+			if d.ignored == "" && isNumber([]byte(a.value)) && !slices.Contains([]string{"id", "key", "source", "target", "directed"}, a.key) {
 				d.ignored = a.key
 			}
 		case a.key != "weight" && (d.weight == "weight" || valueOf(attributes, "weight") != ""):

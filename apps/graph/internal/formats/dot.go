@@ -1,8 +1,11 @@
 package formats
 
 import (
+	"cmp"
 	"slices"
 	"strings"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
 )
 
 // A dot is the state of reading Graphviz's DOT. An edge to a subgraph is one to each of its vertices, ports are
@@ -16,8 +19,8 @@ type dot struct {
 // A dotScope is a graph or a subgraph.
 type dotScope struct {
 	depth    int
-	defaults []attribute // of edges
-	vertices []string    // not kept for the whole graph, which no edge can have for an end
+	defaults []attribute  // of edges
+	vertices []csr.Vertex // not kept for the whole graph, which no edge can have for an end
 }
 
 func readDOT(in *input, out *collector) error {
@@ -56,31 +59,35 @@ func (d *dot) block(scope *dotScope) {
 func (d *dot) statement(scope *dotScope) {
 	if t := d.ahead; t.isKeyword("edge") || t.isKeyword("node") || t.isKeyword("graph") {
 		d.take()
-		for _, a := range d.attributes(nil) {
-			if t.isKeyword("edge") && len(scope.defaults) < maxDefaults {
-				scope.defaults = append(slices.DeleteFunc(slices.Clone(scope.defaults), func(b attribute) bool { return b.key == a.key }), a)
-			}
+		if t.isKeyword("edge") {
+			scope.defaults = d.edgeAttributes(scope.defaults)
+		} else {
+			d.attributes()
 		}
 		return
 	}
 	first, lone := d.end(scope)
-	ends := [][]string{first}
+	ends := [][]csr.Vertex{first}
 	for d.skip("--") || d.skip("->") {
 		next, _ := d.end(scope)
 		ends = append(ends, next)
 	}
 	if len(ends) == 1 {
-		own := slices.DeleteFunc(d.attributes(nil), func(a attribute) bool { return a.value == `\N` })
+		own := slices.DeleteFunc(d.attributes(), func(a attribute) bool { return a.value == `\N` })
+		label := cmp.Or(valueOf(own, "label"), valueOf(own, "name"))
+		if len(first) > 1 {
+			label = clipped(label)
+		}
 		for i := 0; lone && i < len(first); i++ {
-			d.check(d.node(first[i], own))
+			d.check(d.node(string(d.out.names.At(first[i])), []attribute{{"label", label}}))
 		}
 		return
 	}
-	attributes := d.attributes(slices.Clip(scope.defaults))
+	attributes := d.edgeAttributes(scope.defaults)
 	for i := 1; i < len(ends); i++ {
 		for _, source := range ends[i-1] {
 			for j := 0; j < len(ends[i]) && d.err == nil; j++ {
-				d.check(d.edge(source, ends[i][j], attributes, d.orientation))
+				d.check(d.join(csr.Edge{U: source, V: ends[i][j]}, attributes, d.orientation))
 			}
 		}
 	}
@@ -92,8 +99,8 @@ func (d *dot) check(err error) {
 	}
 }
 
-// end reads a subgraph, or else vertices with commas between them, and returns the ids. An assignment has none.
-func (d *dot) end(scope *dotScope) (ids []string, lone bool) {
+// end reads a subgraph, or else vertices with commas between them, and returns the vertices. An assignment has none.
+func (d *dot) end(scope *dotScope) (ids []csr.Vertex, lone bool) {
 	if d.ahead.isKeyword("subgraph") || d.ahead.is("{") {
 		if d.ahead.isKeyword("subgraph") {
 			if d.take(); d.ahead.isValue() {
@@ -113,7 +120,7 @@ func (d *dot) end(scope *dotScope) (ids []string, lone bool) {
 	return ids, lone
 }
 
-func (d *dot) vertices() (ids []string) {
+func (d *dot) vertices() (ids []csr.Vertex) {
 	for more := true; more && d.err == nil; more = d.skip(",") && d.ahead.isValue() {
 		id := d.value()
 		if d.skip("=") {
@@ -126,9 +133,12 @@ func (d *dot) vertices() (ids []string) {
 		if id == `\n` { // pydot leaves a vertex of this name for a file's last line break
 			continue
 		}
-		_, err := d.vertex(id)
-		d.check(err)
-		ids = append(ids, id)
+		v, err := d.vertex(id)
+		if err != nil {
+			d.fail(err)
+			return nil
+		}
+		ids = append(ids, v)
 	}
 	return ids
 }
@@ -140,7 +150,17 @@ func (d *dot) value() string {
 	return d.take().text
 }
 
-func (d *dot) attributes(to []attribute) []attribute {
+// edgeAttributes returns the defaults, with the attributes that come next laid over them.
+func (d *dot) edgeAttributes(defaults []attribute) []attribute {
+	for _, a := range d.attributes() {
+		var err error
+		defaults, err = withShared(defaults, a)
+		d.check(err)
+	}
+	return defaults
+}
+
+func (d *dot) attributes() (to []attribute) {
 	for d.skip("[") {
 		for d.err == nil && !d.skip("]") {
 			if d.skip(",") || d.skip(";") {

@@ -104,7 +104,7 @@ func (l *edgeList) readLine(line []byte) (err error) {
 	if line, err = l.readRow(line); err != nil {
 		return err
 	}
-	if l.header != nil && slices.EqualFunc(l.row, l.header, func(a, b field) bool { return bytes.Equal(a.text, b.text) }) {
+	if l.header != nil && sameTexts(l.row, l.header) && !counts(l.header) {
 		l.in.warnOnce("skipped %s, which repeats the header", line)
 		return nil
 	}
@@ -229,12 +229,13 @@ func (l *edgeList) addRow(line []byte) error {
 	if e.V, err = l.out.vertex(l.konect.name(1, ends[1].text)); err != nil {
 		return err
 	}
+	undirected := orientation(bytes.EqualFold(textAt(row, l.kind), []byte("undirected")))
 	if l.konect != nil && l.konect.events != nil {
 		return l.konect.events.note(e, textAt(row, 2), textAt(row, 3), l.orientation)
-	} else if err := l.out.add(e, l.weightOf(line), l.orientation); err != nil {
+	} else if err := l.out.add(e, l.weightOf(line), l.orientation || undirected); err != nil {
 		return err
 	}
-	if l.header != nil || l.indexed {
+	if l.header != nil || l.chosen {
 		row = ends[:]
 	}
 	l.doubts.observe(row, e.U, this.line, bytes.IndexByte(line, '\t') >= 0)
@@ -262,7 +263,7 @@ func (l *edgeList) weightOf(line []byte) []byte {
 	switch {
 	case !l.out.weighted || len(weight) == 0:
 		return nil
-	case l.header != nil:
+	case l.header != nil || l.chosen:
 		return weight
 	case weight[0] == '{':
 		return attributeWeight(line)

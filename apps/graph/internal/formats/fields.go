@@ -96,7 +96,22 @@ func (s separator) cutBare(line []byte) (f field, rest []byte) {
 	return field{text: bytes.TrimSpace(line)}, nil
 }
 
+// escapedField matches one in which a backslash protects each quote, as R's write.table has it.
+var escapedField = regexp.MustCompile(`^"((?:\\"|[^"])*)"(?:[ \t,;]|$)`)
+
 func (s separator) cutQuoted(line []byte) (f field, rest []byte, err error) {
+	if f, rest, err = s.cutDoubled(line); err == nil || s != blanks && errors.Is(err, errOpenQuote) {
+		return f, rest, err
+	}
+	found := escapedField.FindSubmatch(line)
+	if found == nil || !bytes.Contains(found[1], []byte(`\"`)) {
+		return f, nil, err
+	}
+	return field{bytes.ReplaceAll(found[1], []byte(`\"`), []byte(`"`)), true}, line[len(found[0]):], nil
+}
+
+// cutDoubled cuts a quoted field, in which any quote is doubled.
+func (s separator) cutDoubled(line []byte) (f field, rest []byte, err error) {
 	f.quoted, rest = true, line[1:]
 	for {
 		part, after, closed := bytes.Cut(rest, []byte(`"`))
@@ -202,6 +217,40 @@ func allIntegers(row []field) bool {
 }
 
 func isEmpty(f field) bool { return len(f.text) == 0 }
+
+func allNamed(row []field) bool { return !slices.ContainsFunc(row, isEmpty) }
+
+func sameTexts(a, b []field) bool {
+	return slices.EqualFunc(a, b, func(a, b field) bool { return bytes.Equal(a.text, b.text) })
+}
+
+func textsOf(row []field) map[string]bool {
+	texts := map[string]bool{}
+	for _, f := range row {
+		texts[string(f.text)] = true
+	}
+	return texts
+}
+
+func distinct(row []field) bool { return len(textsOf(row)) == len(row) }
+
+// counts reports whether the fields count up from 0 or 1.
+func counts(row []field) bool {
+	start, _ := natural(textAt(row, 0))
+	for i, f := range row {
+		if n, ok := natural(f.text); !ok || start > 1 || n != start+i {
+			return false
+		}
+	}
+	return true
+}
+
+func btoi(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
 
 // splitNumbers appends the fields of a line in a format that has no names, and so
 // can take any separator. A comma between digits is decimal if others separate the line.

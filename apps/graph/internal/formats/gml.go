@@ -11,10 +11,11 @@ import (
 type gml struct {
 	document
 	*lexer
+	settled map[int]bool // the collector's arcs whose edges say for themselves whether they are directed
 }
 
 func readGML(in *input, out *collector) error {
-	g, graphs := gml{document{in: in, out: out}, newLexer(in.stream, false)}, 0
+	g, graphs := gml{document{in: in, out: out}, newLexer(in.stream, false), map[int]bool{}}, 0
 	var top []attribute
 	for g.ahead.kind != endToken {
 		if !g.ahead.isKeyword("graph") {
@@ -29,8 +30,8 @@ func readGML(in *input, out *collector) error {
 	if g.err != nil {
 		return in.placed(g.line, g.err)
 	}
-	if directed := strings.ToLower(valueOf(top, "directed")); directed != "1" && directed != "true" { // it may come after the edges
-		out.mirror()
+	if !saysDirected(top) { // it may come after the edges
+		out.mirror(g.settled)
 	}
 	return g.finish()
 }
@@ -49,7 +50,7 @@ func (g *gml) graph() (own []attribute) {
 		case g.ahead.isKeyword("edge"):
 			g.take()
 			if item = g.list(item[:0], 2); g.err == nil {
-				err = g.edge(valueOf(item, "source"), valueOf(item, "target"), item, oneWay)
+				err = g.addEdge(item)
 			}
 		case g.ahead.isKeyword("directed"):
 			own = g.pair(own[:0], 1)
@@ -61,6 +62,21 @@ func (g *gml) graph() (own []attribute) {
 		}
 	}
 	return own
+}
+
+func saysDirected(attributes []attribute) bool {
+	directed := valueOf(attributes, "directed")
+	return directed == "1" || strings.EqualFold(directed, "true")
+}
+
+// addEdge lets an edge overrule the graph's direction, as Gephi's do where it is mixed.
+func (g *gml) addEdge(item []attribute) error {
+	own, before := valueOf(item, "directed") != "", len(g.out.Edges)
+	err := g.edge(valueOf(item, "source"), valueOf(item, "target"), item, orientation(own && !saysDirected(item)))
+	for i := before; own && g.out.Directed && i < len(g.out.Edges); i++ {
+		g.settled[i] = true
+	}
+	return err
 }
 
 // list appends the plain values of a list that is so deep.

@@ -89,7 +89,7 @@ func (l *layout) findOtherHeader(in *input, rows, all []sampleRow) (at int, head
 	for at < min(len(rows)-1, maxTitleRows) && l.isTitle(rows[at]) {
 		at++
 	}
-	if in.opts.Header == HeaderYes {
+	if in.opts.Header == HeaderYes || l.hasDefaultHeader(in, rows[at:]) {
 		return at, true
 	}
 	body := at
@@ -140,7 +140,7 @@ func (l *layout) recurs(row []field, rows []sampleRow, line int) bool {
 func (l *layout) assignColumns(in *input) error {
 	named := in.opts.Columns
 	l.source, l.target = endColumns(l.header, named)
-	l.weight = likeliestColumn(l.header, weightHeading, "weight")
+	l.weight, l.kind = likeliestColumn(l.header, weightHeading, "weight"), columnNamed(l.header, "type")
 	if len(named) == 3 {
 		if l.weight = columnNamed(l.header, named[2]); l.weight < 0 {
 			return fmt.Errorf("no column is headed %s; check the spelling in --columns", text.Quote(named[2]))

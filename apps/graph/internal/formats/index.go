@@ -1,11 +1,8 @@
 package formats
 
 import (
-	"bytes"
-	"errors"
 	"regexp"
 	"slices"
-	"strconv"
 )
 
 // A table from pandas or R has a column before the others that numbers or names its rows.
@@ -14,8 +11,12 @@ import (
 func findIndexHeader(rows []sampleRow, candidates []separator) (separator, bool) {
 	for _, sep := range candidates {
 		header := rows[0].split(sep)
-		if len(header) > 2 && isEmpty(header[0]) && allNamed(header[1:]) && isIndex(rows[1:], sep, len(header)) ||
-			len(header) > 1 && header[0].quoted && !isNumber(header[0].text) && lacksCorner(header, rows[1:], sep) {
+		if len(header) < 2 {
+			continue
+		}
+		fromPandas := len(header) > 2 && isEmpty(header[0]) && allNamed(header[1:])
+		fromR := header[0].quoted && !isNumber(header[0].text) || hasRHeadings(header)
+		if fromPandas && isIndex(rows[1:], sep, len(header)) || fromR && lacksCorner(header, rows[1:], sep) {
 			return sep, true
 		}
 	}
@@ -42,43 +43,72 @@ func isIndex(body []sampleRow, sep separator, width int) bool {
 }
 
 func countsRows(body []sampleRow, sep separator) bool {
-	var column []field
-	for _, r := range body {
-		column = append(column, field{text: textAt(r.split(sep), 0)})
-	}
-	return len(column) > 1 && counts(column)
+	return len(body) > 1 && counts(columnOf(body, sep, 0))
 }
 
-var timeHeading = regexp.MustCompile(`(?i)^(t|ts|unix_?ts|(unix[_ ]?)?time([_ ]?stamp)?|date|epoch|year)$`)
-
-// assignUnheaded looks twice at a table without a header: its first column may count the rows, and its third may be times.
-func (l *layout) assignUnheaded(in *input, rows []sampleRow) error {
-	all := func(holds func(row []field) bool) bool {
-		return !slices.ContainsFunc(rows, func(r sampleRow) bool { return !holds(r.split(l.sep)) })
-	}
-	if in.opts.Header == "" && countsRows(rows, l.sep) && all(func(row []field) bool { return len(row) > 2 && !isWeight(row[1].text) && !isWeight(row[2].text) }) &&
-		(l.sep != blanks || all(func(row []field) bool { return row[1].quoted })) {
-		in.warnf(l.start, "took the first column for an index; if it holds vertices, use --header no")
-		l.indexed, l.source, l.target, l.weight = true, 1, 2, 3
-		return nil
-	}
-	var comment []field
-	if l.start > 1 {
-		comment = splitNumbers(nil, bytes.TrimLeft(in.sample[l.start-2], "#% \t"))
-	}
-	switch {
-	case len(comment) > 2 && len(comment) == len(rows[0].split(l.sep)) && timeHeading.Match(comment[2].text):
-		if l.weight = likeliestColumn(comment, weightHeading, "weight"); in.opts.Weighted && l.weight < 0 {
-			in.warnf(l.start-1, "the third column holds times, so every edge weighs 1")
+// columnOf has an empty field for each row that is too short.
+func columnOf(rows []sampleRow, sep separator, at int) []field {
+	column := make([]field, len(rows))
+	for i, r := range rows {
+		if row := r.split(sep); at < len(row) {
+			column[i] = row[at]
 		}
-	case in.opts.Weighted && in.opts.Format == "" && all(func(row []field) bool { return isUnixTime(textAt(row, 2)) }):
-		return errors.New("the third column looks like times as well as weights; choose with --unweighted or --format edges")
 	}
-	return nil
+	return column
 }
 
-// isUnixTime reports whether b could be a time from 1990 to 2065, in seconds or milliseconds.
-func isUnixTime(b []byte) bool {
-	t, err := strconv.ParseFloat(string(b), 64)
-	return err == nil && (t > 6.3e8 && t < 3e9 || t > 6.3e11 && t < 3e12)
+// hasBareIndex reports whether a table without a header begins with a column that only counts its rows.
+func hasBareIndex(rows []sampleRow, sep separator) bool {
+	if !countsRows(rows, sep) {
+		return false
+	}
+	index, sources, targets := columnOf(rows, sep, 0), columnOf(rows, sep, 1), columnOf(rows, sep, 2)
+	switch {
+	case !allNamed(targets):
+		return false
+	case index[0].quoted && !sources[0].quoted: // R quotes the rows' names, and no number
+		return allIntegers(sources) && allIntegers(targets)
+	case slices.ContainsFunc(slices.Concat(sources, targets), func(f field) bool { return isWeight(f.text) }):
+		return false
+	}
+	words := textsOf(targets)
+	if slices.ContainsFunc(sources, func(f field) bool { return words[string(f.text)] }) {
+		return true
+	}
+	// Otherwise two words might be one name, and a few that keep coming in the third column are the kinds of the edges.
+	return (sep != blanks || sources[0].quoted) && 2*len(words) > len(rows)
+}
+
+var rHeading = regexp.MustCompile(`^[VX]\d+$`)
+
+// hasRHeadings reports whether row begins as R heads columns that have no names.
+func hasRHeadings(row []field) bool {
+	pair := string(textAt(row, 0)) + " " + string(textAt(row, 1))
+	return pair == "V1 V2" || pair == "X1 X2"
+}
+
+// hasDefaultHeader reports whether the first row is what R or pandas puts above columns without names: V1, V2 or 0, 1.
+// Those could be vertices too, so no later name may be of their kind.
+func (l *layout) hasDefaultHeader(in *input, rows []sampleRow) bool {
+	anyLater := func(like func([]byte) bool) bool {
+		return slices.ContainsFunc(rows[1:], func(r sampleRow) bool {
+			row, _ := l.sep.split(nil, r.text) // which leaves 7.0 as it is
+			return like(textAt(row, 0)) || like(textAt(row, 1))
+		})
+	}
+	row, _ := l.sep.split(nil, rows[0].text)
+	switch {
+	case len(rows) < 2 || len(row) < 2:
+		return false
+	case hasRHeadings(row):
+		return !anyLater(rHeading.Match)
+	case !counts(row) || !isZero(row[0].text):
+		return false
+	case !anyLater(isInteger):
+		in.warnf(rows[0].line, "took these numbers for a header; if they are an edge, use --header no")
+		return true
+	case l.sep == commas && (len(row) > 2 || len(rows) > 2 && !l.recurs(row, rows, rows[0].line)):
+		in.warnf(rows[0].line, "read as an edge; if it numbers the columns, use --header yes")
+	}
+	return false
 }

@@ -27,7 +27,7 @@ type nodeLink struct {
 	nodes      int
 	numberedID bool // some id has been a number
 	item       []attribute
-	numbers    map[string]bool // the item's keys that have one
+	numbers    map[string]bool // whether the item's id, source and target are
 }
 
 func readJSON(in *input, out *collector) error {
@@ -48,7 +48,7 @@ func readJSON(in *input, out *collector) error {
 		return in.placed(0, err)
 	}
 	if n.undirected {
-		out.mirror()
+		out.mirror(nil)
 	}
 	return n.finish()
 }
@@ -108,7 +108,9 @@ func (n *nodeLink) items(add func() error) error {
 				inner = member(depth + 1)
 			}
 			value, number, err := n.value(depth, inner)
-			n.item, n.numbers[key] = append(n.item, attribute{key, value}), number
+			if n.item = append(n.item, attribute{key, value}); key == "id" || key == "source" || key == "target" {
+				n.numbers[key] = number
+			}
 			return err
 		}
 	}
@@ -143,7 +145,10 @@ func (n *nodeLink) value(depth int, members func(key string) error) (_ string, n
 		}
 		var parts []string
 		err = n.rest(t, func(string) error {
-			part, _, err := n.value(depth+1, nil)
+			part, number, err := n.value(depth+1, nil)
+			if !number && !strings.HasPrefix(part, "(") {
+				part = "'" + part + "'"
+			}
 			if t == '[' && len(parts) < maxTupleBytes {
 				parts = append(parts, part)
 			}
@@ -169,13 +174,21 @@ func (n *nodeLink) addNode() error {
 	return n.node(id, n.item)
 }
 
-func (n *nodeLink) addLink() error {
-	end := func(key string) string {
-		id := valueOf(n.item, key)
-		if i, ok := natural([]byte(id)); ok && n.numbers[key] && !n.numberedID && n.lists == 1 && i < n.nodes {
-			return string(n.out.names.At(csr.Vertex(i))) // no id is a number, so this counts from the first vertex
-		}
-		return id
+func (n *nodeLink) addLink() (err error) {
+	var e csr.Edge
+	if e.U, err = n.end("source"); err != nil {
+		return err
 	}
-	return n.edge(end("source"), end("target"), n.item, orientation(valueOf(n.item, "undirected") == "true"))
+	if e.V, err = n.end("target"); err != nil {
+		return err
+	}
+	return n.join(e, n.item, orientation(valueOf(n.item, "undirected") == "true"))
+}
+
+func (n *nodeLink) end(key string) (csr.Vertex, error) {
+	id := valueOf(n.item, key)
+	if i, ok := natural([]byte(id)); ok && n.numbers[key] && !n.numberedID && n.lists == 1 && i < n.nodes {
+		return csr.Vertex(i), nil // no id is a number, so this counts from the first vertex
+	}
+	return n.vertex(id)
 }

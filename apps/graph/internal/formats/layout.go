@@ -22,14 +22,15 @@ type layout struct {
 	start                  int     // the line of the header or else the first edge; titles are above it
 	header                 []field // nil if there is none
 	source, target, weight int     // columns; weight is -1 if there is none
-	indexed                bool    // it has no header, and its first column only counts the rows
+	kind                   int     // the column in which Gephi says whether an edge is directed, or -1
+	chosen                 bool    // it has no header, yet the ends are not simply its first two columns
 	numeric                bool    // the sample's names are all integers
 }
 
 func findLayout(in *input) (layout, error) {
 	all := sampleRows(in)
 	rows := all[:min(len(all), layoutRows)]
-	l := layout{target: 1, weight: 2}
+	l := layout{target: 1, weight: 2, kind: -1}
 	if len(rows) == 0 {
 		l.sep = blanks
 		return l, nil
@@ -49,7 +50,7 @@ func findLayout(in *input) (layout, error) {
 		}
 	}
 	if !headed {
-		if len(in.opts.Columns) > 0 {
+		if len(in.opts.Columns) > 0 && in.opts.Header != HeaderNo {
 			return l, in.errorAt(rows[0].line, errors.New("no header has the headings that --columns names; check their spelling"))
 		}
 		l.sep = voteOnSeparator(rows, candidates)
@@ -60,12 +61,14 @@ func findLayout(in *input) (layout, error) {
 	l.start = rows[first].line
 	if headed {
 		if l.header = rows[first].split(l.sep); lacksCorner(l.header, rows[first+1:], l.sep) {
-			l.header = slices.Insert(l.header, 0, field{})
+			if l.header = slices.Insert(l.header, 0, field{}); !rows[first+1].split(l.sep)[0].quoted {
+				in.warnf(l.start, "took the first column for an index, as a heading is missing; if it holds vertices, head every column")
+			}
 		}
 		if err := l.assignColumns(in); err != nil {
 			return l, in.errorAt(l.start, err)
 		}
-		if ends := []field{l.header[l.source], l.header[l.target]}; in.opts.Header == "" && !isEmpty(l.header[0]) && l.recurs(ends, rows, l.start) {
+		if ends := []field{l.header[l.source], l.header[l.target]}; in.opts.Header == "" && !isEmpty(l.header[0]) && !counts(l.header) && l.recurs(ends, rows, l.start) {
 			in.warnf(l.start, "took this for a header, though its names come again; if it is an edge, use --header no")
 		}
 		first++

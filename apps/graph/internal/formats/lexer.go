@@ -161,6 +161,10 @@ func (l *lexer) scan() token {
 		for kind = wordToken; c > ' ' && c != '"' && l.mark() == 0 && (!l.dot || c != '/' || l.peek(1) != '/' && l.peek(1) != '*') || len(l.buf) == 0; c = l.peek(0) {
 			l.keep(l.next())
 		}
+		// pydot writes such a name bare, and up to the next quote would be one string.
+		if l.dot && c == '"' && !bytes.HasSuffix(bytes.ToLower(l.buf), []byte("graph")) {
+			l.fail(fmt.Errorf("a quote follows %s; put the whole name in quotes, with a backslash before any inside it", text.Quote(l.buf)))
+		}
 	}
 	return token{string(l.buf), kind}
 }

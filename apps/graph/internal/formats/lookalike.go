@@ -13,6 +13,8 @@ import (
 // Almost any text splits into pairs of names, so an edge list cannot be known
 // by its syntax. This file knows the things that would pass for one.
 
+const countsTheRows = "took the first column for vertices, though it counts the rows; if it is an index, use --header no --columns 2,3 or 2,3,4"
+
 var (
 	sentenceEnd = regexp.MustCompile(`^\p{Ll}+( \S+)+[.!?]$`)
 
@@ -33,6 +35,24 @@ func checkOpening(line []byte) error {
 	for _, o := range openings {
 		if o.pattern.Match(line) {
 			return fmt.Errorf("looks like %s, but like no graph; %s, or choose a --format", o.format, wantEdgeList)
+		}
+	}
+	return nil
+}
+
+var lglVertex = regexp.MustCompile(`^# \S+$`)
+
+// checkLGL looks for igraph's LGL, in which "# NAME" comes before the lines of that vertex's neighbours and weights.
+func checkLGL(in *input) error {
+	if !lglVertex.Match(in.sample[0]) {
+		return nil
+	} else if in.extension() == ".lgl" {
+		return in.errorAt(1, errors.New("looks like LGL, which is not read; save the graph as NCOL or GraphML, or use --format edges"))
+	}
+	for i := 2; i < len(in.sample); i++ {
+		if lglVertex.Match(in.sample[i]) && len(sampleRow{text: in.sample[i-1]}.split(blanks)) == 2 && !isComment(in.sample[i-1]) {
+			in.warnf(i+1, "took this for a comment; if the file is LGL, save it as NCOL or GraphML, and if not use --format edges")
+			break
 		}
 	}
 	return nil
@@ -143,11 +163,13 @@ func (d *doubts) checkFormat(in *input, first, vertices int) error {
 		in.warnf(first, "read as an edge; if it counts the vertices and edges, use --header yes")
 	case d.firstThird == later && d.n >= d.largestSource && d.m >= d.largestTarget && d.words == 0:
 		in.warnf(first, "read as an edge; if it is the size line of a Matrix Market file, use --format mtx")
+	case d.counted == d.rows && d.n == d.m: // as an edge, the first row would be a loop
+		in.warnf(first, countsTheRows)
 	case !d.notAdjacency && vertices == d.rows:
 		in.warnf(first, "read as an edge list, though every vertex begins one line; "+
 			"if the later columns are neighbours, use --format adjacency")
 	case d.counted == d.rows && d.rows > 3:
-		in.warnf(first, "took the first column for vertices, though it counts the rows; if it is an index, add a header that names the columns")
+		in.warnf(first, countsTheRows)
 	}
 	return nil
 }

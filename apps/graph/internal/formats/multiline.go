@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
@@ -14,7 +15,7 @@ import (
 //	NEIGHBOUR {ATTRIBUTES}     so many times
 type multiline struct {
 	out  *collector
-	name []byte
+	from csr.Vertex
 	due  int
 }
 
@@ -53,16 +54,17 @@ func (m *multiline) readLine(line []byte) error {
 	} else if !text.Valid(name) {
 		return notUnicode(name)
 	}
-	if listed {
-		m.due--
-		_, err := m.out.addNamed(m.name, name, attributeWeight(line[len(line)-len(attributes)-1:]), oneWay)
+	v, err := m.out.vertex(name)
+	if err != nil {
 		return err
+	} else if listed {
+		m.due--
+		return m.out.add(csr.Edge{U: m.from, V: v}, attributeWeight(line[len(line)-len(attributes)-1:]), oneWay)
 	}
 	var ok bool
 	if m.due, ok = natural(count); !ok {
 		return fmt.Errorf("%s is not a name and a count; correct it, or choose another --format", text.Quote(line))
 	}
-	m.name = append(m.name[:0], name...)
-	_, err := m.out.vertex(name)
-	return err
+	m.from = v
+	return nil
 }

@@ -78,8 +78,8 @@ func (o Options) check(source string) error {
 		err = fmt.Errorf("there is no --encoding %s; try one such as utf-8, windows-1251 or shift_jis", text.Quote(o.Encoding))
 	case len(o.Columns) == 1 || len(o.Columns) > 3:
 		err = fmt.Errorf("--columns names %s; give SOURCE,TARGET or SOURCE,TARGET,WEIGHT", text.Count(len(o.Columns), "column"))
-	case len(o.Columns) > 0 && o.Header == HeaderNo:
-		err = fmt.Errorf("--columns needs a header; leave out --header %s", o.Header)
+	case len(o.Columns) > 0 && o.Header == HeaderNo && columnNumbers(o.Columns) == nil:
+		err = fmt.Errorf("--columns needs a header; leave out --header %s, or count the columns from 1", o.Header)
 	default:
 		return nil
 	}

@@ -2,6 +2,7 @@ package formats
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -38,6 +39,9 @@ func readPajek(in *input, out *collector) error {
 	if err := in.eachRow(p.readLine); err != nil {
 		return err
 	}
+	if err := p.checkMatrix(); err != nil {
+		return in.errorAt(0, err)
+	}
 	return p.finish()
 }
 
@@ -70,6 +74,9 @@ func (p *pajek) readLine(line []byte) (err error) {
 }
 
 func (p *pajek) readHeading(words []field) error {
+	if err := p.checkMatrix(); err != nil {
+		return err
+	}
 	switch word := string(textAt(words, 0)); word {
 	case "network":
 		if p.count > 0 {
@@ -148,12 +155,18 @@ func (p *pajek) add(from, to, weight []byte, o orientation) (err error) {
 	return p.out.add(e, weight, o)
 }
 
-func (p *pajek) readMatrixRow() error {
-	rows := p.count
-	if p.firstMode > 0 {
-		rows = p.firstMode
+func (p *pajek) matrixRows() int { return cmp.Or(p.firstMode, p.count) }
+
+// checkMatrix is for the end of a section.
+func (p *pajek) checkMatrix() error {
+	if p.section == "matrix" && p.matrixRow < p.matrixRows() {
+		return errors.New("the matrix has fewer rows than *Vertices calls for; save or copy the file again")
 	}
-	if p.matrixRow++; p.matrixRow > rows || len(p.row) != p.count-p.firstMode {
+	return nil
+}
+
+func (p *pajek) readMatrixRow() error {
+	if p.matrixRow++; p.matrixRow > p.matrixRows() || len(p.row) != p.count-p.firstMode {
 		return errors.New("this row does not fit *Vertices; correct one or the other")
 	}
 	for column, f := range p.row {

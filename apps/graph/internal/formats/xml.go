@@ -44,6 +44,8 @@ func walkXML(in *input, format xmlFormat) error {
 			}
 			if path = append(path, e); len(path) > MaxNesting {
 				err = errTooDeep
+			} else if len(e.attributes) > maxShared {
+				err = errManyAttributes
 			} else {
 				err = format.open(path)
 			}
@@ -79,9 +81,6 @@ func within(path []element, a, b string) *element {
 	return &element{}
 }
 
-// maxDefaults bounds the work for each edge.
-const maxDefaults = 256
-
 // A graphML is the state of reading GraphML. A graph inside a vertex becomes part of the whole.
 type graphML struct {
 	document
@@ -101,7 +100,7 @@ func readGraphML(in *input, out *collector) error {
 func (g *graphML) open(path []element) error {
 	switch e := &path[len(path)-1]; e.name {
 	case "key":
-		g.keys[e.get("id")] = strings.ToLower(cmp.Or(e.get("attr.name"), e.get("id")))
+		g.keys[e.get("id")] = clipped(strings.ToLower(cmp.Or(e.get("attr.name"), e.get("id"))))
 	case "graph":
 		if within(path, "graph", "graph").name == "" {
 			if g.graphs++; g.graphs > 1 {
@@ -119,14 +118,14 @@ func (g *graphML) open(path []element) error {
 	return nil
 }
 
-func (g *graphML) close(path []element) error {
+func (g *graphML) close(path []element) (err error) {
 	e, owner := &path[len(path)-1], within(path, "node", "edge")
 	value := strings.TrimSpace(string(e.text))
 	switch e.name {
 	case "default":
 		key := within(path, "key", "key")
-		if name := g.keys[key.get("id")]; !strings.EqualFold(key.get("for"), "node") && len(g.defaults) < maxDefaults {
-			g.defaults = append(g.defaults, attribute{name, value})
+		if name := g.keys[key.get("id")]; !strings.EqualFold(key.get("for"), "node") {
+			g.defaults, err = withShared(g.defaults, attribute{name, value})
 		}
 	case "data":
 		if value != "" {
@@ -143,7 +142,7 @@ func (g *graphML) close(path []element) error {
 		}
 		return g.edge(e.get("source"), e.get("target"), slices.Concat(g.defaults, e.data), orientation(undirected))
 	}
-	return nil
+	return err
 }
 
 // A gexf is the state of reading GEXF, in which an edge weighs 1 unless it says otherwise.
@@ -173,7 +172,7 @@ func (g *gexf) open(path []element) error {
 			return errTwoGraphs
 		}
 	case "attribute":
-		g.titles[[2]string{strings.ToLower(within(path, "attributes", "attributes").get("class")), e.get("id")}] = strings.ToLower(e.get("title"))
+		g.titles[[2]string{strings.ToLower(within(path, "attributes", "attributes").get("class")), e.get("id")}] = clipped(strings.ToLower(e.get("title")))
 	case "attvalue":
 		id := cmp.Or(e.get("for"), e.get("id"))
 		owner.data = append(owner.data, attribute{cmp.Or(g.titles[[2]string{owner.name, id}], strings.ToLower(id)), e.get("value")})
