@@ -80,6 +80,10 @@ graph
 	{FormatMatrix, "7,9,8\n0,2,0\n2,0,0\n0,0,0\n", "7>9=2 8 9>7=2"},
 	{FormatMatrix, "7,0,2,0\n9,2,0,0\n8,0,0,0\n", "7>9=2 8 9>7=2"},
 	{FormatMatrix, "p,q r s\np,q 0 1 1\nr 1 0 0\ns 1 0 0\n", "p,q>r=1 p,q>s=1 r>p,q=1 s>p,q=1"},
+	{FormatMatrix, "My roads,,,\n,,,\n,a,b é,z,\na,0,2,0,\nb é,0,0,0,\nz,0,0,0,\n", oneWay},
+	{FormatMatrix, "0,1,1,\n1,0,0,\n1,0,0,\n", "0>1=1 0>2=1 1>0=1 2>0=1"},
+	{FormatMatrix, ",a,b\na,0,2\nb,far,0\n", "g:3: the entry"},
+	{FormatEdges, ",0,1,,\n0.0,0,2,,\n1.0,2,0,,\n2.0,0,0,,\n", "0>2 2>0"},
 	{FormatMatrix, ",x,y\na,3,0\nb,2,5\n", "a>x=3 b>x=2 b>y=5 x y"},
 	{FormatMatrix, ",x,y\na,1,0\nb,1,1\n", "a>x=1 b>x=1 b>y=1 x y"},
 	{FormatMatrix, "\"\",\"V1\",\"V2\",\"V3\"\n\"1\",0,1,0\n\"2\",1,0,0\n\"3\",0,0,0\n", "1>2=1 2>1=1 3"},
@@ -149,6 +153,7 @@ func TestTwoReadingsAreToldOf(t *testing.T) {
 		{"0,1,2\n5,6,3\n", "0:1|1:0|5:6|6:5", "--header yes"},
 		{"0,0,1\n1,1,2\n2,1,3\n", "0:|1:2|2:1", "--columns 2,3"},
 		{"1,ann,likes\n2,bob,likes\n", "1:ann|ann:1|2:bob|bob:2", "--format adjacency"},
+		{",A,B\na,0,1\nb,0,0\n", "a:B|b:|A:|B:a", "differ in case"},
 		{"# 1\n2 5\n# 2\n3 6\n", "2:5|3:6|5:2|6:3", "LGL"},
 	} {
 		g, warnings, err := readString(t, tt.in)

@@ -12,24 +12,28 @@ import (
 )
 
 func readDense(in *input, out *collector) error {
-	rows := sampleRows(in)
-	g, ok := findGrid(in, rows)
+	g, ok := findGrid(in, sampleRows(in))
 	if !ok {
 		return in.errorAt(0, errors.New("not rows of numbers that are all as long; correct the matrix, or choose another --format"))
 	}
 	if g.guessed {
-		in.warnf(rows[0].line, "took the numbers of the first %s for names; if they are entries, use --header no", [...]string{"column", "row"}[btoi(g.headed())])
+		in.warnf(g.start, "took the numbers of the first %s for names; if they are entries, use --header no", [...]string{"column", "row"}[btoi(g.headed())])
 	}
 	m := cells{out: out, rows: newNameTable(), columns: newNameTable()}
 	out.parser.commaIsDecimal = g.sep == semicolons
 	var row []field
 	err := in.eachRow(func(line []byte) (err error) {
-		if row, err = splitCells(row[:0], line, g.sep); err != nil {
+		if in.number < g.start {
+			in.warnOnce(tookTitle, line)
+			return nil
+		} else if row, err = splitCells(row[:0], line, g.sep); err != nil {
 			return err
-		} else if g.headed() && in.number == rows[0].line {
-			return m.nameColumns(row[len(row)-g.width():])
-		} else if len(row) != g.width()+btoi(g.labeled()) {
-			return fmt.Errorf("%s where the first rows have %d; make the rows all as long", text.Count(len(row), "field"), g.width()+btoi(g.labeled()))
+		}
+		width := g.width() + btoi(g.labeled())
+		if g.headed() && in.number == g.start {
+			return m.nameColumns(in, g.columns)
+		} else if len(row) < width || len(withoutEmptyEnd(row)) > width {
+			return fmt.Errorf("%s where the first rows have %d; make the rows all as long", text.Count(len(row), "field"), width)
 		}
 		return m.addRow(in, g, row)
 	})
@@ -62,9 +66,11 @@ func nameOnce(names *nameTable, f field) error {
 	return fmt.Errorf("%s names two rows, or two columns; give each its own name, or choose another --format", text.Quote(f.text))
 }
 
-func (m *cells) nameColumns(names []field) error {
+func (m *cells) nameColumns(in *input, names []field) (err error) {
 	for _, f := range names {
-		if err := nameOnce(m.columns, f); err != nil {
+		if f.text, err = in.unicode(f.text); err != nil {
+			return err
+		} else if err := nameOnce(m.columns, f); err != nil {
 			return err
 		}
 	}
@@ -115,6 +121,9 @@ func (m *cells) finish(in *input, g grid) error {
 		rowName, columnName = onSide(rowSide, rowName), onSide(columnSide, columnName)
 	case shared > 0:
 		in.warnf(0, "only %s are those of both a row and a column; took each for one vertex", text.Count(shared, "name"))
+	case square && bytes.EqualFold(rowName(0), columnName(0)):
+		in.warnf(0, "%s and %s differ in case, so the rows and the columns are two sets of vertices; if they are one, spell them alike",
+			text.Quote(rowName(0)), text.Quote(columnName(0)))
 	}
 	rows, err := m.vertices(m.height, rowName)
 	if err != nil {

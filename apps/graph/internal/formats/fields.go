@@ -57,10 +57,14 @@ func (s separator) split(row []field, line []byte) ([]field, error) {
 		}
 		row = append(row, f)
 	}
+	return withoutEmptyEnd(row), nil
+}
+
+func withoutEmptyEnd(row []field) []field {
 	for len(row) > 0 && isEmpty(row[len(row)-1]) {
 		row = row[:len(row)-1]
 	}
-	return row, nil
+	return row
 }
 
 func (s separator) is(c byte) bool { return c == byte(s) || s == blanks && c == '\t' }

@@ -36,6 +36,7 @@ func isNoEdge(f field) bool {
 // A grid is the sample, laid out as a dense matrix.
 type grid struct {
 	sep           separator
+	start         int       // the line of its first row; titles are above it
 	columns, rows []field   // their names, or nil if they have none
 	entries       [][]field // by row
 	whole         bool      // the matrix has no more rows
@@ -53,50 +54,67 @@ func findGrid(in *input, rows []sampleRow) (g grid, ok bool) {
 		return g, false
 	}
 	for _, sep := range separatorsFor(in, rows[0].line) {
-		if sep != blanks && (len(rows[0].split(sep)) < 2 || rows[0].opensWithTuple()) {
+		body := rows
+		for len(body) > 1 && len(rows)-len(body) < maxTitleRows && body[0].isTitle(sep) {
+			body = body[1:]
+		}
+		if sep != blanks && (len(body[0].split(sep)) < 2 || body[0].opensWithTuple()) {
 			continue
 		}
-		if g, ok = (grid{sep: sep, whole: in.sampledWhole()}).fit(rows, in.opts.Header); ok {
-			break
+		if g = (grid{sep: sep, start: body[0].line, whole: in.sampledWhole(), entries: evenRows(body, sep)}); g.entries == nil {
+			continue
+		}
+		// Where both sides have the same names it is a matrix, and any other entry is a mistake in that.
+		if g = g.withNames(in.opts.Header); g.width() > 0 && (g.onlyEntries() || g.cornered && g.square() && g.hasOneSetOfNames()) {
+			return g, true
 		}
 	}
-	return g, ok
+	return g, false
 }
 
-// fit lays the rows out, if they are all as long and have only entries beside their names.
-func (g grid) fit(rows []sampleRow, header Header) (_ grid, ok bool) {
-	for _, r := range rows {
-		row, err := splitCells(nil, r.text, g.sep)
-		if err != nil || len(row) == 0 || len(g.entries) > 1 && len(row) != len(g.entries[1]) {
-			return g, false
+// evenRows splits the rows, or returns nil unless they are all as long. The first may lack a field.
+func evenRows(rows []sampleRow, sep separator) (all [][]field) {
+	width, filled, gaps := 0, 1, false
+	for i, r := range rows {
+		row, err := splitCells(nil, r.text, sep)
+		lacksCorner := i == 1 && len(row) == width+1
+		if err != nil || len(row) == 0 || i > 0 && len(row) != width && !lacksCorner {
+			return nil
 		}
-		g.entries = append(g.entries, row)
+		all, width = append(all, row), len(row)
+		row = withoutEmptyEnd(row)
+		filled, gaps = max(filled, len(row)), gaps || i > 0 && !allNamed(row)
 	}
+	if !gaps { // empty columns at the end are padding, unless nothing stands for zero elsewhere
+		for i, row := range all {
+			all[i] = row[:max(1, len(row)-(width-filled))]
+		}
+	}
+	return all
+}
+
+// withNames takes the first row and column for names, where they show that they are.
+func (g grid) withNames(header Header) grid {
 	first, below := g.entries[0], g.entries[1:]
 	names := firstColumn(below)
 	labeled := !allEntries(names)
-	if len(below) > 0 && header != HeaderNo {
-		g.cornered = len(first) == len(below[0])-1 || isEmpty(first[0]) && allNamed(first[1:]) && allNamed(names)
+	if len(below) > 0 {
+		short := len(first) < len(below[0])
+		g.cornered = short || header != HeaderNo && isEmpty(first[0]) && allNamed(first[1:]) && allNamed(names)
 		// Or the corner may have a word, above numbers that name the rows as those beside it name the columns.
 		titled := !allEntries(first[:1]) && !labeled && len(first) > 2 && (counts(first[1:]) || startsWith(first[1:], names))
 		quoted := first[0].quoted && first[len(first)-1].quoted && !below[0][len(below[0])-1].quoted
-		if labeled = labeled || g.cornered || titled; header == HeaderYes || g.cornered || titled || quoted || !allEntries(first[1:]) {
-			g = g.withHeader()
+		if g.cornered || header == HeaderYes || header == "" && (titled || quoted || !allEntries(first[1:])) {
+			g, labeled = g.withHeader(), labeled || g.cornered || titled
 		}
 	}
-	if len(first) != len(g.entries[len(g.entries)-1]) && !g.cornered || len(first) > len(g.entries[len(g.entries)-1]) {
-		return g, false
+	switch {
+	case labeled || !allEntries(g.entries[0][:1]):
+		return g.withLabels()
+	case header == "" && !g.headed():
+		return g.withNumberedNames()
 	}
-	if labeled || !allEntries(g.entries[0][:1]) {
-		g = g.withLabels()
-	}
-	if g.width() == 0 || len(g.columns) != g.width() && g.headed() || slices.ContainsFunc(g.entries, func(row []field) bool { return !allEntries(row) }) {
-		return g, false
-	}
-	if header == "" && !g.headed() && !g.labeled() {
-		g = g.withNumberedNames()
-	}
-	return g, true
+	return g
 }
 
 // withHeader takes the first row for the columns' names.
@@ -134,6 +152,10 @@ func (g grid) withNumberedNames() grid {
 		return labeled
 	}
 	return g
+}
+
+func (g grid) onlyEntries() bool {
+	return !slices.ContainsFunc(g.entries, func(row []field) bool { return !allEntries(row) })
 }
 
 // square reports whether the matrix is, or may yet turn out so.
@@ -174,7 +196,7 @@ func splitCells(row []field, line []byte, sep separator) ([]field, error) {
 func firstColumn(rows [][]field) []field {
 	column := make([]field, len(rows))
 	for i, row := range rows {
-		column[i] = row[0]
+		column[i] = field{wholeNumber(row[0].text), row[0].quoted}
 	}
 	return column
 }

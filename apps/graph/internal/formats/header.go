@@ -86,7 +86,7 @@ func likeliestColumn(row []field, pattern *regexp.Regexp, usual string) int {
 // findOtherHeader returns the first row below any titles, and whether it is a
 // header, which without known headings shows only by being unlike the rest.
 func (l *layout) findOtherHeader(in *input, rows, all []sampleRow) (at int, headed bool) {
-	for at < min(len(rows)-1, maxTitleRows) && l.isTitle(rows[at]) {
+	for at < min(len(rows)-1, maxTitleRows) && rows[at].isTitle(l.sep) {
 		at++
 	}
 	if in.opts.Header == HeaderYes || l.hasDefaultHeader(in, rows[at:]) {
@@ -122,8 +122,8 @@ func (l *layout) findOtherHeader(in *input, rows, all []sampleRow) (at int, head
 	return at, false
 }
 
-func (l *layout) isTitle(r sampleRow) bool {
-	row := r.split(l.sep)
+func (r sampleRow) isTitle(sep separator) bool {
+	row := r.split(sep)
 	return len(row) == 1 && bytes.ContainsFunc(row[0].text, func(c rune) bool { return c >= 'A' })
 }
 
