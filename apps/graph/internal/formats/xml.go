@@ -97,10 +97,14 @@ func readGraphML(in *input, out *collector) error {
 	return g.finish()
 }
 
+func keyName(key *element) string {
+	return strings.ToLower(clipped(cmp.Or(key.get("attr.name"), key.get("id"))))
+}
+
 func (g *graphML) open(path []element) error {
 	switch e := &path[len(path)-1]; e.name {
 	case "key":
-		g.keys[e.get("id")] = clipped(strings.ToLower(cmp.Or(e.get("attr.name"), e.get("id"))))
+		g.keys[e.get("id")] = keyName(e)
 	case "graph":
 		if within(path, "graph", "graph").name == "" {
 			if g.graphs++; g.graphs > 1 {
@@ -124,8 +128,8 @@ func (g *graphML) close(path []element) (err error) {
 	switch e.name {
 	case "default":
 		key := within(path, "key", "key")
-		if name := g.keys[key.get("id")]; !strings.EqualFold(key.get("for"), "node") {
-			g.defaults, err = withShared(g.defaults, attribute{name, value})
+		if !strings.EqualFold(key.get("for"), "node") {
+			g.defaults, err = withShared(g.defaults, attribute{keyName(key), value})
 		}
 	case "data":
 		if value != "" {
@@ -172,7 +176,7 @@ func (g *gexf) open(path []element) error {
 			return errTwoGraphs
 		}
 	case "attribute":
-		g.titles[[2]string{strings.ToLower(within(path, "attributes", "attributes").get("class")), e.get("id")}] = clipped(strings.ToLower(e.get("title")))
+		g.titles[[2]string{strings.ToLower(clipped(within(path, "attributes", "attributes").get("class"))), e.get("id")}] = clipped(strings.ToLower(e.get("title")))
 	case "attvalue":
 		id := cmp.Or(e.get("for"), e.get("id"))
 		owner.data = append(owner.data, attribute{cmp.Or(g.titles[[2]string{owner.name, id}], strings.ToLower(id)), e.get("value")})
