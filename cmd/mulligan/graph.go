@@ -16,7 +16,7 @@ func bindGraph(cmd *cobra.Command, opts *graph.Options) {
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&opts.Format), "format", "", "edges, csv, adjacency, multiline, matrix, mtx, dimacs, metis, graphml, gexf, gml, pajek, dot or json (default from content and name)")
 	flags.StringVar((*string)(&opts.Header), "header", "", "whether an edge list's first row is a header: `yes` or no (default from content)")
-	flags.StringSliceVar(&opts.Columns, "columns", nil, "the headings to read, as `SOURCE,TARGET[,WEIGHT]`")
+	flags.StringSliceVar(&opts.Columns, "columns", nil, "the headings to read, as `SOURCE,TARGET[,WEIGHT]`, or with --header no their numbers from 1")
 	flags.StringVar(&opts.Encoding, "encoding", "", "the graph's code page, such as windows-1251 (default from content)")
 }
 
