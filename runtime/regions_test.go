@@ -305,3 +305,29 @@ func TestProcessThatPlacesTasksOtherwiseIsRefused(t *testing.T) {
 		})
 	}
 }
+
+// The processes are told that node 2 is away, and then lose node 1 for good before they have read the job's record.
+func TestPlanningAgainGoesByNoOldRoster(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustDo(t, storeOf(c).KillNode(2))
+		time.Sleep(5 * time.Second)
+		var planned atomic.Bool
+		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+			if reply, ok := m.(*wire.Reply); ok && reply.Standing != nil && reply.Standing.Plan.Clients > 0 && reply.Standing.Plan.Missing == 0 {
+				planned.Store(true)
+			}
+			request, ok := m.(*wire.Request)
+			return ok && request.Epoch == 0 && to == transport.Node(1) && planned.Load()
+		})
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		job := reading(6)
+		job.Processes = 2
+		ended := []<-chan ending{launch(ctx, inRegion(c, 0), job), launch(ctx, inRegion(c, 0), job)}
+		time.Sleep(time.Second)
+		mustDo(t, storeOf(c).StartNode(2))
+		for _, e := range ended {
+			mustDo(t, (<-e).err)
+		}
+	})
+}

@@ -90,6 +90,7 @@ func (p *planner) plan(ctx context.Context, r *run) error {
 }
 
 func (p *planner) tryPlan(ctx context.Context, r *run) (err error) {
+	p.session.SetRoster(0, wire.Roster{}) // that of an earlier try may leave out a node which is needed now
 	var standing *wire.Standing
 	if !r.keepsProgress() {
 		if standing, err = p.session.Coordinator(ctx); err != nil {
