@@ -31,7 +31,7 @@ func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]s
 	logs := log.New(stderr, "", 0) // it keeps the children's lines whole
 	var unclean atomic.Int64
 	for _, server := range cfg.Servers() {
-		if server.Role == transport.RoleNode && gone(file, server.ID) {
+		if gone(file, server) {
 			continue
 		}
 		child, output, err := startServer(ctx, file, server, flags[server], stdout)
@@ -45,11 +45,12 @@ func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]s
 			}
 			_, _ = io.Copy(io.Discard, output) // after a line too long to show
 			_ = child.Wait()                   // its state tells more
-			if server.Role == transport.RoleNode && child.ProcessState.Success() && ctx.Err() == nil && left(file, server.ID) {
+			switch _, isRemoved := removed(file, server); {
+			case isRemoved && child.ProcessState.Success() && ctx.Err() == nil:
 				logs.Printf("%v has been removed; its directory can be deleted", server)
-			} else if ctx.Err() == nil {
+			case ctx.Err() == nil:
 				logs.Printf("%v has ended (%v); restart it with `mulligan %s --cluster %s --id %d`", server, child.ProcessState, roleName(server), render.ShellWord(file), server.ID)
-			} else if !child.ProcessState.Success() {
+			case !child.ProcessState.Success():
 				unclean.Add(1)
 			}
 		})
@@ -63,22 +64,17 @@ func Up(ctx context.Context, cfg rpc.Config, file string, flags map[rpc.Peer][]s
 }
 
 // removed returns the data directory of a node that the file, as it is now, has for removed.
-func removed(file string, node int) (dir string, _ bool) {
+func removed(file string, server rpc.Peer) (dir string, _ bool) {
 	f, err := clusterfile.Load(file)
-	if err != nil || node >= len(f.Nodes) {
+	if err != nil || server.Role != transport.RoleNode || server.ID >= len(f.Nodes) {
 		return "", false
 	}
-	return f.Nodes[node].Data, f.Nodes[node].Removed
-}
-
-func left(file string, node int) bool {
-	_, is := removed(file, node)
-	return is
+	return f.Nodes[server.ID].Data, f.Nodes[server.ID].Removed
 }
 
 // gone reports whether a removed node has nothing left to hand over.
-func gone(file string, node int) bool {
-	dir, is := removed(file, node)
+func gone(file string, server rpc.Peer) bool {
+	dir, is := removed(file, server)
 	_, err := os.Stat(dir)
 	return is && err != nil
 }

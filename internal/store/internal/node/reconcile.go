@@ -156,11 +156,12 @@ func (n *Node) reconcileWith(ctx context.Context, session *quorum.Session, peer 
 			keys = append(keys, key)
 			return len(keys) < offerKeys
 		})
-		if err != nil || !settle(keys) {
+		switch {
+		case err != nil || !settle(keys):
 			return
-		} else if len(keys) < offerKeys {
+		case len(keys) < offerKeys:
 			r.whole &^= it
-		} else {
+		default:
 			start = keys[len(keys)-1] + "\x00"
 		}
 	}
