@@ -57,3 +57,21 @@ func TestJobFailsWhenEmbeddedDisksAreFull(t *testing.T) {
 		})
 	}
 }
+
+func TestRunOutwaitsANodeWhoseDiskIsFull(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 1, Network: kv.Regional()}})
+		storeOf(c).OnBreakdown(nil) // as with servers, somebody will start it again
+		free := datadir.Fill(storeOf(c).Dir().Node(0))
+		defer free()
+		job := counter(3)
+		job.Name = "count"
+		ended := launch(t.Context(), c, job)
+		time.Sleep(2 * time.Second)
+		_ = storeOf(c).KillNode(0) // it has failed already
+		free()
+		mustDo(t, storeOf(c).StartNode(0))
+		mustDo(t, (<-ended).err)
+		wantValue(t, c, "n", "3")
+	})
+}

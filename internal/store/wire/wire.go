@@ -297,13 +297,14 @@ type Cause uint8
 // Errors that must keep their identity across the network, and have no other home below it.
 var (
 	ErrBehind    = errors.New("the node is catching up, or is out of touch with the coordinator")
+	ErrBroken    = errors.New("it has failed")
 	ErrTooMuch   = errors.New("the values are too large for one reply")
 	ErrJobExists = errors.New("the store already holds this job")
 	ErrOtherJob  = errors.New("the job in the store has other input")
 )
 
-// causes are indexed by Cause.
-var causes = []error{nil, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving}
+// causes are indexed by Cause. Of several, the last counts.
+var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {

@@ -72,6 +72,9 @@ func (p *planner) plan(ctx context.Context, r *run) error {
 	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(patience), backoff.WithMaxElapsedTime(0))
 	return backoff.Retry(func() error {
 		err := p.tryPlan(ctx, r)
+		if errors.Is(err, wire.ErrBroken) { // the node is about to stop, and may be started again
+			err = fmt.Errorf("%w: %w", kv.ErrUnavailable, err)
+		}
 		if !errors.Is(err, kv.ErrUnavailable) && !errors.Is(err, wire.ErrBehind) {
 			return backoff.Permanent(err)
 		}

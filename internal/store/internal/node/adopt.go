@@ -76,7 +76,8 @@ func (n *Node) adoptAll(ctx context.Context, adopt func(*quorum.Ring, *quorum.Se
 // unreadable reports whether err may be damage, which no wait mends. Not all damage is
 // [retrolog.ErrCorrupt]: a file may be missing.
 func unreadable(err error) bool {
-	return quorum.Refused(err) && !errors.Is(err, wire.ErrBehind) && !errors.Is(err, wire.ErrMoving) || errors.Is(err, retrolog.ErrCorrupt)
+	passing := errors.Is(err, wire.ErrBehind) || errors.Is(err, wire.ErrMoving) || errors.Is(err, wire.ErrBroken)
+	return quorum.Refused(err) && !passing || errors.Is(err, retrolog.ErrCorrupt)
 }
 
 // eachKept returns an unreadable error only once it has adopted all else.

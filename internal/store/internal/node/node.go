@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -237,6 +238,9 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 func (n *Node) serves(e wire.Epoch) bool { return e == 0 || n.from != 0 && e >= n.from }
 
 func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
+	if err != nil && n.Failure() != nil {
+		err = fmt.Errorf("%w: %w", wire.ErrBroken, err)
+	}
 	if err != nil {
 		reply = &wire.Reply{Refusal: wire.Refuse(err)}
 	}
