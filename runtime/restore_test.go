@@ -241,3 +241,20 @@ func skewRegion1(c *Cluster, by time.Duration) {
 		return 0
 	})
 }
+
+func TestMomentOfARestoredWriteHasAllOfTheRestore(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		ctx, archive := t.Context(), c.Store().Archive()
+		defer archive.Close()
+		first, second := plainClient(t, c, kv.ClientConfig{W: 3}), plainClient(t, c, kv.ClientConfig{W: 3})
+		mustDo(t, first.Write(ctx, kv.Write{Key: "lone", Value: []byte("1")}, kv.Write{Key: "rivals", Value: []byte("1")}))
+		mustDo(t, second.Write(ctx, kv.Write{Key: "rivals", Value: []byte("2")}))
+		target := must(archive.Latest(ctx))
+		mustDo(t, errors.Join(first.Put(ctx, "lone", []byte("3")), first.Put(ctx, "rivals", []byte("3"))))
+		must(c.Restore(ctx, target))
+		history := must(archive.History(ctx, "lone"))
+		for change, err := range target.Diff(ctx, must(archive.At(ctx, history[len(history)-1].Stamp)), "") {
+			t.Errorf("%s is %q (%v)", change.Key, change.To.Value, err)
+		}
+	})
+}

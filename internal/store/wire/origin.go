@@ -25,6 +25,8 @@ const (
 
 	// MaxClients is the most clients that one job can have.
 	MaxClients = 1 << clientBits
+	// RestoreOrigins is how many of a registration's last origins a restore may write with. They count as client 0.
+	RestoreOrigins = MaxClients / 2
 	// MaxRegistrations is the most origins that one epoch can give out.
 	MaxRegistrations = 1 << registrationBits
 )
@@ -42,7 +44,12 @@ func EpochOf(o hlc.Origin) Epoch { return Epoch(o >> (registrationBits + clientB
 
 // ClientOf returns the number that a client has within its job. It is false for
 // a client of kv.
-func ClientOf(o hlc.Origin) (client int, ok bool) { return int(o % MaxClients), o&plainBit == 0 }
+func ClientOf(o hlc.Origin) (client int, ok bool) {
+	if client = int(o % MaxClients); client >= MaxClients-RestoreOrigins {
+		client = 0
+	}
+	return client, o&plainBit == 0
+}
 
 // Plain reports whether a client of kv wrote the version with this stamp.
 func Plain(s hlc.Stamp) bool { return s.Origin&plainBit != 0 }

@@ -198,12 +198,12 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 	return keys, nil
 }
 
-// revive returns new versions with the values of old. Concurrent ones stay concurrent, and
-// in their order, by taking the origins that follow the stamp's own on its registration.
+// revive returns new versions with the values of old. Concurrent ones stay concurrent, and in their order, by taking
+// the last origins of the stamp's registration. Every key's newest has the very last, so a moment that has one has all.
 func revive(old kv.Versions, stamp hlc.Stamp) kv.Versions {
-	versions := make(kv.Versions, max(1, min(len(old), wire.MaxClients-1)))
+	versions := make(kv.Versions, max(1, min(len(old), wire.RestoreOrigins)))
 	for i := range versions {
-		versions[i].Stamp = hlc.Stamp{Time: stamp.Time, Origin: stamp.Origin + hlc.Origin(len(versions)-1-i)}
+		versions[i].Stamp = hlc.Stamp{Time: stamp.Time, Origin: stamp.Origin + hlc.Origin(wire.MaxClients-1-i)}
 		if versions[i].Clock.Floor = stamp; i < len(old) {
 			versions[i].Value = old[i].Value
 		}
