@@ -23,7 +23,7 @@ const (
 	registrationBits = 24
 	plainBit         = 1 << 63
 
-	// MaxClients is the most clients that one job can have.
+	// MaxClients is how many origins one registration spans.
 	MaxClients = 1 << clientBits
 	// RestoreOrigins is how many of a registration's last origins a restore may write with. They count as client 0.
 	RestoreOrigins = MaxClients / 2

@@ -27,7 +27,7 @@ func TestAnEpochIsOneRangeOfOrigins(t *testing.T) {
 	if next := Epoch(8).Origin(0, 0); last+1 != next {
 		t.Errorf("epoch 7 ends at %x, and epoch 8 begins at %x", last, next)
 	}
-	if client, ok := ClientOf(last); EpochOf(last) != 7 || client != MaxClients-1 || !ok {
+	if client, ok := ClientOf(last - RestoreOrigins); EpochOf(last) != 7 || client != MaxClients-RestoreOrigins-1 || !ok {
 		t.Errorf("%x is read as client %d (%t) of epoch %d", last, client, ok, EpochOf(last))
 	}
 	if _, ok := ClientOf(NewPlainOrigin()); ok {
