@@ -127,6 +127,8 @@ func (w *world) hinders(f *fault, from, to transport.Addr) bool {
 		return leaves
 	case cutLink, forsake, stallLink:
 		return endOf(from) == f.From && endOf(to) == f.To
+	case loseJournal: // its last words to the nodes never leave its host
+		return from == transport.Coordinator && to.Role == transport.RoleNode
 	case stallClients:
 		return from.Role == transport.RoleClient && source == region
 	}
@@ -170,6 +172,7 @@ func (w *world) inflict(f *fault) {
 	case fillDisk:
 		defer w.fillDisk(node)()
 	case loseJournal:
+		time.Sleep(min(f.Lasts/2, time.Second))
 		defer w.killCoordinator(w.loseJournal)()
 	case addNode:
 		if w.addNode(); f.Victim%2 == 0 { // to take another's place
