@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -147,6 +148,11 @@ func TestClusterUpWithTelemetryUntilHangUp(t *testing.T) {
 	}
 	data(2, "kv get k", "coordinator 0 has no data in")
 	c.expect(2, "cluster up --metrics :http", "the port must be a number")
+
+	// Under nohup a child would inherit an ignored SIGHUP. One that is handled here has its default there.
+	hangUps := make(chan os.Signal, 1)
+	signal.Notify(hangUps, syscall.SIGHUP)
+	defer signal.Stop(hangUps)
 
 	trace := filepath.Join(dir, "spans.jsonl")
 	up := c.command(fmt.Sprintf("cluster up --metrics :%d --trace %s", port, trace))
