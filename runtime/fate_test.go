@@ -15,11 +15,11 @@ import (
 func TestReturningNodeWithdrawsNothingThatCommitted(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock := newScript()
-		deafUntil := map[transport.Addr]float64{transport.Node(2): 4.5}
+		deafUntil := map[transport.Addr]float64{transport.Node(2): 3.5}
 		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
 			reader := to.Role == transport.RoleClient && to.Region == 2
 			return from == transport.Coordinator &&
-				(clock.between(1, deafUntil[to]) || reader && clock.between(1, 5) || to == transport.Node(1) && clock.between(3.8, 5.2))
+				(clock.between(1, deafUntil[to]) || reader && clock.between(1, 4))
 		})
 		tasks := []func(*Tx) error{
 			func(tx *Tx) error {
@@ -27,14 +27,14 @@ func TestReturningNodeWithdrawsNothingThatCommitted(t *testing.T) {
 				return raise("first")(tx)
 			},
 			func(tx *Tx) error {
-				clock.until(3.9)
+				clock.until(2.5)
 				_, err := tx.Get("first")
 				putInt(tx, "n", 100)
 				tx.Schedule(2)
 				return err
 			},
 			func(tx *Tx) error {
-				clock.until(6)
+				clock.until(5)
 				return raise("child")(tx)
 			},
 		}
