@@ -53,6 +53,20 @@ func TestDeadNodeIsRemovedThoughAMoveWaitsForIt(t *testing.T) {
 	})
 }
 
+func TestTwoDeadNodesAreRemoved(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 7, Replicas: 5}})
+		mustRun(t, c, one(increment))
+		mustDo(t, errors.Join(labOf(c).KillNode(1), labOf(c).KillNode(4)))
+		for _, node := range []int{1, 4} {
+			removeNode(t, c, node)
+			time.Sleep(5 * time.Second)
+		}
+		wantNodes(t, c, 0b1101101)
+		wantValue(t, c, "n", "1")
+	})
+}
+
 // Only node 3, which is joining, hears of a horizon. The others then get the memo that gives it up, but no mark.
 func TestCommitOutlivesTheJournalAndANodeThatNeverJoined(t *testing.T) {
 	onLocal(t, func(t *testing.T, c *Cluster) {

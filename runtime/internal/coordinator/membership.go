@@ -12,7 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
 )
 
-// Nodes come and go one at a time, by the steps in [wire.Membership]. Each step ends the epoch, so a job's clients never
+// Nodes come and go by the steps in [wire.Membership]. Each step ends the epoch, so a job's clients never
 // differ on the ring. The memo goes ahead of that rollback, so a node that has the one has the other.
 
 const causeMembership = "nodes-changed"
@@ -51,12 +51,15 @@ func (c *coordinator) retire(id int) error {
 // move takes the next step towards the nodes that are wanted, if it is due.
 func (c *coordinator) move(now time.Time) {
 	m := *c.ring.Membership
-	joining := quorum.Set(m.Also &^ m.Read)
+	// A move must not wait for a node that is to be removed, if that is absent or has yet to join: it may never finish.
+	unwanted := c.state.Leaving & (c.gaining&c.absent | quorum.Set(m.Also&^m.Read))
 	switch {
 	case c.state.Restores%2 == 1:
 		return
-	case m.Copying && (joining&c.state.Leaving != 0 || c.overtaken()): // nobody has read the new side yet
-		m.Also, m.Copying = 0, false
+	case m.Copying && unwanted != 0: // nobody has read the new side yet
+		if m.Also &^= uint64(unwanted); m.Also == m.Read {
+			m.Also, m.Copying = 0, false
+		}
 	case !c.ready():
 		return
 	case m.Copying && c.orderCopies() == 0:
@@ -77,13 +80,6 @@ func (c *coordinator) move(now time.Time) {
 			c.regroup(job)
 		}
 	}
-}
-
-// overtaken reports whether the removal of a node that is present waits for an absent one that is itself to be removed.
-// That one may never return, so it goes first.
-func (c *coordinator) overtaken() bool {
-	m := c.ring.Membership
-	return quorum.Set(m.Read&^m.Also)&^c.absent != 0 && c.gaining&c.absent&c.state.Leaving != 0
 }
 
 // propose has m begin the next change, if any is wanted.
