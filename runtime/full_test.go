@@ -61,7 +61,7 @@ func TestJobFailsWhenEmbeddedDisksAreFull(t *testing.T) {
 func TestRunOutwaitsANodeWhoseDiskIsFull(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Nodes: 1, Network: kv.Regional()}})
-		storeOf(c).OnBreakdown(nil) // as with servers, somebody will start it again
+		storeOf(c).OnBreakdown(func(error) {}) // as with servers, somebody will start it again
 		free := datadir.Fill(storeOf(c).Dir().Node(0))
 		defer free()
 		job := counter(3)

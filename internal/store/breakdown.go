@@ -7,19 +7,26 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/internal/node"
 )
 
-// breakdowns follows the failures of embedded nodes' disks.
+// breakdowns follows the failures of embedded servers.
 type breakdowns struct {
 	mu      sync.Mutex
 	started map[int]*node.Node // the latest of each id
-	tooMany func(error)
+	report  func(error)
 }
 
-// OnBreakdown has f called, in place of any earlier one, when so many embedded nodes' disks have failed that no job can go on.
-// Servers would be waited for, but nobody comes to restart these.
+// OnBreakdown has f called, in place of any earlier one, when no job can go on: the embedded coordinator has failed, or
+// too many embedded nodes' disks. Servers would be waited for, but nobody comes to restart these.
 func (c *Cluster) OnBreakdown(f func(cause error)) {
 	c.breakdowns.mu.Lock()
 	defer c.breakdowns.mu.Unlock()
-	c.breakdowns.tooMany = f
+	c.breakdowns.report = f
+}
+
+// BreakDown reports the failure of a server that the cluster cannot do without.
+func (c *Cluster) BreakDown(cause error) {
+	c.breakdowns.mu.Lock()
+	defer c.breakdowns.mu.Unlock()
+	c.breakdowns.report(cause)
 }
 
 func (b *breakdowns) watch(id int, n *node.Node, replicas int) {
@@ -38,8 +45,8 @@ func (b *breakdowns) watch(id int, n *node.Node, replicas int) {
 				failed++
 			}
 		}
-		if 2*failed >= replicas && b.tooMany != nil {
-			b.tooMany(fmt.Errorf("node %d has stopped, which leaves too few: %w", id, n.Failure()))
+		if 2*failed >= replicas {
+			b.report(fmt.Errorf("node %d has stopped, which leaves too few: %w", id, n.Failure()))
 		}
 	})
 }

@@ -38,6 +38,7 @@ type Cluster struct {
 // Embed starts the nodes of dir in this process, on a simulated network. The cluster takes dir over.
 func Embed(dir *datadir.Dir, delays transport.Delays, seed uint64, opts snapshot.Options) (*Cluster, error) {
 	c := &Cluster{dir: dir, opts: opts, regions: len(delays.RoundTrip), nodes: make([]*node.Node, quorum.MaxNodes)}
+	c.OnBreakdown(func(error) {})
 	where := func(nodes int) transport.Map { return transport.NewMap(make([]string, nodes), []string{""}, c.regions) }
 	c.fabric = quorum.NewFabric(transport.NewMemory(delays, where(quorum.MaxNodes), seed), where(dir.Nodes), dir.Placement, dir.Replicas)
 	c.fabric.Simulated, c.close = true, sync.OnceValue(c.stopNodes)

@@ -104,9 +104,10 @@ func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) 
 
 // StartCoordinator starts an embedded coordinator from its journal.
 func (c *Cluster) StartCoordinator() error {
-	j, err := journal.Open((*store.Cluster)(c.Store()).Dir().Journal(), c.journal)
+	nodes := (*store.Cluster)(c.Store())
+	j, err := journal.Open(nodes.Dir().Journal(), c.journal)
 	if err == nil {
-		c.coordinator, err = coordinator.Start(c.clients.Fabric, j, c.telemetry, c.end)
+		c.coordinator, err = coordinator.Start(c.clients.Fabric, j, c.telemetry, nodes.BreakDown)
 	}
 	return err
 }

@@ -2,13 +2,9 @@ package sim
 
 import (
 	"os"
-	"path/filepath"
-	"slices"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
-	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
@@ -37,9 +33,11 @@ const (
 	cutTail         faultKind = "kill a node and lose the end of its log"
 	killCoordinator faultKind = "kill the coordinator"
 	fillDisk        faultKind = "fill a node's disk"
+	fillJournal     faultKind = "fill the coordinator's disk"
 	loseJournal     faultKind = "kill the coordinator and lose its disk"
 	addNode         faultKind = "add a node"
 	removeNode      faultKind = "remove a node"
+	replaceNode     faultKind = "lose a node for good, and put another in its place"
 	killAll         faultKind = "kill every process"
 	killProcess     faultKind = "kill a job's process"
 	freezeProcess   faultKind = "freeze a job's process"
@@ -65,7 +63,7 @@ var faultKinds = []faultKind{
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
-	fillDisk, fillDisk, loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode,
+	fillDisk, fillDisk, fillJournal, fillJournal, loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode, replaceNode, replaceNode,
 }
 
 var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
@@ -79,6 +77,8 @@ const (
 	keysMove        cue = "keys move"
 	epochEnds       cue = "an epoch ends"
 	firstWrite      cue = "a task writes"
+	undecidedRead   cue = "a task in the victim's region reads an undecided write"
+	snapshotKept    cue = "a snapshot is kept"
 	rollbackDecided cue = "a rollback is decided"
 	rollbackSwapped cue = "a node has swapped"
 )
@@ -87,6 +87,10 @@ func (c cue) is(m transport.Message) bool {
 	switch m := m.(type) {
 	case *wire.Request:
 		return c == firstWrite && len(m.Tentative) > 0
+	case *wire.Reply:
+		return c == undecidedRead && !m.Undecided.IsZero()
+	case *wire.Admin:
+		return c == snapshotKept && m.Keep != nil && !wire.IsPin(m.Keep.Name)
 	case *wire.Progress:
 		return c == rollbackSwapped && len(m.Swaps) > 0
 	case *wire.Decision:
@@ -97,8 +101,8 @@ func (c cue) is(m transport.Message) bool {
 	return false
 }
 
-func (f *fault) hear(m transport.Message) {
-	if f.begins.IsZero() && f.Cue.is(m) {
+func (f *fault) hear(to transport.Addr, m transport.Message) {
+	if f.begins.IsZero() && f.Cue.is(m) && (f.Cue != undecidedRead || int(to.Region) == f.Victim) {
 		f.arm()
 	}
 }
@@ -171,6 +175,8 @@ func (w *world) inflict(f *fault) {
 		defer w.killCoordinator(func() {})()
 	case fillDisk:
 		defer w.fillDisk(node)()
+	case fillJournal:
+		defer w.fillJournal()()
 	case loseJournal:
 		time.Sleep(min(f.Lasts/2, time.Second))
 		defer w.killCoordinator(w.loseJournal)()
@@ -181,6 +187,8 @@ func (w *world) inflict(f *fault) {
 		}
 	case removeNode:
 		w.removeNode(node)
+	case replaceNode:
+		w.replaceNode(node, f.Lasts)
 	case killAll:
 		w.killProcesses(f.Lasts)
 		defer w.killCoordinator(func() {
@@ -239,83 +247,4 @@ func (w *world) killNode(node int, damage func()) (heal func()) {
 		return (*store.Cluster)(w.cluster.Store()).KillNode(node)
 	}
 	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return (*store.Cluster)(w.cluster.Store()).StartNode(node) })
-}
-
-// fillDisk leaves the node running, as an embedded one does, until the operator has made room.
-func (w *world) fillDisk(node int) (heal func()) {
-	nodes, free := (*store.Cluster)(w.cluster.Store()), func() {}
-	nodes.OnBreakdown(nil)
-	return w.takeDown(end{transport.RoleNode, node}, func() error { free = datadir.Fill(w.dir(node)); return nil }, func() error {
-		_ = nodes.KillNode(node) // it fails if anything was to be written
-		free()
-		return nodes.StartNode(node)
-	})
-}
-
-func (w *world) lastSegment(node int) string {
-	segments, err := filepath.Glob(filepath.Join(w.dir(node), "log", "0*"))
-	w.must(err)
-	return segments[len(segments)-1]
-}
-
-// tear leaves a node's log as a write does that the power cut short.
-func (w *world) tear(node int) {
-	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)
-	w.must(err)
-	defer f.Close()
-	_, err = f.Write(append([]byte{200, 1, 7}, make([]byte, 40)...))
-	w.must(err)
-}
-
-// cutTail tears a log within entries that were acknowledged. Nobody can tell that from a mere tear, so it happens only
-// where no other log or disk is ever damaged. It spares what Pebble has flushed, or the node would refuse to start.
-func (w *world) cutTail(node int) {
-	damage := 0
-	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, fillDisk}, f.Kind) {
-			damage++
-		}
-	}
-	if tables, _ := filepath.Glob(filepath.Join(w.dir(node), "data", "*.sst")); damage > 1 || len(tables) > 0 {
-		return
-	}
-	info, err := os.Stat(w.lastSegment(node))
-	if w.must(err); info.Size() > 1000 {
-		w.must(os.Truncate(w.lastSegment(node), info.Size()-w.rand.Int64N(500)))
-		w.tear(node)
-	}
-}
-
-// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas.
-func (w *world) lose(node int, data func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	others := (quorum.Only(w.nodes) - 1) &^ w.removed &^ quorum.Only(node)
-	if !w.whole(others) || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 {
-		return
-	}
-	data()
-	w.lostData = true
-	for i := range w.history.Plain {
-		w.history.Plain[i].Fragile = !w.everywhere[i]
-	}
-}
-
-func (w *world) whole(nodes quorum.Set) bool {
-	for node := range nodes.All() {
-		if _, err := os.Stat(filepath.Join(w.dir(node), "whole")); err != nil {
-			return false
-		}
-	}
-	return true
-}
-
-// loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.
-func (w *world) loseJournal() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.Store.Window == 0 && w.Store.WindowBytes == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())) {
-		w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
-		w.traffic.journals++
-	}
 }

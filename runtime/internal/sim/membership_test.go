@@ -30,13 +30,13 @@ func (w *world) addNode() {
 }
 
 // removeNode asks until it is refused, or the node has left. It then switches the node off.
-func (w *world) removeNode(node int) {
+func (w *world) removeNode(node int) (left bool) {
 	session := w.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
 	for w.ctx.Err() == nil && !session.Ring().Membership.Left(node) {
 		_, err := session.Ask(w.ctx, transport.Coordinator, func(id uint64) transport.Message { return &wire.Retire{ID: id, Node: node} })
 		if errors.Is(err, wire.ErrInvalid) {
-			return
+			return false
 		}
 		time.Sleep(time.Second)
 	}
@@ -44,6 +44,25 @@ func (w *world) removeNode(node int) {
 	w.removed |= quorum.Only(node)
 	w.mu.Unlock()
 	w.killNode(node, func() {})
+	return true
+}
+
+// replaceNode is what an operator does on noticing that a host is gone. If the cluster could not have done without
+// it, the node has only crashed.
+func (w *world) replaceNode(node int, unnoticed time.Duration) {
+	gone := false
+	heal := w.killNode(node, func() { w.lose(node, func() { gone, w.gone = true, w.gone|quorum.Only(node) }) })
+	if time.Sleep(unnoticed); !gone {
+		heal()
+		return
+	}
+	// The removal is refused until the new node serves, and for good if another removal has made use of that.
+	for refusals := 0; refusals == 0 || !w.removeNode(node); refusals++ {
+		if refusals%60 == 0 {
+			w.addNode()
+		}
+		time.Sleep(time.Second)
+	}
 }
 
 // settled reports whether the nodes are the ones that the operator has asked for, and all serve.
@@ -54,4 +73,6 @@ func (w *world) settled(s *wire.Standing) bool {
 	return s.Roster.Unread == 0 && !s.Behind && m != nil && m.Also == 0 && quorum.Set(m.Read) == (quorum.Only(w.nodes)-1)&^w.removed
 }
 
-func (f fault) movesKeys() bool { return f.Kind == addNode || f.Kind == removeNode }
+func (f fault) movesKeys() bool {
+	return f.Kind == addNode || f.Kind == removeNode || f.Kind == replaceNode
+}

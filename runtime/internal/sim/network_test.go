@@ -38,11 +38,14 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 		return nil
 	}
 	w.traffic.note(sender, to, m)
+	if slices.ContainsFunc(w.lastWords, func(l *lastWord) bool { return l.silences(from, to, m) }) {
+		return nil
+	}
 	if w.heard != nil {
 		w.heard[fmt.Sprintf("%v to %v, %T", from, to, m)] = fmt.Sprintf("%+v", m)
 	}
 	for _, f := range w.faults {
-		f.hear(m)
+		f.hear(to, m)
 	}
 	if w.tamper != nil {
 		if fate, tampered := w.tamper(from, to, m); tampered {

@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -17,12 +19,15 @@ import (
 
 // write is the life of one kv client, up to its Close.
 func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
-	for range plan.Writes {
+	for n := range plan.Writes {
 		time.Sleep(upTo(r, plan.Pause))
 		w.mu.Lock()
 		write := Access{Key: plainKey(r), Value: fmt.Sprint("plain ", w.nextSerial())}
 		i := len(w.history.Plain)
 		w.history.Plain = append(w.history.Plain, PlainWrite{Access: write})
+		if plan.Dies != 0 && n == plan.Writes-1 {
+			w.lastWords = append(w.lastWords, &lastWord{value: write.Value, reaches: plan.Dies})
+		}
 		w.mu.Unlock()
 
 		err := client.Put(w.ctx, write.Key, []byte(write.Value))
@@ -37,6 +42,23 @@ func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 		}
 		w.mu.Unlock()
 	}
+}
+
+// A lastWord is the write that a kv client was sending when it died.
+type lastWord struct {
+	value   string
+	reaches quorum.Set
+	from    *transport.Addr // once it has been sent
+}
+
+// silences reports whether a message is one that the client never got to send.
+func (l *lastWord) silences(from, to transport.Addr, m transport.Message) bool {
+	r, ok := m.(*wire.Request)
+	carries := ok && slices.ContainsFunc(r.Final, func(c retrolog.Change) bool { return string(c.Version.Value) == l.value })
+	if carries && l.from == nil {
+		l.from = &from
+	}
+	return l.from != nil && *l.from == from && (!carries || !l.reaches.Has(int(to.ID)))
 }
 
 // pick returns the latest snapshot, a kept one, or one from somewhere in the window.
@@ -118,6 +140,8 @@ func (w *world) restore(f *fault) {
 		w.attempts = append(w.attempts, &r.Attempt)
 	}
 }
+
+func (f fault) keepsSnapshot() bool { return f.Kind == keepSnapshot || f.Kind == restoreSnapshot }
 
 func (w *world) has(kind faultKind) bool {
 	return slices.ContainsFunc(w.Faults, func(f fault) bool { return f.Kind == kind })

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -58,6 +59,8 @@ type writerPlan struct {
 	Writes int
 	Pause  time.Duration // the longest between two
 	Hasty  bool          // it closes after its last, and does not wait for the faults to heal
+	// Dies, if it is not empty, has its host die while it sends its last write. That reaches only these nodes.
+	Dies quorum.Set
 }
 
 func oneOf[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
@@ -88,6 +91,7 @@ func newScenario(r *rand.Rand) scenario {
 		s.Writers = append(s.Writers, writerPlan{
 			Client: kv.ClientConfig{Region: r.IntN(s.Store.Network.Regions()), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
 			Writes: 4 + r.IntN(12), Pause: s.Span / 4, Hasty: r.IntN(2) == 0,
+			Dies: oneOf(r, 0, quorum.Set(r.IntN(1<<s.Store.Nodes))),
 		})
 	}
 	for range faults {
@@ -187,6 +191,10 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	} else if slices.ContainsFunc(s.Faults, fault.movesKeys) && r.IntN(2) == 0 {
 		f.Cue, f.After = keysMove, upTo(r, 8*s.Store.Network.RoundTrip[0][2]+200*time.Millisecond)
 	}
+	if slices.ContainsFunc(s.Faults, fault.keepsSnapshot) && r.IntN(2) == 0 {
+		f.Kind = oneOf(r, f.Kind, loseDisk, oneOf(r, addNode, removeNode, replaceNode))
+		f.Cue, f.After = snapshotKept, upTo(r, 6*s.Store.Network.RoundTrip[0][2]+200*time.Millisecond)
+	}
 	if f.Kind != cutLink && f.Kind != stallLink && f.Kind != forsake {
 		return []fault{f}
 	}
@@ -204,7 +212,9 @@ func newFaults(r *rand.Rand, s *scenario) []fault {
 	picks := oneOf(r, func(e end) bool { return e == lone }, func(end) bool { return r.IntN(2) == 0 }, inRegion)
 	if f.Kind == forsake {
 		hub, inwards, picks, long = ends[0], false, inRegion, true
-		f.Cue, f.After = firstWrite, upTo(r, s.Span/4)
+		if f.Cue, f.After = firstWrite, upTo(r, s.Span/4); r.IntN(3) > 0 {
+			f.Cue, f.After, f.Victim = undecidedRead, 0, lone.Number%regions
+		}
 	}
 	var faults []fault
 	for _, e := range ends {

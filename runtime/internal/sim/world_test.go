@@ -33,7 +33,8 @@ type world struct {
 	faults   []*fault
 	nodes    int // that have been started
 	removed  quorum.Set
-	lostData bool // some node has
+	gone     quorum.Set // dead for good
+	lostData bool       // some node has
 	down     map[end]bool
 	alive    []*process
 	owners   map[transport.Addr]*process
@@ -44,6 +45,7 @@ type world struct {
 	attempts   []*Attempt
 	kept       map[string]bool // whether each snapshot is to be there
 	everywhere map[int]bool    // the plain writes that every replica has acknowledged
+	lastWords  []*lastWord
 	history    History
 }
 
@@ -83,6 +85,7 @@ func (w *world) start() {
 		w.t.Fatalf("Progress is broken: the cluster does not start: %v", err)
 	}
 	w.t.Cleanup(func() { _ = cluster.Close() })
+	(*store.Cluster)(cluster.Store()).OnBreakdown(w.brokeDown)
 	w.cluster, w.fabric, w.dir = cluster, (*store.Cluster)(cluster.Store()).Fabric(), (*store.Cluster)(cluster.Store()).Dir().Node
 }
 
@@ -134,11 +137,12 @@ func (w *world) live(r *rand.Rand) {
 		client, err := w.cluster.Store().Client(plan.Client)
 		w.must(err)
 		r := fork(r)
-		if !plan.Hasty {
+		hasty := plan.Hasty || plan.Dies != 0
+		if !hasty {
 			writers = append(writers, client)
 		}
 		w.users.Go(func() {
-			if w.write(client, plan, r); plan.Hasty {
+			if w.write(client, plan, r); hasty {
 				_ = client.Close() // it fails if some replica is yet to get a write
 			}
 		})

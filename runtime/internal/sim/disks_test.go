@@ -1,0 +1,109 @@
+package sim
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+)
+
+// brokeDown hears that servers have stopped. An operator sees to a full disk, and nothing else should stop one.
+func (w *world) brokeDown(cause error) {
+	if !errors.Is(cause, syscall.ENOSPC) {
+		w.broken("Progress", "%v", cause)
+	}
+}
+
+// fillDisk leaves the node running, as an embedded one does, until the operator has made room.
+func (w *world) fillDisk(node int) (heal func()) {
+	nodes, free := (*store.Cluster)(w.cluster.Store()), func() {}
+	return w.takeDown(end{transport.RoleNode, node}, func() error { free = datadir.Fill(w.dir(node)); return nil }, func() error {
+		_ = nodes.KillNode(node) // it fails if anything was to be written
+		free()
+		return nodes.StartNode(node)
+	})
+}
+
+func (w *world) fillJournal() (heal func()) {
+	c, dir, free := (*cluster.Cluster)(w.cluster), (*store.Cluster)(w.cluster.Store()).Dir(), func() {}
+	return w.takeDown(endOf(transport.Coordinator), func() error { free = datadir.Fill(dir.Journal()); return nil }, func() error {
+		_ = c.KillCoordinator() // it fails if anything was to be written
+		free()
+		return c.StartCoordinator()
+	})
+}
+
+func (w *world) lastSegment(node int) string {
+	segments, err := filepath.Glob(filepath.Join(w.dir(node), "log", "0*"))
+	w.must(err)
+	return segments[len(segments)-1]
+}
+
+// tear leaves a node's log as a write does that the power cut short.
+func (w *world) tear(node int) {
+	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)
+	w.must(err)
+	defer f.Close()
+	_, err = f.Write(append([]byte{200, 1, 7}, make([]byte, 40)...))
+	w.must(err)
+}
+
+// cutTail tears a log within entries that were acknowledged. Nobody can tell that from a mere tear, so it happens only
+// where no other log or disk is ever damaged. It spares what Pebble has flushed, or the node would refuse to start.
+func (w *world) cutTail(node int) {
+	damage := 0
+	for _, f := range w.Faults {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, fillDisk, replaceNode}, f.Kind) {
+			damage++
+		}
+	}
+	if tables, _ := filepath.Glob(filepath.Join(w.dir(node), "data", "*.sst")); damage > 1 || len(tables) > 0 {
+		return
+	}
+	info, err := os.Stat(w.lastSegment(node))
+	if w.must(err); info.Size() > 1000 {
+		w.must(os.Truncate(w.lastSegment(node), info.Size()-w.rand.Int64N(500)))
+		w.tear(node)
+	}
+}
+
+// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas.
+func (w *world) lose(node int, data func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	others := (quorum.Only(w.nodes) - 1) &^ w.removed &^ quorum.Only(node)
+	if !w.whole(others) || w.gone&others != 0 || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 {
+		return
+	}
+	data()
+	w.lostData = true
+	for i := range w.history.Plain {
+		w.history.Plain[i].Fragile = !w.everywhere[i]
+	}
+}
+
+func (w *world) whole(nodes quorum.Set) bool {
+	for node := range nodes.All() {
+		if _, err := os.Stat(filepath.Join(w.dir(node), "whole")); err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.
+func (w *world) loseJournal() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.Store.Window == 0 && w.Store.WindowBytes == 0 && w.gone&^w.removed == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())) {
+		w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
+		w.traffic.journals++
+	}
+}
