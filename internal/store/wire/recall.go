@@ -43,3 +43,8 @@ type Recollection struct {
 
 func (*Recall) Kind() transport.Kind       { return KindRecall }
 func (*Recollection) Kind() transport.Kind { return KindRecollection }
+
+// Passed reports whether mark has a rollback or a commit that other lacks.
+func Passed(mark, other retrolog.Mark) bool {
+	return mark.Rollback > other.Rollback || mark.Horizon.After(other.Horizon)
+}

@@ -83,7 +83,9 @@ type effects struct {
 	finished    []journal.Rollback
 	messages    []addressed
 	nodeChanges []nodeChange
-	fatal       error // the coordinator must stop
+	// overtaken says that a node has gone on without this coordinator. Unless it has been deposed, which a write
+	// to the journal will show, that is why it must stop.
+	overtaken error
 }
 
 type addressed struct {
@@ -200,7 +202,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	}
 
 	c.state.Horizon, c.state.Busy = c.marks.Horizon, len(c.clients) > 0
-	if !c.state.Same(c.journaled) {
+	if !c.state.Same(c.journaled) || c.out.overtaken != nil {
 		c.journaled = c.state
 		c.out.state = new(c.state)
 	}

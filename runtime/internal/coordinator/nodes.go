@@ -122,11 +122,11 @@ func (c *coordinator) sparable(id int) bool {
 var ErrJournalBehind = errors.New("the journal is older than the nodes' data; remove it, and the coordinator will rebuild it from them")
 
 func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
-	if !c.ring.Written().Has(id) || p.Epoch > c.state.Epoch {
-		return // this coordinator is deposed, and will find out when it next writes
+	if !c.ring.Written().Has(id) {
+		return
 	}
-	if p.Mark.Rollback > c.state.Rollbacks || p.Mark.Horizon.After(c.marks.Horizon) {
-		c.out.fatal = fmt.Errorf("node %d: %w", id, ErrJournalBehind)
+	if p.Epoch > c.state.Epoch || wire.Passed(p.Mark, c.mark()) {
+		c.out.overtaken = fmt.Errorf("node %d: %w", id, ErrJournalBehind)
 		return
 	}
 	n := &c.nodes[id]

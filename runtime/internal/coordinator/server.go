@@ -134,14 +134,14 @@ func (s *Server) step() (clients int, timing distance.Timing, err error) {
 	}
 	s.mu.Unlock()
 
-	if out.fatal != nil {
-		return 0, timing, out.fatal
-	}
 	s.tell(&out)
 	if out.state != nil {
 		if err := s.journal.Write(*out.state, append(out.decided, out.finished...)); err != nil {
 			return 0, timing, err
 		}
+	}
+	if out.overtaken != nil {
+		return 0, timing, out.overtaken
 	}
 	s.mu.Lock()
 	s.core.written(s.now())

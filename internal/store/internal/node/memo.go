@@ -17,19 +17,50 @@ import (
 // The coordinator's latest memo is in this file, as JSON. It is on disk before any mark that rests on it is in the log.
 const memoFile = "memo.json"
 
-func (n *Node) loadMemo() error {
-	path := filepath.Join(n.dir, memoFile)
+// This file has the epoch of the last recall, below which the node obeys no coordinator.
+const recalledFile = "recalled.json"
+
+// load reads a file that save wrote, if there is one.
+func load[T any](n *Node, file string) (*T, error) {
+	path := filepath.Join(n.dir, file)
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+		return nil, nil
 	} else if err != nil {
-		return err
+		return nil, err
 	}
-	if json.Unmarshal(data, &n.memo) != nil || n.memo == nil || !n.memo.Sound() {
-		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, path)
+	var value *T
+	if json.Unmarshal(data, &value) != nil || value == nil {
+		return nil, fmt.Errorf("%w: %s", retrolog.ErrCorrupt, path)
+	}
+	return value, nil
+}
+
+// save is false if the disk has failed.
+func save[T any](n *Node, file string, value T) bool {
+	data, err := json.Marshal(value)
+	if err == nil && !n.readOnly {
+		err = datadir.WriteFile(filepath.Join(n.dir, file), data)
+	}
+	return !n.fail(err)
+}
+
+func (n *Node) loadMemo() (err error) {
+	if n.memo, err = load[wire.Memo](n, memoFile); n.memo == nil {
+		return err
+	} else if !n.memo.Sound() {
+		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, filepath.Join(n.dir, memoFile))
 	}
 	n.adoptMembership(n.memo.Membership)
 	return nil
+}
+
+func (n *Node) loadRecalled() error {
+	epoch, err := load[wire.Epoch](n, recalledFile)
+	if epoch != nil {
+		n.epoch = *epoch
+	}
+	return err
 }
 
 func (n *Node) serial() uint64 {
@@ -39,16 +70,9 @@ func (n *Node) serial() uint64 {
 	return n.memo.Serial
 }
 
-// remember keeps m, if it is news.
+// remember keeps m, if it is news. One that was made at a mark which the node has passed comes from an old copy of the journal.
 func (n *Node) remember(m *wire.Memo) {
-	if m == nil || m.Serial <= n.serial() {
-		return
-	}
-	data, err := json.Marshal(m)
-	if err == nil && !n.readOnly {
-		err = datadir.WriteFile(filepath.Join(n.dir, memoFile), data)
-	}
-	if !n.fail(err) {
+	if m != nil && m.Serial > n.serial() && !wire.Passed(n.store.Mark(), m.Mark) && save(n, memoFile, m) {
 		n.memo = m
 		n.adoptMembership(m.Membership)
 	}
@@ -57,6 +81,9 @@ func (n *Node) remember(m *wire.Memo) {
 // recollect tells a coordinator that has lost its journal what the node knows.
 func (n *Node) recollect(r *wire.Recall) {
 	answer := &wire.Recollection{Recall: *r, Obeyed: n.epoch, Memo: n.memo, Mark: n.store.Mark(), Tentative: n.store.Extent().Tentative}
+	if r.Epoch > n.epoch && !save(n, recalledFile, r.Epoch) {
+		return
+	}
 	if n.epoch = max(n.epoch, r.Epoch); !n.recollecting.CompareAndSwap(false, true) {
 		return // it will ask again
 	}

@@ -113,7 +113,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	n.ring.Store(fabric.Founding())
 	n.detector = detector.New(detector.Host{ID: id, Nodes: max(fabric.Founding().Nodes(), id+1), Link: n.link, Scan: n.scanCurrent})
 	opts.Now, opts.OnChange = n.now, n.detector.Changed
-	if err = n.loadMemo(); err == nil {
+	if err = cmp.Or(n.loadMemo(), n.loadRecalled()); err == nil {
 		n.store, err = snapshot.Open(n.dir, opts)
 	}
 	if err != nil {
@@ -222,7 +222,7 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 	case *wire.Withdraw:
 		n.undo(wire.Rollback{Undo: retrolog.Undo{Stamps: m.Stamps}})
 	case *wire.Decision:
-		n.obey(m)
+		n.answer(m)
 	case *wire.Recall:
 		n.recollect(m)
 	case *wire.Membership:

@@ -12,13 +12,32 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// obey applies the rollbacks in d that are new, and then its watermarks. Those
-// would make a doomed write final if a rollback were missing, so after a gap the
-// node only says where it stands, and the coordinator sends again from there.
-func (n *Node) obey(d *wire.Decision) {
-	if d.Epoch < n.epoch {
-		return
+// answer obeys d, unless a later epoch has begun, and says where the node stands. That is how a coordinator learns
+// that its journal is not the latest.
+func (n *Node) answer(d *wire.Decision) {
+	var swaps []wire.Swap
+	if d.Epoch >= n.epoch {
+		swaps = n.obey(d)
 	}
+	extent := n.store.Extent()
+	progress := &wire.Progress{
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
+		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
+	}
+	n.owe(func(owed *debts) {
+		if owed.progress != nil {
+			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
+		}
+		owed.progress = progress
+	})
+	if d.Awaited {
+		signal(n.hurry)
+	}
+}
+
+// obey applies the rollbacks in d that are new, and then its watermarks. Those would make a doomed write final if a
+// rollback were missing, so after a gap it does neither, and the coordinator sends again from where the node stands.
+func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 	n.epoch = d.Epoch
 	n.vouched.Store(int64(d.Now))
 	n.remember(d.Memo)
@@ -30,7 +49,6 @@ func (n *Node) obey(d *wire.Decision) {
 	}
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
-	var swaps []wire.Swap
 	// A node that is to catch up must first drop what it holds tentatively. One in doubt of its log
 	// must first hear whether it is to, or it would call final what it may have lost.
 	if informed && before <= have && !n.doubted && (d.CatchUp == nil || d.CatchUp.Mark.Rollback == n.lastReset) {
@@ -52,20 +70,7 @@ func (n *Node) obey(d *wire.Decision) {
 		n.decided = hlc.Max(n.decided, d.Decided)
 		maps.DeleteFunc(n.readers, func(s hlc.Stamp, _ []transport.Addr) bool { return !s.After(n.decided) })
 	}
-	extent := n.store.Extent()
-	progress := &wire.Progress{
-		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
-		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
-	}
-	n.owe(func(owed *debts) {
-		if owed.progress != nil {
-			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
-		}
-		owed.progress = progress
-	})
-	if d.Awaited {
-		signal(n.hurry)
-	}
+	return swaps
 }
 
 // admit takes in a decision that was made with this incarnation of the node in mind.
