@@ -87,15 +87,9 @@ func (s *Store) writable() error {
 func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	sl := s.cache.slots[key]
+	sl, versions, err := s.peek(key)
 	if sl == nil {
-		if versions, found := s.cache.find(key); found {
-			return versions, false, nil
-		}
-		s.cache.evict(s.applied)
-		if sl, err = s.load(key); err != nil {
-			return nil, false, err
-		}
+		return versions, false, err
 	}
 	n := len(sl.open)
 	return sl.visible, n > 0 && sl.open[n-1].Stamp == sl.visible[0].Stamp, nil
@@ -105,11 +99,23 @@ func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err
 func (s *Store) Final(key string) (retrolog.Versions, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	sl, err := s.load(key)
-	if err != nil {
-		return nil, err
+	sl, versions, err := s.peek(key)
+	if sl == nil {
+		return versions, err
 	}
 	return sl.base, nil
+}
+
+// peek returns key's slot, or else its versions, which are then all final. A key that is packed or absent gets no slot.
+func (s *Store) peek(key string) (*slot, retrolog.Versions, error) {
+	if sl := s.cache.slots[key]; sl != nil {
+		return sl, nil, nil
+	} else if versions, found := s.cache.find(key); found {
+		return nil, versions, nil
+	}
+	s.cache.evict(s.applied)
+	sl, err := s.load(key)
+	return sl, nil, err
 }
 
 func (s *Store) load(key string) (*slot, error) {

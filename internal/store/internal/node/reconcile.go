@@ -41,21 +41,20 @@ type reconciler struct {
 
 // owePeers comes before the changes are written, so that no crash leaves them without the file.
 func (n *Node) owePeers(changes []retrolog.Change) {
-	r, plain := &n.reconciler, false
-	for i := range changes {
-		if c := &changes[i]; wire.Plain(c.Version.Stamp) && !n.readOnly {
-			r.mu.Lock()
-			if plain, r.busy = true, true; len(r.fresh) < maxOutstanding {
-				r.fresh[c.Key] = struct{}{}
-			} else {
-				r.overflowed = true
-			}
-			r.mu.Unlock()
+	isPlain := func(c retrolog.Change) bool { return wire.Plain(c.Version.Stamp) }
+	if n.readOnly || !slices.ContainsFunc(changes, isPlain) {
+		return
+	}
+	r := &n.reconciler
+	r.mu.Lock()
+	for _, c := range changes {
+		if r.overflowed = r.overflowed || len(r.fresh) >= maxOutstanding; !r.overflowed && isPlain(c) {
+			r.fresh[c.Key] = struct{}{}
 		}
 	}
-	if plain {
-		n.fail(n.noteUnreconciled())
-	}
+	r.busy = true
+	r.mu.Unlock()
+	n.fail(n.noteUnreconciled())
 }
 
 // noteUnreconciled makes the file say what is so.
@@ -201,17 +200,8 @@ func (n *Node) offer(ctx context.Context, session *quorum.Session, peer int, key
 	return reply.Keys, out.send(ctx)
 }
 
-// final is [snapshot.Store.Final], without keeping the key in memory if it need not.
-func (n *Node) final(key string) (retrolog.Versions, error) {
-	versions, tentative, err := n.store.Get(key)
-	if tentative {
-		return n.store.Final(key)
-	}
-	return versions, err
-}
-
 func (n *Node) plainWrites(key string) (writes []retrolog.Change, _ error) {
-	versions, err := n.final(key)
+	versions, err := n.store.Final(key)
 	for _, v := range versions {
 		if wire.Plain(v.Stamp) {
 			writes = append(writes, retrolog.Change{Key: key, Version: v})
@@ -224,7 +214,7 @@ func (n *Node) plainWrites(key string) (writes []retrolog.Change, _ error) {
 func (n *Node) lacking(o *wire.Offer) (*wire.Reply, error) {
 	reply := &wire.Reply{}
 	for _, c := range o.Writes {
-		held, err := n.final(c.Key)
+		held, err := n.store.Final(c.Key)
 		if err != nil {
 			return nil, err
 		} else if !held.With(c.Version).Same(held) {
