@@ -46,6 +46,10 @@ func (w *world) lastSegment(node int) string {
 	return segments[len(segments)-1]
 }
 
+func (f fault) tears() bool {
+	return f.Kind == tearLog || f.Kind == fillDisk || f.Kind == killAll && f.Victim%2 == 0 // the power failed
+}
+
 // tear leaves a node's log as a write does that the power cut short.
 func (w *world) tear(node int) {
 	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)

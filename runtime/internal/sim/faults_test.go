@@ -198,7 +198,7 @@ func (w *world) inflict(f *fault) {
 		})()
 		for node := range w.started() {
 			defer w.killNode(node, func() {
-				if f.Victim%2 == 0 { // the power failed
+				if f.tears() {
 					w.tear(node)
 				}
 			})()
