@@ -60,6 +60,8 @@ func (c *coordinator) move(now time.Time) {
 		if m.Also &^= uint64(unwanted); m.Also == m.Read {
 			m.Also, m.Copying = 0, false
 		}
+	case m.Copying && m.Also&^m.Read == 0 && c.gaining&c.absent != 0 && c.newcomers(now) != 0:
+		m.Also, m.Copying = 0, false // the removal can wait, and the absent node's own may need the newcomer
 	case !c.ready():
 		return
 	case m.Copying && c.orderCopies() == 0:
@@ -82,6 +84,16 @@ func (c *coordinator) move(now time.Time) {
 	}
 }
 
+// newcomers returns the applicants that are still asking, and may join.
+func (c *coordinator) newcomers(now time.Time) (nodes quorum.Set) {
+	for id, a := range c.applicants {
+		if m := c.ring.Membership; now.Sub(a.heard) < c.timing.Lease() && !m.Has(id) && !m.Left(id) {
+			nodes |= quorum.Only(id)
+		}
+	}
+	return nodes &^ c.state.Leaving
+}
+
 // propose has m begin the next change, if any is wanted.
 func (c *coordinator) propose(m *wire.Membership, now time.Time) bool {
 	enter := func(id int, member wire.Member) {
@@ -92,6 +104,12 @@ func (c *coordinator) propose(m *wire.Membership, now time.Time) bool {
 		member.Added, member.Vacant = true, false
 		m.Nodes[id] = member
 	}
+	for id := range c.newcomers(now).All() {
+		enter(id, c.applicants[id].Member)
+		delete(c.applicants, id)
+		m.Also, m.Copying = m.Read|uint64(quorum.Only(id)), true
+		return true
+	}
 	for id := range cmp.Or(c.state.Leaving&c.absent, c.state.Leaving).All() {
 		if m.Has(id) {
 			m.Also, m.Copying = m.Read&^uint64(quorum.Only(id)), true
@@ -99,13 +117,6 @@ func (c *coordinator) propose(m *wire.Membership, now time.Time) bool {
 			enter(id, wire.Member{}) // it never joined, and now never will
 		}
 		return true
-	}
-	for id, a := range c.applicants {
-		if delete(c.applicants, id); now.Sub(a.heard) < c.timing.Lease() && !m.Has(id) && !m.Left(id) {
-			enter(id, a.Member)
-			m.Also, m.Copying = m.Read|uint64(quorum.Only(id)), true
-			return true
-		}
 	}
 	return false
 }
