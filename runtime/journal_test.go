@@ -16,40 +16,95 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-func TestOldCopyOfTheJournalIsRefused(t *testing.T) {
+// restartCoordinator calls meanwhile while the coordinator is down.
+func restartCoordinator(t *testing.T, c *Cluster, meanwhile func() error) {
+	t.Helper()
+	mustDo(t, errors.Join(labOf(c).KillCoordinator(), meanwhile(), labOf(c).StartCoordinator()))
+	time.Sleep(5 * time.Second)
+}
+
+// A backup is a copy of the journal.
+type backup struct {
+	t         *testing.T
+	c         *Cluster
+	dir, copy string
+}
+
+func backUpJournal(t *testing.T, c *Cluster) backup {
+	b := backup{t, c, storeOf(c).Dir().Journal(), t.TempDir()}
+	mustRun(t, c, one(increment))
+	time.Sleep(time.Second)
+	restartCoordinator(t, c, func() error { return os.CopyFS(b.copy, os.DirFS(b.dir)) })
+	return b
+}
+
+// putBack requires a refusal however often a supervisor tries, and then does as that says.
+func (b backup) putBack(meanwhile func() error) {
+	var stopped error
+	storeOf(b.c).OnBreakdown(func(cause error) { stopped = cause })
+	restartCoordinator(b.t, b.c, func() error {
+		return errors.Join(os.RemoveAll(b.dir), os.CopyFS(b.dir, os.DirFS(b.copy)), meanwhile())
+	})
+	for i := range 12 {
+		if stopped == nil || !strings.Contains(stopped.Error(), "the journal is older than the nodes' data") {
+			b.t.Fatalf("after %d restarts the coordinator said: %v", i, stopped)
+		}
+		restartCoordinator(b.t, b.c, func() error { stopped = nil; return nil })
+	}
+	restartCoordinator(b.t, b.c, func() error { return os.RemoveAll(b.dir) })
+}
+
+// Node 2 has not passed the old journal's mark, and by that journal was never absent.
+func TestOldJournalDoesNotHideThatANodeWasAbsent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
-		lab, dir, old := labOf(c), storeOf(c).Dir().Journal(), t.TempDir()
-		var stopped error
-		storeOf(c).OnBreakdown(func(cause error) { stopped = cause })
-		restart := func(meanwhile func() error) {
-			mustDo(t, errors.Join(lab.KillCoordinator(), meanwhile(), lab.StartCoordinator()))
-			time.Sleep(5 * time.Second)
-		}
-		mustRun(t, c, counter(5))
-		restart(func() error { return os.CopyFS(old, os.DirFS(dir)) })
+		old := backUpJournal(t, c)
+		mustDo(t, labOf(c).KillNode(2))
+		time.Sleep(5 * time.Second)
+		mustRun(t, c, one(increment))
+		time.Sleep(time.Second)
+
+		old.putBack(func() error { return labOf(c).StartNode(2) })
+		mustRun(t, as(c, quorum.Process{Region: new(2)}), one(increment))
+		time.Sleep(time.Second)
+		wantValue(t, c, "n", "3")
+	})
+}
+
+func TestOldJournalDoesNotReturnByWayOfAnEmptyNode(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+		lab, old := labOf(c), backUpJournal(t, c)
 		mustDo(t, lab.StartNode(3))
 		time.Sleep(5 * time.Second)
-		mustRun(t, c, counter(5))
+		mustRun(t, c, one(increment))
 
-		restart(func() error { return errors.Join(os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(old))) })
-		for i := range 12 { // as a supervisor would, until its epoch is the later one
-			if stopped == nil || !strings.Contains(stopped.Error(), "the journal is older than the nodes' data") {
-				t.Fatalf("after %d restarts the coordinator said: %v", i, stopped)
-			}
-			stopped = nil
-			restart(func() error { return nil })
-		}
-		mustDo(t, lab.KillNode(3)) // or it would join again
-		restart(func() error { return os.RemoveAll(dir) })
-		mustDo(t, lab.StartNode(3))
-		mustRun(t, c, counter(5))
-		wantValue(t, c, "n", "15")
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindEnlist }) // or node 3 would join again
+		old.putBack(func() error {
+			return errors.Join(lab.KillNode(2), os.RemoveAll(storeOf(c).Dir().Node(2)), lab.StartNode(2))
+		})
 		session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
 		defer session.Close()
-		if m := must(session.Coordinator(t.Context())).Membership; m.Read != 0b1111 || m.Version != 3 {
+		if m := must(session.Coordinator(t.Context())).Membership; m == nil || m.Read != 0b1111 || m.Version != 3 {
 			t.Errorf("the rebuilt journal has the nodes %+v", m)
 		}
+		wantValue(t, c, "n", "2")
+	})
+}
+
+func TestJournalFromBeforeEveryNodeWasReplacedIsRefused(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		lab, old := labOf(c), backUpJournal(t, c)
+		for node := range 3 {
+			mustDo(t, lab.StartNode(node+3))
+			time.Sleep(3 * time.Second)
+			removeNode(t, c, node)
+			time.Sleep(3 * time.Second)
+			mustDo(t, lab.KillNode(node))
+		}
+		old.putBack(func() error { return nil })
+		mustRun(t, c, one(increment))
+		wantValue(t, c, "n", "2")
 	})
 }
 

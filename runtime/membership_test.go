@@ -9,10 +9,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 func removeNode(t *testing.T, c *Cluster, node int) {
@@ -132,6 +134,73 @@ func TestMoveKeepsAPlainWriteOnAMajority(t *testing.T) {
 			if item, err := reader.Get(t.Context(), w.Key); err != nil || item.Value == nil {
 				t.Fatalf("a majority has %s = %q, %v", w.Key, item.Value, err)
 			}
+		}
+	})
+}
+
+// The removal of node 1 waits for node 0, which is dead for good. That cannot be removed before another has joined.
+func TestNodeJoinsThoughARemovalWaitsForADeadOne(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 4}})
+		mustRun(t, c, one(increment))
+		mustDo(t, labOf(c).KillNode(0))
+		removeNode(t, c, 1)
+		time.Sleep(5 * time.Second)
+		mustDo(t, labOf(c).StartNode(4))
+		time.Sleep(20 * time.Second)
+		removeNode(t, c, 0)
+		time.Sleep(5 * time.Second)
+		wantNodes(t, c, 0b11100)
+	})
+}
+
+func TestTwoDeadNodesAreReplacedInTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Nodes: 5, Replicas: 5}})
+		mustRun(t, c, one(increment))
+		mustDo(t, errors.Join(labOf(c).KillNode(1), labOf(c).KillNode(4)))
+		time.Sleep(5 * time.Second)
+		for i, dead := range []int{1, 4} {
+			mustDo(t, labOf(c).StartNode(5+i))
+			time.Sleep(10 * time.Second)
+			removeNode(t, c, dead)
+			time.Sleep(5 * time.Second)
+		}
+		wantNodes(t, c, 0b1101101)
+	})
+}
+
+// Node 1 is cut off, and is replaced without hearing of it. Node 0 then starts on a new disk on its side of the cut, and
+// so knows only the first membership. To a client that has the same, the two are a majority.
+func TestEmptyNodeTakesNoWriteByAnOldMembership(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		lab, fabric := labOf(c), storeOf(c).Fabric()
+		mustRun(t, c, one(increment))
+		var cut atomic.Uint64 // has a bit for each node beyond it
+		beyond := func(a transport.Addr) bool {
+			return a.Role == transport.RoleNode && quorum.Set(cut.Load()).Has(int(a.ID)) || clientIn(1, a)
+		}
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool { return beyond(from) != beyond(to) })
+		cut.Store(0b10)
+		time.Sleep(5 * time.Second)
+		mustDo(t, lab.StartNode(3))
+		time.Sleep(5 * time.Second)
+		removeNode(t, c, 1)
+		time.Sleep(5 * time.Second)
+		wantNodes(t, c, 0b1101)
+		mustDo(t, errors.Join(lab.KillNode(0), os.RemoveAll(storeOf(c).Dir().Node(0))))
+		cut.Store(0b11)
+		mustDo(t, lab.StartNode(0))
+
+		apart := quorum.NewFabric(fabric.Net, fabric.Map, storeOf(c).Dir().Placement, fabric.Replicas)
+		apart.Region = new(1)
+		defer apart.Close()
+		session := apart.Connect(quorum.Config{}, nil)
+		defer session.Close()
+		version := retrolog.Version{Stamp: hlc.Stamp{Time: session.Clock.Now(), Origin: wire.NewPlainOrigin()}, Value: []byte("v")}
+		_, err := session.Send(wire.Request{Final: []retrolog.Change{{Key: "k", Version: version}}}, 2, true).Wait(t.Context())
+		if !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("a write that no later majority would find gave %v", err)
 		}
 	})
 }

@@ -18,10 +18,16 @@ type Memo struct {
 	State []byte `json:"state"`
 }
 
+// FirstSerial returns the least serial of e's memos.
+func (e Epoch) FirstSerial() uint64 { return uint64(e) << 32 }
+
+// Epoch returns the one in which m was made.
+func (m *Memo) Epoch() Epoch { return Epoch(m.Serial >> 32) }
+
 // Sound reports whether m is absent, or has a sound membership.
 func (m *Memo) Sound() bool { return m == nil || m.Membership != nil && m.Membership.Sound() }
 
-// A Recall comes from a coordinator whose journal is empty. The node obeys no epoch before Epoch from now on.
+// A Recall comes from a coordinator that is starting. The node obeys no epoch before Epoch from now on.
 type Recall struct {
 	Epoch Epoch
 	// Lagging, if set, is the mark of a node that lacks some rollbacks.
@@ -43,8 +49,3 @@ type Recollection struct {
 
 func (*Recall) Kind() transport.Kind       { return KindRecall }
 func (*Recollection) Kind() transport.Kind { return KindRecollection }
-
-// Passed reports whether mark has a rollback or a commit that other lacks.
-func Passed(mark, other retrolog.Mark) bool {
-	return mark.Rollback > other.Rollback || mark.Horizon.After(other.Horizon)
-}

@@ -75,7 +75,7 @@ func (c *coordinator) roster() wire.Roster {
 }
 
 // spare returns how many nodes may be absent.
-func (c *coordinator) spare() int { return (c.replicas - 1) / 2 }
+func spare(replicas int) int { return (replicas - 1) / 2 }
 
 // present yields the nodes that the horizon waits for.
 func (c *coordinator) present(yield func(*nodeState) bool) {
@@ -100,8 +100,8 @@ func (c *coordinator) evict(now time.Time) {
 	}
 	for id := range members.All() {
 		n := &c.nodes[id]
-		room := c.absent.Len() < c.spare() && c.sparable(id)
-		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-c.spare() {
+		room := c.absent.Len() < spare(c.replicas) && c.sparable(id)
+		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-spare(c.replicas) {
 			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
@@ -121,12 +121,14 @@ func (c *coordinator) sparable(id int) bool {
 // ErrJournalBehind stops a coordinator for good.
 var ErrJournalBehind = errors.New("the journal is older than the nodes' data; remove it, and the coordinator will rebuild it from them")
 
+func behind(node int) error { return fmt.Errorf("node %d: %w", node, ErrJournalBehind) }
+
 func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	if !c.ring.Written().Has(id) {
 		return
 	}
-	if p.Epoch > c.state.Epoch || wire.Passed(p.Mark, c.mark()) {
-		c.out.overtaken = fmt.Errorf("node %d: %w", id, ErrJournalBehind)
+	if p.Epoch > c.state.Epoch || passed(p.Mark, c.mark()) {
+		c.out.overtaken = behind(id)
 		return
 	}
 	n := &c.nodes[id]
@@ -194,7 +196,7 @@ func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) boo
 		n.doubted, n.doubtedAt = incarnation, now
 	}
 	for other := range c.ring.Everyone().All() {
-		if away.Len() > c.spare() && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
+		if away.Len() > spare(c.replicas) && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
 			return false
 		}
 	}
@@ -238,7 +240,7 @@ func (c *coordinator) ready() bool {
 			return false
 		}
 	}
-	return c.recovered() && c.absent.Len() <= c.spare()
+	return c.recovered() && c.absent.Len() <= spare(c.replicas)
 }
 
 // wall returns the time of day: the median of the nodes' clocks and the coordinator's own, so

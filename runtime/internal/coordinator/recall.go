@@ -14,15 +14,18 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A recall is how a coordinator with an empty journal finds out whether the cluster is new, and if not rebuilds the journal.
-// It goes back to the furthest mark that any node has, which is as far as any client was told. It asks up to three times:
+// A recall is what a coordinator begins with. If its journal is empty, it finds out whether the cluster is new, and if not rebuilds
+// the journal. It goes back to the furthest mark that any node has, which is as far as any client was told. It asks up to three times:
 //
 //  1. What do you have?
 //  2. The same, and stop obeying the old coordinator, whose messages may still be on their way.
 //  3. Of the furthest node: what was undone since the mark of the hindmost?
+//
+// Any other journal needs only the first answers, to show that it is no old copy.
 type recall struct {
 	founding *quorum.Ring
 	replicas int
+	loaded   recovery
 	began    time.Time
 
 	asked   time.Time  // when the shell last sent the question
@@ -49,6 +52,11 @@ func compareMarks(a, b retrolog.Mark) int {
 	return cmp.Or(cmp.Compare(a.Rollback, b.Rollback), a.Horizon.Compare(b.Horizon))
 }
 
+// passed reports whether mark has a rollback or a commit that other lacks.
+func passed(mark, other retrolog.Mark) bool {
+	return mark.Rollback > other.Rollback || mark.Horizon.After(other.Horizon)
+}
+
 // survey returns those that have answered, the latest memo among them, and the answer with the furthest mark.
 func (r *recall) survey() (answered quorum.Set, memo *wire.Memo, furthest *wire.Recollection) {
 	for node, a := range r.answers {
@@ -70,14 +78,39 @@ func used(a *wire.Recollection) bool {
 	return a != nil && (a.Memo != nil || a.Mark != retrolog.Mark{} || !a.Tentative.IsZero())
 }
 
-// A recovery is what a journal would have held.
+// A recovery is what a journal holds, or would have.
 type recovery struct {
 	state      journal.State
 	unfinished []journal.Rollback
 }
 
+// rebuilds reports whether the journal is empty.
+func (r *recall) rebuilds() bool { return r.loaded.state.Epoch == 0 }
+
+// confirm waits for all but as many nodes as may be absent. Those could take an old journal's orders for news.
+func (r *recall) confirm() (awaited quorum.Set, _ error) {
+	state := &r.loaded.state
+	members := cmp.Or(state.Membership, r.founding.Membership)
+	mark := retrolog.Mark{Rollback: state.Rollbacks, Horizon: state.Horizon}
+	answered, _, _ := r.survey()
+	for node := range answered.All() {
+		a := r.answers[node]
+		if !members.Left(node) && (a.Obeyed > state.Epoch || passed(a.Mark, mark)) {
+			return 0, behind(node)
+		}
+	}
+	if awaited = quorum.Set(members.Read) &^ answered; awaited.Len() > spare(r.replicas) {
+		return awaited, nil
+	}
+	return 0, nil
+}
+
 // step returns the nodes that are yet to answer r.question, or if there are none the outcome.
 func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _ recovery, err error) {
+	if !r.rebuilds() {
+		awaited, err = r.confirm()
+		return awaited, r.loaded, err
+	}
 	answered, memo, furthest := r.survey()
 	members, state := r.founding.Written(), journal.State{}
 	if !slices.ContainsFunc(r.answers[:], used) && r.question.Epoch == 0 {

@@ -1,6 +1,7 @@
 package coordinator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,7 +32,7 @@ type Server struct {
 
 	mu     sync.Mutex
 	core   *coordinator
-	recall *recall // while it lasts, the core hears nothing
+	recall *recall // while it lasts, the core is only looked at
 
 	failed           func(error) // called if it cannot go on
 	failure          error       // the loop's own, until it has ended
@@ -56,9 +57,8 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 		wake:      make(chan struct{}, 1),
 		stopping:  make(chan struct{}),
 	}
-	if s.core = newCoordinator(fabric.Founding(), fabric.Replicas, from, unfinished, time.Now()); from.Epoch == 0 {
-		s.recall = &recall{founding: fabric.Founding(), replicas: fabric.Replicas, began: time.Now()}
-	}
+	s.core = newCoordinator(fabric.Founding(), fabric.Replicas, from, unfinished, time.Now())
+	s.recall = &recall{founding: fabric.Founding(), replicas: fabric.Replicas, loaded: recovery{from, unfinished}, began: time.Now()}
 	if s.gauges, err = s.gauge(); err != nil {
 		s.link.Close()
 		return nil, errors.Join(err, j.Close())
@@ -77,6 +77,8 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 				s.recall.hear(int(from.ID), answer)
 			} else if from.Role == transport.RoleNode { // it may be one that only the memos tell of
 				s.link.Send(from, new(s.recall.question))
+			} else if status, ok := m.(*wire.Status); ok && !s.recall.rebuilds() {
+				s.link.Send(from, &wire.Reply{ID: status.ID, Standing: s.core.census()})
 			}
 			s.mu.Unlock()
 			signal(s.wake)
@@ -166,11 +168,13 @@ func (s *Server) stepRecall() error {
 		}
 		if now.Sub(r.began) > timing.Lease() && awaited != r.awaited {
 			r.awaited = awaited
-			s.telemetry.Log.Warn("the journal is empty; waiting to hear what the nodes have", "nodes", slices.Collect(awaited.All()))
+			s.telemetry.Log.Warn("waiting to hear what the nodes have", "journal_empty", r.rebuilds(), "nodes", slices.Collect(awaited.All()))
 		}
 		return nil
 	}
-	if err == nil && found.state.Epoch != 0 {
+	if errors.Is(err, ErrJournalBehind) { // unless this one has been deposed meanwhile
+		err = cmp.Or(s.journal.Write(found.state, nil), err)
+	} else if err == nil && r.rebuilds() && found.state.Epoch != 0 {
 		err = s.journal.Write(found.state, found.unfinished)
 		s.telemetry.Log.Warn("the journal was lost, and has been rebuilt from the nodes", "horizon", found.state.Horizon.String())
 	}

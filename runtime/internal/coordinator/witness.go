@@ -47,7 +47,7 @@ func (c *coordinator) updateMemo() {
 	if c.memo != nil && c.state.SameOutline(c.outlined) && c.memo.Absent == uint64(c.absent) {
 		return
 	}
-	serial := uint64(c.state.Epoch) << 32
+	serial := c.state.Epoch.FirstSerial()
 	if c.memo != nil {
 		serial = max(serial, c.memo.Serial+1)
 	}

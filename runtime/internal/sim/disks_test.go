@@ -1,22 +1,28 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"syscall"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
+	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 )
 
-// brokeDown hears that servers have stopped. An operator sees to a full disk, and nothing else should stop one.
+// brokeDown hears that servers have stopped. Only a full disk or an old journal should stop one, and the operator sees to those.
 func (w *world) brokeDown(cause error) {
-	if !errors.Is(cause, syscall.ENOSPC) {
+	expected := errors.Is(cause, syscall.ENOSPC) || errors.Is(cause, coordinator.ErrJournalBehind) && w.reverted.Load()
+	if !expected {
 		w.broken("Progress", "%v", cause)
 	}
 }
@@ -64,7 +70,7 @@ func (w *world) tear(node int) {
 func (w *world) cutTail(node int) {
 	damage := 0
 	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, fillDisk, replaceNode}, f.Kind) {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, revertJournal, fillDisk, replaceNode}, f.Kind) {
 			damage++
 		}
 	}
@@ -103,11 +109,56 @@ func (w *world) whole(nodes quorum.Set) bool {
 }
 
 // loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.
-func (w *world) loseJournal() {
+func (w *world) loseJournal() (lost bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.Store.Window == 0 && w.Store.WindowBytes == 0 && w.gone&^w.removed == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())) {
+	if lost = w.Store.Window == 0 && w.Store.WindowBytes == 0 && w.gone&^w.removed == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())); lost {
 		w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
 		w.traffic.journals++
 	}
+	return lost
+}
+
+// revertJournal has an operator put back a copy of the journal, and then think better of it. That must do no
+// more harm than its loss, if the nodes have gone on since the copy. One of them, the sleeper, is down for all that time.
+func (w *world) revertJournal(age time.Duration, sleeper int) {
+	c, dir, backup := (*cluster.Cluster)(w.cluster), (*store.Cluster)(w.cluster.Store()).Dir().Journal(), w.t.TempDir()
+	var old journal.State
+	w.killCoordinator(func() {
+		j, err := journal.Open(dir, journal.Options{Window: time.Hour, NoSync: true})
+		if w.must(err); err == nil {
+			old, _, err = j.Load()
+			w.must(errors.Join(err, j.Close(), os.CopyFS(backup, os.DirFS(dir))))
+		}
+	})()
+	wake := sync.OnceFunc(w.killNode(sleeper, func() {}))
+	defer wake()
+	time.Sleep(age)
+	w.killCoordinator(func() {
+		if wake(); old.Epoch == 0 || !w.goneOnSince(old) || !w.loseJournal() {
+			return
+		}
+		w.reverted.Store(true)
+		defer w.reverted.Store(false)
+		w.must(os.CopyFS(dir, os.DirFS(backup)))
+		for range 8 { // as a supervisor would
+			w.must(c.StartCoordinator())
+			time.Sleep(time.Second)
+			w.must(c.KillCoordinator())
+		}
+		w.must(os.RemoveAll(dir))
+	})()
+}
+
+// goneOnSince reports whether more of old's nodes have a later memo than may be absent.
+func (w *world) goneOnSince(old journal.State) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	later := 0
+	for node := range quorum.Set(cmp.Or(old.Membership, w.fabric.Founding().Membership).Read).All() {
+		if w.traffic.memos[node] >= (old.Epoch + 1).FirstSerial() {
+			later++
+		}
+	}
+	return later > (w.Store.Replicas-1)/2
 }

@@ -35,6 +35,7 @@ const (
 	fillDisk        faultKind = "fill a node's disk"
 	fillJournal     faultKind = "fill the coordinator's disk"
 	loseJournal     faultKind = "kill the coordinator and lose its disk"
+	revertJournal   faultKind = "start the coordinator on an old copy of its disk"
 	addNode         faultKind = "add a node"
 	removeNode      faultKind = "remove a node"
 	replaceNode     faultKind = "lose a node for good, and put another in its place"
@@ -63,7 +64,7 @@ var faultKinds = []faultKind{
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
-	fillDisk, fillDisk, fillJournal, fillJournal, loseJournal, loseJournal, loseJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode, replaceNode, replaceNode,
+	fillDisk, fillDisk, fillJournal, fillJournal, loseJournal, loseJournal, loseJournal, revertJournal, revertJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode, replaceNode, replaceNode,
 }
 
 var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
@@ -179,7 +180,9 @@ func (w *world) inflict(f *fault) {
 		defer w.fillJournal()()
 	case loseJournal:
 		time.Sleep(min(f.Lasts/2, time.Second))
-		defer w.killCoordinator(w.loseJournal)()
+		defer w.killCoordinator(func() { w.loseJournal() })()
+	case revertJournal:
+		w.revertJournal(f.Lasts, node)
 	case addNode:
 		if w.addNode(); f.Victim%2 == 0 { // to take another's place
 			time.Sleep(f.Lasts)

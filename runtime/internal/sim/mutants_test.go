@@ -63,6 +63,8 @@ var mutants = []struct{ bug, file, text, with string }{
 		"also := s.ring.Also(key, s.n); also != 0", "also := s.ring.Also(key, s.n); false"},
 	{"leave a plain write on the replicas that it reached", "internal/store/internal/node/node.go",
 		"n.owePeers(m.Final)", ""},
+	{"act on a journal without asking the nodes", "runtime/internal/coordinator/recall.go",
+		"awaited, err = r.confirm()", ""},
 }
 
 // Without -mutants this checks only that each still applies.

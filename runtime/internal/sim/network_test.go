@@ -37,7 +37,7 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	if _, hangup := m.(*wire.Hangup); sender.isDead() && !hangup || w.owners[to].isDead() {
 		return nil
 	}
-	w.traffic.note(sender, to, m)
+	w.traffic.note(sender, from, to, m)
 	if slices.ContainsFunc(w.lastWords, func(l *lastWord) bool { return l.silences(from, to, m) }) {
 		return nil
 	}
@@ -92,7 +92,8 @@ func (w *world) eavesdrop() {
 type traffic struct {
 	horizon  hlc.Stamp
 	away     quorum.Set
-	journals int // that have been lost
+	journals int                     // that have been lost
+	memos    [quorum.MaxNodes]uint64 // each node's serial
 	orders   map[order]retrolog.Undo
 	plain    map[string]hlc.Stamp   // by value
 	written  map[hlc.Stamp][]string // the keys of each attempt
@@ -116,7 +117,7 @@ func newTraffic() traffic {
 	return traffic{orders: map[order]retrolog.Undo{}, plain: map[string]hlc.Stamp{}, written: map[hlc.Stamp][]string{}}
 }
 
-func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) {
+func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Decision:
 		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.From != 0 {
@@ -125,6 +126,8 @@ func (t *traffic) note(sender *process, to transport.Addr, m transport.Message) 
 		for i, rollback := range m.Undos {
 			t.orders[order{t.journals, m.Mark.Rollback - uint64(len(m.Undos)-1-i)}] = rollback.Undo
 		}
+	case *wire.Progress:
+		t.memos[from.ID] = m.Serial
 	case *wire.Withdraw:
 		t.withdrawn = append(t.withdrawn, m.Stamps...)
 	case *wire.Request:

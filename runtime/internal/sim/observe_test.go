@@ -191,7 +191,7 @@ func (o observer) readKept() error {
 }
 
 func (f fault) cutsOff() bool {
-	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, fillDisk, loseJournal, replaceNode, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
+	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, fillDisk, loseJournal, revertJournal, replaceNode, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
 }
 
 // overfill writes several windows' worth, and requires each log to come back within its limit.

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -27,6 +28,8 @@ type world struct {
 	dir     func(node int) string
 	loads   []*workload
 	users   sync.WaitGroup
+	// reverted says that the coordinator has an old copy of its journal.
+	reverted atomic.Bool
 
 	mu       sync.Mutex
 	rand     *rand.Rand

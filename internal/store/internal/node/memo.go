@@ -51,6 +51,7 @@ func (n *Node) loadMemo() (err error) {
 	} else if !n.memo.Sound() {
 		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, filepath.Join(n.dir, memoFile))
 	}
+	n.epoch = n.memo.Epoch()
 	n.adoptMembership(n.memo.Membership)
 	return nil
 }
@@ -58,7 +59,7 @@ func (n *Node) loadMemo() (err error) {
 func (n *Node) loadRecalled() error {
 	epoch, err := load[wire.Epoch](n, recalledFile)
 	if epoch != nil {
-		n.epoch = *epoch
+		n.epoch = max(n.epoch, *epoch)
 	}
 	return err
 }
@@ -70,15 +71,15 @@ func (n *Node) serial() uint64 {
 	return n.memo.Serial
 }
 
-// remember keeps m, if it is news. One that was made at a mark which the node has passed comes from an old copy of the journal.
+// remember keeps m, if it is news.
 func (n *Node) remember(m *wire.Memo) {
-	if m != nil && m.Serial > n.serial() && !wire.Passed(n.store.Mark(), m.Mark) && save(n, memoFile, m) {
+	if m != nil && m.Serial > n.serial() && save(n, memoFile, m) {
 		n.memo = m
 		n.adoptMembership(m.Membership)
 	}
 }
 
-// recollect tells a coordinator that has lost its journal what the node knows.
+// recollect tells a coordinator that is starting what the node knows.
 func (n *Node) recollect(r *wire.Recall) {
 	answer := &wire.Recollection{Recall: *r, Obeyed: n.epoch, Memo: n.memo, Mark: n.store.Mark(), Tentative: n.store.Extent().Tentative}
 	if r.Epoch > n.epoch && !save(n, recalledFile, r.Epoch) {

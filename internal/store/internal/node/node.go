@@ -179,7 +179,7 @@ func (n *Node) Failure() error { return context.Cause(n.sound) }
 func (n *Node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
-		if !n.serves(m.Epoch) || m.Epoch == 0 && n.outdated(from, m.Membership) {
+		if !n.serves(m.Epoch) || m.Epoch == 0 && (n.outdated(from, m.Membership) || m.Writes() && n.uninformed()) {
 			return
 		}
 		n.owePeers(m.Final)
