@@ -80,3 +80,14 @@ func TestImpossibleSettings(t *testing.T) {
 		refused(t, err, cause)
 	}
 }
+
+// No coordinator will ever tell it the membership.
+func TestNodeWhoseDirectoryWasDeletedTakesWrites(t *testing.T) {
+	dir := t.TempDir()
+	withCluster(t, kv.Config{Dir: dir}, func(t *testing.T, c *kv.Cluster) { connect(t, c, kv.ClientConfig{}).put("k", "old") })
+	must(t, os.RemoveAll(filepath.Join(dir, "node-1")))
+	withCluster(t, kv.Config{Dir: dir}, func(t *testing.T, c *kv.Cluster) {
+		connect(t, c, kv.ClientConfig{W: 3}).put("k", "new")
+		connect(t, c, kv.ClientConfig{}).expect("k", "new")
+	})
+}

@@ -30,21 +30,29 @@ type backup struct {
 	dir, copy string
 }
 
-func backUpJournal(t *testing.T, c *Cluster) backup {
+// backUpJournal commits one increment first. The nodes that it kills hear of nothing after the copy.
+func backUpJournal(t *testing.T, c *Cluster, kill ...int) backup {
 	b := backup{t, c, storeOf(c).Dir().Journal(), t.TempDir()}
 	mustRun(t, c, one(increment))
 	time.Sleep(time.Second)
-	restartCoordinator(t, c, func() error { return os.CopyFS(b.copy, os.DirFS(b.dir)) })
+	restartCoordinator(t, c, func() error {
+		for _, node := range kill {
+			mustDo(t, labOf(c).KillNode(node))
+		}
+		return os.CopyFS(b.copy, os.DirFS(b.dir))
+	})
 	return b
+}
+
+func (b backup) copyBack() error {
+	return errors.Join(os.RemoveAll(b.dir), os.CopyFS(b.dir, os.DirFS(b.copy)))
 }
 
 // putBack requires a refusal however often a supervisor tries, and then does as that says.
 func (b backup) putBack(meanwhile func() error) {
 	var stopped error
 	storeOf(b.c).OnBreakdown(func(cause error) { stopped = cause })
-	restartCoordinator(b.t, b.c, func() error {
-		return errors.Join(os.RemoveAll(b.dir), os.CopyFS(b.dir, os.DirFS(b.copy)), meanwhile())
-	})
+	restartCoordinator(b.t, b.c, func() error { return errors.Join(b.copyBack(), meanwhile()) })
 	for i := range 12 {
 		if stopped == nil || !strings.Contains(stopped.Error(), "the journal is older than the nodes' data") {
 			b.t.Fatalf("after %d restarts the coordinator said: %v", i, stopped)
@@ -54,20 +62,44 @@ func (b backup) putBack(meanwhile func() error) {
 	restartCoordinator(b.t, b.c, func() error { return os.RemoveAll(b.dir) })
 }
 
-// Node 2 has not passed the old journal's mark, and by that journal was never absent.
+// Node 2 has not passed the old journal's mark, and by that journal was never absent. The others are slow to be heard, or empty.
 func TestOldJournalDoesNotHideThatANodeWasAbsent(t *testing.T) {
+	for _, wiped := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
+			lab, old := labOf(c), backUpJournal(t, c, 2)
+			mustRun(t, c, one(increment))
+			time.Sleep(time.Second)
+
+			clock := newScript()
+			drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+				return clock.between(0, 2) && (from == transport.Node(1) || from == transport.Node(0) && !wiped)
+			})
+			old.putBack(func() (err error) {
+				if wiped {
+					err = errors.Join(lab.KillNode(0), os.RemoveAll(storeOf(c).Dir().Node(0)), lab.StartNode(0))
+				}
+				return errors.Join(err, lab.StartNode(2))
+			})
+			mustRun(t, as(c, quorum.Process{Region: new(2)}), one(increment))
+			time.Sleep(time.Second)
+			wantValue(t, c, "n", "3")
+		})
+	}
+}
+
+// Only node 2 is up, so the coordinator cannot tell that its journal is old.
+func TestUnconfirmedJournalVouchesForNoReplica(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
-		old := backUpJournal(t, c)
-		mustDo(t, labOf(c).KillNode(2))
-		time.Sleep(5 * time.Second)
+		lab, old := labOf(c), backUpJournal(t, c, 2)
 		mustRun(t, c, one(increment))
-		time.Sleep(time.Second)
-
-		old.putBack(func() error { return labOf(c).StartNode(2) })
-		mustRun(t, as(c, quorum.Process{Region: new(2)}), one(increment))
-		time.Sleep(time.Second)
-		wantValue(t, c, "n", "3")
+		restartCoordinator(t, c, func() error { return errors.Join(old.copyBack(), lab.KillNode(0), lab.KillNode(1), lab.StartNode(2)) })
+		reader := must(c.Reader(t.Context()))
+		defer reader.Close()
+		if item, err := reader.Get(t.Context(), "n"); !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("a reader of all that is committed has n = %q, %v", item.Value, err)
+		}
 	})
 }
 

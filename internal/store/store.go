@@ -43,7 +43,7 @@ func Embed(dir *datadir.Dir, delays transport.Delays, seed uint64, opts snapshot
 	c.fabric = quorum.NewFabric(transport.NewMemory(delays, where(quorum.MaxNodes), seed), where(dir.Nodes), dir.Placement, dir.Replicas)
 	c.fabric.Simulated, c.close = true, sync.OnceValue(c.stopNodes)
 	for _, id := range dir.NodeIDs() {
-		if err := c.startNode(id, dir.Created); err != nil {
+		if err := c.startNode(node.Config{ID: id, Founding: dir.Created, Together: true}); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
@@ -76,11 +76,12 @@ func (c *Cluster) KillNode(id int) error {
 func (c *Cluster) OnStep(f func(step string)) { c.opts.OnStep = f }
 
 // StartNode starts a node that was killed, or else a new one, which joins.
-func (c *Cluster) StartNode(id int) error { return c.startNode(id, false) }
+func (c *Cluster) StartNode(id int) error { return c.startNode(node.Config{ID: id}) }
 
-func (c *Cluster) startNode(id int, founding bool) (err error) {
-	self := wire.Member{Zone: id % c.regions, Added: id >= c.dir.Nodes}
-	if c.nodes[id], err = node.Start(c.fabric, node.Config{ID: id, Self: self, Dir: c.dir.Node(id), Store: c.opts, Founding: founding}); err != nil {
+func (c *Cluster) startNode(cfg node.Config) (err error) {
+	id := cfg.ID
+	cfg.Self, cfg.Dir, cfg.Store = wire.Member{Zone: id % c.regions, Added: id >= c.dir.Nodes}, c.dir.Node(id), c.opts
+	if c.nodes[id], err = node.Start(c.fabric, cfg); err != nil {
 		return fmt.Errorf("node %d: %w", id, err)
 	}
 	c.breakdowns.watch(id, c.nodes[id], c.dir.Replicas)

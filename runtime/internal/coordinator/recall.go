@@ -87,20 +87,24 @@ type recovery struct {
 // rebuilds reports whether the journal is empty.
 func (r *recall) rebuilds() bool { return r.loaded.state.Epoch == 0 }
 
-// confirm waits for all but as many nodes as may be absent. Those could take an old journal's orders for news.
+// confirm waits until it has heard a node that would know of a later journal. One that was absent would not, nor would an empty one.
 func (r *recall) confirm() (awaited quorum.Set, _ error) {
 	state := &r.loaded.state
 	members := cmp.Or(state.Membership, r.founding.Membership)
 	mark := retrolog.Mark{Rollback: state.Rollbacks, Horizon: state.Horizon}
 	answered, _, _ := r.survey()
+	unsure := quorum.Set(members.Read)
 	for node := range answered.All() {
 		a := r.answers[node]
+		if used(a) {
+			unsure &^= quorum.Only(node)
+		}
 		if !members.Left(node) && (a.Obeyed > state.Epoch || passed(a.Mark, mark)) {
 			return 0, behind(node)
 		}
 	}
-	if awaited = quorum.Set(members.Read) &^ answered; awaited.Len() > spare(r.replicas) {
-		return awaited, nil
+	if unsure.Len() > spare(r.replicas) {
+		return unsure &^ answered, nil
 	}
 	return 0, nil
 }

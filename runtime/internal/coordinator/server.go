@@ -32,7 +32,7 @@ type Server struct {
 
 	mu     sync.Mutex
 	core   *coordinator
-	recall *recall // while it lasts, the core is only looked at
+	recall *recall // while it lasts, the core hears nothing
 
 	failed           func(error) // called if it cannot go on
 	failure          error       // the loop's own, until it has ended
@@ -77,8 +77,6 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 				s.recall.hear(int(from.ID), answer)
 			} else if from.Role == transport.RoleNode { // it may be one that only the memos tell of
 				s.link.Send(from, new(s.recall.question))
-			} else if status, ok := m.(*wire.Status); ok && !s.recall.rebuilds() {
-				s.link.Send(from, &wire.Reply{ID: status.ID, Standing: s.core.census()})
 			}
 			s.mu.Unlock()
 			signal(s.wake)

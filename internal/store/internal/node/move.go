@@ -30,7 +30,7 @@ func (n *Node) outdated(client transport.Addr, version uint64) bool {
 }
 
 // uninformed reports whether the node's disk is new, so that it cannot tell whether a membership is outdated.
-func (n *Node) uninformed() bool { return n.memo == nil && n.incomplete.Load() }
+func (n *Node) uninformed() bool { return n.memo == nil && n.incomplete.Load() && !n.together }
 
 // scanCurrent leaves out the keys that the node has given up, or has yet to be read for.
 func (n *Node) scanCurrent(start string, visit func(string, retrolog.Versions) bool) error {

@@ -38,6 +38,7 @@ type Node struct {
 	self   wire.Member
 
 	readOnly     bool
+	together     bool                        // as in Config
 	ring         atomic.Pointer[quorum.Ring] // of its memo, which the process's may be ahead of
 	gained       atomic.Uint64               // as wire.Progress.Copy
 	copied       atomic.Int64                // as in wire.Progress
@@ -94,13 +95,15 @@ type Config struct {
 	Store snapshot.Options
 	// Founding says that the whole cluster is new, and has nothing to copy.
 	Founding bool
+	// Together says that every node and client starts with it, on one fabric, so that none has an old membership.
+	Together bool
 }
 
 // Start serves the store in cfg.Dir.
 func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	id, opts := cfg.ID, cfg.Store
 	n := &Node{
-		id: id, self: cfg.Self, dir: cfg.Dir, fabric: fabric, readOnly: opts.Log.ReadOnly,
+		id: id, self: cfg.Self, dir: cfg.Dir, fabric: fabric, readOnly: opts.Log.ReadOnly, together: cfg.Together,
 		link:        fabric.Net.Listen(transport.Node(id)),
 		incarnation: rand.Uint64() | 1,
 		readers:     map[hlc.Stamp][]transport.Addr{},
