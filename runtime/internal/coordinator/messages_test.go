@@ -141,6 +141,7 @@ func FuzzDecode(f *testing.F) {
 			f.Add(everyFormat.Append(nil, r))
 		}
 	}
+	f.Add(everyFormat.Append(nil, &protocol.PlanRequest{Job: "has no sites"}))
 	f.Fuzz(func(_ *testing.T, data []byte) {
 		m, err := everyFormat.Read(codec.NewReader(data))
 		if err != nil {
