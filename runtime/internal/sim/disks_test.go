@@ -84,12 +84,14 @@ func (w *world) cutTail(node int) {
 	}
 }
 
-// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas.
+// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas. They are no
+// longer so once too many have started with torn logs, for the node's last heartbeat may have them all catch up.
 func (w *world) lose(node int, data func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	others := (quorum.Only(w.nodes) - 1) &^ w.removed &^ quorum.Only(node)
-	if !w.whole(others) || w.gone&others != 0 || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 {
+	if !w.whole(others) || w.gone&others != 0 || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 ||
+		w.marked(others, "doubted").Len() > (w.Store.Replicas-1)/2 {
 		return
 	}
 	data()
@@ -99,13 +101,16 @@ func (w *world) lose(node int, data func()) {
 	}
 }
 
-func (w *world) whole(nodes quorum.Set) bool {
+func (w *world) whole(nodes quorum.Set) bool { return w.marked(nodes, "whole") == nodes }
+
+// marked returns those of nodes that have the file.
+func (w *world) marked(nodes quorum.Set, file string) (have quorum.Set) {
 	for node := range nodes.All() {
-		if _, err := os.Stat(filepath.Join(w.dir(node), "whole")); err != nil {
-			return false
+		if _, err := os.Stat(filepath.Join(w.dir(node), file)); err == nil {
+			have |= quorum.Only(node)
 		}
 	}
-	return true
+	return have
 }
 
 // loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.

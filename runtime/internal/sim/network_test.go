@@ -120,7 +120,7 @@ func newTraffic() traffic {
 func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Decision:
-		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.From != 0 {
+		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.Serial != 0 {
 			t.away = quorum.Set(m.Roster.Unread)
 		}
 		for i, rollback := range m.Undos {

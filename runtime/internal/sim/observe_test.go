@@ -108,7 +108,9 @@ func (o observer) readWindow(node int, r *rand.Rand) error {
 	for _, m := range moments {
 		err := o.readView("a moment in the window", node, wire.View{Moment: m})
 		if errors.Is(err, kv.ErrOutsideWindow) {
-			if after, _ := o.standing(node); after != nil && after.Extent.Start == before.Extent.Start {
+			// A horizon from before the start is sure to be in the window only while it is the node's latest.
+			after, _ := o.standing(node)
+			if after != nil && after.Extent.Start == before.Extent.Start && (after.Mark.Horizon == horizon || !m.Horizon.Before(start)) {
 				o.broken("Snapshot", "node %d has the window %+v and the horizon %v, yet %+v is %v", node, before.Extent, horizon, m, err)
 			}
 		}
