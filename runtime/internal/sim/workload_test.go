@@ -231,15 +231,16 @@ func count(tx *runtime.Tx, s script, a *Attempt, serial int) error {
 	return nil
 }
 
-// scan counts as a read of every key that there could be in the part that it passes over, present or not.
-func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) error {
+// scan counts as a read of every key that there could be in the part that it passes over, present or not. One that is
+// cut short may have passed over any, and the attempt may have been given up for that.
+func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) (failure error) {
 	if s.scans == "" {
 		return nil
 	}
 	found, through := State{}, "~"
 	for item, err := range tx.Scan(s.scans) {
-		if err != nil {
-			return err
+		if failure = err; err != nil {
+			break
 		}
 		if found[item.Key] = string(item.Value); len(found) == s.scanned {
 			through = item.Key
@@ -252,7 +253,7 @@ func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) error {
 			a.Reads = append(a.Reads, Access{key, found[key]})
 		}
 	}
-	return nil
+	return failure
 }
 
 func (s script) private() bool {
