@@ -3,7 +3,6 @@ package runtime
 import (
 	"errors"
 	"os"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
 )
 
 // restartCoordinator calls meanwhile while the coordinator is down.
@@ -50,14 +50,18 @@ func (b backup) copyBack() error {
 
 // putBack requires a refusal however often a supervisor tries, and then does as that says.
 func (b backup) putBack(meanwhile func() error) {
-	var stopped error
-	storeOf(b.c).OnBreakdown(func(cause error) { stopped = cause })
+	stopped := make(chan error, 1)
+	storeOf(b.c).OnBreakdown(func(cause error) { stopped <- cause })
 	restartCoordinator(b.t, b.c, func() error { return errors.Join(b.copyBack(), meanwhile()) })
 	for i := range 12 {
-		if stopped == nil || !strings.Contains(stopped.Error(), "the journal is older than the nodes' data") {
-			b.t.Fatalf("after %d restarts the coordinator said: %v", i, stopped)
+		if i > 0 {
+			restartCoordinator(b.t, b.c, func() error { return nil })
 		}
-		restartCoordinator(b.t, b.c, func() error { stopped = nil; return nil })
+		if len(stopped) == 0 {
+			b.t.Fatalf("after %d restarts the coordinator goes on", i)
+		} else if cause := <-stopped; !errors.Is(cause, coordinator.ErrJournalBehind) {
+			b.t.Fatal(cause)
+		}
 	}
 	restartCoordinator(b.t, b.c, func() error { return os.RemoveAll(b.dir) })
 }
