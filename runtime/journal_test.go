@@ -149,8 +149,11 @@ func TestRestartedNodeIgnoresAReplacedCoordinator(t *testing.T) {
 	onLocal(t, func(t *testing.T, c *Cluster) {
 		lab := labOf(c)
 		mustRun(t, c, counter(5))
-		mustDo(t, errors.Join(lab.KillCoordinator(), os.RemoveAll(storeOf(c).Dir().Journal()), lab.StartCoordinator()))
-		time.Sleep(5 * time.Second)
+		// The node has the successor's epoch from the recall alone, and from no memo.
+		drop(c, func(from, _ transport.Addr, m transport.Message) bool {
+			return from == transport.Coordinator && m.Kind() == wire.KindDecision
+		})
+		restartCoordinator(t, c, func() error { return os.RemoveAll(storeOf(c).Dir().Journal()) })
 		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(1), lab.StartNode(1)))
 
 		session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
