@@ -82,7 +82,7 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 		coordinator.Send(transport.Node(id), &d)
 		return (<-progress).Incarnation
 	}
-	incarnation := decide(0, wire.Decision{Epoch: 1, Memo: &wire.Memo{Serial: 1, Membership: fabric.Membership()}})
+	incarnation := decide(0, wire.Decision{Epoch: 1})
 
 	session := fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
@@ -148,7 +148,7 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 		coordinator.Send(transport.Node(id), &d)
 		return (<-progress).Incarnation
 	}
-	incarnation := decide(0, wire.Decision{Epoch: 1, Memo: &wire.Memo{Serial: 1, Membership: fabric.Membership()}})
+	incarnation := decide(0, wire.Decision{Epoch: 1})
 
 	session := fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()

@@ -153,7 +153,7 @@ func (w *group) strand(nodeAway bool) (changed bool) {
 			changed, working, p.Stranded = changed || stranded != p.Stranded, working || !stranded, stranded
 		}
 	}
-	if nodeAway && !working && len(w.processes) > 0 { // those that could work have left
+	if nodeAway && !working { // those that could work have left
 		return w.strand(false)
 	}
 	return changed

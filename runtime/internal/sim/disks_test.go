@@ -27,23 +27,24 @@ func (w *world) brokeDown(cause error) {
 	}
 }
 
-// fillDisk leaves the node running, as an embedded one does, until the operator has made room.
-func (w *world) fillDisk(node int) (heal func()) {
-	nodes, free := (*store.Cluster)(w.cluster.Store()), func() {}
-	return w.takeDown(end{transport.RoleNode, node}, func() error { free = datadir.Fill(w.dir(node)); return nil }, func() error {
-		_ = nodes.KillNode(node) // it fails if anything was to be written
+// fill leaves a server running on a full disk, as an embedded one does, until the operator has made room.
+func (w *world) fill(server end, dir string, kill, start func() error) (heal func()) {
+	var free func()
+	return w.takeDown(server, func() error { free = datadir.Fill(dir); return nil }, func() error {
+		_ = kill() // it fails if anything was to be written
 		free()
-		return nodes.StartNode(node)
+		return start()
 	})
 }
 
+func (w *world) fillDisk(node int) (heal func()) {
+	nodes := (*store.Cluster)(w.cluster.Store())
+	return w.fill(end{transport.RoleNode, node}, w.dir(node), func() error { return nodes.KillNode(node) }, func() error { return nodes.StartNode(node) })
+}
+
 func (w *world) fillJournal() (heal func()) {
-	c, dir, free := (*cluster.Cluster)(w.cluster), (*store.Cluster)(w.cluster.Store()).Dir(), func() {}
-	return w.takeDown(endOf(transport.Coordinator), func() error { free = datadir.Fill(dir.Journal()); return nil }, func() error {
-		_ = c.KillCoordinator() // it fails if anything was to be written
-		free()
-		return c.StartCoordinator()
-	})
+	c := (*cluster.Cluster)(w.cluster)
+	return w.fill(endOf(transport.Coordinator), (*store.Cluster)(w.cluster.Store()).Dir().Journal(), c.KillCoordinator, c.StartCoordinator)
 }
 
 func (w *world) lastSegment(node int) string {
