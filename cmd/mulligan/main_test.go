@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -28,7 +29,7 @@ func TestTranscripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata",
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"status": status, "await": await, "capture": capture, "digest": digest, "envq": envq,
+			"status": status, "lengthen": lengthen, "await": await, "capture": capture, "digest": digest, "envq": envq,
 		},
 	})
 }
@@ -76,12 +77,34 @@ func digest(ts *testscript.TestScript, _ bool, args []string) {
 
 // status N ARGS... runs mulligan, and requires that it exits with N.
 func status(ts *testscript.TestScript, _ bool, args []string) {
-	got := 0
-	if exit, ok := errors.AsType[*exec.ExitError](ts.Exec("mulligan", args[1:]...)); ok {
-		got = exit.ExitCode()
+	requireExit(ts, args[0], ts.Exec("mulligan", args[1:]...))
+}
+
+// lengthen N REGEXP ARGS... is status for a run that has a --duration, and whose output must match. A stalled machine gets
+// nothing done in a given time, so a run that succeeds without a match is made again, for twice as long.
+func lengthen(ts *testscript.TestScript, _ bool, args []string) {
+	enough := regexp.MustCompile("(?m)" + args[1])
+	for d := 200 * time.Millisecond; d < 10*time.Second; d *= 2 {
+		err := ts.Exec("mulligan", slices.Concat(args[2:], []string{"--duration", d.String()})...)
+		if enough.MatchString(ts.ReadFile("stdout")) {
+			requireExit(ts, args[0], err)
+			return
+		}
+		ts.Check(err)
 	}
-	if strconv.Itoa(got) != args[0] {
-		ts.Fatalf("exit status %d, want %s", got, args[0])
+	ts.Fatalf("no match for %s, however long the run", args[1])
+}
+
+// requireExit fails unless err is that of a command which exited by itself, with the status want.
+func requireExit(ts *testscript.TestScript, want string, err error) {
+	got := 0
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		got = exit.ExitCode()
+	} else {
+		ts.Check(err)
+	}
+	if strconv.Itoa(got) != want {
+		ts.Fatalf("exit status %d, want %s", got, want)
 	}
 }
 

@@ -165,7 +165,11 @@ func TestClusterUpWithTelemetryUntilHangUp(t *testing.T) {
 	c.check(err)
 	c.awaitReady()
 	c.expect(0, "cluster certs renew", "no server needs a restart")
-	c.expect(0, "run weather grid:2 --duration 200ms --network regional", "")
+	c.await("a rollback", func() bool {
+		out, err := c.command("run weather grid:2 --duration 200ms --network regional --resume --json").Output()
+		c.check(err)
+		return !bytes.Contains(out, []byte(`"rollbacks":0,`))
+	})
 	c.expect(0, "kv put k before", "")
 	c.await("a span, while the coordinator runs", func() bool {
 		spans, _ := os.ReadFile(trace)

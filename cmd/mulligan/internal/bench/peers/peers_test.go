@@ -32,7 +32,12 @@ func TestEachProgramIsRightInGoAndInLua(t *testing.T) {
 			}
 			for _, app := range append(bench.GraphApps(), "bank") {
 				trial := bench.Trial{System: system, App: app, Graph: "powerlaw:60", Network: "none", Clients: 1, Duration: 50 * time.Millisecond, Skew: 2}
-				if s, err := measure(t.Context(), trial); err != nil || s.Tasks < 60 && app != "bank" || s.Tasks == 0 {
+				s, err := measure(t.Context(), trial)
+				for app == "bank" && err == nil && s.Tasks == 0 && trial.Duration < 5*time.Second { // the machine has stalled
+					trial.Duration *= 2
+					s, err = measure(t.Context(), trial)
+				}
+				if err != nil || s.Tasks < 60 && app != "bank" || s.Tasks == 0 {
 					t.Errorf("%s: got %+v, %v", app, s, err)
 				}
 			}
