@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -39,8 +40,8 @@ func TestALostWriteIsSentAgain(t *testing.T) {
 	withCluster(t, kv.Config{}, func(t *testing.T, c *kv.Cluster) {
 		u := connect(t, c, kv.ClientConfig{Timeout: round})
 		var sent atomic.Int32
-		setFault(c, func(_, _ transport.Addr, _ transport.Message) []time.Duration {
-			if sent.Add(1) <= 3 {
+		setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+			if r, ok := m.(*wire.Request); ok && r.Writes() && sent.Add(1) <= 3 {
 				return nil
 			}
 			return []time.Duration{0}
