@@ -29,6 +29,9 @@ var register = porcupine.Model{
 	},
 }
 
+// A seed does not fix the order of the goroutines, so no single one is sure to show a fault.
+const registerSeeds uint64 = 24
+
 // recordRegister has six clients read and write one key over a bad network.
 func recordRegister(t *testing.T, seed uint64, nodes, r, w int) (history []porcupine.Operation) {
 	synctest.Test(t, func(t *testing.T) {
@@ -86,7 +89,7 @@ func TestMajoritiesAreLinearizable(t *testing.T) {
 	if testing.Short() {
 		t.SkipNow()
 	}
-	for seed := range uint64(24) {
+	for seed := range registerSeeds {
 		q := [][3]int{{3, 2, 2}, {5, 2, 2}, {3, 2, 3}}[seed%3]
 		if history := recordRegister(t, seed, q[0], q[1], q[2]); len(history) < 60 || !porcupine.CheckOperations(register, history) {
 			t.Errorf("seed %d, %d nodes, R=%d W=%d: a history of %d operations is not linearizable", seed, q[0], q[1], q[2], len(history))
@@ -95,7 +98,10 @@ func TestMajoritiesAreLinearizable(t *testing.T) {
 }
 
 func TestOneAndOneIsNot(t *testing.T) {
-	if porcupine.CheckOperations(register, recordRegister(t, 1, 3, 1, 1)) {
-		t.Error("the checker found no fault at R=1/W=1")
+	for seed := range registerSeeds {
+		if !porcupine.CheckOperations(register, recordRegister(t, seed, 3, 1, 1)) {
+			return
+		}
 	}
+	t.Error("the checker found no fault at R=1/W=1")
 }
