@@ -5,10 +5,8 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"net"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"syscall"
 	"time"
 
@@ -96,29 +94,4 @@ func Await(ctx context.Context, ready func() error) error {
 		case <-time.After(50 * time.Millisecond):
 		}
 	}
-}
-
-// Loopback returns the address of a port on this machine.
-func Loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
-
-// FreePorts returns the first of n consecutive loopback ports that were free just now.
-func FreePorts(n int) (first int, err error) {
-	for range 100 {
-		if first, err = tryPorts(n); err == nil {
-			break
-		}
-	}
-	return first, err
-}
-
-func tryPorts(n int) (first int, err error) {
-	for i := range n { // the first is port 0, for the system to choose
-		l, err := net.Listen("tcp", Loopback(first+i))
-		if err != nil {
-			return 0, err
-		}
-		defer l.Close()
-		first = l.Addr().(*net.TCPAddr).Port - i
-	}
-	return first, nil
 }
