@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"sync"
 	"time"
@@ -62,98 +61,6 @@ func needsAll(err error) error {
 	return err
 }
 
-// A Span tells which moments a cluster can show.
-type Span struct {
-	// From and Through are the ends of the window that enough nodes have. Through is the last
-	// write; any later time that has come shows the same. Both are zero in an empty store.
-	From, Through hlc.Stamp
-	// Horizon is how far tasks are committed.
-	Horizon hlc.Stamp
-	// Kept are the snapshots that enough nodes have, oldest first.
-	Kept []snapshot.Kept
-
-	ring      *quorum.Ring
-	nodes     quorum.Set
-	spare     int // how many of them can be done without
-	standings []*wire.Reply
-}
-
-// Span returns the moments that the cluster can show.
-func (a *Archive) Span(ctx context.Context) (Span, error) { return a.span(ctx, false) }
-
-func (a *Archive) span(ctx context.Context, needAll bool) (Span, error) {
-	ring := a.session.Ring()
-	standings, err := a.askAll(ctx, ring, wire.Admin{}, needAll)
-	if a.session.Ring() != ring {
-		return a.span(ctx, needAll)
-	} else if err != nil {
-		return Span{}, err
-	}
-	return a.spanOf(ring, standings)
-}
-
-func (a *Archive) spanOf(ring *quorum.Ring, standings *quorum.Poll) (Span, error) {
-	s := Span{ring: ring, standings: standings.Replies[:], nodes: standings.Answered}
-	s.spare = (a.session.N()-1)/2 - (ring.Nodes() - s.nodes.Len())
-	var furthest hlc.Stamp
-	for node := range s.nodes.All() {
-		furthest = hlc.Max(furthest, s.standing(node).Mark.Horizon)
-	}
-	for node := range s.nodes.All() {
-		// A node that has been away would hold the whole view back to when it left.
-		n := s.standing(node)
-		away := furthest.Time.Sub(n.Mark.Horizon.Time) > time.Second || n.OutOfTouch && n.Mark.Horizon.Before(furthest)
-		if n.Behind || away && s.spare > 0 {
-			s.nodes, s.spare = s.nodes&^quorum.Only(node), s.spare-1
-		}
-	}
-	if !ring.Covers(s.nodes, a.session.N()) {
-		return Span{}, fmt.Errorf("%w: %w", ErrUnavailable, wire.ErrBehind)
-	}
-	s.summarize()
-	return s, nil
-}
-
-func (s *Span) standing(node int) *wire.Standing { return s.standings[node].Standing }
-
-func (s *Span) summarize() {
-	var first hlc.Stamp
-	var starts []hlc.Stamp
-	s.Horizon = hlc.EndOf(math.MaxInt64)
-	for node := range s.nodes.All() {
-		n := s.standing(node)
-		if first.IsZero() || !n.Extent.First.IsZero() && n.Extent.First.Before(first) {
-			first = n.Extent.First
-		}
-		starts = append(starts, n.Extent.Start.Stamp)
-		s.Through, s.Horizon = hlc.Max(s.Through, n.Extent.End.Stamp), hlc.Min(s.Horizon, n.Mark.Horizon)
-		for _, k := range n.Kept {
-			if !slices.ContainsFunc(s.Kept, k.Same) && s.nodes.Len()-s.keeping(k).Len() <= max(s.spare, 0) {
-				s.Kept = append(s.Kept, k)
-			}
-		}
-	}
-	slices.SortStableFunc(s.Kept, func(a, b snapshot.Kept) int { return a.At.Compare(b.At) })
-	// The window of a node that has had to catch up is short, and it can be done without.
-	slices.SortFunc(starts, hlc.Stamp.Compare)
-	if s.From = starts[max(0, len(starts)-1-max(s.spare, 0))]; s.From.IsZero() && !first.IsZero() {
-		s.From = first.Prev()
-	}
-}
-
-func (s *Span) where(has func(*wire.Standing) bool) (nodes quorum.Set) {
-	for node := range s.nodes.All() {
-		if has(s.standing(node)) {
-			nodes |= quorum.Only(node)
-		}
-	}
-	return nodes
-}
-
-func (s *Span) keeping(k snapshot.Kept) quorum.Set {
-	return s.where(func(n *wire.Standing) bool { return slices.ContainsFunc(n.Kept, k.Same) })
-}
-
 func (a *Archive) within(t, from, through hlc.Stamp) error {
 	var fault string
 	switch {
@@ -167,9 +74,12 @@ func (a *Archive) within(t, from, through hlc.Stamp) error {
 	return fmt.Errorf("%w: %v is %s; use a time from %v until now (the last write was at %v)", ErrOutsideWindow, t.Time, fault, from, through)
 }
 
-// Latest returns the committed state as it is now.
+// Latest returns the committed state as it is now. It has every task that any client had been told was committed.
 func (a *Archive) Latest(ctx context.Context) (*Snapshot, error) {
 	s, err := a.Span(ctx)
+	if err == nil {
+		err = s.checkSure(s.Through)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +90,7 @@ func (a *Archive) Latest(ctx context.Context) (*Snapshot, error) {
 func (a *Archive) At(ctx context.Context, t hlc.Stamp) (*Snapshot, error) {
 	s, err := a.Span(ctx)
 	if err == nil {
-		err = a.within(t, s.From, s.Through)
+		err = cmp.Or(a.within(t, s.From, s.Through), s.checkSure(hlc.Min(t, s.Through)))
 	}
 	if err != nil {
 		return nil, err
@@ -214,7 +124,7 @@ func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, 
 	} else if !s.nodes.Has(node) {
 		return nil, fmt.Errorf("node %d: %w", node, ErrUnavailable)
 	}
-	extent := s.standings[node].Standing.Extent
+	extent := s.standing(node).Extent
 	from := hlc.Stamp{Time: cmp.Or(extent.Start.At, min(s.From.Time, extent.First.Time))}
 	if err := a.within(hlc.EndOf(t), from, hlc.EndOf(extent.End.At)); err != nil {
 		return nil, err

@@ -36,7 +36,7 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	if err != nil {
 		return err
 	}
-	span, err := a.spanOf(s.ring, standings)
+	span, err := a.committedSpan(ctx, s.ring, standings)
 	if err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -25,12 +26,13 @@ type Replay struct {
 }
 
 // Replay returns the stretch from one stamp through another. A zero stamp stands for that end of the window.
-// Tasks that have yet to commit are left out.
+// The stretch ends earlier if some task could still commit with a stamp inside it. [Replay.End] tells where.
 func (a *Archive) Replay(ctx context.Context, from, through hlc.Stamp) (*Replay, error) {
 	s, err := a.Span(ctx)
 	if err != nil {
 		return nil, err
 	}
+	fromStart := from.IsZero()
 	from = cmp.Or(from, s.From)
 	through = cmp.Or(through, hlc.Max(from, s.Through))
 	if err := cmp.Or(a.within(from, s.From, s.Through), a.within(through, s.From, s.Through)); err != nil {
@@ -38,12 +40,41 @@ func (a *Archive) Replay(ctx context.Context, from, through hlc.Stamp) (*Replay,
 	} else if through.Before(from) {
 		return nil, fmt.Errorf("%w: the stretch would end at %v, before it begins at %v", ErrInvalid, through, from)
 	}
+	s, through, err = a.seal(ctx, s, through)
+	if err != nil {
+		return nil, err
+	}
+	if fromStart && through.Before(from) && s.where(trimmed) == 0 { // nothing has committed yet
+		from, through = hlc.Stamp{}, hlc.Stamp{}
+	}
+	through = hlc.Max(from, through)
 	at := func(t hlc.Stamp) snapshot.Moment { return snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)} }
 	nodes := s.where(func(n *wire.Standing) bool { return !from.Before(n.Extent.Start.Stamp) })
 	written := s.where(func(n *wire.Standing) bool {
-		return n.Extent.Start != retrolog.Position{} || !n.Extent.First.IsZero() && !from.Before(n.Extent.First)
+		return trimmed(n) || !n.Extent.First.IsZero() && !from.Before(n.Extent.First)
 	})
 	return &Replay{&Snapshot{archive: a, ring: s.ring, nodes: nodes, view: wire.View{Moment: at(from)}}, at(through), written == 0}, nil
+}
+
+func trimmed(n *wire.Standing) bool { return n.Extent.Start != retrolog.Position{} }
+
+// seal returns the furthest stamp, up to through, below which no task can still commit, with a span that shows it. A task
+// can have any stamp above the horizon, so seal has the coordinator move that up, as it would not for plain writes alone.
+func (a *Archive) seal(ctx context.Context, s Span, through hlc.Stamp) (_ Span, sealed hlc.Stamp, err error) {
+	coordinated := s.where(func(n *wire.Standing) bool { return !n.OutOfTouch }) != 0
+	open := s.where(func(n *wire.Standing) bool { return n.Extent.Tentative.After(s.Horizon) }) != 0
+	if !through.After(s.Horizon) || !coordinated && !open {
+		return s, through, nil
+	}
+	if coordinated {
+		soon, cancel := context.WithTimeout(ctx, 3*a.session.Timing().Patience())
+		defer cancel()
+		// If this fails, the stretch only ends earlier.
+		_, _ = a.session.Ask(soon, transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id, Seal: through} })
+		a.awaitHorizon(ctx, s.poll, through)
+		s, err = a.committedSpan(ctx, s.ring, s.poll)
+	}
+	return s, hlc.Min(through, s.Horizon), err
 }
 
 // Start returns the stamp of the first state.
@@ -57,7 +88,7 @@ func (r *Replay) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error]
 	return r.start.Scan(ctx, prefix)
 }
 
-// End returns the stamp through which the stretch goes.
+// End returns the stamp through which the stretch goes. A replay that starts there misses no task's commit, and repeats none.
 func (r *Replay) End() hlc.Stamp { return r.end.At }
 
 // A Commit is what took effect at once: the writes of a task, of a restore, or of one request by a client.

@@ -105,7 +105,7 @@ type Verification struct {
 // error means that a node is silent, or that its files are damaged.
 func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
 	ring, n := s.ring, s.archive.session.N()
-	if _, err := s.archive.span(ctx, true); err != nil {
+	if _, err := s.archive.askAll(ctx, s.archive.session.Ring(), wire.Admin{}, true); err != nil {
 		return v, err
 	}
 	err = s.merge(ctx, s.nodes, "", func(key string, held []Versions) bool {

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 func wantJobs(t *testing.T, c *Cluster, want ...JobStatus) {
@@ -94,12 +96,11 @@ func TestADeletionSparesOtherJobsAndCanBeRepeated(t *testing.T) {
 		mustRun(t, c, job)
 		mustRun(t, c, Job{Name: "inner", Prefixes: []string{"mark/1"}, Run: job.Run})
 
-		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
-			r, ok := m.(*wire.Request)
-			return ok && len(r.Final) == job.Tasks // the marks
-		})
-		if _, err := c.DeleteJob(t.Context(), job.Name); !errors.Is(err, kv.ErrUnavailable) {
-			t.Fatalf("a deletion that was cut short gave %v", err)
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return len(tentativeIn(m)) == job.Tasks }) // the marks
+		soon, cancel := context.WithTimeout(t.Context(), 5*time.Second)
+		defer cancel()
+		if keys, err := c.DeleteJob(soon, job.Name); !errors.Is(err, context.DeadlineExceeded) || keys != 9 {
+			t.Fatalf("a deletion that was cut short gave %v, after %d keys", err, keys)
 		}
 		netOf(c).SetFault(nil)
 		if _, err := c.Run(t.Context(), job); !errors.Is(err, kv.ErrInvalid) || must(c.Jobs(t.Context()))[1].State != JobDeleting {
@@ -110,5 +111,88 @@ func TestADeletionSparesOtherJobsAndCanBeRepeated(t *testing.T) {
 		if left := countPresent(t, c, "mark/"); left != 3 {
 			t.Errorf("%d keys are left, want those of tasks 1, 10 and 11", left)
 		}
+	})
+}
+
+// tentativeIn returns the tasks' writes that m carries, directly or by a detour.
+func tentativeIn(m transport.Message) []retrolog.Change {
+	switch m := m.(type) {
+	case *wire.Request:
+		return m.Tentative
+	case *wire.Detour:
+		return tentativeIn(m.Message)
+	}
+	return nil
+}
+
+// A deletion is held up at each of its messages in turn, for long enough to lose its place, and the job is resumed meanwhile.
+func TestResumeFencesOffADeletionThatStalled(t *testing.T) {
+	for name, stallsAt := range map[string]func(transport.Message) bool{
+		"its join":        func(m transport.Message) bool { return m.Kind() == wire.KindJoin },
+		"its first write": func(m transport.Message) bool { return len(tentativeIn(m)) == 1 },
+		"the job's keys":  func(m transport.Message) bool { return len(tentativeIn(m)) > 1 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			onLocal(t, func(t *testing.T, c *Cluster) {
+				job := marking(60, 200*time.Millisecond)
+				job.Prefixes = []string{"mark/"}
+				soon, cancel := context.WithTimeout(t.Context(), time.Second)
+				defer cancel()
+				if s, _ := c.Run(soon, job); s.Tasks < 2 || s.Tasks == job.Tasks {
+					t.Fatalf("the first run did %d tasks", s.Tasks)
+				}
+
+				deleter, stalled := newNeighbour(c), make(chan struct{})
+				var thaws atomic.Pointer[time.Time]
+				netOf(c).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
+					_, its := deleter.addrs.Load(from)
+					if its && stallsAt(m) && thaws.CompareAndSwap(nil, new(time.Now().Add(2*time.Second))) {
+						close(stalled)
+					}
+					if at := thaws.Load(); its && at != nil {
+						return []time.Duration{max(0, time.Until(*at))}
+					}
+					return []time.Duration{0}
+				})
+				deleted := make(chan error)
+				go func() {
+					_, err := deleter.DeleteJob(t.Context(), job.Name)
+					deleted <- err
+				}()
+				<-stalled
+				time.Sleep(600 * time.Millisecond)
+				_, resumeErr := c.Run(t.Context(), job)
+				switch deleteErr, keys := <-deleted, countPresent(t, c, "mark/"); {
+				case resumeErr == nil && errors.Is(deleteErr, ErrJobRunning) && keys == job.Tasks:
+				case errors.Is(resumeErr, kv.ErrInvalid) && deleteErr == nil && keys == 0:
+				default:
+					t.Errorf("the resume gave %v and the deletion %v, which left %d keys", resumeErr, deleteErr, keys)
+				}
+			})
+		})
+	}
+}
+
+// A process finds a name vacant and stalls. Another takes the name for other tasks, and finishes them.
+func TestStalledProcessDoesNotReplaceAnothersRecord(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		slow, stalled := newNeighbour(c), make(chan struct{})
+		var once sync.Once
+		drop(c, func(from, _ transport.Addr, m transport.Message) bool {
+			_, its := slow.addrs.Load(from)
+			if r, _ := m.(*wire.Request); its && r != nil && len(r.Final) > 0 {
+				once.Do(func() { slow.freeze(); close(stalled) })
+			}
+			return its && slow.frozen.Load()
+		})
+		ended := launch(t.Context(), slow.Cluster, marking(9, 0))
+		<-stalled
+		time.Sleep(time.Second)
+		mustRun(t, c, marking(5, 0))
+		slow.frozen.Store(false)
+		if e := <-ended; !errors.Is(e.err, ErrOtherJob) {
+			t.Errorf("the first process ran %d tasks, and gave %v", e.Tasks, e.err)
+		}
+		wantJobs(t, c, JobStatus{Name: "marking", State: JobDone, Tasks: 5, Done: 5})
 	})
 }

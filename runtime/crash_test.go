@@ -8,7 +8,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -171,29 +170,5 @@ func TestResumedJobRepeatsNothingThatADamagedTailLost(t *testing.T) {
 		}
 		time.Sleep(10 * time.Second)
 		wantValue(t, c, "n", "3")
-	})
-}
-
-// The power fails, and one host never comes back. Either torn log may have lost what only that host has, so the cluster waits for it.
-func TestClusterWithTornLogsGoesOnOnceALostNodeStartsEmpty(t *testing.T) {
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		lab, dir := labOf(c), storeOf(c).Dir()
-		mustRun(t, c, counter(5))
-		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(1), os.RemoveAll(dir.Node(1))))
-		for _, node := range []int{0, 2} {
-			mustDo(t, lab.KillNode(node))
-			tail := slices.Max(must(filepath.Glob(filepath.Join(dir.Node(node), "log", "0*"))))
-			mustDo(t, errors.Join(os.WriteFile(tail, append(must(os.ReadFile(tail)), 200, 1, 7), 0o644), lab.StartNode(node)))
-		}
-		mustDo(t, lab.StartCoordinator())
-		ended := launch(t.Context(), c, counter(5))
-		select {
-		case end := <-ended:
-			t.Fatalf("the job ended without node 1: %v", end.err)
-		case <-time.After(20 * time.Second):
-		}
-		mustDo(t, lab.StartNode(1))
-		mustDo(t, (<-ended).err)
-		wantValue(t, c, "n", "10")
 	})
 }

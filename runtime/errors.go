@@ -20,6 +20,9 @@ var (
 	ErrJobRunning = client.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = client.ErrRestored
+	// ErrPlainConflict is wrapped by the error of a task or transaction that was rolled back 64 times because a kv
+	// client wrote a key between the task's read of that key and its write. None of the task's writes took effect.
+	ErrPlainConflict = client.ErrPlainConflict
 	// ErrClosed is wrapped by the error of a job or transaction that the cluster's Close cut short.
 	ErrClosed = cluster.ErrClosed
 	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
@@ -33,7 +36,7 @@ var (
 type TaskError struct {
 	Task int
 	Err  error
-	// Stack is set if the task panicked.
+	// Stack is set if the task panicked or called runtime.Goexit.
 	Stack []byte
 }
 

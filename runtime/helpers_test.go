@@ -171,8 +171,11 @@ func clientIn(region int, a transport.Addr) bool {
 	return a.Role == transport.RoleClient && int(a.Region) == region
 }
 
-// As the manual has them: a client's most undecided attempts, and the misses after which a task yields to plain writes.
-const maxOpen, yieldAfter = 4096, 3
+// maxOpen is a client's most undecided attempts, as the manual has it.
+const maxOpen = 4096
+
+// yieldAfter is the unit in which a test's plain writer counts the attempts that it spoils, before it yields to the task.
+const yieldAfter = 3
 
 func storeOf(c *Cluster) *store.Cluster { return (*store.Cluster)(c.Store()) }
 

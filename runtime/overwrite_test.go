@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -134,7 +135,6 @@ func TestSlowTaskCommitsBesideAPlainWriter(t *testing.T) {
 	}{
 		{"it only reads the key", "copy", time.Second, 1},
 		{"it takes longer than the watchdog first allows", "copy", 10 * time.Second, 2},
-		{"it writes the key too", "n", time.Second, yieldAfter + 1},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
@@ -182,36 +182,51 @@ func TestSlowTaskCommitsBesideAJobThatNeverRests(t *testing.T) {
 	})
 }
 
-// The write that the task yields to has failed, and is on node 1 alone.
-func TestTaskDoesNotYieldToAWriteThatNoMajorityWillSee(t *testing.T) {
+// A plain write comes between a transfer's read and its write, in each of its first few attempts.
+func TestTransferThatMissesPlainWritesTakesEffectWhole(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
-			return from.Role == transport.RoleClient && from.Region == 1 && to.Role == transport.RoleNode && to != transport.Node(1)
-		})
-		sound, cutOff := plainClient(t, c, kv.ClientConfig{W: 3}), must(c.Store().Client(kv.ClientConfig{Region: 1, R: 1}))
-		attempts := 0
-		job := one(func(tx *Tx) error {
-			err := increment(tx)
-			if attempts++; attempts <= yieldAfter {
-				return errors.Join(err, sound.Put(t.Context(), "n", []byte("1000")))
-			} else if attempts == yieldAfter+1 && errors.Join(cutOff.Put(t.Context(), "n", []byte("2000")), cutOff.Close()) == nil {
-				t.Error("a write that reached one node was acknowledged")
+		plain, attempts := plainClient(t, c, kv.ClientConfig{W: 3}), 0
+		mustDo(t, c.Do(t.Context(), func(tx *Tx) error {
+			n, err := getInt(tx)
+			attempts++
+			if attempts <= 2*yieldAfter {
+				err = errors.Join(err, plain.Put(t.Context(), "n", []byte(strconv.Itoa(100*attempts))))
 			}
+			putInt(tx, "n", n-10)
+			putInt(tx, "credit", 10)
+			return err
+		}))
+		if attempts != 2*yieldAfter+1 {
+			t.Errorf("it made %d attempts", attempts)
+		}
+		wantValue(t, c, "n", "590")
+		wantValue(t, c, "credit", "10")
+	})
+}
+
+// Its process's other transactions must not wait for it meanwhile, as they would for a starved task's turn.
+func TestTransactionThatNeverFitsBetweenPlainWritesFailsWhole(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		plain := plainClient(t, c, kv.ClientConfig{W: 3})
+		doomed := c.NewSession().Go(t.Context(), func(tx *Tx) error {
+			err := errors.Join(increment(tx), plain.Put(t.Context(), "n", []byte("1000")))
+			putInt(tx, "credit", 10)
 			return err
 		})
-		job.Clients = 1
-		mustRun(t, c, job)
-		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
-
-		mustRun(t, c, Job{
-			Tasks: 3, First: []int{2}, Options: Options{Clients: 3},
-			Place: func(task, _ int) int { return task },
-			Run:   func(tx *Tx, _ int) error { return increment(tx) },
-		})
-		// The failed write may or may not count.
-		if n := string(must(sound.Get(t.Context(), "n")).Value); n != "1002" && n != "2001" {
-			t.Errorf("two increments of 1000, with a failed write of 2000 between them, leave %s", n)
+		time.Sleep(10 * time.Second)
+		if c.Transactions().Attempts < 13 {
+			t.Fatalf("it has made only %d attempts, too few to starve", c.Transactions().Attempts)
 		}
+		began := time.Now()
+		mustDo(t, c.Do(t.Context(), raise("other")))
+		if took := time.Since(began); took > time.Second {
+			t.Errorf("another transaction took %v", took)
+		}
+		if err := doomed.Wait(t.Context()); !errors.Is(err, ErrPlainConflict) || !strings.Contains(err.Error(), `"n"`) {
+			t.Errorf("got %v", err)
+		}
+		wantValue(t, c, "n", "1000")
+		wantValue(t, c, "credit", "")
 	})
 }
 

@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -143,7 +144,7 @@ func TestAtomicMoveIsNotAccused(t *testing.T) {
 	}
 }
 
-// The first process's monitors prime the guard, so tasks are moving items while the other's still reads the store.
+// Tasks are moving items while a second process, which is slow to read the store, checks the state that it starts from.
 func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
@@ -155,14 +156,19 @@ func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 			}
 			return []time.Duration{0}
 		})
-		second := launch(t.Context(), as(c, quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}), job)
-		if first, e := mustRun(t, c, job), <-second; e.err != nil || first.Tasks+e.Tasks != 600 || first.Violations+e.Violations != 0 {
-			t.Errorf("the first did %+v, and the second %+v", first, e)
+		ended := launch(t.Context(), c, job)
+		time.Sleep(time.Second)
+		second := mustRun(t, as(c, quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}), job)
+		if second.Earlier == 0 || second.Tasks == 0 {
+			t.Errorf("the second did not join in mid-job: %+v", second)
+		}
+		if first := <-ended; first.err != nil || first.Tasks+second.Tasks != 600 || first.Violations+second.Violations != 0 {
+			t.Errorf("the first did %+v, and the second %+v", first, second)
 		}
 	})
 }
 
-// The guard does not see a plain write, so this one is for the monitors of cuts.
+// The other half of the violation is a plain write, which the coordinator never hears of.
 func TestCutWithAPlainWriteIsRolledBack(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		plain, write := plainClient(t, c, kv.ClientConfig{W: 3}), secondThoughts()
@@ -176,29 +182,34 @@ func TestCutWithAPlainWriteIsRolledBack(t *testing.T) {
 	})
 }
 
-// The client takes a task, and then spends so long on an effect that the epoch ends. The next has no guard yet,
-// and the monitors of cuts lag.
-func TestTaskTakenInAnEarlierEpochWaitsForTheGuard(t *testing.T) {
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		var reckless atomic.Bool
-		slow := func() {
-			clock := newScript()
-			drop(c, func(_, _ transport.Addr, m transport.Message) bool {
-				lags := m.Kind() == wire.KindScan || m.Kind() == wire.KindBatch
-				return m.Kind() == wire.KindReport && clock.between(0, 6) || lags && clock.between(0, 20)
+// While a job runs, somebody without its predicate changes the other key. The monitors of cuts hear nothing.
+func TestJobsPredicateSeesOtherWriters(t *testing.T) {
+	writers := map[string]func(*testing.T, *Cluster, func(*Tx) error){
+		"a transaction": func(t *testing.T, c *Cluster, run func(*Tx) error) { mustDo(t, c.Do(t.Context(), run)) },
+		"another job":   func(t *testing.T, c *Cluster, run func(*Tx) error) { mustRun(t, c, one(run)) },
+	}
+	for name, write := range writers {
+		for _, x := range []int{0, 1} {
+			t.Run(fmt.Sprintf("%s sets x to %d", name, x), func(t *testing.T) {
+				onGlobal(t, func(t *testing.T, c *Cluster) {
+					mustRun(t, c, one(func(tx *Tx) error { putInt(tx, "x", 1-x); return nil }))
+					changed := false
+					job := one(func(tx *Tx) error {
+						if !changed {
+							changed = true
+							drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindBatch })
+							write(t, c, func(tx *Tx) error { putInt(tx, "x", x); return nil })
+						}
+						return raise("y")(tx)
+					})
+					job.Predicates, job.Clients = notBoth, 1
+					_, err := c.Run(t.Context(), job)
+					if _, broken := errors.AsType[*PredicateError](err); broken != (x == 1) {
+						t.Errorf("the job gave %v", err)
+					}
+					wantValue(t, c, "y", []string{"1", ""}[x])
+				})
 			})
-			clock.until(15)
-			reckless.Store(true)
 		}
-		mustRun(t, c, Job{Tasks: 30, Predicates: notBoth, Options: Options{Clients: 1}, Run: func(tx *Tx, task int) error {
-			if time.Sleep(100 * time.Millisecond); task == 0 {
-				tx.AfterCommit(slow)
-			} else if reckless.Swap(false) {
-				putInt(tx, "x", 1)
-				putInt(tx, "y", 1)
-			}
-			return nil
-		}})
-		wantValue(t, c, "y", "")
-	})
+	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/monitor"
 )
 
 var rows = Table[int]{"row/"}
@@ -186,6 +187,47 @@ func TestScanSeesItsOwnClientsEarlierWrites(t *testing.T) {
 				if rows := countPresent(t, c, "row/"); rows != tasks || s.Attempts != tasks {
 					t.Errorf("%d rows, and %+v", rows, s)
 				}
+			})
+		})
+	}
+}
+
+// A key reaches the second transaction's replica after its scan, and before something else makes it read that key.
+func TestLaterReadDoesNotHideWhatAScanMissed(t *testing.T) {
+	for name, test := range map[string]struct {
+		predicates []monitor.Predicate
+		claim      func(*Tx) error
+	}{
+		"it reads its own sum": {nil, func(tx *Tx) error {
+			tx.Max("room/9", 1)
+			_, err := tx.Get("room/9")
+			return err
+		}},
+		"a predicate needs the sum": {[]monitor.Predicate{monitor.Never("crowded", monitor.Compare("room/{n}", monitor.OpGreater, 99))}, func(tx *Tx) error {
+			tx.Add("room/9", 1)
+			return nil
+		}},
+		"it only writes": {nil, raise("room/9")},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				mustDo(t, c.Configure(TxOptions{Predicates: test.predicates}))
+				sites, missed := warm(t, c), false
+				mustDo(t, sites[2].Do(t.Context(), func(tx *Tx) error {
+					for _, err := range tx.Scan("room/") {
+						return err
+					}
+					if !missed {
+						missed = true
+						mustDo(t, sites[0].Do(t.Context(), raise("room/9")))
+					}
+					putInt(tx, "~second guest", 1)
+					return test.claim(tx)
+				}))
+				if !missed {
+					t.Fatal("the scan missed nothing")
+				}
+				wantValue(t, c, "~second guest", "")
 			})
 		})
 	}

@@ -144,7 +144,9 @@ func (r *revision) take(v retrolog.Version, tentative bool) {
 	if r.pending == nil && v.Delta {
 		r.pending = &slot{base: r.versions}
 	}
-	if !v.Delta {
+	if !tentative {
+		r.versions = withFinal(r.versions, v)
+	} else if !v.Delta {
 		r.versions = r.versions.With(v)
 	}
 	if sl := r.pending; sl != nil && tentative {

@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"errors"
 	"testing"
 	"time"
 
@@ -49,4 +50,24 @@ func TestReplayFoldsOntoATrimmedWrite(t *testing.T) {
 			expect(t, s, "k", "[101]")
 		})
 	}
+}
+
+// A replica has lost the delta at 4 with the end of its log, and so works out the one at 7 wrongly.
+func TestCopyCorrectsTheResultOfADelta(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir, Options{})
+	must(t, s.Write(addition(7, 1, "k")))
+	s.Advance(retrolog.Mark{Horizon: at(7)})
+	expect(t, s, "k", "[1]")
+	must(t, s.Write(plainWrite(7, "11", "k")))
+	must(t, s.Write(task(9, "open", "k")))
+	for range 2 {
+		view, err := s.View(s.Now())
+		must(t, err)
+		expectAll(t, view, "k=[11]")
+		must(t, errors.Join(view.Close(), s.Close()))
+		s = open(t, dir, Options{})
+	}
+	s.Undo(undo(9))
+	expect(t, s, "k", "[11]")
 }

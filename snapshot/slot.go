@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"bytes"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -40,12 +41,31 @@ func (s *slot) addOpen(v retrolog.Version) {
 	s.visible = s.visible.With(v)
 }
 
+// contradicts reports whether v is one of versions, with another value. That happens only to a replica that lost a delta
+// with the end of its log, and then worked out a later one wrongly. The copy from its peers is the right one.
+func contradicts(v retrolog.Version, versions retrolog.Versions) bool {
+	return slices.ContainsFunc(versions, func(held retrolog.Version) bool { return held.Stamp == v.Stamp && !bytes.Equal(held.Value, v.Value) })
+}
+
+// withFinal returns versions with the final write v added, in place of any that it contradicts.
+func withFinal(versions retrolog.Versions, v retrolog.Version) retrolog.Versions {
+	if contradicts(v, versions) {
+		versions = slices.DeleteFunc(slices.Clone(versions), func(held retrolog.Version) bool { return held.Stamp == v.Stamp })
+	}
+	return versions.With(v)
+}
+
+// repeats reports whether writing v would change nothing.
+func (s *slot) repeats(v retrolog.Version, tentative bool) bool {
+	return s.has(v.Stamp) && (tentative || !contradicts(v, s.base))
+}
+
 func (s *slot) addFinal(v retrolog.Version) {
-	s.base = s.base.With(v)
+	s.base = withFinal(s.base, v)
 	if len(s.open) == 0 {
 		s.visible = s.base
 	} else {
-		s.visible = s.visible.With(v)
+		s.visible = withFinal(s.visible, v)
 	}
 }
 

@@ -163,7 +163,7 @@ func (s *Store) Write(w retrolog.Write) error {
 		if err != nil {
 			return err
 		}
-		if !sl.has(c.Version.Stamp) {
+		if !sl.repeats(c.Version, w.Tentative) {
 			c.Base = sl.base
 			news.Changes = append(news.Changes, c)
 		}
@@ -191,7 +191,7 @@ func (s *Store) applyWrite(w *retrolog.Write) {
 			}
 			folded[sl] = append(folded[sl], c.Version)
 			continue
-		} else if sl.has(stamp) {
+		} else if sl.repeats(c.Version, w.Tentative) {
 			continue // the key is in w twice
 		}
 		was := sl.visible.Newest().Stamp

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -12,7 +13,9 @@ import (
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/servers"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -22,7 +25,7 @@ const clusterHelp = "the cluster.toml `FILE` of a running cluster"
 
 func newClusterCommand() *cobra.Command {
 	return group("cluster", "Set up, start and check a cluster of separate processes", newClusterInitCommand(), newClusterUpCommand(), newClusterStatusCommand(),
-		newAddNodeCommand(), newRemoveNodeCommand(), newClusterCertsCommand())
+		newAddNodeCommand(), newRemoveNodeCommand(), newRecoverCommand(), newClusterCertsCommand())
 }
 
 func newClusterInitCommand() *cobra.Command {
@@ -180,4 +183,22 @@ func newClusterStatusCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return requireCluster(cmd, &file)
+}
+
+// askLeader puts a question to the coordinator of a running cluster. A refusal is a fault in the command's use.
+func askLeader(ctx context.Context, cfg rpc.Config, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	net, err := rpc.Dial(ctx, cfg)
+	if err != nil {
+		return nil, fmt.Errorf("the cluster must be running: %w", err)
+	}
+	defer net.Close()
+	session := net.Fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	reply, err := session.Ask(ctx, transport.Coordinator, question)
+	if quorum.Refused(err) {
+		return nil, usage.Error{Err: err}
+	} else if err != nil {
+		return nil, fmt.Errorf("the coordinator: %w", err)
+	}
+	return reply, nil
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"strconv"
@@ -12,8 +11,6 @@ import (
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
-	"github.com/mulligan-kv/mulligan/internal/store/quorum"
-	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
@@ -57,7 +54,8 @@ func newRemoveNodeCommand() *cobra.Command {
 			if err != nil || id < 0 || id >= len(cfg.Nodes) {
 				return usage.Errorf("the file has no node %s; its ids are from 0 to %d", text.Quote(args[0]), len(cfg.Nodes)-1)
 			}
-			if err := retire(cmd.Context(), cfg, id); err != nil {
+			retire := func(question uint64) transport.Message { return &wire.Retire{ID: question, Node: id} }
+			if _, err := askLeader(cmd.Context(), cfg, retire); err != nil {
 				return err
 			} else if err := clusterfile.MarkRemoved(file, id); err != nil {
 				return fmt.Errorf("node %d is being removed, but its entry is not marked: %w", id, err)
@@ -71,21 +69,4 @@ func newRemoveNodeCommand() *cobra.Command {
 		return errors.Join(cobra.ExactArgs(1)(cmd, args), named(cmd, nil))
 	}
 	return cmd
-}
-
-func retire(ctx context.Context, cfg rpc.Config, id int) error {
-	net, err := rpc.Dial(ctx, cfg)
-	if err != nil {
-		return fmt.Errorf("a node is removed while the cluster runs: %w", err)
-	}
-	defer net.Close()
-	session := net.Fabric().Connect(quorum.Config{}, nil)
-	defer session.Close()
-	_, err = session.Ask(ctx, transport.Coordinator, func(question uint64) transport.Message { return &wire.Retire{ID: question, Node: id} })
-	if quorum.Refused(err) {
-		return usage.Error{Err: err}
-	} else if err != nil {
-		return fmt.Errorf("the coordinator: %w", err)
-	}
-	return nil
 }

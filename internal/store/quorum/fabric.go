@@ -19,12 +19,16 @@ type Fabric struct {
 	// clients in every region, and any other finds out.
 	Region    *int
 	Simulated bool
+	// Host is that of the process's address, if it is a server with one.
+	Host string
 	// Self describes the process, if it is a node.
 	Self wire.Member
 	// Replicas is the cluster's default N.
 	Replicas int
 	// R and W are its default quorums. Zero means a majority.
 	R, W int
+	// MaxMessage is the most bytes that the net carries in one message, or zero if it has no limit.
+	MaxMessage int
 
 	// OnMembership, if not nil, hears of each ring after the first.
 	OnMembership func(*Ring)

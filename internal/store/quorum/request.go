@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -37,11 +36,31 @@ func (s *Session) launch(c *Call) {
 	} else {
 		s.reads[c.id] = c
 	}
-	for _, p := range c.parts {
-		s.Link.Send(transport.Node(p.node), p.request)
+	if err := s.checkFits(c.request); err != nil {
+		c.finish(err)
+	} else {
+		for _, p := range c.parts {
+			s.send(p.node, p.request)
+		}
 	}
 	c.check() // a request for no keys is answered already
 	s.retire(c)
+}
+
+// checkFits returns an error for a request that the net would drop however often it was sent.
+func (s *Session) checkFits(r *wire.Request) error {
+	limit := s.fabric.MaxMessage
+	if limit == 0 || !r.Writes() { // the limit on a read's keys keeps it small
+		return nil
+	}
+	size := wire.SizeOf(r.Tentative) + wire.SizeOf(r.Final)
+	for _, key := range r.Reads {
+		size += len(key) + 2
+	}
+	if size > limit {
+		return fmt.Errorf("%w: it takes %d bytes to send, counting %d more for each write, and the limit is %d", wire.ErrInvalid, size, wire.ChangeBytes, limit)
+	}
+	return nil
 }
 
 func everyReplica(replicas Set) Set { return replicas }

@@ -15,6 +15,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
@@ -146,4 +147,13 @@ func CheckAddress(address string, remote bool) error {
 func Loopback(host string) bool {
 	ip, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && ip.IsLoopback()
+}
+
+// hostOf returns the host of a sound address, in one spelling.
+func hostOf(address string) string {
+	host, _, _ := net.SplitHostPort(strings.ToLower(address))
+	if host == "localhost" || host == "::1" {
+		return "127.0.0.1"
+	}
+	return host
 }

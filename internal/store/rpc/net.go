@@ -91,6 +91,10 @@ func (n *Net) Fabric() *quorum.Fabric { return n.fabric }
 // weave makes the fabric, once the placement is known.
 func (n *Net) weave(placement datadir.Placement) {
 	f := quorum.NewFabric(n, n.where, placement.Or(n.cfg.Founders()), n.cfg.Replicas)
+	f.MaxMessage = maxMessage
+	if n.cfg.Self != Client {
+		f.Host = hostOf(n.cfg.Address(n.cfg.Self))
+	}
 	switch f.R, f.W = n.cfg.R, n.cfg.W; n.cfg.Self.Role {
 	case transport.RoleNode:
 		id := n.cfg.Self.ID

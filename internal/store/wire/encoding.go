@@ -11,7 +11,7 @@ import (
 
 // NodeFormats returns those of this package's messages.
 func NodeFormats() Formats {
-	return Join(
+	requests := Join(
 		Define(Format[*Request]{From: Clients, To: Nodes, Append: appendRequest, Read: readRequest,
 			Sound: func(r *Request) bool { return len(r.Clock) <= MaxNodes }}),
 		Define(Format[*Reply]{From: Nodes | Coordinators, To: Clients, Append: appendReply, Read: readReply,
@@ -19,6 +19,12 @@ func NodeFormats() Formats {
 		Define(Format[*Synced]{From: Nodes, To: Clients,
 			Append: func(b []byte, s *Synced) []byte { return codec.AppendList(b, s.IDs, codec.AppendUint) },
 			Read:   func(r *codec.Reader, s *Synced) { s.IDs = codec.List(r, (*codec.Reader).Uint) }}),
+	)
+	return Join(
+		requests,
+		detourFormat(requests),
+		Define(Format[*Witnessed]{From: Nodes, To: Clients}),
+		Define(Format[*Recover]{From: Clients, To: Coordinators}),
 		Define(Format[*Durable]{From: Nodes, To: Coordinators}),
 		Define(Format[*Scan]{From: Clients, To: Nodes}),
 		Define(Format[*Status]{From: Clients, To: Nodes | Coordinators}),
@@ -124,7 +130,7 @@ func (r *Reply) Answers(question transport.Message) error {
 	switch q := question.(type) {
 	case *Scan:
 		whole = len(r.Keys) == len(r.Values)
-	case *Status:
+	case *Status, *Recover:
 		whole = r.Standing != nil
 	case *Admin:
 		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != "" || q.Replay != nil && len(r.Keys) == len(r.Values)

@@ -83,3 +83,16 @@ func (r *Request) Check() error {
 	}
 	return nil
 }
+
+// ChangeBytes is the most that a task's write takes in a request, beside its key and value.
+const ChangeBytes = 44
+
+// SizeOf returns the most that changes take in a request.
+func SizeOf(changes []retrolog.Change) (size int) {
+	const stampBytes = 16
+	for i := range changes {
+		c := &changes[i]
+		size += ChangeBytes + len(c.Key) + len(c.Version.Value) + stampBytes*len(c.Version.Clock.Latest)
+	}
+	return size
+}

@@ -11,9 +11,11 @@ type Memo struct {
 	// Serial grows with each one, and begins with its epoch.
 	Serial uint64 `json:"serial"`
 	// Mark is how far the coordinator had come. The Absent nodes hear of no later one until the rest have a later memo.
-	Mark       retrolog.Mark `json:"mark"`
-	Absent     uint64        `json:"absent"`
-	Membership *Membership   `json:"membership"`
+	Mark   retrolog.Mark `json:"mark"`
+	Absent uint64        `json:"absent"`
+	// Cohosted are the nodes that could be lost together with the journal. A horizon that only they have is not yet safe.
+	Cohosted   uint64      `json:"cohosted,omitempty"`
+	Membership *Membership `json:"membership"`
 	// State is the coordinator's own business.
 	State []byte `json:"state"`
 }
@@ -26,6 +28,25 @@ func (m *Memo) Epoch() Epoch { return Epoch(m.Serial >> 32) }
 
 // Sound reports whether m is absent, or has a sound membership.
 func (m *Memo) Sound() bool { return m == nil || m.Membership != nil && m.Membership.Sound() }
+
+// A Place is where a server runs, as far as its cluster file says.
+type Place struct {
+	Host   string
+	Region int
+}
+
+// A Caller is a registered client that is waiting to hear of commits.
+type Caller struct {
+	Addr   transport.Addr
+	Origin hlc.Origin
+}
+
+// Witnessed tells a client that a horizon from its registration is in the journal, and on the disk of a node on another
+// host. By way of the coordinator, the news would take a round trip longer.
+type Witnessed struct {
+	Origin  hlc.Origin
+	Horizon hlc.Stamp
+}
 
 // A Recall comes from a coordinator that is starting. The node obeys no epoch before Epoch from now on.
 type Recall struct {
@@ -49,3 +70,4 @@ type Recollection struct {
 
 func (*Recall) Kind() transport.Kind       { return KindRecall }
 func (*Recollection) Kind() transport.Kind { return KindRecollection }
+func (*Witnessed) Kind() transport.Kind    { return KindWitnessed }

@@ -44,6 +44,9 @@ const (
 	KindOffer
 	KindRecall
 	KindRecollection
+	KindWitnessed
+	KindDetour
+	KindRecover
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -84,6 +87,8 @@ type Scan struct {
 	View *View
 	// Listing is set by an attempt's scan.
 	Listing *Listing
+	// Pooling asks a node that is catching up to answer all the same, if it is intact. See Decision.Intact.
+	Pooling bool
 }
 
 // A Listing asks for at most Limit keys, without their values and without those deleted up to Since. Epoch is as in Request.
@@ -108,8 +113,16 @@ func Committed(horizon hlc.Stamp) *View {
 // A Standing tells how a node or the coordinator stands.
 type Standing struct {
 	Extent retrolog.Extent
-	Mark   retrolog.Mark
-	Kept   []snapshot.Kept
+	// Mark is a node's own, or else the journal's, which the nodes may have yet to reach.
+	Mark retrolog.Mark
+	Kept []snapshot.Kept
+	// Cohosted is as in a node's Memo.
+	Cohosted uint64
+	// Now is the coordinator's time of day.
+	Now hlc.Time
+	// Health answers a Status that asks for a checkup, and Loss a Recover.
+	Health Health
+	Loss   *Loss
 	// Restores is the coordinator's count of the beginnings and ends of restores.
 	Restores uint64
 	Roster   Roster
@@ -162,7 +175,13 @@ type Pong Ping
 type Hangup struct{}
 
 // A Status asks for as much of a Standing as takes no disk.
-type Status struct{ ID uint64 }
+type Status struct {
+	ID uint64
+	// Seal, if set, asks the coordinator to move the horizon up to there as soon as it can, even with no attempt to commit.
+	Seal hlc.Stamp
+	// Checkup asks it for its Health. It answers that at once, even while it is starting or its journal is stuck.
+	Checkup bool
+}
 
 // A Reply answers any message that has an ID. Writes are visible by then, but may not be
 // on disk.
@@ -223,6 +242,9 @@ type Decision struct {
 	From        Epoch
 	CatchUp     *CatchUp
 	Roster      Roster
+	// Intact are the nodes that are catching up and have dropped nothing. If the nodes that serve are too few to copy
+	// from, the intact nodes pool what they have.
+	Intact uint64
 	// Trust is for how long after this the node may take it that the coordinator still waits for it.
 	Trust time.Duration
 	// Copy, if not zero, numbers an order to copy the keys that the node gains.
@@ -232,6 +254,8 @@ type Decision struct {
 	Memo   *Memo
 	// Awaited says that a caller is waiting for the answer.
 	Awaited bool
+	// Callers are the clients to send a Witnessed.
+	Callers []Caller
 
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
@@ -243,8 +267,13 @@ type Decision struct {
 	Keep *snapshot.Kept
 }
 
-// A CatchUp has a node that lacks something carry on from Mark, and copy the rest from its peers.
-type CatchUp struct{ Mark retrolog.Mark }
+// A CatchUp has a node that may lack something carry on from Mark, and copy the rest from its peers.
+type CatchUp struct {
+	Mark retrolog.Mark
+	// Mend says that the node has missed no rollback, and only its log is in doubt. It keeps its tentative writes, and
+	// reaches Mark as any node does.
+	Mend bool
+}
 
 // A Rollback is what a node does to carry one out.
 type Rollback struct {
@@ -263,6 +292,9 @@ type Progress struct {
 	Now         time.Time
 	// Incomplete: its disk is new, or was being caught up. Doubtful: its log's tail was damaged.
 	Incomplete, Doubtful bool
+	// Whole is the last horizon at which it had every commit, or zero if its disk is new.
+	Whole hlc.Stamp
+	Place Place
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
 	CaughtUp uint64
 	// Copy is the last that it finished, and Copied is as in Move. Serial is its memo's.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"time"
 
@@ -44,23 +43,31 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	} else {
 		a.err = tx.fetchSome(keys.Reads, true)
 	}
-	started, began := tx.ctx.Err() == nil, time.Now()
-	if started { // only now does it count as an attempt
-		defer c.traceAttempt(tx, a).End()
-		waited := tx.waited
-		a.err = c.execute(tx, t, keys, a.err)
-		c.run.noteThink(time.Since(began) - (tx.waited - waited))
-		c.conclude(tx, a)
+	if tx.ctx.Err() != nil {
+		c.end(ctx, tx, a)
+		return
 	}
-	tx.over = true
+	defer c.traceAttempt(tx, a).End()
+	waited := tx.waited
+	a.started = time.Now()
+	c.shield(t, func() error { return c.execute(tx, keys, a.err) }, func(failure error) {
+		c.run.noteThink(time.Since(a.started) - (tx.waited - waited))
+		c.conclude(tx, a, failure)
+		c.end(ctx, tx, a)
+	})
+}
 
+// end stamps a and sends its writes, or else puts its task back.
+func (c *client) end(ctx context.Context, tx *Tx, a *attempt) {
+	t := a.task
+	tx.over = true
 	c.mu.Lock()
 	c.running = slices.DeleteFunc(c.running, func(other *Tx) bool { return other == tx })
 	stamped := c.stamp(tx, a)
 	if stamped {
-		c.role.stamped(a.stamped, a.stamped.Sub(began), c.short()/2)
+		c.role.stamped(a.stamped, a.stamped.Sub(a.started), c.short()/2)
 	} else {
-		if started {
+		if !a.started.IsZero() {
 			c.emit(Abandoned, a, 0)
 		}
 		c.giveUp(t, tx)
@@ -95,7 +102,7 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	tx.ctx, tx.cancel = context.WithCancelCause(ctx)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	// The epoch may have ended since the task was taken, and the next may still lack its guard, or a client that
+	// The epoch may have ended since the task was taken, and the next may still lack a client that
 	// the task schedules work for.
 	if c.reg.origin == 0 || c.reg.turn == protocol.TurnWait {
 		tx.cancel(errEpochEnded)
@@ -112,7 +119,7 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	} else if t.losses >= cleanAfter && !c.adaptation.strict {
 		tx.wary = func(hlc.Stamp) bool { return true }
 	}
-	tx.yields = t.overwrote >= yieldAfter
+	tx.invalid = t.checkOverwrites()
 	if tx.ahead = c.looksAhead(tx); !tx.ahead || len(c.undone) > 4*maxOpen {
 		c.ahead.rows = nil
 	}
@@ -129,68 +136,74 @@ func (c *client) begin(ctx context.Context, a *attempt) *Tx {
 	return tx
 }
 
-// execute calls the task's function, unless it has failed already, and returns its
-// failure as a *TaskError, or its refusal as a *PredicateError.
-func (c *client) execute(tx *Tx, t *task, keys Keys, err error) (failure error) {
-	defer func() {
-		if p := recover(); p != nil {
-			failure = &TaskError{Task: t.id, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
-		}
-		if failure != nil {
-			tx.writes, tx.reported, tx.scheduled, tx.effects = nil, nil, nil, nil
-		}
-	}()
-	prefetched := len(tx.fetched)
+// execute calls the task's function, unless fetching its keys has failed, and readies its writes. It returns the
+// task's failure as a *TaskError, or its refusal as a *PredicateError.
+func (c *client) execute(tx *Tx, keys Keys, fetchErr error) error {
+	err := cmp.Or(fetchErr, tx.invalid)
 	if err == nil {
-		if t.pending != nil {
-			err = t.pending.run(tx)
-		} else {
-			err = c.run.Run(tx, t.id)
-		}
-		err = cmp.Or(err, tx.invalid, wire.CheckSize(nil, tx.writes))
-	}
-	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
-		err = checkDeclared(tx, keys, prefetched)
+		err = c.callTask(tx, keys)
 	}
 	if err == nil {
-		err = tx.workOut(tx.rules.names)
+		err = tx.vetPredicates()
 	}
-	if err == nil && c.run.undoes() {
-		err = tx.confirmAbsent()
+	if err == nil && tx.broken != nil && tx.rules.refuses {
+		return &PredicateError{Task: tx.task.id, Violation: *tx.broken, Refused: true}
+	}
+	if err == nil {
+		err = tx.seal()
 	}
 	if err != nil {
-		return &TaskError{Task: t.id, Err: err}
-	}
-	for _, w := range tx.writes {
-		if !w.Version.Delta {
-			tx.rules.audit.observe(w.Key, w.Version.Value)
-		}
-	}
-	if err := tx.refusal(); err != nil {
-		return err
-	}
-	if err = tx.rootDeltas(); err == nil && c.run.service {
-		err = tx.fetchOverwritten()
-	}
-	if tx.yields {
-		tx.yield()
-	}
-	tx.reported = make([]monitor.Write, len(tx.writes))
-	for i, w := range tx.writes {
-		if tx.reported[i].Key = w.Key; c.run.guarded() {
-			tx.reported[i].Facts = c.run.facts.Facts(w.Key, w.Version.Value)
-		}
-	}
-	rest := protocol.AttemptReport{Attempt: monitor.Attempt{Writes: tx.reported}, Folded: tx.folds(), Scheduled: tx.scheduled}
-	if err = cmp.Or(err, tx.grow(rest.Size())); err != nil {
-		return &TaskError{Task: t.id, Err: err}
+		return &TaskError{Task: tx.task.id, Err: err}
 	}
 	return nil
 }
 
-// conclude adds to what the task did the record of its having been done.
-func (c *client) conclude(tx *Tx, a *attempt) {
+// callTask runs the user's function, and checks that it kept to the rules.
+func (c *client) callTask(tx *Tx, keys Keys) (err error) {
+	prefetched := len(tx.fetched)
+	if p := tx.task.pending; p != nil {
+		err = p.run(tx)
+	} else {
+		err = c.run.Run(tx, tx.task.id)
+	}
+	err = cmp.Or(err, tx.invalid, wire.CheckSize(nil, tx.writes))
+	if err == nil && c.run.Mode == Sequential && c.run.Keys != nil {
+		return checkDeclared(tx, keys, prefetched)
+	}
+	return err
+}
+
+// seal gives the attempt's writes the form in which they are sent. That can make them larger, so it ends by checking
+// their size.
+func (tx *Tx) seal() error {
+	r := tx.client.run
+	if r.undoes() {
+		if err := tx.confirmAbsent(); err != nil {
+			return err
+		}
+	}
+	if err := tx.rootDeltas(); err != nil {
+		return err
+	}
+	if r.service {
+		if err := tx.fetchOverwritten(); err != nil {
+			return err
+		}
+	}
+	tx.reported = make([]monitor.Write, len(tx.writes))
+	for i := range tx.writes {
+		tx.reported[i].Key = tx.writes[i].Key
+	}
+	return tx.checkSizes()
+}
+
+// conclude records how the task ended, and adds to its writes the marks of its having been done.
+func (c *client) conclude(tx *Tx, a *attempt, err error) {
 	r := c.run
+	a.err = err
+	if err != nil {
+		tx.writes, tx.reported, tx.scheduled, tx.effects, tx.broken = nil, nil, nil, nil, nil
+	}
 	failure, _ := a.err.(*TaskError)       //nolint:errorlint // one that is wrapped is the task's own
 	a.refusal, _ = a.err.(*PredicateError) //nolint:errorlint // likewise
 	switch {
@@ -219,6 +232,9 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	s := &c.reg
 	reads, newest := tx.reads()
 	a.conditional = c.run.undoes() && tx.condition(reads)
+	if c.run.service {
+		reads = tx.appendCreations(reads)
+	}
 	lineage, wanted := c.lineage(a.task)
 	if lineage != nil {
 		reads = append(reads, *lineage)
@@ -235,13 +251,16 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 		return false
 	}
 	s.observe(max(newest.Time, tx.newestRoot.Time))
-	if a.stamp, a.stamped = s.stamp(), time.Now(); a.refusal != nil {
-		a.refusal.blame(a.stamp)
+	a.stamp, a.stamped = s.stamp(), time.Now()
+	if a.refusal != nil {
+		blame(&a.refusal.Violation, a.stamp)
+	} else if tx.broken != nil {
+		blame(tx.broken, a.stamp)
 	}
 	report := protocol.AttemptReport{
 		Attempt: monitor.Attempt{Stamp: a.stamp, Writes: tx.reported},
 		Task:    a.task.id, TaskName: tx.name, Floor: c.floor(tx.floor), Held: tx.held, Alone: a.alone, Failed: a.err != nil, Span: a.span,
-		Scheduled: c.schedule(a, tx.scheduled),
+		Scheduled: c.schedule(a, tx.scheduled), Broken: tx.broken,
 	}
 	if c.run.checked() {
 		report.Reads, report.Scanned, report.Folded = reads, tx.scanned, tx.folds()
@@ -271,11 +290,16 @@ func (c *client) stamp(tx *Tx, a *attempt) (ok bool) {
 	if c.intake != nil {
 		c.intake.stamped(a, tx.writes)
 	}
-	s.reports.Push(report)
-	c.open, c.lastStamp = append(c.open, a), a.stamp
-	c.stir(a.stamped)
+	c.report(a, report)
 	c.emit(Stamped, a, 0)
 	return true
+}
+
+// report makes a open, and queues its report for the coordinator.
+func (c *client) report(a *attempt, report protocol.AttemptReport) {
+	c.reg.reports.Push(report)
+	c.open, c.lastStamp = append(c.open, a), a.stamp
+	c.stir(a.stamped)
 }
 
 // floor returns the least of given and the floors of the running attempts and the lookahead. So each that is reported holds for all that follow.

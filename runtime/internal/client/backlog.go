@@ -37,6 +37,7 @@ type task struct {
 	rivals   []hlc.Origin // whose writes it lost to
 	// Of its attempts, so many overwrote a plain write unseen, and so many were given up for missing one.
 	overwrote, outdated int
+	overwritten         string // the key that it last overwrote unseen
 
 	claims  []string // see lines
 	claimed int      // how often it has added to them

@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -34,6 +35,8 @@ type client struct {
 	intake  *intake        // set only in a service's
 	wake    chan struct{}  // the worker may have something to do
 	stirred chan struct{}  // the heartbeat is to quicken
+	// taskExited says that a task has exited the worker's goroutine, and that its attempt was finished.
+	taskExited atomic.Bool
 
 	mu      sync.Mutex
 	reg     registration
@@ -87,6 +90,7 @@ type attempt struct {
 	task    *task
 	stamp   hlc.Stamp
 	began   time.Time
+	started time.Time // when its task was called; zero if it was given up before then, and so does not count
 	stamped time.Time
 	ended   time.Time // when W replicas had its writes
 	reads   []monitor.Read
@@ -159,6 +163,11 @@ func (c *client) handle(from transport.Addr, m transport.Message) {
 		c.onDismissal(m)
 	case *wire.Undone:
 		c.cascade(m.Stamps)
+	case *wire.Witnessed:
+		// The coordinator moves the horizon past an attempt only once the client has heard whether it is doomed.
+		if m.Origin == c.reg.origin {
+			c.advance(protocol.Watermarks{Decided: m.Horizon, Horizon: m.Horizon})
+		}
 	}
 	signal(c.wake)
 }
@@ -176,6 +185,7 @@ func (c *client) onVerdict(v *protocol.Verdict) {
 	if v.Origin != s.origin {
 		return
 	}
+	s.beat = max(s.beat, v.Beat)
 	s.reports.Ack(v.Attempts, time.Now())
 	s.findings.Ack(v.Findings, time.Now())
 	if s.observe(v.Now); v.Awaited {
@@ -260,6 +270,11 @@ func (c *client) lose(n protocol.Notice) *attempt {
 		return a
 	} else if t.pending != nil {
 		defer t.pending.undone()
+	}
+	if stale := n.Violation.Witness.Stale; stale != nil && wire.Plain(stale.Missed) {
+		c.endStarvation(t) // a turn does not hold kv clients back
+		c.backlog.retry(t, time.Now(), c.decision)
+		return a
 	}
 	t.losses, t.suspect = t.losses+1, t.suspect || n.Violation.Witness.Stale == nil && n.Violation.Predicate != MutualExclusion
 	for _, h := range n.Violation.Witness.Cut {
@@ -374,7 +389,7 @@ func (c *client) advance(marks protocol.Watermarks) {
 		c.quickest = min(c.quickest, c.decision)
 		if !a.doomed {
 			c.reach = min(c.reach+8, maxOpen)
-			c.survived(a)
+			c.endStarvation(a.task)
 		}
 	}
 	c.commit(c.marks.Horizon)
@@ -397,8 +412,9 @@ func (c *client) resume(now time.Time) {
 	}
 }
 
-func (c *client) survived(a *attempt) {
-	if a.task == c.starved {
+// endStarvation gives up the client's claim to a turn, if it was made for t.
+func (c *client) endStarvation(t *task) {
+	if t == c.starved {
 		c.starved = nil
 	}
 }
@@ -414,7 +430,7 @@ func (c *client) commit(horizon hlc.Stamp) {
 		if a.doomed || a.handed != nil {
 			continue
 		}
-		c.survived(a) // when an epoch ends, this may be the first we hear of it
+		c.endStarvation(a.task) // when an epoch ends, this may be the first we hear of it
 		if a.err != nil {
 			c.fail(a.err)
 			continue

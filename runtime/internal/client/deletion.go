@@ -3,21 +3,25 @@ package client
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A deletion takes the place of the job's processes in its group, which keeps them out. It is made of plain writes, so
-// that it can be of any size. The record is marked first and goes last: a job that is half deleted cannot be resumed,
-// and can be deleted again.
+// A deletion takes the place of the job's processes in its group, which keeps them out. It writes as a client of that
+// group does, in attempts. So if it stalls and a process that resumes the job displaces it, its late writes are fenced off.
+// Each attempt deletes one batch of keys, so a job can be of any size. The record is marked first and goes last: a job
+// that is half deleted cannot be resumed, and can be deleted again.
 
 var (
 	// ErrNoJob is runtime.ErrNoJob.
@@ -25,6 +29,18 @@ var (
 	// ErrJobRunning is runtime.ErrJobRunning.
 	ErrJobRunning = errors.New("the job is running")
 )
+
+// A deletion is one call of DeleteJob.
+type deletion struct {
+	*run
+	planner *planner
+	client  *client    // of the present try
+	origin  hlc.Origin // of that client's registration
+
+	keys int // of the job's own, deleted so far
+	// begun says that the record has been marked, and finished that it is gone.
+	begun, finished bool
+}
 
 // DeleteJob deletes a job's record, progress and keys, and counts the last.
 func (h *Host) DeleteJob(ctx context.Context, name string) (keys int, err error) {
@@ -35,52 +51,55 @@ func (h *Host) DeleteJob(ctx context.Context, name string) (keys int, err error)
 	if err != nil {
 		return 0, err
 	}
-	p := r.newPlanner()
-	defer p.close()
-	if err := p.displace(ctx, r); err != nil {
-		return 0, err
+	r.deleting = true
+	d := &deletion{run: r, planner: r.newPlanner()}
+	defer d.planner.close()
+	d.planner.terms.Terms = "its deletion " + r.nonce // which no other process can share
+
+	err = d.try(ctx)
+	for !d.finished && (errors.Is(err, errReplan) || errors.Is(err, errEpochEnded)) {
+		err = d.try(ctx)
 	}
-	old, err := r.readRecord(ctx, p.session)
-	if err != nil {
-		return 0, err
-	} else if old.Deleted() {
-		return 0, fmt.Errorf("%w: %.80q", ErrNoJob, name)
+	switch {
+	case d.finished, d.begun && errors.Is(err, ErrNoJob): // another deletion may have finished it
+		return d.keys, nil
+	case d.begun && errors.Is(err, ErrJobRunning): // that error says that nothing has changed
+		return d.keys, errors.New("the deletion was cut short by a process that came for the job, so repeat it")
+	case d.begun || r.inDoubt.Load() > 0:
+		return d.keys, fmt.Errorf("the deletion was cut short, so repeat it: %w", err)
 	}
-	record, err := parseRecord(name, old.Value)
-	if err != nil {
-		return 0, err
-	}
-	others, err := othersPrefixes(ctx, p.session, name)
-	if err != nil {
-		return 0, err
-	}
-	record.Deleting = true
-	if err = r.writeRecord(ctx, p.session, record, old.Stamp); err == nil {
-		keys, err = r.erase(ctx, p.session, record, others)
-	}
-	if err != nil {
-		return keys, fmt.Errorf("the deletion was cut short, so repeat it: %w", err)
-	}
-	return keys, nil
+	return 0, err
 }
 
-// displace makes the planner all of the job's group, and returns once nothing of the job is tentative.
-func (p *planner) displace(ctx context.Context, r *run) error {
-	standing, err := p.session.Coordinator(ctx)
-	if err != nil {
-		return err
-	}
-	if p.terms.Terms = "its deletion"; standing.Processes[r.Name] == 0 { // a job that repeats has no group
-		standing, err = p.gather(ctx, r)
-	}
-	if errors.Is(err, wire.ErrJobExists) || err == nil && standing.Processes[r.Name] > 0 {
-		return fmt.Errorf("%w: %q; stop it first", ErrJobRunning, r.Name)
+// try becomes all of the job's group, and deletes what is left of the job under one registration.
+func (d *deletion) try(ctx context.Context) (err error) {
+	standing, err := d.planner.gather(ctx, d.run)
+	if errors.Is(err, wire.ErrJobExists) {
+		return d.errRunning()
 	} else if err != nil {
 		return err
 	}
-	p.session.SetRoster(0, standing.Roster)
-	return nil
+	d.planner.session.SetRoster(0, standing.Roster)
+	ctx, d.fail = context.WithCancelCause(ctx)
+	defer d.fail(nil)
+	d.plan, d.restores = standing.Plan, standing.Restores
+
+	c := d.newClient(0, d.sites[0].Region, nil)
+	d.client = c
+	c.registered(func() {
+		registered := c.await(ctx, func() bool {
+			d.origin = c.reg.origin
+			return d.origin != 0
+		})
+		if registered {
+			err = d.erase(ctx)
+		}
+	})
+	c.takeEffect()
+	return cmp.Or(context.Cause(ctx), err)
 }
+
+func (r *run) errRunning() error { return fmt.Errorf("%w: %q; stop it first", ErrJobRunning, r.Name) }
 
 // othersPrefixes returns those of every job but one. It reads the records, and skips the marks.
 func othersPrefixes(ctx context.Context, session *quorum.Session, but string) (prefixes []string, err error) {
@@ -105,51 +124,104 @@ func othersPrefixes(ctx context.Context, session *quorum.Session, but string) (p
 	return prefixes, err
 }
 
-// erase deletes the job's keys, then its marks, and then its record. It spares a key to which another job has as good a claim.
-func (r *run) erase(ctx context.Context, session *quorum.Session, record jobRecord, others []string) (keys int, _ error) {
+// erase marks the job's record, and then deletes its keys, its marks and the record. It spares a key to which another
+// job has as good a claim.
+func (d *deletion) erase(ctx context.Context) error {
+	old, err := d.readRecord(ctx, d.planner.session)
+	if err != nil {
+		return err
+	} else if old.Deleted() {
+		return fmt.Errorf("%w: %.80q", ErrNoJob, d.Name)
+	}
+	record, err := parseRecord(d.Name, old.Value)
+	if err != nil {
+		return err
+	}
+	others, err := othersPrefixes(ctx, d.planner.session, d.Name)
+	if err != nil {
+		return err
+	}
+	record.Deleting = true
+	marked, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	own := jobKey(d.Name)
+	if err := d.commit(ctx, []retrolog.Change{{Key: own, Version: retrolog.Version{Value: marked}}}, old.Stamp, func() { d.begun = true }); err != nil {
+		return err
+	}
 	for _, prefix := range record.Prefixes {
-		n, err := r.sweep(ctx, session, string(prefix), func(key string) bool {
+		claimed := func(key string) bool {
 			return slices.ContainsFunc(others, func(other string) bool { return len(other) >= len(prefix) && strings.HasPrefix(key, other) })
-		})
-		if keys += n; err != nil {
-			return keys, err
+		}
+		if err := d.sweep(ctx, string(prefix), claimed, func(keys int) { d.keys += keys }); err != nil {
+			return err
 		}
 	}
-	own := jobKey(r.Name)
-	if _, err := r.sweep(ctx, session, own, func(key string) bool { return key == own }); err != nil {
-		return keys, err
+	if err := d.sweep(ctx, own, func(key string) bool { return key == own }, func(int) {}); err != nil {
+		return err
 	}
-	return keys, r.deleteKeys(ctx, session, []retrolog.Change{{Key: own}}, hlc.Stamp{})
+	return d.commit(ctx, []retrolog.Change{{Key: own}}, hlc.Stamp{}, func() { d.finished = true })
 }
 
-// sweep deletes the keys with prefix that are not spared, and counts them.
-func (r *run) sweep(ctx context.Context, session *quorum.Session, prefix string, spared func(key string) bool) (deleted int, err error) {
-	const batchKeys = 2048
+// sweep deletes the keys with prefix that are not spared, and tells count of each batch that commits.
+func (d *deletion) sweep(ctx context.Context, prefix string, spared func(key string) bool, count func(keys int)) (err error) {
+	const batchKeys = 8192
 	var batch []retrolog.Change
 	var newest hlc.Stamp
 	flush := func() {
-		if err = r.deleteKeys(ctx, session, batch, newest); err == nil {
-			deleted, batch = deleted+len(batch), nil
-		}
+		keys := len(batch)
+		err = d.commit(ctx, batch, newest, func() { count(keys) })
+		batch = nil
 	}
+	session := d.planner.session
 	scanErr := session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
 		if v := versions.Newest(); !v.Deleted() && !spared(key) {
-			if batch, newest = append(batch, retrolog.Change{Key: key}), hlc.Max(newest, v.Stamp); len(batch) == batchKeys {
-				flush()
-			}
+			batch, newest = append(batch, retrolog.Change{Key: key}), hlc.Max(newest, v.Stamp)
+		}
+		if len(batch) == batchKeys {
+			flush()
 		}
 		return err == nil
 	})
-	if err = cmp.Or(err, scanErr); err == nil && len(batch) > 0 {
+	err = cmp.Or(err, scanErr)
+	if err == nil && len(batch) > 0 {
 		flush()
 	}
-	return deleted, err
+	return err
 }
 
-// deleteKeys waits for every replica that serves, since the next job of this name may read any one of them.
-func (r *run) deleteKeys(ctx context.Context, session *quorum.Session, batch []retrolog.Change, newest hlc.Stamp) error {
-	if err := r.writePlain(ctx, session, batch, newest); err != nil {
-		return err
+// commit makes changes in one attempt, stamped above the versions that they replace, and returns once every replica shows
+// them. The effect is due if they commit, even should that be after commit has given up.
+func (d *deletion) commit(ctx context.Context, changes []retrolog.Change, above hlc.Stamp, effect func()) error {
+	c := d.client
+	c.mu.Lock()
+	if c.reg.origin != d.origin {
+		c.mu.Unlock()
+		return errEpochEnded
 	}
-	return session.Drain(ctx)
+	c.reg.observe(above.Time)
+	a := &attempt{task: &task{}, stamp: c.reg.stamp(), began: time.Now(), stamped: time.Now(), effects: []func(){effect}}
+	report := protocol.AttemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}, Floor: c.marks.Settled}
+	for i := range changes {
+		w := &changes[i]
+		w.Version.Stamp, w.Version.Clock.Floor = a.stamp, a.stamp
+		if w.Key >= wire.FirstUserKey {
+			report.Writes = append(report.Writes, monitor.Write{Key: w.Key})
+		}
+	}
+	a.call = c.session.Send(wire.Request{Tentative: changes}, 1, false)
+	c.report(a, report)
+	c.mu.Unlock()
+
+	ended := false
+	if !c.await(ctx, func() bool {
+		ended = c.reg.origin != d.origin
+		return ended || c.idle()
+	}) {
+		return context.Cause(ctx)
+	} else if ended {
+		return errEpochEnded
+	}
+	return nil
 }

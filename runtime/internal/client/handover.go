@@ -149,9 +149,8 @@ func (c *client) handOver(to int, tasks []*task) {
 		report.Scheduled = append(report.Scheduled, h)
 	}
 	report.Reads = a.reads
-	c.reg.reports.Push(report)
-	c.open, c.lastStamp, c.role.shared = append(c.open, a), a.stamp, a.stamp
-	c.stir(a.stamped)
+	c.report(a, report)
+	c.role.shared = a.stamp
 }
 
 // takeBack undoes a handover.

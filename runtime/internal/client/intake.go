@@ -56,7 +56,12 @@ func (c *client) serve(ctx context.Context, spawn func(func())) {
 }
 
 func (c *client) transact(ctx context.Context, t *task) {
+	defer c.transacted(t) // even if the transaction exits its goroutine
 	c.attempt(ctx, t)
+}
+
+// transacted frees t's place among the running, and lets its session go on.
+func (c *client) transacted(t *task) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.intake.running--

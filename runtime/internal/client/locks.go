@@ -116,6 +116,7 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 	if err := checkReads(data); err != nil {
 		return err
 	}
+	c.awaitSmallBacklog(tx, locks)
 	request := c.raise(tx, t, locks)
 	request.Reads = append(request.Reads, data...)
 	var rivals []rival
@@ -128,6 +129,9 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 		if data != nil && (errors.Is(err, wire.ErrTooMuch) || errors.Is(err, wire.ErrInvalid)) {
 			request.Reads, data = request.Reads[:len(locks)], nil // they are read afterwards, in pieces
 			continue
+		} else if errors.Is(err, wire.ErrInvalid) {
+			tx.locks = nil // no flag went up
+			return fmt.Errorf("its locks: %w", err)
 		} else if err != nil {
 			tx.cancel(err)
 			break
@@ -197,6 +201,13 @@ func (c *client) unsynced(locks []lock) (writes []retrolog.Change) {
 		}
 	}
 	return writes
+}
+
+// awaitSmallBacklog waits until the writes that must go along with these locks leave room in a message for tx's own.
+func (c *client) awaitSmallBacklog(tx *Tx, locks []lock) {
+	if limit := c.run.fabric.MaxMessage; limit != 0 {
+		c.await(tx.ctx, func() bool { return wire.SizeOf(c.unsynced(locks)) <= limit/32 })
+	}
 }
 
 // A rival is another client's flag.

@@ -1,6 +1,8 @@
 package client
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -18,8 +20,20 @@ import (
 // waits only for the nearest replica's, and an objection that comes after the decision ends the epoch. From
 // its first objection on, the job is cautious and waits for a majority.
 
-// A task that has overwritten plain writes this often may never fit between two of them. It yields to them.
-const yieldAfter = 3
+// A task may never fit between two plain writes to a key that it reads and writes. Its writes take effect together or
+// not at all, so after this many misses it fails.
+const maxOverwrites = 64
+
+// ErrPlainConflict is runtime.ErrPlainConflict.
+var ErrPlainConflict = errors.New("a kv client keeps writing a key between the task's read and its write")
+
+// checkOverwrites returns an error if t has missed too many plain writes to be tried again.
+func (t *task) checkOverwrites() error {
+	if t.overwrote < maxOverwrites {
+		return nil
+	}
+	return fmt.Errorf("%w: %d times, last to %.80q; write that key in transactions", ErrPlainConflict, t.overwrote, t.overwritten)
+}
 
 // condition makes conditional the writes to keys among reads, and reports whether any write is, as a delta is too.
 func (tx *Tx) condition(reads []monitor.Read) bool {
@@ -29,28 +43,6 @@ func (tx *Tx) condition(reads []monitor.Read) bool {
 		}
 	}
 	return slices.ContainsFunc(tx.writes, func(w retrolog.Change) bool { return w.Base != nil })
-}
-
-// yield drops the writes to keys that have had a plain write since the attempt read them. It is as if the
-// task had come first, and been overwritten: Thomas's write rule.
-func (tx *Tx) yield() {
-	reads, _ := tx.reads()
-	reads = slices.DeleteFunc(reads, func(r monitor.Read) bool { return tx.findWrite(r.Key) < 0 })
-	session := tx.client.session
-	majority := session.N()/2 + 1
-	now, err := session.Read(tx.ctx, wire.Request{Reads: keysOf(reads)}, majority)
-	if err != nil {
-		return
-	}
-	obsolete := map[string]bool{}
-	for i, r := range reads {
-		if v := now.Values[i].Newest(); wire.Plain(v.Stamp) && v.Stamp.After(r.Version) {
-			// It may have failed on all replicas but one, and the next task must not miss both it and this write.
-			_, err := session.Send(wire.Request{Final: []retrolog.Change{{Key: r.Key, Version: v}}}, majority, true).Wait(tx.ctx)
-			obsolete[r.Key] = err == nil
-		}
-	}
-	tx.writes, tx.written = slices.DeleteFunc(tx.writes, func(w retrolog.Change) bool { return obsolete[w.Key] }), nil
 }
 
 // vettedBound returns how far, up to now, the client's attempts may be decided.
@@ -79,6 +71,7 @@ func (c *client) vet(a *attempt, replicas int) bool {
 	}
 	a.conditional, c.roots = false, nil
 	a.task.overwrote++
+	a.task.overwritten = unseen[0].Key
 	c.run.cautious.Store(true)
 	c.session.Send(wire.Request{Final: unseen}, 1, false) // the replica that the task reads may never get them otherwise
 

@@ -108,7 +108,7 @@ func (p *planner) tryPlan(ctx context.Context, r *run) (err error) {
 	if p.established && standing.Restores != p.restores {
 		return ErrRestored
 	}
-	p.restores, r.restores = standing.Restores, standing.Restores
+	p.restores, r.restores, r.planned = standing.Restores, standing.Restores, standing.Now
 	p.session.SetRoster(0, standing.Roster)
 
 	newest, err := p.session.Newest(ctx)

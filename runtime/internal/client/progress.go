@@ -111,24 +111,19 @@ func (r *run) readRecord(ctx context.Context, session *quorum.Session) (retrolog
 	return found.Values[0].Newest(), nil
 }
 
-// writeRecord replaces the record that has the stamp old.
-func (r *run) writeRecord(ctx context.Context, session *quorum.Session, record jobRecord, old hlc.Stamp) error {
-	value, err := json.Marshal(record)
+// writeRecord replaces the record that has the stamp old. The new one becomes part of the job's input.
+//
+// The record is a plain write, and can be lost with a disk where the job's progress is not. Its stamp rests only on what
+// the process knew when it got its plan. So if the process stalls here and another takes its place, the other's record wins.
+func (r *run) writeRecord(ctx context.Context, session *quorum.Session, old hlc.Stamp) error {
+	value, err := json.Marshal(r.record())
 	if err != nil {
 		return err
 	}
-	// The record is a plain write, and can be lost with a disk where the job's progress is not.
-	return r.writePlain(ctx, session, []retrolog.Change{{Key: jobKey(r.Name), Version: retrolog.Version{Value: value}}}, old)
-}
-
-// writePlain stamps changes above old and above the job's input, of which they become part.
-func (r *run) writePlain(ctx context.Context, session *quorum.Session, changes []retrolog.Change, old hlc.Stamp) error {
-	stamp := hlc.Stamp{Time: max(session.Clock.Now(), r.input+1, old.Time+1), Origin: r.recorder}
-	for i := range changes {
-		changes[i].Version.Stamp, changes[i].Version.Clock.Floor = stamp, stamp
-	}
-	r.input = stamp.Time
-	_, err := session.Send(wire.Request{Final: changes}, session.N()/2+1, true).Wait(ctx)
+	r.input = max(r.planned, r.input+1, old.Time+1)
+	stamp := hlc.Stamp{Time: r.input, Origin: r.recorder}
+	change := retrolog.Change{Key: jobKey(r.Name), Version: retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: value}}
+	_, err = session.Send(wire.Request{Final: []retrolog.Change{change}}, session.N()/2+1, true).Wait(ctx)
 	return err
 }
 
@@ -144,7 +139,7 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 		err = r.checkResumes(old.Value, resume)
 	}
 	if err == nil && (vacant || r.Processes > 1 && r.Resume && !ours) { // see planner.look
-		err = r.writeRecord(ctx, session, r.record(), old.Stamp)
+		err = r.writeRecord(ctx, session, old.Stamp)
 	}
 	if err != nil {
 		return err

@@ -1,9 +1,12 @@
 package client
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -30,11 +33,13 @@ type registration struct {
 	// notices counts those received, and resumed those recovered from.
 	notices, resumed uint64
 	turn             protocol.Turn
+	beat             uint64 // as in the last Verdict
 	leaving, untidy  bool
 	resting          bool // it leaves only until it has work again
 
-	asked   time.Time  // when the last join was sent
-	retired hlc.Origin // the last origin held, whose welcome may yet be repeated
+	// asked is when the last join was sent, and unanswered when the first was that has had no answer.
+	asked, unanswered time.Time
+	retired           hlc.Origin // the last origin held, whose welcome may yet be repeated
 }
 
 // A registration's clock hears only of times that a node or the coordinator has accepted.
@@ -87,6 +92,28 @@ func (c *client) stir(now time.Time) {
 	}
 }
 
+// join asks the coordinator for a registration.
+func (c *client) join(now time.Time) {
+	s, r, timing := &c.reg, c.run, c.session.Timing()
+	s.asked = now
+	if s.unanswered.IsZero() {
+		s.unanswered = now
+	}
+	c.session.Link.Send(transport.Coordinator, &protocol.Join{
+		Job: r.Name, Run: r.id, Process: r.nonce, Name: processName(), Client: c.id, Service: r.service, Deleting: r.deleting,
+		Registrations: r.plan.Registrations, Generation: r.plan.Generation, Placed: r.placed, Rank: r.plan.Rank,
+		Strategy: r.Rollback, CheckpointEvery: r.CheckpointEvery, Restores: r.restores, Restoring: r.restoring,
+		Now: hlc.FromWall(c.session.Link.Now()), RoundTrip: timing.Farthest, Delay: timing.Coordinator / 2,
+		Unanswered: now.Sub(s.unanswered) > timing.Patience(),
+	})
+}
+
+// processName tells an operator where to find this process.
+var processName = sync.OnceValue(func() string {
+	host, _ := os.Hostname() // the number alone is still of use
+	return fmt.Sprintf("process %d on %s", os.Getpid(), cmp.Or(host, "an unknown host"))
+})
+
 func (c *client) beat(now time.Time) {
 	s, link, timing := &c.reg, c.session.Link, c.session.Timing()
 	paused := c.paused
@@ -96,12 +123,7 @@ func (c *client) beat(now time.Time) {
 	needed := c.intake == nil || c.tend(now)
 	if s.origin == 0 {
 		if needed && !s.leaving && now.Sub(s.asked) >= timing.Patience()/4 {
-			s.asked = now
-			link.Send(transport.Coordinator, &protocol.Join{
-				Job: c.run.Name, Run: c.run.id, Process: c.run.nonce, Client: c.id, Registrations: c.run.plan.Registrations, Generation: c.run.plan.Generation, Strategy: c.run.Rollback, CheckpointEvery: c.run.CheckpointEvery,
-				Restores: c.run.restores, Restoring: c.run.restoring, Guarded: c.run.guarded(), Now: hlc.FromWall(link.Now()), RoundTrip: timing.Farthest,
-				Placed: c.run.placed, Rank: c.run.plan.Rank, Delay: timing.Coordinator / 2, Service: c.run.service,
-			})
+			c.join(now)
 		}
 		return
 	}
@@ -134,6 +156,10 @@ func (c *client) beat(now time.Time) {
 		Leaving:   s.leaving || s.resting,
 		Resting:   !s.leaving,
 		RoundTrip: timing.Farthest,
+		Beat:      s.beat,
+	}
+	if c.run.service {
+		r.Nearest = c.session.Nearest()
 	}
 	if r.Synced = r.Bound; c.synced < len(c.open) {
 		r.Synced = hlc.Min(r.Bound, c.open[c.synced].stamp.Prev())
@@ -144,11 +170,10 @@ func (c *client) beat(now time.Time) {
 	if c.needsTurn() {
 		r.Starved, r.Rivals = true, slices.Clip(c.starved.rivals)
 	}
-	const pieceBytes = 1 << 20
-	r.Attempts = r.Attempts.Split(pieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
+	r.Attempts = r.Attempts.Split(protocol.PieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
 		link.Send(transport.Coordinator, &protocol.Report{Origin: r.Origin, Attempts: piece, RoundTrip: r.RoundTrip}) // with no bound
 	})
-	r.Findings = r.Findings.Split(pieceBytes, (*protocol.Finding).Size, func(piece stream.Stretch[protocol.Finding]) {
+	r.Findings = r.Findings.Split(protocol.PieceBytes, (*protocol.Finding).Size, func(piece stream.Stretch[protocol.Finding]) {
 		link.Send(transport.Coordinator, &protocol.Report{Origin: r.Origin, Findings: piece, RoundTrip: r.RoundTrip})
 	})
 	link.Send(transport.Coordinator, r)
@@ -156,8 +181,17 @@ func (c *client) beat(now time.Time) {
 
 func (c *client) onWelcome(w *protocol.Welcome) {
 	s := &c.reg
+	s.unanswered = time.Time{}
 	switch {
 	case s.origin != 0:
+		return
+	case w.Clash && c.run.deleting:
+		c.run.fail(c.run.errRunning())
+		s.leaving = true
+		return
+	case w.Clash:
+		c.run.fail(fmt.Errorf("%w: job %q is being deleted", wire.ErrInvalid, c.run.Name))
+		s.leaving = true
 		return
 	case w.Refusal != "" && c.intake != nil:
 		c.intake.abort(fmt.Errorf("the coordinator refused this process: %s", w.Refusal))

@@ -191,8 +191,7 @@ func (c *client) rewrite(ctx context.Context, data, progress iter.Seq2[kv.Change
 		return 0, errEpochEnded
 	}
 	c.reg.frozen = false
-	c.reg.reports.Push(protocol.AttemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}})
-	c.open, c.lastStamp = append(c.open, a), a.stamp
+	c.report(a, protocol.AttemptReport{Attempt: monitor.Attempt{Stamp: a.stamp}})
 	c.mu.Unlock()
 	c.await(ctx, func() bool { return c.idle() || c.reg.origin != origin })
 	return keys, nil

@@ -33,6 +33,7 @@ type run struct {
 	usages    func() map[string]usage
 	rules
 	service  bool            // it is a Service's, and has no tasks of its own
+	deleting bool            // it is the deletion of the job that it names, and has no tasks either
 	sites    []protocol.Site // where its clients are
 	think    atomic.Int64
 	tally    tally
@@ -44,7 +45,8 @@ type run struct {
 	inDoubt atomic.Int64
 
 	// The rest changes with each plan, while no client is running.
-	plan wire.Plan
+	plan    wire.Plan
+	planned hlc.Time // when the plan was made, by the coordinator's clock
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input     hlc.Time
@@ -61,10 +63,8 @@ type run struct {
 
 // A Host is a process that runs clients.
 type Host struct {
-	Store  *kv.Cluster
-	Fabric *quorum.Fabric
-	// Dialled says that its messages cross a real network, which limits their size.
-	Dialled bool
+	Store   *kv.Cluster
+	Fabric  *quorum.Fabric
 	Tracer  trace.Tracer // nil if attempts are not traced
 	Metrics *Metrics
 	Log     *slog.Logger
@@ -77,21 +77,34 @@ func (h *Host) Run(ctx context.Context, job Job) (Summary, error) {
 		return Summary{}, err
 	}
 	r.startAudit(ctx, h.Store)
-	planner := r.newPlanner()
-	for err = errReplan; errors.Is(err, errReplan); {
-		if err = planner.plan(ctx, r); err == nil {
-			err = r.follow(ctx, h.Store)
-		} else if ctx.Err() != nil {
-			err = context.Cause(ctx)
-		}
-	}
-	planner.close()
+	err = r.complete(ctx)
 	summary := r.tally.total()
 	if summary.InDoubt = r.inDoubt.Load() > 0; summary.InDoubt {
 		err = cmp.Or(err, context.Cause(ctx))
 	}
 	r.audit.end(ctx, err == nil)
 	return summary, err
+}
+
+// complete follows one plan after another, until the job is done or has stopped.
+func (r *run) complete(ctx context.Context) error {
+	planner := r.newPlanner()
+	defer planner.close()
+	for first := true; ; first = false {
+		err := planner.plan(ctx, r)
+		if err != nil {
+			return cmp.Or(context.Cause(ctx), err)
+		}
+		if first {
+			err = r.checkStart(ctx, planner.session)
+		}
+		if err == nil {
+			err = r.follow(ctx, r.host.Store)
+		}
+		if !errors.Is(err, errReplan) {
+			return err
+		}
+	}
 }
 
 // follow runs this process's clients until its plan is carried out, or no longer holds.
@@ -151,7 +164,10 @@ func (h *Host) newRun(ctx context.Context, job Job) (r *run, err error) {
 		r.id = job.Name
 	}
 	r.sites = sitesIn(r.fabric.Homes(), r.Clients)
-	r.facts, err = monitor.NewGuard(r.Predicates)
+	guard, err := monitor.NewGuard(r.Predicates)
+	if len(r.Predicates) > 0 && (r.refuses || r.undoes()) {
+		r.guard = guard
+	}
 	return r, err
 }
 

@@ -182,12 +182,26 @@ func (tx *Tx) confirmAbsent() error {
 			keys = append(keys, key)
 		}
 	}
-	first := len(tx.fetched)
-	err := tx.fetchUndeclared(keys)
+	return tx.fetchUndeclared(keys)
+}
+
+// agreeWithScans checks the keys from tx.fetched[first] on, which have just been fetched. If a scan has passed one
+// of them without finding it, the key must still be absent. Otherwise the attempt is given up: the coordinator would
+// find the key among its reads, and conclude that the scan had seen it.
+func (tx *Tx) agreeWithScans(first int) error {
+	if len(tx.scanned) == 0 || !tx.client.run.checked() {
+		return nil
+	}
 	for i := first; i < len(tx.fetched); i++ {
-		if tx.fetched[i].used.Store(true); tx.fetched[i].value != nil {
+		f := &tx.fetched[i]
+		if !tx.passed(f.Key) {
+			continue
+		}
+		f.used.Store(true)
+		if f.value != nil {
 			tx.cancel(errDoomed)
+			return errDoomed
 		}
 	}
-	return err
+	return nil
 }

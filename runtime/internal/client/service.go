@@ -64,8 +64,10 @@ func (h *Host) NewService(ctx context.Context) *Service {
 // Configure sets the options of the transactions that follow.
 func (s *Service) Configure(o ServiceOptions) (err error) {
 	t := &terms{o, rules{refuses: len(o.Predicates) > 0}}
-	if t.facts, err = monitor.NewGuard(o.Predicates); err != nil {
-		return err
+	if t.refuses {
+		if t.guard, err = monitor.NewGuard(o.Predicates); err != nil {
+			return err
+		}
 	}
 	s.mu.Lock()
 	if err = context.Cause(s.ctx); err == nil && t.refuses {

@@ -220,9 +220,7 @@ func (p *Pending) committed(a *attempt) {
 // takeEffect has a goroutine of its own, so that an effect can wait for a transaction of another session.
 func (s *Session) takeEffect(a *attempt) {
 	for a != nil {
-		for _, effect := range a.effects {
-			effect()
-		}
+		callEffects(a.effects)
 		s.client.mu.Lock()
 		a.task.pending.finish(a.outcome)
 		if a, s.committed[0], s.committed = nil, nil, s.committed[1:]; len(s.committed) > 0 {

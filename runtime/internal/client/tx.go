@@ -37,9 +37,8 @@ type Tx struct {
 	locks              []lock
 	flagged, held      hlc.Stamp // with which it asked for them, and announced them
 	// wary reports whether to step aside rather than read another client's undecided version.
-	wary   func(undecided hlc.Stamp) bool
-	ahead  bool // it uses the lookahead
-	yields bool // to plain writes; see yieldAfter
+	wary  func(undecided hlc.Stamp) bool
+	ahead bool // it uses the lookahead
 
 	// fetched and scanned are written under client.mu, where the client's other goroutines read them.
 	fetched    []fetched
@@ -47,9 +46,10 @@ type Tx struct {
 	index      map[string]int // into fetched; built when the cursor first fails
 	scanned    []monitor.Range
 	writes     []retrolog.Change
-	written    map[string]int  // into writes; built when they are many
-	newestRoot hlc.Stamp       // of the deltas among them
-	reported   []monitor.Write // the writes, as the coordinator is to hear of them
+	written    map[string]int     // into writes; built when they are many
+	newestRoot hlc.Stamp          // of the deltas among them
+	reported   []monitor.Write    // the writes, as the coordinator is to hear of them
+	broken     *monitor.Violation // the predicate that the writes break, if any
 	scheduled  []protocol.Scheduled
 	effects    []func()
 	arena      []byte          // holds the values that reads have returned
@@ -235,7 +235,13 @@ func (tx *Tx) copyOf(value []byte) []byte {
 
 // fetch reads keys that the attempt has not read before. Unless the keys are at
 // fault, a failure gives the attempt up, whatever the task makes of the error.
-func (tx *Tx) fetch(keys []string) error { return tx.fetchSome(keys, false) }
+func (tx *Tx) fetch(keys []string) error {
+	first := len(tx.fetched)
+	if err := tx.fetchSome(keys, false); err != nil {
+		return err
+	}
+	return tx.agreeWithScans(first)
+}
 
 func (tx *Tx) fetchSome(keys []string, declared bool) error {
 	if len(keys) == 0 {
@@ -329,27 +335,6 @@ func (tx *Tx) accept(keys []string, result *quorum.Result, offset int) error {
 	return nil
 }
 
-// count has the report grow by the reads of keys.
-func (tx *Tx) count(keys []string) error {
-	size := protocol.ReadBytes * len(keys)
-	for _, key := range keys {
-		size += len(key)
-	}
-	return tx.grow(size)
-}
-
-// grow fails the attempt if its report has no room for so many more bytes.
-func (tx *Tx) grow(bytes int) error {
-	if tx.size+bytes <= protocol.MaxAttemptBytes || !tx.client.run.host.Dialled || !tx.client.run.checked() {
-		tx.size += bytes
-		return nil
-	}
-	err := fmt.Errorf("%w: the keys that it reads and writes are past the limit of %d bytes, counting %d more for each read",
-		wire.ErrInvalid, protocol.MaxAttemptBytes, protocol.ReadBytes)
-	tx.invalid = cmp.Or(tx.invalid, err)
-	return err
-}
-
 // fetchOverwritten fetches the keys that the attempt writes unread, so that it can be stamped above what they hold. A job
 // has no need to: all its stamps are above its input, whatever clock that was written by.
 func (tx *Tx) fetchOverwritten() error {
@@ -361,6 +346,22 @@ func (tx *Tx) fetchOverwritten() error {
 	}
 	tx.wary = func(hlc.Stamp) bool { return false } // nothing rests on their values
 	return tx.fetch(keys)
+}
+
+// appendCreations adds a read of each key that a transaction sets without having read it, and that was absent. Of two
+// transactions that create one key, the later is then rolled back. So a transaction that is in doubt cannot commit
+// after a repeat that found its key absent and wrote it, even if the first one's clock is ahead.
+func (tx *Tx) appendCreations(reads []monitor.Read) []monitor.Read {
+	for i := range tx.writes {
+		w := &tx.writes[i]
+		if w.Version.Delta || w.Version.Deleted() {
+			continue
+		}
+		if j := tx.findRead(w.Key); j >= 0 && tx.fetched[j].value == nil && !tx.fetched[j].used.Load() {
+			reads = append(reads, tx.fetched[j].Read)
+		}
+	}
+	return reads
 }
 
 // reads returns what the task has read, and the newest version that was fetched.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -11,21 +12,30 @@ import (
 // work runs the client's tasks until ctx ends, as it does when the job is done.
 func (c *client) work(ctx context.Context) {
 	c.registered(func() {
-		var next *task
-		for c.await(ctx, func() bool {
-			next = c.next()
-			c.attempting = next != nil
-			return next != nil || len(c.effects)+len(c.ahead.unsent)+len(c.ahead.unheard) > 0
-		}) {
-			if next == nil {
-				c.settle(ctx)
-			}
-			if c.takeEffect(); next != nil {
-				c.attempt(ctx, next)
+		for !returns(func() { c.runTasks(ctx) }) {
+			if !c.taskExited.Swap(false) {
+				c.run.fail(fmt.Errorf("the job's Keys or TaskName failed: %w", errExited))
 			}
 		}
 	})
 	c.takeEffect()
+}
+
+func (c *client) runTasks(ctx context.Context) {
+	var next *task
+	for c.await(ctx, func() bool {
+		next = c.next()
+		c.attempting = next != nil
+		return next != nil || len(c.effects)+len(c.ahead.unsent)+len(c.ahead.unheard) > 0
+	}) {
+		if next == nil {
+			c.settle(ctx)
+		}
+		c.takeEffect()
+		if next != nil {
+			c.attempt(ctx, next)
+		}
+	}
 }
 
 func (c *client) takeEffect() {
@@ -36,9 +46,7 @@ func (c *client) takeEffect() {
 	if len(effects) == 0 {
 		return
 	}
-	for _, effect := range effects {
-		effect()
-	}
+	callEffects(effects)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.effecting = false

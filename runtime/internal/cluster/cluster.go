@@ -83,7 +83,6 @@ func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster
 func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) {
 	c := &Cluster{telemetry: telemetry.ready()}
 	c.clients = client.Host{Store: nodes, Fabric: (*store.Cluster)(nodes).Fabric(), Log: c.telemetry.Log}
-	_, c.clients.Dialled = c.clients.Fabric.Net.(*rpc.Net)
 	if telemetry.TracerProvider != nil {
 		c.clients.Tracer = c.telemetry.Tracer
 	}
@@ -183,7 +182,7 @@ func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 	defer session.Close()
 	r := session.N()/2 + 1
 	if standing, err := session.Coordinator(ctx); err == nil {
-		r = 1 + quorum.Set(standing.Roster.Unread).Len()
+		r = min(1+quorum.Set(standing.Roster.Unread).Len(), session.N())
 	}
 	return c.Store().Client(kv.ClientConfig{R: r})
 }

@@ -9,7 +9,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
-	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -22,6 +21,16 @@ type clientState struct {
 	welcome *protocol.Welcome
 	heard   time.Time
 	hungUp  bool // its connection has closed since
+	nearest int  // as in Report
+
+	// echoed is the highest Beat that it has reported, and answered when it first did.
+	echoed   uint64
+	answered time.Time
+	// held is what holds returned at the last tick. moved is when that last changed, or kept nothing waiting.
+	held  hlc.Stamp
+	moved time.Time
+	// When a node first and last answered it by a detour, in the latest run of detours.
+	firstDetour, lastDetour time.Time
 
 	received, findings uint64                   // attempts and findings, ever
 	queue              []protocol.AttemptReport // undecided, in stamp order
@@ -29,7 +38,6 @@ type clientState struct {
 	bound, floor       hlc.Stamp                // as in Report, for the attempts received
 	synced             hlc.Stamp
 	durability         durability
-	priming            []monitor.Attempt // the pieces so far of a guard's state
 
 	notices stream.Sender[protocol.Notice]
 	resumed uint64
@@ -90,7 +98,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 			offset.Round(time.Millisecond), hlc.DefaultMaxOffset)})
 		return
 	}
-	if j.Service && c.state.Restores%2 == 1 {
+	if j.Service && c.state.Restores%2 == 1 || c.barred(j.Process, now) {
 		c.send(from, &protocol.Welcome{}) // it keeps asking, and knows that it is heard
 		return
 	}
@@ -108,6 +116,14 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 	}
 	if !c.ready() {
 		c.waiting[from] = waiting{j, now}
+		return
+	}
+	if j.Unanswered { // if it missed its welcome, everyone would wait for its first report until it was expelled
+		c.send(from, &protocol.Welcome{})
+		return
+	}
+	if slices.ContainsFunc(c.clients, func(m *clientState) bool { return clash(&m.Join, j) }) {
+		c.send(from, &protocol.Welcome{Clash: true})
 		return
 	}
 	if c.registrations++; c.registrations == wire.MaxRegistrations {
@@ -133,20 +149,28 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 		bound = hlc.Max(bound, hlc.EndOf(min(c.latest.Add(j.Delay), hlc.FromWall(c.wall(now)).Add(j.Delay))))
 	}
 	m := &clientState{
-		job:    c.jobs[j.Run],
-		Join:   *j,
-		addr:   from,
-		origin: c.state.Epoch.Origin(c.registrations, j.Client),
-		heard:  now,
-		bound:  bound,
-		synced: bound,
-		floor:  c.marks.Settled,
+		job:      c.jobs[j.Run],
+		Join:     *j,
+		addr:     from,
+		origin:   c.state.Epoch.Origin(c.registrations, j.Client),
+		heard:    now,
+		answered: now,
+		moved:    now,
+		bound:    bound,
+		synced:   bound,
+		floor:    c.marks.Settled,
 	}
 	m.job.clients[j.Client] = m
 	m.job.missing--
 	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.publicMarks(), Membership: c.ring.Membership, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
 	c.clients, c.byAddr[from] = append(c.clients, m), m
 	c.send(from, m.welcome)
+}
+
+// clash reports whether one of two clients deletes the job that the other runs. A job's group keeps the two apart, but
+// a job that repeats has no group.
+func clash(a, b *protocol.Join) bool {
+	return a.Deleting != b.Deleting && a.Job == b.Job && !a.Service && !b.Service && min(a.Generation, b.Generation) == 0
 }
 
 func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time.Time) {
@@ -160,17 +184,16 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 		return
 	}
 	m.heard, m.hungUp, m.RoundTrip = now, false, r.RoundTrip
+	if r.Beat > m.echoed {
+		m.echoed, m.answered = r.Beat, now
+	}
 	m.notices.Ack(r.Notices, now)
 	m.resumed = max(m.resumed, r.Resumed)
 	attempts, wholeAttempts := r.Attempts.News(m.received)
 	findings, wholeFindings := r.Findings.News(m.findings)
 	for _, t := range findings {
-		if m.findings++; t.Accusation == nil {
-			if m.priming = append(m.priming, t.State...); !t.More {
-				m.job.prime(t.Predicates, m.priming)
-				m.priming = nil
-			}
-		} else if !c.accuse(accusation{t.Accusation, m, t.Known}) {
+		m.findings++
+		if !c.accuse(accusation{t.Accusation, m, t.Known}) {
 			c.fail(causePlain, now)
 			return
 		}
@@ -197,6 +220,7 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 	m.synced = hlc.Max(m.synced, r.Synced)
 	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
 	m.drained, m.drainedOf, m.idle, m.burdened = r.Drained, r.Notices, r.Idle, r.Burdened
+	m.nearest = r.Nearest
 	m.job.short = m.job.short || r.Stopping
 	c.latest = max(c.latest, r.Bound.Time)
 	if r.Leaving {
@@ -215,7 +239,7 @@ func (c *coordinator) release(m *clientState, untidy bool, now time.Time) {
 		return
 	}
 	c.unregister(m)
-	c.owe(m.addr, &protocol.Dismissal{Origin: m.origin, End: &protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon}})
+	c.deferDismissal(m.addr, &protocol.Dismissal{Origin: m.origin, End: &protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon}})
 }
 
 func (c *coordinator) unregister(m *clientState) {
@@ -241,7 +265,7 @@ func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin, heard hlc.St
 	default:
 		end = c.state.EndOf(epoch)
 	}
-	c.owe(to, &protocol.Dismissal{Origin: origin, End: end})
+	c.deferDismissal(to, &protocol.Dismissal{Origin: origin, End: end})
 }
 
 // dropNotices stops any rollback from waiting for a client that is gone.
@@ -285,7 +309,7 @@ func (c *coordinator) passTurn() {
 
 func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 	switch {
-	case c.global != nil, m.job.missing > 0, m.Guarded && m.job.guard == nil:
+	case c.global != nil, m.job.missing > 0:
 		return protocol.TurnWait
 	case c.turn == m:
 		return protocol.TurnYours
@@ -302,8 +326,12 @@ func (c *coordinator) tellClient(m *clientState, now time.Time) {
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
 	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn || v.Taker != m.told.Taker
 	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
+		v.Beat = m.told.Beat + 1
 		m.told, m.lastTold = v, now
-		v.Notices = notices
+		v.Notices = notices.Split(protocol.PieceBytes, (*protocol.Notice).Size, func(piece stream.Stretch[protocol.Notice]) {
+			// The marks, and the job's end, hold only once the client has every notice.
+			c.send(m.addr, &protocol.Verdict{Origin: v.Origin, Notices: piece, Turn: v.Turn, Taker: v.Taker, Roster: v.Roster})
+		})
 		c.send(m.addr, &v)
 	}
 }

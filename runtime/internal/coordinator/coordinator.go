@@ -25,6 +25,7 @@ import (
 // disk, the network and the time. That time is steady; see wall for the time of day.
 type coordinator struct {
 	replicas int
+	place    wire.Place       // its own
 	survey   *distance.Survey // its own
 	timing   distance.Timing  // which allows for the farthest client too
 
@@ -32,11 +33,11 @@ type coordinator struct {
 	marks             protocol.Watermarks
 	latest            hlc.Time  // the highest bound heard
 	newest            hlc.Stamp // of the attempts heard of
-	tentative         hlc.Stamp // the highest that a node has logged, if the clocks allow it
+	tentative         hlc.Stamp // the highest that a node has logged or a reader has sealed, if the clocks allow it
 	serial            *monitor.Serial
 	admitted          admissions
 	accused           accusations
-	witnessed         hlc.Stamp // the highest horizon that some node has on disk
+	witnessed         hlc.Stamp // the highest horizon that a witness has on disk; see witness.go
 	owed              map[transport.Addr]*protocol.Dismissal
 	memo              *wire.Memo
 	ring              *quorum.Ring
@@ -57,7 +58,9 @@ type coordinator struct {
 	quiet             hlc.Stamp                    // the highest bound when there was last no job
 	gone              []retrolog.Fence             // those of the epoch's last expulsion
 	ticked, deafUntil time.Time                    // see expire
-	turn              *clientState                 // whose starved task runs alone
+	bars              map[string]bar               // by Join.Process
+	health            health
+	turn              *clientState // whose starved task runs alone
 
 	// barrier is the last rollback to end an epoch or to expel clients. Nobody is registered or
 	// given a plan until every node has it, since the monitor or the group has forgotten what it undid.
@@ -83,6 +86,7 @@ type effects struct {
 	finished    []journal.Rollback
 	messages    []addressed
 	nodeChanges []nodeChange
+	warnings    []string // for the log
 	// overtaken says that a node has gone on without this coordinator. Unless it has been deposed, which a write
 	// to the journal will show, that is why it must stop.
 	overtaken error
@@ -116,7 +120,9 @@ func newCoordinator(ring *quorum.Ring, replicas int, from journal.State, unfinis
 		jobs:       map[string]*jobState{},
 		waiting:    map[transport.Addr]waiting{},
 		fruitless:  map[string]int{},
-		absent:     from.Away,
+		absent:     from.Lacking(),
+		health:     newHealth(now),
+		bars:       map[string]bar{},
 		groups:     map[string]*group{},
 		barrier:    from.Rollbacks,
 	}
@@ -147,8 +153,15 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		c.onJoin(from, m, now)
 	case *protocol.Report:
 		c.onReport(from, m, now)
+	case *wire.Detour:
+		c.noteDetour(from, m, now)
+	case *wire.Recover:
+		c.onRecover(from, m, now)
 	case *wire.Status:
-		c.send(from, &wire.Reply{ID: m.ID, Standing: c.census()})
+		if !c.tooFarAhead(m.Seal.Time, now) {
+			c.tentative = hlc.Max(c.tentative, m.Seal)
+		}
+		c.send(from, &wire.Reply{ID: m.ID, Standing: c.census(now)})
 	case *protocol.PlanRequest:
 		c.onPlanRequest(from, m, now)
 	case *wire.Durable:
@@ -177,6 +190,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.retime()
 	c.expire(now)
 	c.evict(now)
+	c.hearWitnesses()
 	c.state.Founded = c.state.Founded || c.ready()
 	c.move(now)
 	c.registerWaiting(now)
@@ -185,6 +199,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	}
 	ceiling := c.ceiling(now)
 	c.advance(ceiling)
+	c.checkHealth(now)
 	c.checkpoint(now)
 	if c.global != nil && !c.marks.Horizon.Before(ceiling) {
 		c.rollBackAll()
@@ -243,7 +258,7 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 	for len(c.admitted) > 0 && !c.admitted[0].Stamp.After(c.marks.Horizon) {
 		job := c.admitted[0].client.job
 		job.short = job.short || c.admitted[0].Failed
-		c.admitted[0], c.admitted = admission{}, c.admitted[1:]
+		c.admitted[0], c.admitted = candidate{}, c.admitted[1:]
 	}
 
 	forget := c.marks.Settled
@@ -259,9 +274,12 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 	}
 }
 
-func (c *coordinator) standing() *wire.Standing {
-	s := &wire.Standing{Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes, Move: c.moveStanding()}
-	if s.Mark = (retrolog.Mark{Rollback: c.state.Rollbacks, Horizon: c.witnessed}); c.recovered() {
+func (c *coordinator) standing(now time.Time) *wire.Standing {
+	s := &wire.Standing{
+		Mark: c.mark(), Now: hlc.FromWall(c.wall(now)),
+		Restores: c.state.Restores, Roster: c.roster(), Behind: !c.ready(), RoundTrips: c.survey.Nodes, Move: c.moveStanding(),
+	}
+	if c.recovered() {
 		s.Membership = c.ring.Membership
 	}
 	return s

@@ -66,19 +66,41 @@ func TestLastWholeReplicaIsNeverEvicted(t *testing.T) {
 	}
 }
 
-// Two logs are torn and the third disk is lost. If both the torn dropped what is open to catch up, the last commits
-// would be nowhere.
+// Two logs are torn and the third disk is lost. If the torn dropped what is open to catch up, the last commits would be nowhere.
 func TestCommitsSurviveAPowerFailureThatTakesADisk(t *testing.T) {
 	now := time.Now()
 	c, speak := stepped(now)
-	for range 2 {
-		for node, p := range []wire.Progress{{Incarnation: 7, Doubtful: true}, {Incarnation: 8, Doubtful: true}, {Incarnation: 9, Incomplete: true}} {
-			now = now.Add(time.Millisecond)
-			speak(node, p, now)
-		}
+	for node, p := range []wire.Progress{{Incarnation: 7, Doubtful: true}, {Incarnation: 8, Doubtful: true}, {Incarnation: 9, Incomplete: true}} {
+		speak(node, p, now)
 	}
-	if n := c.nodes[1]; n.incarnation != 8 || n.catchUp != nil || c.nodes[2].catchUp == nil {
-		t.Error("node 1 is not left whole for node 2 to copy from")
+	if c.state.Intact != 0b011 || !c.nodes[0].catchUp.Mend || !c.nodes[1].catchUp.Mend || c.nodes[2].catchUp.Mend || c.ready() {
+		t.Errorf("away %03b, intact %03b, ready: %v", c.state.Away, c.state.Intact, c.ready())
+	}
+}
+
+func TestOnlyANodeOnAnotherHostIsAWitness(t *testing.T) {
+	a, b := wire.Place{Host: "a"}, wire.Place{Host: "b"}
+	far := wire.Place{Host: "a", Region: 1}
+	for _, test := range []struct {
+		places            [3]wire.Place
+		absent, witnesses quorum.Set
+	}{
+		{[3]wire.Place{a, b, far}, 0, 0b010},
+		{[3]wire.Place{a, far, far}, 0, 0b110},
+		{[3]wire.Place{a, a, a}, 0, 0b111},
+		{[3]wire.Place{a, b, b}, 0b010, 0b100},
+		{[3]wire.Place{a, b, a}, 0b010, 0b101},
+	} {
+		now := time.Now()
+		c, speak := stepped(now)
+		for node, place := range test.places {
+			speak(node, wire.Progress{Incarnation: 1, Place: place}, now)
+		}
+		c.place, c.absent = a, test.absent
+		c.tick(now)
+		if got := c.witnesses(); got != test.witnesses {
+			t.Errorf("%v without %03b: the witnesses are %03b, want %03b", test.places, test.absent, got, test.witnesses)
+		}
 	}
 }
 

@@ -46,7 +46,7 @@ func (c *coordinator) endEpoch(r journal.Rollback, news protocol.Dismissal, blam
 		if m == blamed {
 			d.Violation = news.Violation
 		}
-		c.owe(m.addr, &d)
+		c.deferDismissal(m.addr, &d)
 	}
 	c.state.EndEpoch(ended)
 	r.Order.Fences = []retrolog.Fence{{Last: c.state.Epoch.Origin(0, 0) - 1, After: ended.Horizon}}

@@ -37,8 +37,12 @@ func (c *coordinator) expire(now time.Time) {
 		if i < 0 {
 			break
 		}
+		if m := c.clients[i]; c.hasNeighbours(m) {
+			c.warn(m.describe()+" fell silent, and was expelled", now)
+		}
 		c.expelProcess(c.clients[i], causeLease, now)
 	}
+	c.expelLaggards(now)
 	for job := range c.groups {
 		c.dropProcesses(job, func(h process) bool { return now.Sub(h.heard) > c.timing.Lease() })
 	}
@@ -49,8 +53,12 @@ func (c *coordinator) lapsed(m *clientState, silent time.Duration) bool {
 	if m.hungUp && silent > c.timing.Patience()/2 || silent > c.timing.Lease() {
 		return true
 	}
-	return silent > c.timing.Forbearance() &&
-		(!c.current(&m.Join) || slices.ContainsFunc(c.clients, func(other *clientState) bool { return other.Process != m.Process }))
+	return silent > c.timing.Forbearance() && (!c.current(&m.Join) || c.hasNeighbours(m))
+}
+
+// hasNeighbours reports whether another process than m's is registered.
+func (c *coordinator) hasNeighbours(m *clientState) bool {
+	return slices.ContainsFunc(c.clients, func(other *clientState) bool { return other.Process != m.Process })
 }
 
 // expelProcess expels m and the rest of its process's clients. A job's other processes then plan anew.
@@ -84,7 +92,7 @@ func (c *coordinator) expel(goes func(*clientState) bool, cause string, now time
 			a.revoke()
 		}
 		c.unregister(m)
-		c.owe(m.addr, &protocol.Dismissal{Origin: m.origin, End: &ended})
+		c.deferDismissal(m.addr, &protocol.Dismissal{Origin: m.origin, End: &ended})
 	}
 	c.state.Expel(origins, ended)
 	c.gone = c.fenceAllBut(staying)
@@ -114,19 +122,13 @@ func (c *coordinator) fenceAllBut(clients []*clientState) (fences []retrolog.Fen
 	return fences
 }
 
-// An admission is an attempt that has been found to survive, and is not yet final.
-type admission struct {
-	candidate
-	retract func() // from its job's guard; nil without one
-}
-
-// admissions are in stamp order.
-type admissions []admission
+// admissions are the attempts that have been found to survive and are not yet final, in stamp order.
+type admissions []candidate
 
 func (as admissions) by(made func(*clientState) bool) (attempts []candidate) {
 	for _, a := range as {
 		if made(a.client) {
-			attempts = append(attempts, a.candidate)
+			attempts = append(attempts, a)
 		}
 	}
 	return attempts
@@ -134,11 +136,6 @@ func (as admissions) by(made func(*clientState) bool) (attempts []candidate) {
 
 // revoke judges the admissions again, without those of the clients that have gone.
 func (c *coordinator) revoke(gone func(*clientState) bool, now time.Time) {
-	for _, a := range slices.Backward(c.admitted) {
-		if a.retract != nil {
-			a.retract()
-		}
-	}
 	c.serial.Revoke(c.gone)
 	var dooms []doom
 	var stand admissions
@@ -146,19 +143,17 @@ func (c *coordinator) revoke(gone func(*clientState) bool, now time.Time) {
 		job := a.client.job
 		var v *monitor.Violation
 		if !gone(a.client) && job.strategy != protocol.Off {
-			if v = cmp.Or(c.serial.Recheck(&a.Attempt), c.serial.RecheckFolds(&a.Attempt, a.Folded)); v == nil && job.guard != nil {
-				v = job.guard.Check(&a.Attempt)
-			}
+			v = cmp.Or(c.serial.Recheck(&a.Attempt), c.serial.RecheckFolds(&a.Attempt, a.Folded))
 		}
 		if v == nil && !gone(a.client) {
-			stand = append(stand, job.admit(a.candidate))
+			stand = append(stand, a)
 			continue
 		}
 		c.serial.Doom(&a.Attempt)
 		a.revoke()
 		if v != nil {
 			v.Detection = max(0, now.Sub(a.Stamp.Time.Wall()))
-			dooms = append(dooms, doom{candidate: a.candidate, violation: v})
+			dooms = append(dooms, doom{candidate: a, violation: v})
 		}
 	}
 	c.admitted = stand

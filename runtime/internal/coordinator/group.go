@@ -40,10 +40,12 @@ func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest
 	if _, left := c.left[from]; e.Leaving || left {
 		c.left[from] = now
 		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
+	} else if c.barred(e.Nonce, now) { // the others would wait for its clients
+		reply.Pending = true
 	} else if err := c.enter(e, now); err != nil {
 		reply.Refusal = wire.Refuse(err)
 	} else if reply.Pending = !c.ready() || !e.Staying && c.outlived(e.Job); !reply.Pending { // until then, progress may change
-		if reply.Standing = c.standing(); !e.Staying {
+		if reply.Standing = c.standing(now); !e.Staying {
 			reply.Standing.Plan = c.groups[e.Job].plan(e.Nonce)
 		}
 	}

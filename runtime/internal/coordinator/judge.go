@@ -26,8 +26,6 @@ type jobState struct {
 	pointSet    time.Time
 	committable int
 	period      time.Duration
-
-	guard *monitor.Guard // nil until the job's monitors have primed it
 }
 
 func (c *coordinator) newJob(j *protocol.Join, now time.Time) *jobState {
@@ -65,17 +63,6 @@ func (d *jobState) close(settled hlc.Stamp) {
 	d.done = true
 }
 
-// prime gives the job its guard, unless another of its processes was first.
-func (d *jobState) prime(predicates []monitor.Predicate, state []monitor.Attempt) {
-	if d.guard != nil {
-		return
-	}
-	d.guard, _ = monitor.NewGuard(predicates) // the sender has compiled them already
-	for i := range state {
-		d.guard.Admit(&state[i])
-	}
-}
-
 // judge returns what there is against a, or nil. It is known if its finder has told
 // the job of it already.
 func (c *coordinator) judge(a candidate, now time.Time) (v *monitor.Violation, known bool) {
@@ -88,13 +75,15 @@ func (c *coordinator) judge(a candidate, now time.Time) (v *monitor.Violation, k
 	if v == nil {
 		v = c.serial.CheckFolds(&a.Attempt, a.Folded)
 	}
-	if v == nil && a.client.job.guard != nil {
-		v = a.client.job.guard.Check(&a.Attempt)
+	if v == nil { // its reads are fresh, so what it found with them is true
+		v = a.Broken
 	}
-	if v != nil {
-		v.Detection = max(0, now.Sub(a.Stamp.Time.Wall()))
+	if v == nil {
+		return nil, false
 	}
-	return v, false
+	found := *v // a report is not ours to change
+	found.Detection = max(0, now.Sub(a.Stamp.Time.Wall()))
+	return &found, false
 }
 
 func (c *coordinator) admit(a candidate) {
@@ -106,12 +95,5 @@ func (c *coordinator) admit(a candidate) {
 	for id := range c.absent.All() {
 		c.nodes[id].missed++
 	}
-	c.admitted = append(c.admitted, a.client.job.admit(a))
-}
-
-func (d *jobState) admit(a candidate) admission {
-	if d.guard == nil {
-		return admission{candidate: a}
-	}
-	return admission{a, d.guard.AdmitForNow(&a.Attempt)}
+	c.admitted = append(c.admitted, a)
 }

@@ -131,13 +131,14 @@ func (c *coordinator) seat(m *wire.Membership, now time.Time) {
 		n, it := &c.nodes[id], quorum.Only(id)
 		switch n.copyOrder = 0; {
 		case m.Left(id):
-			c.absent, c.state.Away, c.refilled, c.state.Leaving = c.absent&^it, c.state.Away&^it, c.refilled&^it, c.state.Leaving&^it
+			c.absent, c.refilled, c.state.Leaving = c.absent&^it, c.refilled&^it, c.state.Leaving&^it
+			c.state.MarkWhole(it)
 			if *n = (nodeState{}); before.Has(id) {
 				c.shift(id, "removed")
 			}
 		case m.Has(id) && !before.Has(id):
 			*n = nodeState{heard: now, undos: stream.From[wire.Rollback](c.state.Rollbacks)}
-			c.state.Away |= it
+			c.state.MarkLacking(it)
 			c.shift(id, "joining")
 		}
 	}

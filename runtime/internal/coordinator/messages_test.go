@@ -34,6 +34,9 @@ func (f *filler) fill(v reflect.Value) {
 				f.fill(v.Field(i))
 			}
 		}
+	case v.Type() == reflect.TypeFor[[]monitor.Fact](): // a report has only the keys of its writes
+	case v.Type() == reflect.TypeFor[transport.Message]():
+		v.Set(reflect.ValueOf(filled(wire.KindRequest, *f)))
 	case v.Type() == reflect.TypeFor[[]byte]():
 		v.SetBytes(f.bytes)
 	case kind == reflect.Slice:
@@ -104,10 +107,10 @@ func TestEveryFieldCrossesTheWire(t *testing.T) {
 }
 
 func TestUnsoundMessagesAreRefused(t *testing.T) {
-	unblamed, uncompiled := &protocol.Report{}, &protocol.Report{}
+	unblamed, empty := &protocol.Report{}, &protocol.Report{}
 	unblamed.Findings.Items = []protocol.Finding{{Accusation: &monitor.Violation{}}}
-	uncompiled.Findings.Items = []protocol.Finding{{Predicates: []monitor.Predicate{{}}}}
-	for _, m := range []transport.Message{unblamed, uncompiled, &protocol.Join{Client: -1}, &protocol.PlanRequest{Registrations: -1}, &wire.Progress{}} {
+	empty.Findings.Items = []protocol.Finding{{}}
+	for _, m := range []transport.Message{unblamed, empty, &protocol.Join{Client: -1}, &protocol.PlanRequest{Registrations: -1}, &wire.Progress{}, &wire.Detour{}} {
 		if everyFormat.Admit(transport.RoleClient, transport.RoleCoordinator, m) == nil {
 			t.Errorf("%#v was admitted", m)
 		}

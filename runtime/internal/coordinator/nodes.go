@@ -11,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -20,7 +21,7 @@ import (
 //	serving      it has every write below the horizon, and the horizon waits for it
 //	absent       it fell silent; clients leave it out, and the horizon does not wait
 //	catching up  the horizon waits for it again, but it is not read until it has copied
-//	             what it missed
+//	             what it missed. If only its log is in doubt, it stays intact meanwhile
 //
 // At most a minority of each key's replicas is ever absent. So a committed write is on a
 // majority, and on every node that a task can read.
@@ -35,9 +36,10 @@ type nodeState struct {
 	heard    time.Time
 	awaited  time.Time     // it has been promised that it is not done without before then
 	offset   time.Duration // of its clock from ours
-	// doubted is the last incarnation to come with a damaged log, and doubtedAt when it did.
-	doubted   uint64
-	doubtedAt time.Time
+	place    wire.Place
+	whole    hlc.Stamp // as in wire.Progress
+	// stranded is its last word if it lacks data that there is nowhere to copy from. See salvage.go.
+	stranded *wire.Progress
 
 	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon hlc.Stamp                    // as acknowledged
@@ -100,9 +102,10 @@ func (c *coordinator) evict(now time.Time) {
 	}
 	for id := range members.All() {
 		n := &c.nodes[id]
-		room := c.absent.Len() < spare(c.replicas) && c.sparable(id)
+		room := c.absent.Len() < spare(c.replicas) && c.dispensable(id)
 		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-spare(c.replicas) {
-			c.absent, c.state.Away = c.absent|quorum.Only(id), c.state.Away|quorum.Only(id)
+			c.absent |= quorum.Only(id)
+			c.state.MarkLacking(quorum.Only(id))
 			c.shift(id, "absent")
 			n.catchUp, n.undos = nil, stream.Sender[wire.Rollback]{}
 			// Its objection may be the only one to a write that another took before it had caught up.
@@ -113,9 +116,14 @@ func (c *coordinator) evict(now time.Time) {
 	}
 }
 
-// sparable reports whether those that are catching up would be left a node to copy from, were this one away too.
-func (c *coordinator) sparable(id int) bool {
-	return ((c.state.Away | quorum.Only(id)) & c.ring.Everyone()).Len() < c.replicas
+// covered reports whether each key has a replica outside these nodes.
+func (c *coordinator) covered(without quorum.Set) bool { return c.ring.Covers(^without, c.replicas) }
+
+// dispensable reports whether those that are catching up would be left enough to copy from, were this node absent too:
+// a node that serves, or else a majority that is intact.
+func (c *coordinator) dispensable(id int) bool {
+	lacking := (c.state.Lacking() | quorum.Only(id)) & c.ring.Everyone()
+	return c.covered(c.state.Away|quorum.Only(id)) || lacking.Len() <= spare(c.replicas)
 }
 
 // ErrJournalBehind stops a coordinator for good.
@@ -134,14 +142,14 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	n := &c.nodes[id]
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied
-	// A node that is not read may be left out of the very next memo, and a recall would then not ask it.
-	if (c.ring.Everyone() &^ c.state.Away).Has(id) {
-		c.witnessed = hlc.Max(c.witnessed, p.Mark.Horizon)
-	}
+	n.place, n.whole, n.stranded = p.Place, p.Whole, nil
 	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
 		n.awaited = until
 	}
-	if (p.Incarnation != n.incarnation || c.absent.Has(id)) && !c.welcomeBack(id, p, now) {
+	if p.Incarnation != n.incarnation || c.absent.Has(id) {
+		c.welcomeBack(id, p, now)
+	}
+	if n.stranded != nil {
 		return
 	}
 	n.admitted = n.admitted || p.From == n.from
@@ -149,8 +157,8 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		c.tentative = hlc.Max(c.tentative, p.Tentative)
 	}
 	if n.catchUp != nil && p.CaughtUp == n.catchUp.Mark.Rollback {
-		n.catchUp, c.state.Away = nil, c.state.Away&^quorum.Only(id)
-		n.missed = 0
+		n.catchUp, n.missed = nil, 0
+		c.state.MarkWhole(quorum.Only(id))
 		c.shift(id, "serving")
 	}
 	n.undos.Ack(p.Mark.Rollback, now)
@@ -160,47 +168,57 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	}
 }
 
-// welcomeBack deals with a node that has restarted or was absent. It is false if the node has
-// lost data, or may have, that there is nowhere yet to get from.
-func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) bool {
+// welcomeBack deals with a node that has restarted or was absent.
+func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 	n, me := &c.nodes[id], quorum.Only(id)
-	lacks := c.state.Away.Has(id) || p.Incomplete && c.state.Founded
-	copies := c.sparable(id)
-	if lacks && !copies {
-		return false
+	forgot := p.Doubtful && passed(retrolog.Mark{Rollback: n.undos.Acked(), Horizon: n.horizon}, p.Mark)
+	lacks := c.state.Lacking().Has(id) || p.Incomplete && c.state.Founded || forgot
+	switch {
+	case lacks && !c.covered(c.state.Lacking()|me):
+		n.stranded = p // it is left as it is, in case it comes back with its right disk
+	case lacks:
+		c.refill(id, p.Incarnation, now)
+	case c.state.Intact.Has(id) || p.Doubtful && c.covered(c.state.Away|me): // the last whole replica has nobody to copy from
+		c.mend(id, p.Incarnation, now)
+	default:
+		if len(c.clients) > 0 { // what it acknowledged and had not synced is gone, locks among it
+			c.fail(causeNode, now)
+		}
+		c.readmit(id, p.Incarnation)
 	}
-	// What it acknowledged and had not synced is gone, locks among it. And if it was absent,
-	// the clients at work are not writing to it.
-	refill := lacks || p.Doubtful && copies
-	if refill && !lacks && !c.othersVouch(id, p.Incarnation, now) {
-		return false
-	}
-	if refill || len(c.clients) > 0 {
-		c.fail(causeNode, now)
-	}
-	n.incarnation, n.from, n.admitted, n.lastTold, n.copyOrder = p.Incarnation, c.state.Epoch, false, time.Time{}, 0
-	if refill {
-		n.catchUp = &wire.CatchUp{Mark: c.mark()}
-		n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
-		c.absent, c.state.Away, c.refilled = c.absent&^me, c.state.Away|me, c.refilled|me
-		c.shift(id, "catching up")
-	}
-	return true
 }
 
-// othersVouch reports whether a node that is only in doubt can afford to catch up, for which it drops writes that may
-// have committed. If that leaves a minority, those must first show that they have not lost their own disks.
-func (c *coordinator) othersVouch(id int, incarnation uint64, now time.Time) bool {
-	n, away := &c.nodes[id], (c.state.Away|quorum.Only(id))&c.ring.Everyone()
-	if n.doubted != incarnation {
-		n.doubted, n.doubtedAt = incarnation, now
-	}
-	for other := range c.ring.Everyone().All() {
-		if away.Len() > spare(c.replicas) && !away.Has(other) && !c.nodes[other].heard.After(n.doubtedAt) {
-			return false
-		}
-	}
-	return true
+// readmit lets an incarnation of a node serve from this epoch on.
+func (c *coordinator) readmit(id int, incarnation uint64) {
+	n := &c.nodes[id]
+	n.incarnation, n.from, n.admitted, n.lastTold, n.copyOrder = incarnation, c.state.Epoch, false, time.Time{}, 0
+}
+
+// refill has a node that lacks something skip to the present, and copy the rest. That ends the epoch, since the
+// clients at work may not be writing to it.
+func (c *coordinator) refill(id int, incarnation uint64, now time.Time) {
+	n := &c.nodes[id]
+	c.beginCatchUp(id, incarnation, now)
+	n.undos, n.horizon = stream.From[wire.Rollback](c.state.Rollbacks), hlc.Stamp{}
+	c.state.MarkLacking(quorum.Only(id))
+}
+
+// mend has a node with a torn log copy from its peers, in case the log held more than a torn write. The node drops
+// nothing, so its data is still there if those peers are lost meanwhile.
+func (c *coordinator) mend(id int, incarnation uint64, now time.Time) {
+	c.beginCatchUp(id, incarnation, now)
+	c.nodes[id].catchUp.Mend = true
+	c.state.Away |= quorum.Only(id)
+	c.state.Intact |= quorum.Only(id)
+}
+
+func (c *coordinator) beginCatchUp(id int, incarnation uint64, now time.Time) {
+	c.fail(causeNode, now)
+	c.readmit(id, incarnation)
+	c.nodes[id].catchUp = &wire.CatchUp{Mark: c.mark()}
+	c.absent &^= quorum.Only(id)
+	c.refilled |= quorum.Only(id)
+	c.shift(id, "catching up")
 }
 
 func (c *coordinator) tellNode(id int, now time.Time) {
@@ -208,11 +226,15 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 	due := now.Sub(n.lastTold) >= c.timing.Patience()/4
 	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
 	// One that is to catch up skips some rollbacks, and so must not get ahead of those that will have them to recall.
-	if !c.state.Away.Has(id) || n.catchUp != nil && c.swapped() >= n.catchUp.Mark.Rollback {
+	if !c.state.Lacking().Has(id) || n.catchUp != nil && c.swapped() >= n.catchUp.Mark.Rollback {
 		if d.Serial, d.Copy = c.memo.Serial, n.copyOrder; n.serial < d.Serial {
 			d.Memo = c.memo
 		}
 		d.Awaited = c.witnessed.Before(c.marks.Horizon) && slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Service })
+		if d.Awaited {
+			d.Callers = c.callers(id)
+		}
+		d.Intact = uint64(c.state.Intact)
 		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
 		d.Mark, d.Decided, d.Keep = c.mark(), c.marks.Decided, c.kept
 		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
@@ -236,11 +258,11 @@ func (c *coordinator) swapped() uint64 {
 // ready reports whether clients may be registered.
 func (c *coordinator) ready() bool {
 	for n := range c.present {
-		if !n.admitted {
+		if !n.admitted || n.stranded != nil {
 			return false
 		}
 	}
-	return c.recovered() && c.absent.Len() <= spare(c.replicas)
+	return c.recovered() && c.absent.Len() <= spare(c.replicas) && c.covered(c.state.Away)
 }
 
 // wall returns the time of day: the median of the nodes' clocks and the coordinator's own, so

@@ -2,13 +2,13 @@ package coordinator
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
@@ -28,8 +28,8 @@ type recall struct {
 	loaded   recovery
 	began    time.Time
 
-	asked   time.Time  // when the shell last sent the question
-	awaited quorum.Set // as it last logged
+	asked           time.Time  // when the shell last sent the question
+	awaited, logged quorum.Set // the nodes that it waits for, and those that it last logged
 
 	question wire.Recall
 	answers  [quorum.MaxNodes]*wire.Recollection
@@ -82,6 +82,14 @@ func used(a *wire.Recollection) bool {
 type recovery struct {
 	state      journal.State
 	unfinished []journal.Rollback
+}
+
+// holdups tells an operator which nodes the recall is waiting for.
+func (r *recall) holdups(now time.Time) (all []wire.Holdup) {
+	for node := range r.awaited.All() {
+		all = append(all, wire.Holdup{Who: transport.Node(node).String(), Why: "has not told the starting coordinator what it has", For: now.Sub(r.began)})
+	}
+	return all
 }
 
 // rebuilds reports whether the journal is empty.
@@ -147,9 +155,9 @@ func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _
 
 	var lagging quorum.Set
 	hindmost := furthest.Mark
-	for node := range (members &^ state.Away).All() {
+	for node := range (members &^ state.Lacking()).All() {
 		if mark := r.answers[node].Mark; r.answers[node].Memo == nil && mark != furthest.Mark {
-			state.Away |= quorum.Only(node) // it has lost its disk too, or its data is from before there were memos
+			state.MarkLacking(quorum.Only(node)) // it has lost its disk too, or its data is from before there were memos
 		} else if mark.Rollback < furthest.Mark.Rollback {
 			if lagging |= quorum.Only(node); compareMarks(mark, hindmost) < 0 {
 				hindmost = mark
@@ -160,10 +168,8 @@ func (r *recall) step(now time.Time, lease time.Duration) (awaited quorum.Set, _
 		r.question.Lagging = &hindmost
 		return answered, recovery{}, nil
 	} else if lagging != 0 && furthest.Undone == nil {
-		state.Away, hindmost = state.Away|lagging, furthest.Mark
-	}
-	if (state.Away & quorum.Set(cmp.Or(state.Membership, r.founding.Membership).Read)).Len() >= r.replicas {
-		return 0, recovery{}, fmt.Errorf("%w: the journal is lost, and too few nodes are whole to rebuild it from", retrolog.ErrCorrupt)
+		state.MarkLacking(lagging)
+		hindmost = furthest.Mark
 	}
 	return 0, r.conclude(state, furthest, hindmost, now), nil
 }

@@ -69,21 +69,58 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 			s.link.Send(from, (*wire.Pong)(m))
 		case *protocol.ListRollbacks:
 			s.list(from, m)
-		default:
-			s.mu.Lock()
-			if s.recall == nil {
-				s.core.receive(from, m, s.now())
-			} else if answer, ok := m.(*wire.Recollection); ok {
-				s.recall.hear(int(from.ID), answer)
-			} else if from.Role == transport.RoleNode { // it may be one that only the memos tell of
-				s.link.Send(from, new(s.recall.question))
+		case *wire.Detour: // likewise
+			s.forward(from, m)
+			s.receive(from, m)
+		case *wire.Status:
+			if m.Checkup {
+				s.link.Send(from, &wire.Reply{ID: m.ID, Standing: s.checkup()})
+			} else {
+				s.receive(from, m)
 			}
-			s.mu.Unlock()
-			signal(s.wake)
+		default:
+			s.receive(from, m)
 		}
 	})
 	s.running.Go(s.loop)
 	return s, nil
+}
+
+// receive hands m to the core, or to the recall while that lasts.
+func (s *Server) receive(from transport.Addr, m transport.Message) {
+	s.mu.Lock()
+	if s.recall == nil {
+		s.core.receive(from, m, s.now())
+	} else if answer, ok := m.(*wire.Recollection); ok {
+		s.recall.hear(int(from.ID), answer)
+	} else if from.Role == transport.RoleNode { // it may be one that only the memos tell of
+		s.link.Send(from, new(s.recall.question))
+	}
+	s.mu.Unlock()
+	signal(s.wake)
+}
+
+// forward passes a detour on from one of its ends to the other.
+func (s *Server) forward(from transport.Addr, d *wire.Detour) {
+	switch node := transport.Node(d.Node); from {
+	case d.Client:
+		s.link.Send(node, d)
+	case node:
+		s.link.Send(d.Client, d)
+	}
+}
+
+// checkup returns the coordinator's standing and health, which may be ahead of the journal.
+func (s *Server) checkup() *wire.Standing {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.now()
+	if s.recall != nil {
+		return &wire.Standing{Behind: true, Health: wire.Health{Holdups: s.recall.holdups(now)}}
+	}
+	standing := s.core.census(now)
+	standing.Health = s.core.checkup(now)
+	return standing
 }
 
 // now returns the steady time, and keeps the core's time of day right. The caller holds s.mu.
@@ -164,8 +201,9 @@ func (s *Server) stepRecall() error {
 				s.link.Send(transport.Node(node), new(r.question))
 			}
 		}
-		if now.Sub(r.began) > timing.Lease() && awaited != r.awaited {
-			r.awaited = awaited
+		r.awaited = awaited
+		if now.Sub(r.began) > timing.Lease() && awaited != r.logged {
+			r.logged = awaited
 			s.telemetry.Log.Warn("waiting to hear what the nodes have", "journal_empty", r.rebuilds(), "nodes", slices.Collect(awaited.All()))
 		}
 		return nil
@@ -178,6 +216,7 @@ func (s *Server) stepRecall() error {
 	}
 	if err == nil {
 		s.core, s.recall = newCoordinator(r.founding, r.replicas, found.state, found.unfinished, now), nil
+		s.core.place = wire.Place{Host: s.fabric.Host, Region: s.fabric.Home()}
 		signal(s.wake)
 	}
 	return err

@@ -70,6 +70,9 @@ func (s *Server) tell(out *effects) {
 			s.telemetry.Log.Warn("epoch ended", "cause", r.Predicate, "rollback", r.ID, "clients", len(r.AffectedClients))
 		}
 	}
+	for _, warning := range out.warnings {
+		s.telemetry.Log.Warn(warning)
+	}
 	for _, change := range out.nodeChanges {
 		s.telemetry.Log.Info("node changed state", "node", change.node, "state", change.state)
 	}

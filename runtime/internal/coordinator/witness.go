@@ -5,14 +5,61 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// The journal may be lost with its disk. So the nodes get a memo of what seldom changes, and no client hears of a horizon
-// until some node has that on disk too. See recall.go for the way back.
+// The journal may be lost, and with it every disk of its host. So the nodes get a memo of what seldom changes, and no client
+// hears of a horizon until a witness has that on disk too. A witness is a node on another host. See recall.go for the way back.
+
+// witnesses returns the nodes whose word counts. A node that is not read may be left out of the very next memo, and a recall
+// would then not ask it.
+func (c *coordinator) witnesses() quorum.Set {
+	return c.ring.Everyone() &^ c.absent &^ c.state.Cohosted
+}
+
+// hearWitnesses moves c.witnessed on.
+func (c *coordinator) hearWitnesses() {
+	c.findCohosted()
+	for id := range c.witnesses().All() {
+		c.witnessed = hlc.Max(c.witnessed, c.nodes[id].horizon)
+	}
+}
+
+// findCohosted decides which nodes are no witnesses, once all have said where they are. Where every server has the same
+// host, as in an embedded cluster, a region stands for a host. Where all share that too, any node must do.
+func (c *coordinator) findCohosted() {
+	nodes := c.ring.Everyone() &^ c.absent
+	var otherHost, otherRegion quorum.Set
+	for id := range nodes.All() {
+		switch n := &c.nodes[id]; {
+		case n.incarnation == 0:
+			return
+		case n.place.Host != c.place.Host:
+			otherHost |= quorum.Only(id)
+		case n.place.Region != c.place.Region:
+			otherRegion |= quorum.Only(id)
+		}
+	}
+	c.state.Cohosted = nodes &^ cmp.Or(otherHost, otherRegion, nodes)
+}
+
+// callers returns the services that are waiting for commits, and that node id is the quickest to tell.
+func (c *coordinator) callers(id int) (callers []wire.Caller) {
+	if !c.witnesses().Has(id) {
+		return nil
+	}
+	for _, m := range c.clients {
+		if m.Service && m.nearest == id && m.last.After(c.witnessed) {
+			callers = append(callers, wire.Caller{Addr: m.addr, Origin: m.origin})
+		}
+	}
+	return callers
+}
 
 // publicMarks returns the watermarks that a client may be told.
 func (c *coordinator) publicMarks() protocol.Watermarks {
@@ -21,8 +68,8 @@ func (c *coordinator) publicMarks() protocol.Watermarks {
 	return marks
 }
 
-// owe sends d once its end has a witness.
-func (c *coordinator) owe(to transport.Addr, d *protocol.Dismissal) {
+// deferDismissal holds d back until a witness has its horizon on disk.
+func (c *coordinator) deferDismissal(to transport.Addr, d *protocol.Dismissal) {
 	if d.End == nil || !d.End.Horizon.After(c.witnessed) {
 		c.send(to, d)
 	} else if owed := c.owed[to]; owed == nil || owed.Origin < d.Origin {
@@ -52,7 +99,7 @@ func (c *coordinator) updateMemo() {
 		serial = max(serial, c.memo.Serial+1)
 	}
 	c.outlined = c.state
-	c.memo = &wire.Memo{Serial: serial, Mark: c.mark(), Absent: uint64(c.absent), Membership: c.ring.Membership, State: c.state.Outline()}
+	c.memo = &wire.Memo{Serial: serial, Mark: c.mark(), Absent: uint64(c.absent), Cohosted: uint64(c.state.Cohosted), Membership: c.ring.Membership, State: c.state.Outline()}
 }
 
 func (c *coordinator) mark() retrolog.Mark {

@@ -26,6 +26,10 @@ type State struct {
 	// has those that are absent or catching up.
 	Founded bool       `json:"founded"`
 	Away    quorum.Set `json:"away"`
+	// Intact are those among Away that have dropped nothing: only their logs are in doubt, or the operator has accepted them.
+	Intact quorum.Set `json:"intact,omitempty"`
+	// Cohosted is as in wire.Memo.
+	Cohosted quorum.Set `json:"cohosted,omitempty"`
 	// Membership is nil until the nodes first change. Leaving has those that are to be removed.
 	Membership *wire.Membership `json:"membership,omitempty"`
 	Leaving    quorum.Set       `json:"leaving,omitempty"`
@@ -36,6 +40,21 @@ type State struct {
 	// Expelled counts the expulsions, and Expulsions has the latest, oldest first.
 	Expelled   uint64      `json:"expelled,omitempty"`
 	Expulsions []Expulsion `json:"-"`
+}
+
+// Lacking returns the nodes that are known to have missed or lost something.
+func (s *State) Lacking() quorum.Set { return s.Away &^ s.Intact }
+
+// MarkLacking adds nodes to those.
+func (s *State) MarkLacking(nodes quorum.Set) {
+	s.Away |= nodes
+	s.Intact &^= nodes
+}
+
+// MarkWhole takes nodes out of those that are away.
+func (s *State) MarkWhole(nodes quorum.Set) {
+	s.Away &^= nodes
+	s.Intact &^= nodes
 }
 
 // An Expulsion is the end of some clients' registrations, in an epoch that went on.
@@ -72,7 +91,8 @@ func (s *State) Same(t State) bool {
 
 // SameOutline compares what seldom changes. The ends and the membership do so only with the epoch.
 func (s *State) SameOutline(t State) bool {
-	return s.Epoch == t.Epoch && s.Expelled == t.Expelled && s.Restores == t.Restores && s.Founded == t.Founded && s.Away == t.Away && s.Leaving == t.Leaving
+	return s.Epoch == t.Epoch && s.Expelled == t.Expelled && s.Restores == t.Restores && s.Founded == t.Founded &&
+		s.Away == t.Away && s.Intact == t.Intact && s.Cohosted == t.Cohosted && s.Leaving == t.Leaving
 }
 
 // An outline is a state as the nodes keep it.

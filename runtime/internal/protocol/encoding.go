@@ -48,20 +48,15 @@ func (e *PlanRequest) sound() bool {
 func (e *PlanRequest) WantsStanding() bool { return !e.Leaving }
 
 func (r *Report) sound() bool {
-	return !slices.ContainsFunc(r.Findings.Items, func(t Finding) bool {
-		if t.Accusation != nil {
-			return len(t.Accusation.Blamed) == 0
-		}
-		_, err := monitor.NewGuard(t.Predicates)
-		return err != nil && !t.More
-	})
+	blamesNobody := func(f Finding) bool { return f.Accusation == nil || len(f.Accusation.Blamed) == 0 }
+	return !slices.ContainsFunc(r.Findings.Items, blamesNobody)
 }
 
 func appendReport(b []byte, p *Report) []byte {
 	b = appendStretch(appendOrigin(b, p.Origin), p.Attempts, appendAttempt)
 	b = appendStretch(b, p.Findings, func(b []byte, t Finding) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
-	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip))
+	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip), p.Beat, uint64(p.Nearest))
 	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy, p.Resting, p.Idle, p.Burdened)
 	return codec.AppendList(b, p.Rivals, appendOrigin)
 }
@@ -70,7 +65,7 @@ func readReport(r *codec.Reader, p *Report) {
 	*p = Report{
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Findings: readStretch(r, readCBOR[Finding]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
-		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()),
+		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()), Beat: r.Uint(), Nearest: int(r.Uint()),
 		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(), Idle: r.Bool(), Burdened: r.Bool(),
 		Rivals: codec.List(r, readOrigin),
 	}
@@ -83,7 +78,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 		return codec.AppendUint(codec.AppendStamp(reads.append(b, f.Read), f.Since), f.Digest)
 	})
 	b = codec.AppendList(b, a.Writes, func(b []byte, w monitor.Write) []byte {
-		return codec.AppendList(codec.AppendBytes(b, w.Key), w.Facts, appendFact)
+		return codec.AppendBytes(b, w.Key)
 	})
 	b = codec.AppendList(b, a.Scanned, func(b []byte, r monitor.Range) []byte {
 		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
@@ -93,18 +88,19 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
 	}
-	return appendEach(b, codec.AppendBool, a.Alone, a.Failed)
+	b = appendEach(b, codec.AppendBool, a.Alone, a.Failed, a.Broken != nil)
+	if a.Broken != nil {
+		b = wire.AppendCBOR(b, a.Broken)
+	}
+	return b
 }
-
-// MaxAttemptBytes is the most that a message has room for in one attempt's report.
-const MaxAttemptBytes = 60 << 20
 
 // ReadBytes is about what a read takes in a report, beside its key.
 const ReadBytes = 20
 
 // Size returns about how many bytes a takes in a report.
 func (a *AttemptReport) Size() int {
-	size := 128 + len(a.TaskName) + 16*len(a.Scheduled)
+	size := 128 + len(a.TaskName) + 16*len(a.Scheduled) + violationSize(a.Broken)
 	for i := range a.Reads {
 		size += ReadBytes + len(a.Reads[i].Key)
 	}
@@ -113,9 +109,6 @@ func (a *AttemptReport) Size() int {
 	}
 	for _, w := range a.Writes {
 		size += 3 + len(w.Key)
-		for _, f := range w.Facts {
-			size += 10 + len(f.Instance) + len(f.Value)
-		}
 	}
 	for _, r := range a.Scanned {
 		size += ReadBytes + len(r.Prefix) + len(r.Through)
@@ -131,7 +124,7 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		return monitor.FoldedRead{Read: reads.read(r), Fold: retrolog.Fold{Since: r.Stamp(), Digest: r.Uint()}}
 	})
 	a.Writes = codec.List(r, func(r *codec.Reader) monitor.Write {
-		return monitor.Write{Key: r.Text(), Facts: codec.List(r, readFact)}
+		return monitor.Write{Key: r.Text()}
 	})
 	a.Scanned = codec.List(r, func(r *codec.Reader) monitor.Range {
 		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
@@ -143,6 +136,9 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		copy(a.Span.Span[:], r.Bytes())
 	}
 	a.Alone, a.Failed = r.Bool(), r.Bool()
+	if r.Bool() {
+		a.Broken = new(readCBOR[monitor.Violation](r))
+	}
 	return a
 }
 
@@ -173,27 +169,18 @@ func readScheduled(r *codec.Reader) Scheduled {
 	return Scheduled{r.Int(), r.Int(), math.Float64frombits(bits.ReverseBytes64(r.Uint()))}
 }
 
-func appendFact(b []byte, f monitor.Fact) []byte {
-	b = codec.AppendInt(codec.AppendInt(b, f.Predicate), f.Literal)
-	return codec.AppendBytes(codec.AppendBool(codec.AppendBytes(b, f.Instance), f.Holds), f.Value)
-}
-
-func readFact(r *codec.Reader) monitor.Fact {
-	return monitor.Fact{Predicate: r.Int(), Literal: r.Int(), Instance: r.Text(), Holds: r.Bool(), Value: r.Text()}
-}
-
 func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
-	b = appendEach(b, codec.AppendUint, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
+	b = appendEach(b, codec.AppendUint, v.Beat, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
 	return appendEach(codec.AppendTime(codec.AppendInt(b, v.Taker), v.Now), codec.AppendBool, v.Done, v.Replan, v.Awaited)
 }
 
 func readVerdict(r *codec.Reader, v *Verdict) {
 	*v = Verdict{
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
-		Marks:    Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
-		Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
+		Marks: Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
+		Beat:  r.Uint(), Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
 		Taker: r.Int(), Now: r.Time(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
 	}
 }

@@ -20,6 +20,8 @@ import (
 type Join struct {
 	// Job is the job's name, and Run an id that it has even without one. Process is as PlanRequest.Nonce.
 	Job, Run, Process string
+	// Name tells an operator where to find the process.
+	Name string
 	// Client is one of so many Registrations that the job takes.
 	Client, Registrations int
 	Strategy              Strategy
@@ -33,16 +35,18 @@ type Join struct {
 	// Placed is a digest of which client has each task. A group goes by that of its process of Rank 0.
 	Placed uint64
 	Rank   int
-	// Guarded jobs wait until their monitors have primed a guard.
-	Guarded bool
 	// A Service runs transactions as they arrive. It takes no locks, is never done, and outlasts restores.
 	Service bool
-	Now     hlc.Time
+	// Deleting says that the client deletes the job that it names.
+	Deleting bool
+	// Unanswered says that its earlier joins have long had no answer. It may be unable to hear the coordinator.
+	Unanswered bool
+	Now        hlc.Time
 	// RoundTrip is as in Report, and Delay how long the welcome will take to come.
 	RoundTrip, Delay time.Duration
 }
 
-// A Welcome answers a join.
+// A Welcome answers a join. An empty one only shows that the client is heard, and it asks again.
 type Welcome struct {
 	Origin hlc.Origin
 	Marks  Watermarks
@@ -62,6 +66,7 @@ type Welcome struct {
 	Refusal   string
 	Restored  bool
 	Misplaced bool
+	Clash     bool // a job and its deletion cannot both be registered
 	Replan    uint64
 }
 
@@ -94,6 +99,10 @@ type Report struct {
 	Notices, Resumed uint64
 	// RoundTrip is the client's to its farthest server.
 	RoundTrip time.Duration
+	// Beat is the highest that it has had in a Verdict.
+	Beat uint64
+	// Nearest is a service's nearest node, which may tell it of commits. See wire.Witnessed.
+	Nearest int
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	// Stopping: nor even then, whatever work it has left.
 	Drained, Stopping bool
@@ -124,53 +133,43 @@ type AttemptReport struct {
 	Replicas  quorum.Set
 	Scheduled []Scheduled
 	Span      SpanID
+	// Broken is the predicate that its writes break, given what it read. It is nil if they break none.
+	Broken *monitor.Violation
 	// Alone says that it ran in its client's turn, and Failed that its task fails the job if it survives.
 	Alone, Failed bool
 }
 
-// A Finding is an accusation, or else what primes a job's guard. The monitors' client accuses for a cut, and any
-// other client accuses its own attempt of overwriting a plain write.
+// A Finding is an accusation. The monitors' client accuses for a cut, and any other client accuses its own attempt
+// of overwriting a plain write.
 type Finding struct {
 	Accusation *monitor.Violation
 	// Known says that the job has heard of the accusation already.
 	Known bool
-
-	Predicates []monitor.Predicate
-	// State is a piece of the guard's, and More says that another follows.
-	State []monitor.Attempt
-	More  bool
 }
 
-// Size returns about how many bytes f takes, if it is large.
-func (f *Finding) Size() (size int) {
-	for i := range f.State {
-		size += stateSize(&f.State[i])
+// Size returns about how many bytes f takes.
+func (f *Finding) Size() int { return violationSize(f.Accusation) }
+
+func violationSize(v *monitor.Violation) int {
+	const overhead = 128 // of a map in CBOR
+	if v == nil {
+		return 0
+	}
+	size := 2*overhead + len(v.Predicate)
+	if stale := v.Witness.Stale; stale != nil {
+		size += len(stale.Key)
+	}
+	for _, h := range v.Witness.Cut {
+		size += overhead + len(h.Key) + len(h.Value)
 	}
 	return size
-}
-
-func stateSize(a *monitor.Attempt) (size int) {
-	const overhead = 64 // of a map in CBOR
-	for _, w := range a.Writes {
-		size += len(w.Key) + 2*overhead
-		for _, f := range w.Facts {
-			size += len(f.Instance) + len(f.Value) + overhead
-		}
-	}
-	return size
-}
-
-// Priming returns the findings that prime a guard with a state of any size.
-func Priming(predicates []monitor.Predicate, state []monitor.Attempt) (pieces []Finding) {
-	last := stream.Stretch[monitor.Attempt]{Items: state}.Split(1<<20, stateSize, func(piece stream.Stretch[monitor.Attempt]) {
-		pieces = append(pieces, Finding{State: piece.Items, More: true})
-	})
-	return append(pieces, Finding{Predicates: predicates, State: last.Items})
 }
 
 // A Verdict is the coordinator's heartbeat, with its news for one client.
 type Verdict struct {
-	Origin  hlc.Origin
+	Origin hlc.Origin
+	// Beat numbers the verdict. The client echoes it, to show that it hears the coordinator.
+	Beat    uint64
 	Notices stream.Stretch[Notice]
 	// Marks hold only for a client that has every notice sent so far.
 	Marks Watermarks
@@ -218,6 +217,14 @@ type Notice struct {
 	// Rollback is the one that undoes the attempt, or zero.
 	Rollback uint64
 }
+
+// Size returns about how many bytes n takes.
+func (n *Notice) Size() int {
+	return 16*len(n.Scheduled) + 64*len(n.Gone) + violationSize(&n.Violation)
+}
+
+// PieceBytes is about the most that one message carries of a stream of attempts, findings or notices.
+const PieceBytes = 1 << 20
 
 // A Dismissal tells a client that it is not registered.
 type Dismissal struct {

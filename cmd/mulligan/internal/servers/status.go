@@ -52,7 +52,33 @@ type Status struct {
 	Nodes        []serverStatus `json:"nodes"`
 	Coordinators []serverStatus `json:"coordinators"`
 	Move         *move          `json:"move,omitempty"`
-	Warnings     []string       `json:"warnings,omitempty"`
+	// WaitingFor is empty unless commits have stalled.
+	WaitingFor []holdup `json:"waiting_for,omitempty"`
+	Warnings   []string `json:"warnings,omitempty"`
+}
+
+// A holdup is someone that commits are waiting for.
+type holdup struct {
+	Who      string  `json:"who"`
+	Why      string  `json:"why"`
+	WaitedMS float64 `json:"waited_ms,omitempty"`
+}
+
+func (h holdup) String() string {
+	if h.WaitedMS == 0 {
+		return h.Who + " " + h.Why
+	}
+	return fmt.Sprintf("%s %s (%.1f s)", h.Who, h.Why, h.WaitedMS/1000)
+}
+
+// noteHealth takes in the leader's words, which quote the names of clients and jobs.
+func (c *Status) noteHealth(health wire.Health) {
+	for _, h := range health.Holdups {
+		c.WaitingFor = append(c.WaitingFor, holdup{text.Printable(h.Who), text.Printable(h.Why), render.Milliseconds(h.For)})
+	}
+	for _, warning := range health.Warnings {
+		c.Warnings = append(c.Warnings, text.Printable(warning))
+	}
 }
 
 // Print writes c as JSON, or its servers as a table, and finishes out.
@@ -68,6 +94,12 @@ func (c *Status) Print(out *render.Output) error {
 	if err == nil && c.Move != nil {
 		_, err = fmt.Fprintf(out, "\n%v\n", c.Move)
 	}
+	if len(c.WaitingFor) > 0 {
+		out.Linef("\nCommits are waiting:")
+	}
+	for _, h := range c.WaitingFor {
+		out.Linef("  %v", h)
+	}
 	return out.Finish(err)
 }
 
@@ -80,7 +112,7 @@ func Probe(ctx context.Context, cfg rpc.Config) (Status, error) {
 	if fault = cmp.Or(firstUnready(slices.Concat(status.Nodes, status.Coordinators)), fault); fault == nil && status.Move != nil {
 		fault = errors.New(status.Move.String())
 	}
-	status.Ready, status.Warnings = fault == nil, status.judgeCoordinator()
+	status.Ready, status.Warnings = fault == nil, append(status.Warnings, status.judgeCoordinator()...)
 	return status, fault
 }
 
@@ -110,7 +142,7 @@ func probeServers(ctx context.Context, cfg rpc.Config) []serverStatus {
 	return all
 }
 
-// consult asks the leader which nodes it counts on, and returns an error unless it would register a client.
+// consult asks the leader which nodes it counts on, and returns an error unless it would register a client and is committing.
 func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
 	if !slices.ContainsFunc(c.Coordinators, func(s serverStatus) bool { return s.State == stateLeader }) {
 		return errors.New("no coordinator leads")
@@ -122,10 +154,12 @@ func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
 	defer net.Close()
 	session := net.Fabric().Connect(quorum.Config{}, nil)
 	defer session.Close()
-	leader, err := session.Coordinator(ctx)
+	reply, err := session.Ask(ctx, transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id, Checkup: true} })
 	if err != nil {
-		return err
+		return fmt.Errorf("the coordinator: %w", err)
 	}
+	leader := reply.Standing
+	c.noteHealth(leader.Health)
 	for i := range c.Coordinators {
 		if c.Coordinators[i].State == stateLeader {
 			c.Coordinators[i].RoundTrips = tripsInMS(leader.RoundTrips)
@@ -141,7 +175,9 @@ func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
 	}
 	asking.Wait()
 	c.noteMove(members, leader.Move)
-	if leader.Behind {
+	if len(c.WaitingFor) > 0 {
+		return fmt.Errorf("commits are waiting: %v", c.WaitingFor[0])
+	} else if leader.Behind {
 		return errors.New("the leader is waiting for the nodes")
 	}
 	return nil

@@ -63,6 +63,9 @@ func (n *Node) adoptAll(ctx context.Context, adopt func(*quorum.Ring, *quorum.Se
 	tries := 5
 	return n.persist(ctx, func() error {
 		ring := session.Ring()
+		if n.pools(ring) {
+			return nil // too few serve to adopt from, and it still has its own
+		}
 		err := n.eachKept(ctx, session, ring, n.servingPeers(ring)|n.ifWhole()&ring.Everyone(), func(h quorum.Copies) error { return adopt(ring, session, h) })
 		if unreadable(err) {
 			if tries--; tries == 0 {

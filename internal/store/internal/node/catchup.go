@@ -23,9 +23,21 @@ import (
 // takes writes but serves no reads.
 const wholeFile = "whole"
 
-// A file of this name says that the log's tail was cut, and the coordinator has yet to answer that. After one more
+// A file of this name says that the log's tail was cut, and the node has yet to make up for that. After one more
 // restart the log itself would look sound.
 const doubtedFile = "doubted"
+
+// This file has the node's horizon when it last stopped being whole. If no whole replica is left, that tells the operator
+// which commits may be lost.
+const wasWholeFile = "was-whole.json"
+
+func (n *Node) loadWasWhole() error {
+	horizon, err := load[hlc.Stamp](n, wasWholeFile)
+	if horizon != nil {
+		n.wasWhole = *horizon
+	}
+	return err
+}
 
 func (n *Node) has(file string) bool {
 	_, err := os.Stat(filepath.Join(n.dir, file))
@@ -74,53 +86,87 @@ func (n *Node) awaitViews() {
 	defer n.viewing.Unlock()
 }
 
-// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which
-// of its tentative writes survived, so it drops them all. The survivors come back with the copy.
-func (n *Node) reset(to retrolog.Mark, from wire.Epoch) {
+// catchUp has the node serve no reads until it has copied from its peers what it may lack.
+func (n *Node) catchUp(order wire.CatchUp, from wire.Epoch) {
 	n.catchingUp.stop()
 	n.gaining.stop()
-	if n.lastReset = to.Rollback; n.fail(n.setWhole(false)) {
+	n.lastReset = order.Mark.Rollback
+	if order.Mend {
+		n.mending.Store(true)
+		n.incomplete.Store(true)
+	} else if !n.reset(order.Mark, from) {
 		return
 	}
-	// Their readers must not hear that they were undone, or they would withdraw attempts that have committed.
-	clear(n.readers)
-	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
-	n.store.Advance(to)
-
 	n.catchingUp.start(func(ctx context.Context) {
 		n.awaitViews()
 		if n.inherit(ctx) != nil {
 			return
 		}
-		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, n.replicates) }) != nil {
+		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, order.Mark.Horizon) }) != nil {
 			return
 		}
 		// The copy brings each key's latest versions, and not how they came about.
-		if !n.fail(n.store.ForgetHistory()) && !n.fail(n.setWhole(true)) {
-			n.caughtUp.Store(to.Rollback)
+		if n.fail(n.store.ForgetHistory()) || n.fail(n.set(doubtedFile, false)) || n.fail(n.setWhole(true)) {
+			return
 		}
+		n.mending.Store(false)
+		n.caughtUp.Store(order.Mark.Rollback)
 	})
 }
 
-// copyFromPeers takes in what is final, of the wanted keys, on the nodes that serve. Since nothing tentative is copied,
-// no undone write can come back this way. Later writes reach the node from their clients.
-func (n *Node) copyFromPeers(ctx context.Context, wanted func(*quorum.Ring, string) bool) error {
-	return n.copyCovering(ctx, n.fabric.Replicas, wanted)
+// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which of its tentative
+// writes survived, so it drops them all. The survivors come back with the copy. It is false if the disk has failed.
+func (n *Node) reset(to retrolog.Mark, from wire.Epoch) bool {
+	if horizon := n.store.Mark().Horizon; n.has(wholeFile) && !horizon.IsZero() {
+		n.wasWhole = horizon
+		if !save(n, wasWholeFile, horizon) {
+			return false
+		}
+	}
+	n.mending.Store(false)
+	if n.fail(n.setWhole(false)) {
+		return false
+	}
+	// Their readers must not hear that they were undone, or they would withdraw attempts that have committed.
+	clear(n.readers)
+	n.undo(wire.Rollback{Undo: retrolog.Undo{Fences: []retrolog.Fence{{Last: from.Origin(0, 0) - 1, After: n.store.Mark().Horizon}}}})
+	n.store.Advance(to)
+	return true
 }
 
-// copyCovering is copyFromPeers, and fails unless the nodes that serve include one of any so many replicas of a key.
+// copyFromPeers takes in what is final, of the node's own keys, up to horizon at least. Since nothing tentative is copied,
+// no undone write can come back this way. Later writes reach the node from their clients.
+func (n *Node) copyFromPeers(ctx context.Context, horizon hlc.Stamp) error {
+	if n.store.Mark().Horizon.Before(horizon) {
+		return wire.ErrBehind // it is being mended, and the rollbacks on the way there have yet to come
+	}
+	return n.copyCovering(ctx, n.fabric.Replicas, n.replicates)
+}
+
+func (n *Node) isIntact() bool { return quorum.Set(n.intact.Load()).Has(n.id) }
+
+// pools reports whether the node must copy from the intact nodes too, because too few serve. Whatever one torn log has
+// lost, another replica is likely to have.
+func (n *Node) pools(ring *quorum.Ring) bool {
+	return n.isIntact() && !ring.Covers(n.servingPeers(ring), n.fabric.Replicas)
+}
+
+// copyCovering copies the wanted keys. It fails unless its sources include one of any so many replicas of a key.
 func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quorum.Ring, string) bool) error {
 	session := n.connect()
 	defer session.Close()
 	ring := session.Ring()
-	peers := n.servingPeers(ring)
+	peers, pooling := n.servingPeers(ring), n.pools(ring)
+	if pooling { // itself among them, so that all choose alike between two results of one delta
+		peers |= quorum.Set(n.intact.Load()) & ring.Everyone()
+	}
 	if !ring.Covers(peers|n.ifWhole(), replicas) {
 		return quorum.ErrUnavailable
 	}
 	// Through the handler, as any write, so that the node's detector hears of it.
 	out := parcel{session: session, to: n.id}
 	n.copied.Store(0)
-	_, err := session.Merge(ctx, ring, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon)}, func(key string, held []retrolog.Versions) bool {
+	_, err := session.Merge(ctx, ring, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon), Pooling: pooling}, func(key string, held []retrolog.Versions) bool {
 		if wanted(ring, key) {
 			n.copied.Add(1)
 			for _, v := range quorum.Union(held) {

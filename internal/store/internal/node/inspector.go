@@ -86,7 +86,7 @@ func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	case a.Replay != nil:
 		return n.replay(a.Replay)
 	default:
-		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
+		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted.Load(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
 		reply.Standing.Kept, err = in.store.Kept()
 	}
 	return reply, err
@@ -96,11 +96,12 @@ func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 	n.viewing.RLock()
 	defer n.viewing.RUnlock()
-	if n.incomplete.Load() || s.View == nil && s.Listing == nil && !n.inTouch() && !n.store.Settled() {
+	mayAnswer := func() bool { return !n.incomplete.Load() || s.Pooling && n.isIntact() }
+	if !mayAnswer() || s.View == nil && s.Listing == nil && !n.inTouch() && !n.store.Settled() {
 		return nil, wire.ErrBehind
 	}
 	page, err := n.inspector.page(s)
-	if !n.incomplete.Load() {
+	if mayAnswer() {
 		return page, err
 	}
 	// It was reset meanwhile, so the view may lack what it dropped.

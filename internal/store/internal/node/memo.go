@@ -52,6 +52,7 @@ func (n *Node) loadMemo() (err error) {
 		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, filepath.Join(n.dir, memoFile))
 	}
 	n.epoch = n.memo.Epoch()
+	n.cohosted.Store(n.memo.Cohosted)
 	n.adoptMembership(n.memo.Membership)
 	return nil
 }
@@ -75,6 +76,7 @@ func (n *Node) serial() uint64 {
 func (n *Node) remember(m *wire.Memo) {
 	if m != nil && m.Serial > n.serial() && save(n, memoFile, m) {
 		n.memo = m
+		n.cohosted.Store(m.Cohosted)
 		n.adoptMembership(m.Membership)
 	}
 }

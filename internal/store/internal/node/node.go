@@ -46,7 +46,10 @@ type Node struct {
 	reconciler   reconciler
 	inspector    inspector
 	incarnation  uint64
-	incomplete   atomic.Bool               // see wholeFile
+	incomplete   atomic.Bool               // it serves no reads; see wholeFile
+	mending      atomic.Bool               // it is incomplete only because its log is in doubt
+	intact       atomic.Uint64             // as in the last wire.Decision
+	cohosted     atomic.Uint64             // as in its memo
 	trusted      atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
 	vouched      atomic.Int64              // the highest time that the coordinator has accepted
 	unread       atomic.Uint64             // as in the last roster
@@ -57,7 +60,8 @@ type Node struct {
 	detector    *detector.Detector
 	epoch, from wire.Epoch // as in wire.Progress
 	lastReset   uint64
-	doubted     bool // see doubtedFile
+	doubted     bool      // its log is in doubt, and the coordinator has yet to answer that
+	wasWhole    hlc.Stamp // see wasWholeFile
 	memo        *wire.Memo
 	copyOrder   uint64 // the last wire.Decision.Copy that it took up
 
@@ -81,9 +85,10 @@ type Node struct {
 
 // debts are the messages to send after the next sync.
 type debts struct {
-	synced   map[transport.Addr][]uint64
-	durable  map[transport.Addr][]hlc.Stamp
-	progress *wire.Progress
+	synced    map[route][]uint64
+	witnessed map[transport.Addr]*wire.Witnessed
+	durable   map[transport.Addr][]hlc.Stamp
+	progress  *wire.Progress
 }
 
 // Config describes a node.
@@ -116,7 +121,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	n.ring.Store(fabric.Founding())
 	n.detector = detector.New(detector.Host{ID: id, Nodes: max(fabric.Founding().Nodes(), id+1), Link: n.link, Scan: n.scanCurrent})
 	opts.Now, opts.OnChange = n.now, n.detector.Changed
-	if err = cmp.Or(n.loadMemo(), n.loadRecalled()); err == nil {
+	if err = cmp.Or(n.loadMemo(), n.loadRecalled(), n.loadWasWhole()); err == nil {
 		n.store, err = snapshot.Open(n.dir, opts)
 	}
 	if err != nil {
@@ -182,29 +187,10 @@ func (n *Node) Failure() error { return context.Cause(n.sound) }
 func (n *Node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
 	case *wire.Request:
-		if !n.serves(m.Epoch) || m.Epoch == 0 && (n.outdated(from, m.Membership) || m.Writes() && n.uninformed()) {
-			return
-		}
-		n.owePeers(m.Final)
-		n.detector.Enter(m.Clock)
-		reply, err := n.serve(from, m)
-		if clock := n.detector.Leave(); err == nil {
-			reply.Clock = clock
-		}
-		n.reply(from, m.ID, reply, err)
-		if err == nil && m.Writes() {
-			if m.Epoch == 0 || m.Awaited {
-				signal(n.hurry)
-			}
-			n.owe(func(d *debts) {
-				if d.synced == nil {
-					d.synced, d.durable = map[transport.Addr][]uint64{}, map[transport.Addr][]hlc.Stamp{}
-				}
-				d.synced[from] = append(d.synced[from], m.ID)
-				if m.Awaited && len(m.Tentative) > 0 && reply.Unseen == nil {
-					d.durable[from] = append(d.durable[from], m.Tentative[0].Version.Stamp)
-				}
-			})
+		n.onRequest(route{client: from}, m)
+	case *wire.Detour:
+		if request, ok := m.Message.(*wire.Request); ok && from == transport.Coordinator {
+			n.onRequest(route{client: m.Client, detour: true}, request)
 		}
 	case *wire.Scan:
 		if n.outdated(from, m.Membership) {
@@ -241,6 +227,11 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 func (n *Node) serves(e wire.Epoch) bool { return e == 0 || n.from != 0 && e >= n.from }
 
 func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
+	n.link.Send(to, n.replyOf(id, reply, err))
+}
+
+// replyOf returns the answer to the question with this id: reply, or else a refusal for err.
+func (n *Node) replyOf(id uint64, reply *wire.Reply, err error) *wire.Reply {
 	if err != nil && n.Failure() != nil {
 		err = fmt.Errorf("%w: %w", wire.ErrBroken, err)
 	}
@@ -248,7 +239,7 @@ func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error)
 		reply = &wire.Reply{Refusal: wire.Refuse(err)}
 	}
 	reply.ID = id
-	n.link.Send(to, reply)
+	return reply
 }
 
 // owe changes what is due after the next sync, and asks for one.
@@ -307,7 +298,10 @@ func (n *Node) settle() error {
 	err := cmp.Or(n.Failure(), n.store.Sync())
 	if err == nil {
 		for to, ids := range owed.synced {
-			n.link.Send(to, &wire.Synced{IDs: ids})
+			n.send(to, &wire.Synced{IDs: ids})
+		}
+		for to, w := range owed.witnessed {
+			n.link.Send(to, w)
 		}
 		for client, stamps := range owed.durable {
 			n.link.Send(transport.Coordinator, &wire.Durable{Client: client, Stamps: stamps})

@@ -10,6 +10,50 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
+// A route is the way back to the client that sent a request.
+type route struct {
+	client transport.Addr
+	detour bool // see wire.Detour
+}
+
+func (n *Node) send(to route, m transport.Message) {
+	if to.detour {
+		n.link.Send(transport.Coordinator, &wire.Detour{Client: to.client, Node: n.id, Message: m})
+	} else {
+		n.link.Send(to.client, m)
+	}
+}
+
+// onRequest answers r at once, and again when its writes are on disk.
+func (n *Node) onRequest(from route, r *wire.Request) {
+	if !n.serves(r.Epoch) || r.Epoch == 0 && (n.outdated(from.client, r.Membership) || r.Writes() && n.uninformed()) {
+		return
+	}
+	n.owePeers(r.Final)
+	n.detector.Enter(r.Clock)
+	reply, err := n.serve(from.client, r)
+	clock := n.detector.Leave()
+	if err == nil {
+		reply.Clock = clock
+	}
+	n.send(from, n.replyOf(r.ID, reply, err))
+	if err != nil || !r.Writes() {
+		return
+	}
+	if r.Epoch == 0 || r.Awaited {
+		signal(n.hurry)
+	}
+	n.owe(func(d *debts) {
+		if d.synced == nil {
+			d.synced, d.durable = map[route][]uint64{}, map[transport.Addr][]hlc.Stamp{}
+		}
+		d.synced[from] = append(d.synced[from], r.ID)
+		if r.Awaited && len(r.Tentative) > 0 && reply.Unseen == nil {
+			d.durable[from.client] = append(d.durable[from.client], r.Tentative[0].Version.Stamp)
+		}
+	})
+}
+
 // serve applies a request's writes, and then answers its reads.
 func (n *Node) serve(from transport.Addr, r *wire.Request) (reply *wire.Reply, err error) {
 	if err := cmp.Or(n.Failure(), r.Check()); err != nil {

@@ -19,12 +19,24 @@ func (n *Node) answer(d *wire.Decision) {
 	if d.Epoch >= n.epoch {
 		swaps = n.obey(d)
 	}
-	extent := n.store.Extent()
+	extent, mending := n.store.Extent(), n.mending.Load() // before incomplete, which a mend clears first
 	progress := &wire.Progress{
 		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
-		Incomplete: n.incomplete.Load(), Doubtful: n.doubted, CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
+		Incomplete: n.incomplete.Load() && !mending, Doubtful: n.doubted || mending, Place: wire.Place{Host: n.fabric.Host, Region: n.self.Zone},
+		CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
 	}
+	progress.Whole = progress.Mark.Horizon
+	if progress.Incomplete {
+		progress.Whole = n.wasWhole
+	}
+	witnesses := d.Epoch == n.epoch && !progress.Mark.Horizon.Before(d.Mark.Horizon)
 	n.owe(func(owed *debts) {
+		for i := 0; witnesses && i < len(d.Callers); i++ {
+			if owed.witnessed == nil {
+				owed.witnessed = map[transport.Addr]*wire.Witnessed{}
+			}
+			owed.witnessed[d.Callers[i].Addr] = &wire.Witnessed{Origin: d.Callers[i].Origin, Horizon: d.Mark.Horizon}
+		}
 		if owed.progress != nil {
 			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
 		}
@@ -76,15 +88,17 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 // admit takes in a decision that was made with this incarnation of the node in mind.
 func (n *Node) admit(d *wire.Decision) {
 	n.unread.Store(d.Roster.Unread)
+	n.intact.Store(d.Intact)
 	switch {
 	case d.CatchUp != nil && d.CatchUp.Mark.Rollback > n.lastReset:
-		n.reset(d.CatchUp.Mark, d.From)
+		n.catchUp(*d.CatchUp, d.From)
 	case d.CatchUp == nil && n.from == 0 && n.incomplete.Load():
 		n.fail(n.setWhole(true)) // the cluster is new
 	}
-	if n.doubted {
-		n.doubted = n.fail(n.set(doubtedFile, false))
+	if n.doubted && d.CatchUp == nil { // it is the last whole replica, and has nobody to copy from
+		n.fail(n.set(doubtedFile, false))
 	}
+	n.doubted = n.doubted && n.Failure() != nil
 	n.from = max(n.from, d.From)
 	n.trusted.Store(new(time.Now().Add(d.Trust)))
 }

@@ -1,0 +1,153 @@
+package runtime
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+func valueIn(t *testing.T, s *kv.Snapshot, key string) (value string) {
+	t.Helper()
+	for item, err := range s.Scan(t.Context(), key) {
+		mustDo(t, err)
+		value = string(item.Value)
+	}
+	return value
+}
+
+// Node 2 hears of the commit late or never. Node 1, on whose word the caller was told, may then fall silent.
+func TestLatestSnapshotHasEveryAcknowledgedCommit(t *testing.T) {
+	for name, test := range map[string]struct {
+		lag         []time.Duration
+		witnessDies bool
+	}{
+		"a node lags":              {[]time.Duration{300 * time.Millisecond}, false},
+		"a node does not hear":     {nil, false},
+		"the only witness is gone": {[]time.Duration{1500 * time.Millisecond}, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				site, archive := warm(t, c)[0], c.Store().Archive()
+				defer archive.Close()
+				netOf(c).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
+					if from == transport.Coordinator && to == transport.Node(2) {
+						return test.lag
+					}
+					return []time.Duration{0}
+				})
+				mustDo(t, site.Do(t.Context(), increment))
+				if test.witnessDies {
+					mustDo(t, labOf(c).KillNode(1))
+				}
+				if n := valueIn(t, must(archive.Latest(t.Context())), "n"); n != "1" {
+					t.Errorf("the snapshot has n = %q", n)
+				}
+				netOf(c).SetFault(nil)
+			})
+		})
+	}
+}
+
+// Only node 1 and the coordinator know of the commit, and both are down.
+func TestLatestSnapshotIsRefusedIfNobodyKnowsWhatCommitted(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, one(increment))
+		archive := c.Store().Archive()
+		defer archive.Close()
+		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+			return from == transport.Coordinator && to.Role == transport.RoleNode && to != transport.Node(1)
+		})
+		mustDo(t, c.Do(t.Context(), increment))
+		mustDo(t, errors.Join(labOf(c).KillNode(1), labOf(c).KillCoordinator()))
+		if _, err := archive.Latest(t.Context()); !errors.Is(err, kv.ErrUnavailable) {
+			t.Errorf("the latest snapshot gave %v", err)
+		}
+		if n := valueIn(t, must(archive.At(t.Context(), must(archive.Span(t.Context())).Horizon)), "n"); n != "1" {
+			t.Errorf("at the horizon that is known, n = %q", n)
+		}
+		netOf(c).SetFault(nil)
+		mustDo(t, errors.Join(labOf(c).StartNode(1), labOf(c).StartCoordinator()))
+	})
+}
+
+// Transactions commit in every region, one with a slow clock, and plain writes come between them.
+func TestEachReplayCarriesOnFromTheLast(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		skewRegion1(c, -300*time.Millisecond)
+		ctx, stop := context.WithTimeout(t.Context(), 5*time.Second)
+		defer stop()
+		var writing sync.WaitGroup
+		var commits atomic.Int64
+		for _, site := range c.Sites() {
+			writing.Go(func() {
+				for ctx.Err() == nil {
+					mustDo(t, site.Do(t.Context(), func(tx *Tx) error { tx.Add("n", 1); return nil }))
+					commits.Add(1)
+				}
+			})
+		}
+		plain, archive := plainClient(t, c, kv.ClientConfig{}), c.Store().Archive()
+		defer archive.Close()
+		var cursor hlc.Stamp
+		seen, plainWrites := map[string]int{}, 0
+		replay := func() {
+			mustDo(t, plain.Put(t.Context(), "plain", []byte("1")))
+			plainWrites++
+			r := must(archive.Replay(t.Context(), cursor, hlc.Stamp{}))
+			for commit, err := range r.Commits(t.Context(), kv.Selection{Prefixes: []string{""}}) {
+				mustDo(t, err)
+				seen[commit.Writes[0].Key]++
+			}
+			cursor = r.End()
+		}
+		for ctx.Err() == nil {
+			replay()
+		}
+		writing.Wait()
+		replay()
+		if int64(seen["n"]) != commits.Load() || seen["plain"] != plainWrites || plainWrites < 4 {
+			t.Errorf("of %d commits and %d plain writes, the replays had %v", commits.Load(), plainWrites, seen)
+		}
+	})
+}
+
+// The first payment is left in doubt with a stamp from a clock that is ahead, so its repeat comes before it in the serial order.
+func TestTransactionInDoubtCannotFollowItsRepeat(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		sites := warm(t, c)
+		skewRegion1(c, 2*time.Second)
+		var stamps []hlc.Stamp
+		mustDo(t, c.Configure(TxOptions{OnEvent: func(e Event) {
+			if e.Kind == Stamped {
+				stamps = append(stamps, e.Stamp)
+			}
+		}}))
+		soon, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+		defer cancel()
+		charge := func(tx *Tx) error {
+			tx.Add("charged", 5)
+			return raise("order/1")(tx)
+		}
+		if err := sites[1].Do(soon, charge); !errors.Is(err, ErrInDoubt) {
+			t.Fatalf("the first gave %v", err)
+		}
+		mustDo(t, sites[0].Do(t.Context(), func(tx *Tx) error {
+			if known, err := tx.Get("order/1"); known != nil || err != nil {
+				return err
+			}
+			return charge(tx)
+		}))
+		time.Sleep(5 * time.Second)
+		if !stamps[1].Before(stamps[0]) {
+			t.Fatalf("the repeat was not stamped first: %v", stamps)
+		}
+		wantValue(t, c, "charged", "5")
+	})
+}
