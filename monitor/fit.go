@@ -96,8 +96,7 @@ func (s *suspect) suits(kind rule.JSONKind, compared []byte) bool {
 		return true
 	}
 	if rule.Op(s.Op).Orders() {
-		_, numeric := rule.Number(compared)
-		return numeric
+		return rule.IsNumber(compared)
 	}
 	wanted := rule.ParseJSON([]byte(s.Value)).Kind()
 	switch {
@@ -106,8 +105,7 @@ func (s *suspect) suits(kind rule.JSONKind, compared []byte) bool {
 	case s.Field == "": // bytes that look like a number or a boolean may be any text
 		return wanted == rule.JSONNull || kind == rule.NotJSON || kind == rule.JSONNumber || kind == rule.JSONBoolean
 	case kind == rule.JSONNumber:
-		_, numeric := rule.Number([]byte(s.Value))
-		return numeric
+		return rule.IsNumber([]byte(s.Value))
 	}
 	return kind == rule.JSONString
 }

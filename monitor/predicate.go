@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"fmt"
+	"math"
 	"strconv"
 	"strings"
 
@@ -45,7 +46,7 @@ type Literal struct {
 	Key string
 	Op  Op
 	// Value is what Op compares with. The order comparisons read both sides as
-	// decimal numbers, and do not hold of a value that is none.
+	// decimal numbers, without rounding, and do not hold of a value that is none.
 	Value string
 	// Func is the condition of OpFunc. It must depend on the value alone, leave it
 	// unchanged, and be safe for concurrent use.
@@ -111,8 +112,21 @@ func MutualExclusion(name, pattern string) Predicate {
 func Equal(key, value string) Literal { return Literal{Key: key, Op: OpEqual, Value: value} }
 
 // Compare holds while key's value, as a number, stands to n as op says.
+//
+// A whole n in the range of int64 or uint64 is taken exactly. Any other is taken as Go prints it
+// and JSON stores it, so 0.1 is one tenth. Converting an integer above 2⁵³ to a float64 may round
+// it before Compare sees it; use [CompareInt] for those.
 func Compare(key string, op Op, n float64) Literal {
-	return Literal{Key: key, Op: op, Value: strconv.FormatFloat(n, 'f', -1, 64)}
+	decimals := -1 // the fewest digits that identify n, which would turn 2⁶² into 4611686018427388000
+	if n == math.Trunc(n) && math.Abs(n) <= 1<<64 {
+		decimals = 0
+	}
+	return Literal{Key: key, Op: op, Value: strconv.FormatFloat(n, 'f', decimals, 64)}
+}
+
+// CompareInt is [Compare] with a bound that a float64 might round, such as a time in nanoseconds.
+func CompareInt(key string, op Op, n int64) Literal {
+	return Literal{Key: key, Op: op, Value: strconv.FormatInt(n, 10)}
 }
 
 // Satisfies holds while f is true of key's value.
@@ -173,7 +187,7 @@ func (l Literal) String() string {
 	} else if l.Field != "" {
 		key = text.Printable(l.Field) + " in " + key
 	}
-	_, numeric := rule.Number([]byte(l.Value))
+	numeric := rule.IsNumber([]byte(l.Value))
 	switch {
 	case l.Op == OpPresent:
 		return key + " is present"

@@ -102,3 +102,18 @@ func TestExactDoublesBraces(t *testing.T) {
 		t.Errorf("got %s", got)
 	}
 }
+
+func TestBoundsAreNotRounded(t *testing.T) {
+	for want, l := range map[string]Literal{
+		"4611686018427387904":      Compare("x", OpLess, 1<<62),
+		"-9223372036854775808":     Compare("x", OpLess, math.MinInt64),
+		"1700000000000000256":      Compare("x", OpLess, 1700000000000000256),
+		"0.1":                      Compare("x", OpLess, 0.1),
+		"100000000000000000000000": Compare("x", OpLess, 1e23),
+		"9223372036854775807":      CompareInt("x", OpLess, math.MaxInt64),
+	} {
+		if got := l.String(); got != "x < "+want {
+			t.Errorf("got %s, want the bound %s", got, want)
+		}
+	}
+}

@@ -96,7 +96,7 @@ func (s *suspect) warning(seen sighting) Warning {
 
 // kindAdvice names the kind of a value that the literal cannot match, and the remedy.
 func (s *suspect) kindAdvice(v rule.JSONValue) string {
-	_, numeric := rule.Number(v.Text())
+	numeric := rule.IsNumber(v.Text())
 	switch kind := v.Kind(); {
 	case kind == rule.JSONObject, kind == rule.JSONArray:
 		return fmt.Sprintf("%s; %s", kind, fieldAdvice(s.path, v))

@@ -1,11 +1,8 @@
 package rule
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"math"
-	"strconv"
 
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
@@ -65,12 +62,6 @@ func (op Op) Orders() bool {
 	return op == OpLess || op == OpAtMost || op == OpGreater || op == OpAtLeast
 }
 
-// Number reads a decimal number.
-func Number(text []byte) (float64, bool) {
-	n, err := strconv.ParseFloat(string(bytes.TrimSpace(text)), 64)
-	return n, err == nil && !bytes.ContainsAny(text, "xXnN_") // no hexadecimal, NaN or infinity
-}
-
 // Test returns the literal's condition on a value that is present.
 func (l Term) Test() (func(value []byte) bool, error) {
 	holds, err := l.comparison()
@@ -81,34 +72,36 @@ func (l Term) Test() (func(value []byte) bool, error) {
 	if err != nil {
 		return nil, fmt.Errorf("field %s: %w", text.Quote(l.Field), err)
 	}
-	equates := l.Op == OpEqual || l.Op == OpNotEqual
+	wanted, numeric := parseNumber([]byte(l.Value))
+	equatesNumbers := (l.Op == OpEqual || l.Op == OpNotEqual) && numeric && wanted.canBeBound()
 	return func(value []byte) bool {
 		field, ok := path.find(value)
-		if ok && equates && sameNumber(field, []byte(l.Value)) {
+		if ok && equatesNumbers && spells(field, wanted) {
 			return l.Op == OpEqual
 		}
 		return ok && holds(field.Text())
 	}, nil
 }
 
-// sameNumber reports whether a and b spell one number. It denies that of any so large that
-// rounding could confuse two integers.
-func sameNumber(a, b []byte) bool {
-	x, okX := Number(a)
-	y, okY := Number(b)
-	return okX && okY && x == y && math.Abs(x) < 1<<53
+// spells reports whether text is a way to write wanted.
+func spells(text []byte, wanted number) bool {
+	n, ok := parseNumber(text)
+	return ok && n.compare(wanted) == 0
 }
 
 // comparison returns the literal's condition on the text that it compares.
 func (l Term) comparison() (func(value []byte) bool, error) {
-	bound, numeric := Number([]byte(l.Value))
-	ordered := func(holds func(n float64) bool) (func([]byte) bool, error) {
+	bound, numeric := parseNumber([]byte(l.Value))
+	ordered := func(holds func(order int) bool) (func([]byte) bool, error) {
 		if !numeric {
 			return nil, fmt.Errorf("%s needs a number, not %s", l.Op, text.Quote(l.Value))
 		}
+		if !bound.canBeBound() {
+			return nil, fmt.Errorf("%s needs a number with an exponent within ±%g, not %s", l.Op, maxBoundExponent, text.Quote(l.Value))
+		}
 		return func(value []byte) bool {
-			n, ok := Number(value)
-			return ok && holds(n)
+			n, ok := parseNumber(value)
+			return ok && holds(n.compare(bound))
 		}, nil
 	}
 	switch l.Op {
@@ -117,13 +110,13 @@ func (l Term) comparison() (func(value []byte) bool, error) {
 	case OpNotEqual:
 		return func(value []byte) bool { return string(value) != l.Value }, nil
 	case OpLess:
-		return ordered(func(n float64) bool { return n < bound })
+		return ordered(func(order int) bool { return order < 0 })
 	case OpAtMost:
-		return ordered(func(n float64) bool { return n <= bound })
+		return ordered(func(order int) bool { return order <= 0 })
 	case OpGreater:
-		return ordered(func(n float64) bool { return n > bound })
+		return ordered(func(order int) bool { return order > 0 })
 	case OpAtLeast:
-		return ordered(func(n float64) bool { return n >= bound })
+		return ordered(func(order int) bool { return order >= 0 })
 	case OpPresent:
 		return func([]byte) bool { return true }, nil
 	case OpFunc:
