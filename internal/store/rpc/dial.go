@@ -49,6 +49,7 @@ func Dial(ctx context.Context, cfg Config) (*Net, error) {
 			n.keepDialing(server, cfg.Address(server), func(answer hello, err error) { first.Do(func() { tried <- try{server, answer, err} }) })
 		})
 	}
+	n.dialers.Go(n.keepSearching)
 	var (
 		placements []datadir.Placement
 		members    []*wire.Membership
@@ -103,8 +104,8 @@ func commonest(placements []datadir.Placement) datadir.Placement {
 
 // join calls server, and hangs up unless it places keys as the first to answer did. The servers refuse each other in
 // that case, but not a client that came to learn the placement.
-func (n *Net) join(server Peer, address string) (*call, hello, error) {
-	c, err := n.cfg.call(n.closing, server, address)
+func (n *Net) join(ctx context.Context, server Peer, address string) (*call, hello, error) {
+	c, err := n.cfg.call(ctx, server, address)
 	if err != nil {
 		return nil, hello{}, err
 	}
@@ -148,7 +149,7 @@ func (n *Net) dialAdded(ring *quorum.Ring) {
 		if n.dialled |= quorum.Only(node); n.cfg.Has(server) || n.closing.Err() != nil {
 			continue
 		}
-		if err := CheckAddress(address, n.cfg.TLS != nil || n.cfg.Check(false) != nil); err != nil {
+		if err := n.cfg.checkLearnt(address); err != nil {
 			n.cfg.Logger.Warn("not connected", "peer", server.String(), "error", err)
 			continue
 		}
@@ -161,19 +162,27 @@ func (n *Net) hasLeft(server Peer) bool {
 }
 
 // keepDialing keeps a stream open to server for as long as that is a member, and tells how each try went.
-func (n *Net) keepDialing(server Peer, address string, tried func(hello, error)) {
+// It dials the original address until the server is found at another.
+func (n *Net) keepDialing(server Peer, original string, tried func(hello, error)) {
 	log, complaint := n.cfg.Logger.With("peer", server.String()), ""
 	for wait := firstRetry; !n.hasLeft(server); wait = min(2*wait, slowestRetry) {
-		c, answer, err := n.join(server, address)
+		ctx, interrupt := context.WithCancelCause(n.closing)
+		address := n.book.beginCall(server, original, interrupt)
+		c, answer, err := n.join(ctx, server, address)
 		if err == nil {
 			s := newStream(c, server)
+			s.address = answer.address()
 			if n.attach(s); n.woven.Load() {
 				n.fabric.Learn(answer.Membership)
 			}
 			tried(answer, nil)
 			log.Info("connected")
-			err, complaint, wait = plain(address, n.converse(c, s)), "", firstRetry
+			err, complaint, wait = plain(address, n.converse(ctx, c, s)), "", firstRetry
 			n.detach(s)
+		}
+		interrupt(nil)
+		if errors.Is(context.Cause(ctx), errMoved) {
+			continue
 		}
 		if tried(answer, err); err.Error() != complaint && n.closing.Err() == nil {
 			complaint = err.Error()
@@ -187,17 +196,17 @@ func (n *Net) keepDialing(server Peer, address string, tried func(hello, error))
 	}
 }
 
-// converse runs a stream until it fails, and says why. When the net closes, the server is given
+// converse runs a stream until it fails, and says why. When ctx ends, the server is given
 // a moment to read to the end, so that a client's last words are not lost.
-func (n *Net) converse(c *call, s *stream) error {
-	ctx, stop := context.WithCancel(n.closing)
+func (n *Net) converse(ctx context.Context, c *call, s *stream) error {
+	ctx, stop := context.WithCancel(ctx)
 	var writing sync.WaitGroup
 	writing.Go(func() {
 		if s.write(ctx) == nil {
 			_ = c.CloseSend() // it never fails
 		}
 	})
-	spare := context.AfterFunc(n.closing, func() { time.AfterFunc(flushTimeout, c.hangUp) })
+	spare := context.AfterFunc(ctx, func() { time.AfterFunc(flushTimeout, c.hangUp) })
 	err := n.read(s)
 	spare()
 	stop()
@@ -250,7 +259,12 @@ func greet(ctx context.Context, address string, tls *Credentials, h hello) (*cal
 
 // call opens a stream to server, and makes sure of who answers.
 func (cfg *Config) call(ctx context.Context, server Peer, address string) (*call, error) {
-	c, err := greet(ctx, address, cfg.TLS, hello{Version: Version, From: cfg.Self, Layout: &cfg.Layout})
+	return cfg.exchangeHellos(ctx, server, address, &server)
+}
+
+// exchangeHellos makes sure that server is at address. See hello.StreamTo for streamTo.
+func (cfg *Config) exchangeHellos(ctx context.Context, server Peer, address string, streamTo *Peer) (*call, error) {
+	c, err := greet(ctx, address, cfg.TLS, hello{Version: Version, From: cfg.Self, StreamTo: streamTo, Layout: &cfg.Layout})
 	if err != nil {
 		return nil, err
 	}

@@ -15,7 +15,7 @@ import (
 
 // A frame is one gRPC message. After the hello, in the primitives of package codec:
 //
-//	frame    = envelope... | 0xFF (those, as a block of S2)
+//	frame    = envelope... | 0xFF (those, as a block of S2) | 0xFE (a directory, as JSON)
 //	envelope = address address section(kind message)
 //	address  = role region id
 type frame []byte
@@ -64,7 +64,11 @@ func (f frame) open(formats wire.Formats, sender, receiver Peer, visit func(e en
 	return nil
 }
 
-const packedMark = 0xFF // which is no role
+// These begin the frames that are not plain envelopes. Neither is a role.
+const (
+	packedMark    = 0xFF
+	directoryMark = 0xFE
+)
 
 // pack returns f compressed into room, or else f.
 func (f frame) pack(room *frame) frame {

@@ -12,12 +12,15 @@ import (
 )
 
 // Version changes whenever a frame or a message does.
-const Version = 3
+const Version = 4
 
 // A hello opens a stream, from each end. It is JSON, so that any two versions can tell each other apart.
 type hello struct {
 	Version int
 	From    Peer
+	// StreamTo is the server that the caller wants a stream with, or nil in a greeting. Any other server
+	// only answers the hello, so a call to an address that has changed hands displaces no stream there.
+	StreamTo *Peer
 	// Layout is nil from a client that has come to learn it.
 	Layout *Layout
 	// Membership comes from a server, since all the nodes in a client's file may have been replaced.
@@ -45,6 +48,14 @@ func receiveHello(p pipe) (h hello, _ error) {
 		return h, errors.New("the stream did not begin with a hello")
 	}
 	return h, nil
+}
+
+// address returns where the sender's own file says that it is, or "" if the sender is not a server.
+func (h hello) address() string {
+	if h.Layout == nil || !h.Layout.Has(h.From) {
+		return ""
+	}
+	return h.Layout.Address(h.From)
 }
 
 // added reports whether h comes from a node that was added to its own file.

@@ -3,6 +3,7 @@
 // Each pair of processes shares one stream. A client dials every server, and a node dials the
 // coordinators and the nodes numbered below it. A stream opens with a hello each way, and then
 // carries frames, each with all the messages that gathered while the last was written.
+// A server that starts at a new address is found there by processes that have only the old one.
 //
 // A message is dropped if its stream is down or far behind, since the protocols above send again
 // whatever still matters. A peer that sends what no working process would loses its stream.
@@ -68,6 +69,12 @@ func (p Peer) hosts(a transport.Addr) bool {
 		return p.Role == a.Role && a == transport.Coordinator
 	}
 	return a.Role == transport.RoleClient
+}
+
+// dials reports whether it is up to the server caller to open the stream between it and callee.
+func dials(caller, callee Peer) bool {
+	return caller.Role == transport.RoleNode &&
+		(callee.Role == transport.RoleCoordinator || callee.Role == transport.RoleNode && callee.ID < caller.ID)
 }
 
 // Servers returns the nodes and then the coordinators.

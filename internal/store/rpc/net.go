@@ -54,9 +54,11 @@ type Net struct {
 	cancel    context.CancelFunc
 	dialers   sync.WaitGroup
 	placement atomic.Pointer[datadir.Placement] // of the first server that answered a call
+	book      addressBook
 
 	mu      sync.RWMutex
 	boxes   map[transport.Addr]transport.Inbox
+	streams map[*stream]struct{} // all that are attached, to clients too
 	servers map[Peer]*stream
 	dialled quorum.Set // the nodes that only the membership has told of
 	// Nobody says when a client has gone, so its route is dropped after two generations of silence.
@@ -70,6 +72,7 @@ func newNet(cfg Config) *Net {
 	n := &Net{
 		cfg: cfg, added: cfg.Network, where: cfg.Map(cfg.ClientNetwork), outbox: transport.NewInbox(),
 		boxes: map[transport.Addr]transport.Inbox{}, servers: map[Peer]*stream{}, routes: map[transport.Addr]*stream{},
+		streams: map[*stream]struct{}{},
 	}
 	if cfg.Self == Client {
 		n.added = cfg.ClientNetwork
@@ -220,16 +223,19 @@ func (n *Net) learnRoute(client transport.Addr, s *stream) {
 
 // attach starts routing to s.
 func (n *Net) attach(s *stream) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.streams[s] = struct{}{}
 	if s.peer != Client {
-		n.mu.Lock()
-		defer n.mu.Unlock()
 		n.servers[s.peer] = s
 	}
+	n.shareDirectory(s)
 }
 
 func (n *Net) detach(s *stream) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	delete(n.streams, s)
 	if n.servers[s.peer] == s {
 		delete(n.servers, s.peer)
 	}

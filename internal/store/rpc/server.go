@@ -15,8 +15,6 @@ import (
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
-
-	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 const (
@@ -36,6 +34,10 @@ func Serve(cfg Config) (*Net, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%v: %w", cfg.Self, err)
 	}
+	return serveOn(listener, cfg), nil
+}
+
+func serveOn(listener net.Listener, cfg Config) *Net {
 	n := newNet(cfg)
 	n.weave(cfg.Placement)
 	n.server, n.health = grpc.NewServer(
@@ -55,11 +57,12 @@ func Serve(cfg Config) (*Net, error) {
 		}
 	}()
 	for _, server := range cfg.Servers() {
-		if cfg.Self.Role == transport.RoleNode && (server.Role != transport.RoleNode || server.ID < cfg.Self.ID) {
+		if dials(cfg.Self, server) {
 			n.dialers.Go(func() { n.keepDialing(server, cfg.Address(server), func(hello, error) {}) })
 		}
 	}
-	return n, nil
+	n.dialers.Go(n.keepSearching)
+	return n
 }
 
 func (n *Net) setServing(serving bool) {
@@ -83,10 +86,13 @@ func (n *Net) accept(_ any, p grpc.ServerStream) error {
 	if err != nil {
 		return status.Error(codes.FailedPrecondition, err.Error())
 	}
-	if err := (hello{Version, n.cfg.Self, &n.cfg.Layout, n.fabric.Membership()}).send(p); err != nil || learning {
+	n.hear(listing{h.From, h.address()})
+	err = hello{Version: Version, From: n.cfg.Self, Layout: &n.cfg.Layout, Membership: n.fabric.Membership()}.send(p)
+	if err != nil || learning || h.StreamTo == nil || *h.StreamTo != n.cfg.Self {
 		return err
 	}
 	s := newStream(p, h.From)
+	s.address = h.address()
 	n.attach(s)
 	defer n.detach(s)
 	// The writer is not waited for: it may be stuck in a send, which only our return ends.

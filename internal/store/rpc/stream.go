@@ -26,14 +26,16 @@ type pipe interface {
 // A stream is a pipe to a peer that has said hello.
 type stream struct {
 	pipe
-	peer Peer
-	wake chan struct{} // the queue is no longer empty
+	peer    Peer
+	address string        // where the peer says that it is, if it is a server
+	wake    chan struct{} // there is something to send
 
 	pace *rate.Limiter // of frames
 
-	mu    sync.Mutex
-	queue frame
-	trip  time.Duration // the least that pings have told of late
+	mu        sync.Mutex
+	queue     frame
+	directory frame         // the latest, until it is sent; other streams share its bytes
+	trip      time.Duration // the least that pings have told of late
 }
 
 func newStream(p pipe, peer Peer) *stream {
@@ -82,17 +84,29 @@ func (s *stream) enqueue(formats wire.Formats, e envelope) (fits bool) {
 		}
 	}
 	if len(before) == 0 {
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		s.wakeWriter()
 	}
 	return fits
 }
 
+// sendDirectory has directory sent, in place of any earlier one that is still waiting.
+func (s *stream) sendDirectory(directory frame) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.directory = directory
+	s.wakeWriter()
+}
+
+func (s *stream) wakeWriter() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
 // write sends frames until the pipe fails, or ctx ends and the queue has been sent once more.
 func (s *stream) write(ctx context.Context) error {
-	var f, room frame
+	var f, room, directory frame
 	for last := false; !last; {
 		select {
 		case <-s.wake:
@@ -104,7 +118,13 @@ func (s *stream) write(ctx context.Context) error {
 		s.mu.Lock()
 		f, s.queue = s.queue, f.emptied()
 		far := s.trip >= farPeer
+		directory, s.directory = s.directory, nil
 		s.mu.Unlock()
+		if directory != nil {
+			if err := s.SendMsg(&directory); err != nil {
+				return err
+			}
+		}
 		if len(f) == 0 {
 			continue
 		}
@@ -132,7 +152,11 @@ func (n *Net) read(s *stream) error {
 			return err
 		}
 		in, err := f.unpack(&room)
-		if err == nil {
+		switch {
+		case err != nil:
+		case len(in) > 0 && in[0] == directoryMark:
+			err = n.readDirectory(s.peer, in)
+		default:
 			err = in.open(*n.formats.Load(), s.peer, n.cfg.Self, deliver)
 		}
 		if err != nil {
