@@ -5,17 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/cenkalti/backoff/v4"
-	etcdtransport "go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
+	"github.com/mulligan-kv/mulligan/internal/etcd"
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
@@ -104,12 +101,18 @@ func (s *server) coordinate(ctx context.Context) error {
 		}
 		return s.lead(ctx, j)
 	}
-	etcd, err := s.etcdOptions(window)
+	cfg, err := etcd.LoadConfig(s.file)
 	if err != nil {
 		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
 	}
+	client, err := etcd.Dial(cfg, s.Log)
+	if err != nil {
+		return fmt.Errorf("%w: %w", kv.ErrConfig, err)
+	}
+	defer client.Close()
+	options := journal.EtcdOptions{Client: client, Candidate: s.self.String(), Window: window, History: 5 * time.Minute, Log: s.Log}
 	err = backoff.RetryNotify(func() error {
-		j, err := journal.OpenEtcd(ctx, etcd)
+		j, err := journal.OpenEtcd(ctx, options)
 		if err == nil {
 			err = s.lead(ctx, j)
 		}
@@ -152,24 +155,4 @@ func (s *server) close(cause error) error {
 	}
 	s.Log.Info("stopped")
 	return nil
-}
-
-func (s *server) etcdOptions(window time.Duration) (o journal.EtcdOptions, err error) {
-	o = journal.EtcdOptions{
-		Endpoints: s.file.Etcd, User: s.file.EtcdUser, Cluster: s.file.Name + "-" + s.file.ID, Candidate: s.self.String(),
-		Window: window, History: 5 * time.Minute, Log: s.Log,
-	}
-	if o.User != "" {
-		password, err := os.ReadFile(s.file.EtcdPassword)
-		if err != nil {
-			return o, fmt.Errorf("etcd_password_file: %w", err)
-		} else if o.Password = strings.TrimRight(string(password), "\r\n"); o.Password == "" {
-			return o, fmt.Errorf("etcd_password_file: %s is empty", s.file.EtcdPassword)
-		}
-	}
-	if s.file.EtcdTLSDir != "" { // etcd has certificates of its own, since it is checked by its host's name
-		in := func(name string) string { return filepath.Join(s.file.EtcdTLSDir, name) }
-		o.Tls, err = etcdtransport.TLSInfo{TrustedCAFile: in("ca.pem"), CertFile: in("client.pem"), KeyFile: in("client-key.pem")}.ClientConfig()
-	}
-	return o, err
 }

@@ -33,6 +33,7 @@ func (m mapBackend) commit(puts []put, from, to string) error {
 	return nil
 }
 
+func (mapBackend) troubles() []string       { return nil }
 func (mapBackend) Deposed() <-chan struct{} { return nil }
 func (mapBackend) Close() error             { return nil }
 

@@ -41,6 +41,8 @@ type backend interface {
 	scan(from, to string, visit func(value []byte) bool) error
 	// commit makes puts durable together, and may delete the keys from one up to another.
 	commit(puts []put, from, to string) error
+	// troubles names the servers of the store that are being avoided.
+	troubles() []string
 	// Deposed is closed if another coordinator may have taken over. It may be nil.
 	Deposed() <-chan struct{}
 	Close() error
@@ -63,6 +65,10 @@ func ringKey(ring string, n uint64) string {
 }
 
 func rollbackKey(id uint64) string { return string(binary.BigEndian.AppendUint64([]byte("r"), id)) }
+
+// Troubles returns a sentence for each member of etcd that is being avoided, with the member's address and the cause.
+// It is safe for concurrent use, and does not block. A journal on a local disk has none.
+func (j *Journal) Troubles() []string { return j.troubles() }
 
 // Load returns the state, and the rollbacks that are not finished.
 func (j *Journal) Load() (s State, unfinished []Rollback, err error) {

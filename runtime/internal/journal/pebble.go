@@ -72,6 +72,8 @@ func (s *pebbleBackend) commit(puts []put, from, to string) (err error) {
 	return err
 }
 
+func (s *pebbleBackend) troubles() []string { return nil }
+
 func (s *pebbleBackend) Deposed() <-chan struct{} { return nil }
 
 func (s *pebbleBackend) Close() error {
