@@ -182,7 +182,7 @@ func TestCutWithAPlainWriteIsRolledBack(t *testing.T) {
 	})
 }
 
-// While a job runs, somebody without its predicate changes the other key. The monitors of cuts hear nothing.
+// While a job runs, somebody without its predicate changes the other key. The monitors of cuts hear of it too late.
 func TestJobsPredicateSeesOtherWriters(t *testing.T) {
 	writers := map[string]func(*testing.T, *Cluster, func(*Tx) error){
 		"a transaction": func(t *testing.T, c *Cluster, run func(*Tx) error) { mustDo(t, c.Do(t.Context(), run)) },
@@ -197,7 +197,10 @@ func TestJobsPredicateSeesOtherWriters(t *testing.T) {
 					job := one(func(tx *Tx) error {
 						if !changed {
 							changed = true
-							drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindBatch })
+							clock := newScript()
+							drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+								return m.Kind() == wire.KindBatch && clock.between(0, 3)
+							})
 							write(t, c, func(tx *Tx) error { putInt(tx, "x", x); return nil })
 						}
 						return raise("y")(tx)

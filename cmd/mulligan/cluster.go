@@ -12,6 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/servers"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/etcd"
 	"github.com/mulligan-kv/mulligan/internal/store/clusterfile"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
@@ -169,6 +170,13 @@ func newClusterStatusCommand() *cobra.Command {
 				return err
 			}
 			status, fault := servers.Probe(cmd.Context(), cfg)
+			if !status.Led() { // or else the leader has said which members of etcd it avoids
+				settings, err := clusterfile.Load(file)
+				if err != nil {
+					return usage.Error{Err: err}
+				}
+				status.Warnings = append(status.Warnings, etcd.Probe(cmd.Context(), settings)...)
+			}
 			err = status.Print(render.NewOutput(cmd.OutOrStdout(), asJSON))
 			if !asJSON {
 				for _, warning := range status.Warnings {

@@ -120,6 +120,7 @@ func (s *Server) checkup() *wire.Standing {
 	}
 	standing := s.core.census(now)
 	standing.Health = s.core.checkup(now)
+	standing.Health.Warnings = append(standing.Health.Warnings, s.journal.Troubles()...)
 	return standing
 }
 

@@ -142,9 +142,14 @@ func probeServers(ctx context.Context, cfg rpc.Config) []serverStatus {
 	return all
 }
 
+// Led reports whether some coordinator leads.
+func (c *Status) Led() bool {
+	return slices.ContainsFunc(c.Coordinators, func(s serverStatus) bool { return s.State == stateLeader })
+}
+
 // consult asks the leader which nodes it counts on, and returns an error unless it would register a client and is committing.
 func (c *Status) consult(ctx context.Context, cfg rpc.Config) error {
-	if !slices.ContainsFunc(c.Coordinators, func(s serverStatus) bool { return s.State == stateLeader }) {
+	if !c.Led() {
 		return errors.New("no coordinator leads")
 	}
 	net, err := rpc.Dial(ctx, cfg)
