@@ -32,20 +32,27 @@ func (a *Archive) Replay(ctx context.Context, from, through hlc.Stamp) (*Replay,
 	if err != nil {
 		return nil, err
 	}
-	fromStart := from.IsZero()
-	from = cmp.Or(from, s.From)
-	through = cmp.Or(through, hlc.Max(from, s.Through))
-	if err := cmp.Or(a.within(from, s.From, s.Through), a.within(through, s.From, s.Through)); err != nil {
+	first := cmp.Or(from, s.From)
+	through = cmp.Or(through, hlc.Max(first, s.Through))
+	if err := cmp.Or(a.within(first, s.From, s.Through), a.within(through, s.From, s.Through)); err != nil {
 		return nil, err
-	} else if through.Before(from) {
-		return nil, fmt.Errorf("%w: the stretch would end at %v, before it begins at %v", ErrInvalid, through, from)
+	} else if through.Before(first) {
+		return nil, fmt.Errorf("%w: the stretch would end at %v, before it begins at %v", ErrInvalid, through, first)
 	}
 	s, through, err = a.seal(ctx, s, through)
 	if err != nil {
 		return nil, err
 	}
-	if fromStart && through.Before(from) && s.where(trimmed) == 0 { // nothing has committed yet
-		from, through = hlc.Stamp{}, hlc.Stamp{}
+	// The window may have moved on meanwhile.
+	switch {
+	case !from.IsZero():
+		if err := a.within(from, s.From, s.Through); err != nil {
+			return nil, err
+		}
+	case through.Before(s.From) && s.where(trimmed) == 0: // nothing has committed yet
+		through = hlc.Stamp{}
+	default:
+		from = s.From
 	}
 	through = hlc.Max(from, through)
 	at := func(t hlc.Stamp) snapshot.Moment { return snapshot.Moment{At: t, Horizon: hlc.Min(t, s.Horizon)} }

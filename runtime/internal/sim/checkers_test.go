@@ -66,7 +66,17 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Serial, func(h *History) { h.Replicas[1]["z"] = "p" }, `node 1 holds z as "p"`},
 		{Serial, func(h *History) { h.Replicas[0]["w"] = "stray" }, `node 0 holds w as "stray"`},
 		{Plain, func(h *History) { h.Attempts[2].Reads[0].Value = Absent }, `overwrote the plain write of "p"`},
-		{Plain, func(h *History) { h.Attempts[2].Writes, h.Attempts[2].Yielded = nil, []string{"z"} }, "to no plain write"},
+		{Serial, func(h *History) { h.Attempts[2].Unsent = []string{"z"} }, "without its writes of [z]"},
+		{Serial, func(h *History) {
+			h.Attempts[2].Steps, h.Attempts[2].Sums = []Access{{"n", "+2"}}, []Access{{"n", "3"}}
+		}, `its sum of n as "3"`},
+		{Snapshot, func(h *History) { h.Views[0].Acknowledged = at(30) }, "lacks task 2"},
+		{Snapshot, func(h *History) { h.Replays = []Replay{{at(10), at(40), []hlc.Stamp{at(40)}}} }, "skips task 2"},
+		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 0}, Repeats: &Task{0, 1}}} }, "after its repeat"},
+		{Selective, func(h *History) { h.Attempts[0].Fate, h.Attempts[0].Transaction = FateUndone, true }, "task 0 of job 0 at"},
+		{Selective, func(h *History) {
+			h.Attempts[2].Fate, h.Attempts[2].Reads, h.Attempts[2].Follows = FateUndone, nil, []Task{{0, 0}}
+		}, "was undone, though"},
 		{Plain, func(h *History) { h.Plain = append(h.Plain, PlainWrite{Access: Access{"x", "q"}, Stamp: at(50)}) }, `without the later plain write of "q"`},
 		{Guarded, func(h *History) { h.Attempts[1].Fate = FateCommitted }, "after task 1 of job 0 at"},
 		{Snapshot, func(h *History) { h.Views[0].State["y"] = "b" }, `holds y as "b", but`},
@@ -77,7 +87,7 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Effects, func(h *History) { h.Attempts[0].Effects = 0 }, "called 0 times"},
 		{Effects, func(h *History) { h.Attempts[0].Effects = 2 }, "called 2 times"},
 		{Effects, func(h *History) { h.Attempts[1].Effects = 1 }, "is undone, and its effect"},
-		{Guarded, func(h *History) { h.Attempts[2].Refused = []Access{{"y", "e"}} }, "though they break nothing"},
+		{Guarded, func(h *History) { h.Attempts[2].Refused = &Attempt{Writes: []Access{{"y", "e"}}} }, "though they break nothing"},
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 1}, Answer: FateFailed}} }, "said to have failed"},
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 7}, Answer: FateCommitted}} }, "said to have committed"},
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 1}, Answer: FateCommitted}} }, "after 0 calls"},

@@ -13,6 +13,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
@@ -53,10 +54,6 @@ func (w *world) lastSegment(node int) string {
 	return segments[len(segments)-1]
 }
 
-func (f fault) tears() bool {
-	return f.Kind == tearLog || f.Kind == fillDisk || f.Kind == killAll && f.Victim%2 == 0 // the power failed
-}
-
 // tear leaves a node's log as a write does that the power cut short.
 func (w *world) tear(node int) {
 	f, err := os.OpenFile(w.lastSegment(node), os.O_APPEND|os.O_WRONLY, 0)
@@ -71,7 +68,7 @@ func (w *world) tear(node int) {
 func (w *world) cutTail(node int) {
 	damage := 0
 	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, revertJournal, fillDisk, replaceNode}, f.Kind) {
+		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, revertJournal, fillDisk, replaceNode, loseHost, tearOthers}, f.Kind) {
 			damage++
 		}
 	}
@@ -85,14 +82,12 @@ func (w *world) cutTail(node int) {
 	}
 }
 
-// lose has a node lose data, but only while the others are whole, and a majority of each key's replicas. They are no
-// longer so once too many have started with torn logs, for the node's last heartbeat may have them all catch up.
+// lose has a node lose data, but only while the others have dropped none, and are a majority of each key's replicas.
 func (w *world) lose(node int, data func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	others := (quorum.Only(w.nodes) - 1) &^ w.removed &^ quorum.Only(node)
-	if !w.whole(others) || w.gone&others != 0 || w.Store.Replicas < 3 || w.traffic.away&others != 0 || w.traffic.journals > 0 ||
-		w.marked(others, "doubted").Len() > (w.Store.Replicas-1)/2 {
+	if !w.whole(others) || w.gone&others != 0 || w.Store.Replicas < 3 || w.traffic.lacking&others != 0 || w.traffic.journals > 0 {
 		return
 	}
 	data()
@@ -102,27 +97,98 @@ func (w *world) lose(node int, data func()) {
 	}
 }
 
-func (w *world) whole(nodes quorum.Set) bool { return w.marked(nodes, "whole") == nodes }
-
-// marked returns those of nodes that have the file.
-func (w *world) marked(nodes quorum.Set, file string) (have quorum.Set) {
+func (w *world) whole(nodes quorum.Set) bool {
 	for node := range nodes.All() {
-		if _, err := os.Stat(filepath.Join(w.dir(node), file)); err == nil {
-			have |= quorum.Only(node)
+		if _, err := os.Stat(filepath.Join(w.dir(node), "whole")); err != nil {
+			return false
 		}
 	}
-	return have
+	return true
 }
 
-// loseJournal does so only if it is the one disk lost, and the nodes' windows are longer than any can lag.
-func (w *world) loseJournal() (lost bool) {
+// loseHost kills the coordinator and node 0 together, and loses both their disks if the cluster can afford that node's.
+func (w *world) loseHost() (heal func()) {
+	var startNode func()
+	startCoordinator := w.killCoordinator(func() {
+		startNode = w.killNode(0, func() {
+			w.lose(0, func() {
+				if w.mayLoseJournal() {
+					w.wipeJournal()
+				}
+				w.must(os.RemoveAll(w.dir(0)))
+			})
+		})
+	})
+	return func() {
+		if startNode != nil {
+			startNode()
+		}
+		startCoordinator()
+	}
+}
+
+// tearOthers loses a node's disk while all the others are mending their logs, or else in the power cut that tears those.
+func (w *world) tearOthers(node int, together bool) {
+	for other := range w.started() {
+		if other != node {
+			w.killNode(other, func() { w.tear(other) })()
+		}
+	}
+	if !together {
+		time.Sleep(w.Store.Network.RoundTrip[0][2]*3/2 + 20*time.Millisecond)
+	}
+	w.killNode(node, func() { w.lose(node, func() { w.must(os.RemoveAll(w.dir(node))) }) })()
+}
+
+// strand has two of three nodes go absent in turn and fail to catch up, and then loses the third disk. The cluster is at
+// rest, so they have missed nothing, and what the operator recovers must be whole. It is false for other clusters.
+func (w *world) strand() bool {
+	nodes := slices.Collect(w.fabric.Ring().Everyone().All())
+	if len(nodes) != 3 || w.Store.Replicas != 3 {
+		return false
+	}
+	w.setTamper(func(_, _ transport.Addr, m transport.Message) ([]time.Duration, bool) {
+		return nil, m.Kind() == wire.KindScan
+	})
+	session := w.fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	lease := session.Timing().Reaching(time.Second).Lease()
+	for _, node := range nodes[1:] {
+		start := w.killNode(node, func() {})
+		time.Sleep(lease)
+		start()
+		time.Sleep(lease / 2)
+	}
+	w.killNode(nodes[0], func() { w.must(os.RemoveAll(w.dir(nodes[0]))) })()
+	w.setTamper(nil)
+	time.Sleep(lease / 2)
+	reply, err := session.Ask(w.t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: true} })
+	if err != nil || reply.Standing.Loss == nil {
+		w.broken("Progress", "with no whole replica left, the coordinator answers %+v, %v", reply, err)
+	}
+	w.awaitNodes()
+	return true
+}
+
+// loseJournal does so only if it is the one disk lost.
+func (w *world) loseJournal() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if lost = w.Store.Window == 0 && w.Store.WindowBytes == 0 && w.gone&^w.removed == 0 && (!w.lostData || w.whole(w.fabric.Ring().Written())); lost {
-		w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
-		w.traffic.journals++
+	if !w.mayLoseJournal() || w.lostData && !w.whole(w.fabric.Ring().Written()) {
+		return false
 	}
-	return lost
+	w.wipeJournal()
+	return true
+}
+
+// mayLoseJournal reports whether every node could answer a recall, from a window that is longer than any can lag.
+func (w *world) mayLoseJournal() bool {
+	return w.Store.Window == 0 && w.Store.WindowBytes == 0 && w.gone&^w.removed == 0
+}
+
+func (w *world) wipeJournal() {
+	w.must(os.RemoveAll((*store.Cluster)(w.cluster.Store()).Dir().Journal()))
+	w.traffic.journals++
 }
 
 // revertJournal has an operator put back a copy of the journal, and then think better of it. That must do no

@@ -35,6 +35,8 @@ const (
 	fillDisk        faultKind = "fill a node's disk"
 	fillJournal     faultKind = "fill the coordinator's disk"
 	loseJournal     faultKind = "kill the coordinator and lose its disk"
+	loseHost        faultKind = "cut the coordinator off from the other hosts' nodes, and lose its host"
+	tearOthers      faultKind = "tear every log but one, and lose that one's disk"
 	revertJournal   faultKind = "start the coordinator on an old copy of its disk"
 	addNode         faultKind = "add a node"
 	removeNode      faultKind = "remove a node"
@@ -55,6 +57,8 @@ const (
 	slowDown        faultKind = "triple the round trips of a region, or of all"
 	clockAhead      faultKind = "put a clock 8 hours ahead"
 	clockBehind     faultKind = "put a clock 100 s back"
+	deleteJob       faultKind = "delete a job"
+	sendBulk        faultKind = "make a transaction that grows"
 	keepSnapshot    faultKind = "keep a snapshot"
 	restoreSnapshot faultKind = "restore a snapshot"
 )
@@ -65,6 +69,7 @@ var faultKinds = []faultKind{
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
 	fillDisk, fillDisk, fillJournal, fillJournal, loseJournal, loseJournal, loseJournal, revertJournal, revertJournal, addNode, addNode, addNode, addNode, removeNode, removeNode, removeNode, replaceNode, replaceNode,
+	loseHost, loseHost, loseHost, tearOthers, tearOthers, deleteJob, deleteJob, deleteJob, sendBulk,
 }
 
 var processFaults = []faultKind{killProcess, freezeProcess, stopProcess, failProcess, addProcess}
@@ -134,6 +139,8 @@ func (w *world) hinders(f *fault, from, to transport.Addr) bool {
 		return endOf(from) == f.From && endOf(to) == f.To
 	case loseJournal: // its last words to the nodes never leave its host
 		return from == transport.Coordinator && to.Role == transport.RoleNode
+	case loseHost:
+		return from == transport.Coordinator && to.Role == transport.RoleNode && target != 0
 	case stallClients:
 		return from.Role == transport.RoleClient && source == region
 	}
@@ -181,6 +188,15 @@ func (w *world) inflict(f *fault) {
 	case loseJournal:
 		time.Sleep(min(f.Lasts/2, time.Second))
 		defer w.killCoordinator(func() { w.loseJournal() })()
+	case loseHost:
+		time.Sleep(min(f.Lasts/2, time.Second))
+		defer w.loseHost()()
+	case tearOthers:
+		w.tearOthers(node, f.Victim%2 == 0)
+	case deleteJob:
+		w.deleteJob(f)
+	case sendBulk:
+		w.sendBulk(f)
 	case revertJournal:
 		w.revertJournal(f.Lasts, node)
 	case addNode:
@@ -201,7 +217,7 @@ func (w *world) inflict(f *fault) {
 		})()
 		for node := range w.started() {
 			defer w.killNode(node, func() {
-				if f.tears() {
+				if f.Victim%2 == 0 { // the power failed
 					w.tear(node)
 				}
 			})()

@@ -47,7 +47,7 @@ type Client struct{ Run, Number int }
 
 func (c Client) String() string { return fmt.Sprintf("client %d of run %d", c.Number, c.Run) }
 
-// An Attempt is one run of a task, or a restore. Its reads leave out those of its own writes.
+// An Attempt is one run of a task, a restore, or one step of a job's deletion. Its reads leave out those of its own writes.
 type Attempt struct {
 	Task   Task
 	Client Client
@@ -57,25 +57,43 @@ type Attempt struct {
 	Reads, Writes []Access
 	// Steps has its calls of Add, Min and Max, with values such as "+5", "<5" and ">5".
 	Steps []Access
-	// Yielded has the keys that the task wrote, and that the runtime left as they were.
-	Yielded []string
-	// Refused has the writes that were dropped for a predicate.
-	Refused []Access
+	// Sums has its reads of counters that followed its steps.
+	Sums []Access
+	// Unsent has the keys that it wrote, and for which no write went to any node.
+	Unsent []string
+	// Refused has what it would have done, if it was refused for a predicate. Its own Writes and Steps are then empty.
+	Refused *Attempt
 	Fate    Fate
 	// RolledBack says that the nodes were told to undo it, by the coordinator or by its client.
 	RolledBack bool
 	// Effects counts the calls of its one effect.
 	Effects int
 	// Accused says that there may be more against it than its reads: a value that a predicate
-	// forbids, a lock with two holders, or a parent that was undone.
+	// forbids, a lock with two holders, or a counter whose sum the runtime had to read.
 	Accused bool
+	// Follows has the tasks whose fate it shares: the one that scheduled it, or those before it in its session.
+	Follows []Task
+	// A Transaction runs beside the others of its client, and counts as reading the absence of each key that it creates.
+	// A Hasty one may run out of time. Began is the horizon when it started.
+	Transaction, Hasty bool
+	Began              hlc.Stamp
+	// Deletes makes it a step of a deletion. Forgets then has the tasks whose progress it deletes.
+	Deletes bool
+	Forgets []Task
 	// Restores, if not nil, makes it a restore of the state at that horizon.
 	Restores *hlc.Stamp
 }
 
+func (a Attempt) isTask() bool { return a.Restores == nil && !a.Deletes }
+
+// changes returns its writes and its steps.
+func (a Attempt) changes() []Access { return slices.Concat(a.Writes, a.Steps) }
+
 func (a Attempt) String() string {
 	if a.Restores != nil {
 		return fmt.Sprintf("the restore at %v", a.Stamp)
+	} else if a.Deletes {
+		return fmt.Sprintf("the deletion at %v", a.Stamp)
 	}
 	return fmt.Sprintf("%v at %v", a.Task, a.Stamp)
 }
@@ -97,6 +115,8 @@ type Call struct {
 	// Answer is FateCommitted, FateFailed, or FateOpen if it was left in doubt. Effects had been called by then.
 	Answer  Fate
 	Effects int
+	// Repeats, if not nil, is a transaction that had been left in doubt. This one reads and writes the key of its request.
+	Repeats *Task
 }
 
 // A Run is one call of Run.
@@ -130,6 +150,14 @@ type View struct {
 	// It has the plain writes up to At, and the tasks up to both.
 	At, Horizon hlc.Stamp
 	State       State
+	// Acknowledged is the latest commit that any process had been told of, if the view was asked to be as late as that.
+	Acknowledged hlc.Stamp
+}
+
+// A Replay is a stretch of the history as it was read, with the stamps of its commits.
+type Replay struct {
+	Start, End hlc.Stamp
+	Stamps     []hlc.Stamp
 }
 
 // A History is all that was seen of one cluster.
@@ -146,6 +174,7 @@ type History struct {
 	// Forbidden returns what a state has that a predicate forbids, or nil.
 	Forbidden func(State) error `json:"-"`
 	Views     []View
+	Replays   []Replay
 	// Replicas is what each node holds at the end.
 	Replicas []State
 	// Done has, for each task of a named job, the attempt that the store says did it.

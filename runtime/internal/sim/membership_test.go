@@ -2,7 +2,6 @@ package sim
 
 import (
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store"
@@ -49,13 +48,11 @@ func (w *world) removeNode(node int) (left bool) {
 }
 
 // replaceNode is what an operator does on noticing that a host is gone. If the cluster could not have done without
-// it, as when others' logs tear, the node has only crashed.
+// it, the node has only crashed.
 func (w *world) replaceNode(node int, unnoticed time.Duration) {
 	gone := false
 	heal := w.killNode(node, func() {
-		if !slices.ContainsFunc(w.Faults, fault.tears) {
-			w.lose(node, func() { gone, w.gone = true, w.gone|quorum.Only(node) })
-		}
+		w.lose(node, func() { gone, w.gone = true, w.gone|quorum.Only(node) })
 	})
 	if time.Sleep(unnoticed); !gone {
 		heal()

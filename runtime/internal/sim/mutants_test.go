@@ -65,6 +65,23 @@ var mutants = []struct{ bug, file, text, with string }{
 		"n.owePeers(r.Final)", ""},
 	{"act on a journal without asking the nodes", "runtime/internal/coordinator/recall.go",
 		"awaited, err = r.confirm()", ""},
+	{"take the word of the node on the journal's host", "runtime/internal/coordinator/witness.go",
+		"nodes &^ cmp.Or(otherHost, otherRegion, nodes)", "nodes &^ cmp.Or(nodes, otherHost, otherRegion)"},
+	{"let the read for a delta hide a phantom", "runtime/internal/client/scan.go",
+		"if f.value != nil {", "if w := tx.findWrite(f.Key); f.value != nil && (w < 0 || !tx.writes[w].Version.Delta) {"},
+	{"drop the write that keeps missing plain writes", "runtime/internal/client/attempt.go",
+		"tx.reported = make(", "tx.writes, tx.written = slices.DeleteFunc(tx.writes, func(w retrolog.Change) bool {\n" +
+			"return tx.task.overwrote >= 3 && w.Key == tx.task.overwritten }), nil\ntx.reported = make("},
+	{"leave a job's predicates to the monitors of cuts", "runtime/internal/coordinator/judge.go",
+		"v = a.Broken", ""},
+	{"show the horizon of the hindmost node", "kv/span.go",
+		"goal, sure := a.acknowledged(ctx, ring, poll)", "goal, sure := hlc.Stamp{}, true"},
+	{"end a replay above the horizon", "kv/replay.go",
+		"if !through.After(s.Horizon) || !coordinated && !open {", "if open || !open {"},
+	{"create a key without a check", "runtime/internal/client/attempt.go",
+		"reads = tx.appendCreations(reads)", ""},
+	{"have a node with a torn log drop what is open", "runtime/internal/coordinator/nodes.go",
+		"c.mend(id, p.Incarnation, now)", "c.refill(id, p.Incarnation, now)"},
 }
 
 // Without -mutants this checks only that each still applies.

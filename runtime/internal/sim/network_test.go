@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -12,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // An end is the coordinator, one node, or the clients of one region.
@@ -35,6 +35,10 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	defer w.mu.Unlock()
 	sender := w.owners[from]
 	if _, hangup := m.(*wire.Hangup); sender.isDead() && !hangup || w.owners[to].isDead() {
+		return nil
+	}
+	if size := sizeOf(m); size > maxMessage {
+		w.broken("Progress", "%v sends a %T of %d bytes, which no network would carry", from, m, size)
 		return nil
 	}
 	w.traffic.note(sender, from, to, m)
@@ -74,6 +78,24 @@ func (w *world) deliver(from, to transport.Addr, m transport.Message) []time.Dur
 	return oneOf(w.rand, nil, []time.Duration{late}, []time.Duration{slower, late})
 }
 
+// maxMessage stands for a real network's limit, which is too large to reach in a quick test.
+const maxMessage = 512 << 10
+
+var formats = wire.Join(wire.NodeFormats(), protocol.Formats())
+
+// sizeOf returns the bytes that m takes on a wire, if it is of a kind that grows with a task.
+func sizeOf(m transport.Message) int {
+	switch m := m.(type) {
+	case *wire.Request, *wire.Detour:
+		return len(formats.Append(nil, m))
+	case *protocol.Report:
+		if len(m.Attempts.Items) > 0 {
+			return len(formats.Append(nil, m))
+		}
+	}
+	return 0
+}
+
 // eavesdrop logs what a cluster that is stuck keeps saying.
 func (w *world) eavesdrop() {
 	w.mu.Lock()
@@ -91,7 +113,7 @@ func (w *world) eavesdrop() {
 // traffic is what the messages have told, whether or not they arrived.
 type traffic struct {
 	horizon  hlc.Stamp
-	away     quorum.Set
+	lacking  quorum.Set              // the nodes that are away, and not intact
 	journals int                     // that have been lost
 	memos    [quorum.MaxNodes]uint64 // each node's serial
 	orders   map[order]retrolog.Undo
@@ -121,7 +143,7 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 	switch m := m.(type) {
 	case *wire.Decision:
 		if t.horizon = hlc.Max(t.horizon, m.Mark.Horizon); m.Serial != 0 {
-			t.away = quorum.Set(m.Roster.Unread)
+			t.lacking = quorum.Set(m.Roster.Unread &^ m.Intact)
 		}
 		for i, rollback := range m.Undos {
 			t.orders[order{t.journals, m.Mark.Rollback - uint64(len(m.Undos)-1-i)}] = rollback.Undo
@@ -142,6 +164,8 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 		for _, c := range m.Tentative {
 			if stamp := c.Version.Stamp; sender != nil && sender.restore != nil {
 				sender.restore.note(c)
+			} else if sender != nil && sender.deletion != nil {
+				sender.deletion.note(c)
 			} else if !slices.Contains(t.written[stamp], c.Key) {
 				t.written[stamp] = append(t.written[stamp], c.Key)
 			}
@@ -149,31 +173,35 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 	}
 }
 
-// complete adds to a what the messages say of it. Only of an attempt whose process could not hear its fate
-// do they decide that too.
-func (t *traffic) complete(a *Attempt, unheard bool) {
+// complete adds to a what the messages say of it. They decide its fate only if its process could not hear that, and
+// likewise whether it was refused.
+func (t *traffic) complete(a *Attempt, fateUnheard, refusalUnheard bool) {
 	for _, order := range t.orders {
 		a.RolledBack = a.RolledBack || slices.Contains(order.Stamps, a.Stamp) ||
 			slices.ContainsFunc(order.Fences, func(f retrolog.Fence) bool { return f.Covers(a.Stamp) })
 	}
-	if a.Fate == FateOpen && unheard {
+	if a.Fate == FateOpen && fateUnheard {
 		if a.Fate = FateCommitted; a.RolledBack {
 			a.Fate = FateUndone
 		}
 	}
 	a.RolledBack = a.RolledBack || slices.Contains(t.withdrawn, a.Stamp)
-	if a.Fate == FateCommitted && a.Restores == nil {
-		if slices.ContainsFunc(a.Writes, func(w Access) bool {
-			return strings.HasPrefix(w.Key, "shared") && !slices.Contains(t.written[a.Stamp], w.Key)
-		}) {
-			a.Refused, a.Writes, a.Steps = a.Writes, nil, nil
-		}
-		a.Writes = slices.DeleteFunc(a.Writes, func(w Access) bool {
-			sent := slices.Contains(t.written[a.Stamp], w.Key)
-			if !sent {
-				a.Yielded = append(a.Yielded, w.Key)
-			}
-			return !sent
-		})
+	if a.Fate != FateCommitted || !a.isTask() {
+		return
 	}
+	sent := t.written[a.Stamp]
+	if refusalUnheard && len(a.changes()) > 0 && !slices.ContainsFunc(sent, func(key string) bool { return key >= wire.FirstUserKey }) {
+		a.refuse()
+	}
+	for _, w := range a.changes() {
+		if !slices.Contains(sent, w.Key) {
+			a.Unsent = append(a.Unsent, w.Key)
+		}
+	}
+}
+
+// refuse sets the attempt's writes aside.
+func (a *Attempt) refuse() {
+	a.Refused = &Attempt{Stamp: a.Stamp, Writes: a.Writes, Steps: a.Steps}
+	a.Writes, a.Steps = nil, nil
 }

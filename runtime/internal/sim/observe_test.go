@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -33,8 +34,12 @@ func (w *world) observe(ctx context.Context, do func(observer)) {
 	do(o)
 }
 
-// filler is a key that the checkers know nothing of.
+// filler begins the keys that the checkers know nothing of.
 const filler = "filler"
+
+func isFiller(key string) bool { return strings.HasPrefix(key, filler) }
+
+func (s State) dropFiller() { maps.DeleteFunc(s, func(key, _ string) bool { return isFiller(key) }) }
 
 func (o observer) standing(node int) (*wire.Standing, error) {
 	reply, err := o.session.Ask(o.ctx, transport.Node(node), func(id uint64) transport.Message { return &wire.Admin{ID: id} })
@@ -53,11 +58,12 @@ func (o observer) read(ring *quorum.Ring, node int, view *wire.View) (State, err
 	return state, err
 }
 
-func (o observer) record(what string, node int, holds func(string) bool, m snapshot.Moment, state State) {
-	delete(state, filler)
+func (o observer) record(v View, m snapshot.Moment) {
+	v.State.dropFiller()
+	v.At, v.Horizon = m.At, m.Horizon
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.history.Views = append(o.history.Views, View{What: what, Node: node, Holds: holds, At: m.At, Horizon: m.Horizon, State: state})
+	o.history.Views = append(o.history.Views, v)
 }
 
 func (o observer) readView(what string, node int, view wire.View) error {
@@ -67,12 +73,14 @@ func (o observer) readView(what string, node int, view wire.View) error {
 	}
 	state, err := o.read(ring, node, &view)
 	if err == nil {
-		o.record(what, node, func(key string) bool { return ring.Replicas(key, o.Store.Replicas).Has(node) }, view.Moment, state)
+		holds := func(key string) bool { return ring.Replicas(key, o.Store.Replicas).Has(node) }
+		o.record(View{What: what, Node: node, Holds: holds, State: state}, view.Moment)
 	}
 	return err
 }
 
-func (o observer) readSnapshot(what string, open func() (*kv.Snapshot, error)) error {
+// readSnapshot reads a snapshot that must have the commits up to acknowledged.
+func (o observer) readSnapshot(what string, acknowledged hlc.Stamp, open func() (*kv.Snapshot, error)) error {
 	s, err := open()
 	if err != nil {
 		return err
@@ -84,12 +92,51 @@ func (o observer) readSnapshot(what string, open func() (*kv.Snapshot, error)) e
 		}
 		state[item.Key] = string(item.Value)
 	}
-	o.record(what, AllNodes, nil, s.Moment(), state)
+	o.record(View{What: what, Node: AllNodes, State: state, Acknowledged: acknowledged}, s.Moment())
 	return nil
 }
 
+func (o observer) lastAcknowledged() hlc.Stamp {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.acknowledged
+}
+
 func (o observer) readLatest() error {
-	return o.readSnapshot("the latest snapshot", func() (*kv.Snapshot, error) { return o.archive.Latest(o.ctx) })
+	return o.readSnapshot("the latest snapshot", o.lastAcknowledged(), func() (*kv.Snapshot, error) { return o.archive.Latest(o.ctx) })
+}
+
+// readAcknowledged reads the snapshot at the last commit's own stamp, if that is in the window.
+func (o observer) readAcknowledged() error {
+	stamp := o.lastAcknowledged()
+	err := o.readSnapshot("the snapshot at a commit", stamp, func() (*kv.Snapshot, error) { return o.archive.At(o.ctx, stamp) })
+	if errors.Is(err, kv.ErrOutsideWindow) {
+		return nil
+	}
+	return err
+}
+
+// replay reads the commits that follow cursor, and moves that on. If it has left the window, the next begins at the start.
+func (o observer) replay(cursor *hlc.Stamp) error {
+	r, err := o.archive.Replay(o.ctx, *cursor, hlc.Stamp{})
+	if errors.Is(err, kv.ErrOutsideWindow) && !cursor.IsZero() {
+		*cursor = hlc.Stamp{}
+		return nil
+	} else if err != nil {
+		return err
+	}
+	read := Replay{Start: r.Start(), End: r.End()}
+	for commit, err := range r.Commits(o.ctx, kv.Selection{Prefixes: []string{""}}) {
+		if err != nil {
+			return err
+		}
+		read.Stamps = append(read.Stamps, commit.Stamp)
+	}
+	*cursor = r.End()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.history.Replays = append(o.history.Replays, read)
+	return nil
 }
 
 // readWindow reads a node's committed state, and one from earlier in its window. A node may be out of reach, or
@@ -124,13 +171,15 @@ func (o observer) readWindow(node int, r *rand.Rand) error {
 // watch looks at the cluster now and then, whatever is going on.
 func (o observer) watch(r *rand.Rand) {
 	undisturbed := len(o.Faults) == 0 && o.Store.Window == 0 && o.Store.WindowBytes == 0
+	var cursor hlc.Stamp
 	for pause := o.Span / 2; ; pause += pause / 4 {
 		select {
 		case <-o.ctx.Done():
 			return
 		case <-time.After(upTo(r, pause)):
 		}
-		if err := errors.Join(o.readWindow(r.IntN(o.started()), r), o.readLatest()); err != nil && undisturbed && o.ctx.Err() == nil {
+		err := errors.Join(o.readWindow(r.IntN(o.started()), r), oneOf(r, o.readLatest, o.readLatest, o.readAcknowledged)(), o.replay(&cursor))
+		if err != nil && undisturbed && o.ctx.Err() == nil {
 			o.broken("Snapshot", "with nothing wrong: %v", err)
 		}
 	}
@@ -144,7 +193,7 @@ func (o observer) survey(r *rand.Rand) {
 	for node := range o.session.Ring().Everyone().All() {
 		var err error
 		h.Replicas[node], err = o.read(o.session.Ring(), node, nil)
-		delete(h.Replicas[node], filler)
+		h.Replicas[node].dropFiller()
 		failures = append(failures, err, o.readWindow(node, r))
 	}
 	if err := errors.Join(failures...); err != nil {
@@ -152,12 +201,18 @@ func (o observer) survey(r *rand.Rand) {
 	}
 }
 
+const jobPrefix = wire.Reserved + "job/"
+
+// parseDoneKey returns the task whose last run a key records.
+func parseDoneKey(key string) (t Task, ok bool) {
+	_, err := fmt.Sscanf(key, jobPrefix+"job%d\x00done/%d", &t.Job, &t.Number)
+	return t, err == nil
+}
+
 func (o observer) readProgress() error {
-	const prefix = wire.Reserved + "job/"
 	o.history.Done = map[Task]hlc.Stamp{}
-	return o.session.Scan(o.ctx, prefix, prefix, 1, func(key string, versions kv.Versions) bool {
-		var t Task
-		if _, err := fmt.Sscanf(key, prefix+"job%d\x00done/%d", &t.Job, &t.Number); err == nil {
+	return o.session.Scan(o.ctx, jobPrefix, jobPrefix, 1, func(key string, versions kv.Versions) bool {
+		if t, ok := parseDoneKey(key); ok {
 			o.history.Done[t] = codec.NewReader(versions.Newest().Value).Stamp()
 		}
 		return true
@@ -187,13 +242,13 @@ func (o observer) readKept() error {
 		if strings.HasPrefix(k.Name, "target-of-") && !slices.ContainsFunc(o.Faults, fault.cutsOff) {
 			return fmt.Errorf("a restore left %s behind", k.Name)
 		}
-		failures = append(failures, o.readSnapshot(k.Name, func() (*kv.Snapshot, error) { return o.archive.Named(o.ctx, k.Name) }))
+		failures = append(failures, o.readSnapshot(k.Name, hlc.Stamp{}, func() (*kv.Snapshot, error) { return o.archive.Named(o.ctx, k.Name) }))
 	}
 	return errors.Join(failures...)
 }
 
 func (f fault) cutsOff() bool {
-	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, fillDisk, loseJournal, revertJournal, replaceNode, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
+	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, fillDisk, loseJournal, revertJournal, replaceNode, loseHost, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
 }
 
 // overfill writes several windows' worth, and requires each log to come back within its limit.

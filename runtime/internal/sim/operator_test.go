@@ -1,8 +1,11 @@
 package sim
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -21,18 +24,44 @@ import (
 func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 	for n := range plan.Writes {
 		time.Sleep(upTo(r, plan.Pause))
-		w.mu.Lock()
-		write := Access{Key: plainKey(r), Value: fmt.Sprint("plain ", w.nextSerial())}
-		i := len(w.history.Plain)
-		w.history.Plain = append(w.history.Plain, PlainWrite{Access: write})
-		if plan.Dies != 0 && n == plan.Writes-1 {
-			w.lastWords = append(w.lastWords, &lastWord{value: write.Value, reaches: plan.Dies})
+		key := plainKey(r)
+		if w.Counts && r.IntN(3) == 0 {
+			key = counterKey(counters - 1)
 		}
-		w.mu.Unlock()
+		this := plan
+		if n < plan.Writes-1 {
+			this.Dies = 0
+		}
+		w.writePlain(client, this, key)
+	}
+}
 
-		err := client.Put(w.ctx, write.Key, []byte(write.Value))
+// writePlain makes one write to key, and enters it in the history. An import has an older concurrent version too.
+func (w *world) writePlain(client *kv.Client, plan writerPlan, key string) {
+	w.mu.Lock()
+	first := len(w.history.Plain)
+	values := [][]byte{w.enterPlain(key)}
+	if plan.Imports {
+		values = append(values, w.enterPlain(key))
+	}
+	if plan.Dies != 0 {
+		w.lastWords = append(w.lastWords, &lastWord{value: string(values[0]), reaches: plan.Dies})
+	}
+	w.mu.Unlock()
 
-		w.mu.Lock()
+	var err error
+	if plan.Imports {
+		var old kv.Item
+		if old, err = client.Get(w.ctx, key); err == nil {
+			err = client.Import(w.ctx, kv.Import{Key: key, Values: values, Replaces: old.Versions})
+		}
+	} else {
+		err = client.Put(w.ctx, key, values[0])
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for i := first; i < first+len(values); i++ {
 		if p := &w.history.Plain[i]; err != nil {
 			p.Fragile = true
 		} else if plan.Client.W <= w.Store.Replicas/2 {
@@ -40,8 +69,14 @@ func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 		} else {
 			p.Majority, w.everywhere[i] = time.Now(), plan.Client.W == w.Store.Replicas && !p.Fragile
 		}
-		w.mu.Unlock()
 	}
+}
+
+// enterPlain adds a plain write to the history, and returns its value, which suits a counter too. The caller holds w.mu.
+func (w *world) enterPlain(key string) []byte {
+	value := fmt.Sprint(w.nextSerial() * 1_000_000_000_000)
+	w.history.Plain = append(w.history.Plain, PlainWrite{Access: Access{key, value}})
+	return []byte(value)
 }
 
 // A lastWord is the write that a kv client was sending when it died.
@@ -132,7 +167,7 @@ func (w *world) restore(f *fault) {
 		r.Fate = FateOpen
 	}
 	for key, v := range r.newest {
-		if r.Stamp = hlc.Max(r.Stamp, v.Stamp); wire.CheckKey(key) == nil {
+		if r.Stamp = hlc.Max(r.Stamp, v.Stamp); wire.CheckKey(key) == nil && !isFiller(key) {
 			r.Writes = append(r.Writes, Access{Key: key, Value: string(v.Value)})
 		}
 	}
@@ -145,4 +180,86 @@ func (f fault) keepsSnapshot() bool { return f.Kind == keepSnapshot || f.Kind ==
 
 func (w *world) has(kind faultKind) bool {
 	return slices.ContainsFunc(w.Faults, func(f fault) bool { return f.Kind == kind })
+}
+
+// A deletion is a call of DeleteJob as its messages show it.
+type deletion struct{ steps map[hlc.Stamp]*Attempt }
+
+func (d *deletion) note(c retrolog.Change) {
+	stamp := c.Version.Stamp
+	if d.steps[stamp] == nil {
+		d.steps[stamp] = &Attempt{Stamp: stamp, Fate: FateOpen, Deletes: true}
+	}
+	a, write := d.steps[stamp], Access{c.Key, Absent}
+	if task, ok := parseDoneKey(c.Key); ok && !slices.Contains(a.Forgets, task) {
+		a.Forgets = append(a.Forgets, task)
+	} else if wire.CheckKey(c.Key) == nil && !slices.Contains(a.Writes, write) {
+		a.Writes = append(a.Writes, write)
+	}
+}
+
+// deleteJob stops a job's processes and deletes it, while their users may be starting them again. The deletion may
+// freeze on the way. Someone then runs the job once more.
+func (w *world) deleteJob(f *fault) {
+	load := w.loads[f.Victim%len(w.loads)]
+	if load.Unnamed {
+		return
+	}
+	trips := 6*w.Store.Network.RoundTrip[0][2] + 20*time.Millisecond
+	p := &process{job: load.number}
+	w.mu.Lock()
+	for _, other := range w.alive {
+		if other.job == load.number && other.stamped != nil {
+			other.stopped, other.downFor = true, upTo(w.rand, f.Lasts)
+			other.stop(errStopped)
+		}
+	}
+	freezes := time.AfterFunc(trips+upTo(w.rand, 2*trips), func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if f.Victim%4 > 0 {
+			p.thaws = time.Now().Add(f.Lasts)
+		}
+	})
+	w.mu.Unlock()
+	defer freezes.Stop()
+	time.Sleep(trips)
+	w.tryDeletion(p)
+	w.addProcess(f.Victim)
+}
+
+// tryDeletion has p delete its job. Whatever it returns, the checkers hold the job to the steps that committed.
+func (w *world) tryDeletion(p *process) {
+	p.deletion = &deletion{steps: map[hlc.Stamp]*Attempt{}}
+	var err error
+	w.spawn(p, func(ctx context.Context, c *runtime.Cluster) { _, err = c.DeleteJob(ctx, jobName(p.job)) })
+	if err != nil && w.ctx.Err() != nil {
+		w.broken("Progress", "a deletion has not finished: %v", err)
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.attempts = slices.AppendSeq(w.attempts, maps.Values(p.deletion.steps))
+}
+
+// sendBulk has a transaction add to keys that hold long texts, and so write those back. Two fit in a message, and three do not.
+func (w *world) sendBulk(f *fault) {
+	keys := []string{filler + "/0", filler + "/1", filler + "/2"}[:2+f.Victim%2]
+	w.spawn(&process{}, func(ctx context.Context, c *runtime.Cluster) {
+		defer c.Close()
+		for _, key := range keys {
+			if c.Do(ctx, func(tx *runtime.Tx) error { tx.Put(key, bytes.Repeat([]byte("x"), maxMessage*2/5)); return nil }) != nil {
+				return
+			}
+		}
+		err := c.Do(ctx, func(tx *runtime.Tx) error {
+			for _, key := range keys {
+				tx.Add(key, 1)
+			}
+			return nil
+		})
+		fits := len(keys) == 2 || w.has(restoreSnapshot) // which may take the texts away
+		if err == nil && !fits || errors.Is(err, kv.ErrInvalid) && len(keys) == 2 || err != nil && w.ctx.Err() != nil {
+			w.broken("Progress", "adding to %d long texts gave %v", len(keys), err)
+		}
+	})
 }

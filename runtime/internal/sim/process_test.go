@@ -5,17 +5,19 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
-// A process is one call of Run or of Restore, or some transactions, with addresses of its own. Its world's mutex guards it.
+// A process is one call of Run, Restore or DeleteJob, or some transactions, with addresses of its own. Its world's mutex guards it.
 type process struct {
 	world    *world
 	stop     context.CancelCauseFunc
@@ -31,6 +33,7 @@ type process struct {
 	running  map[[2]int]*Attempt // by client and task
 	stamped  map[hlc.Stamp]*Attempt
 	restore  *restoration
+	deletion *deletion
 }
 
 var errStopped = errors.New("stopped")
@@ -51,11 +54,13 @@ func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
 	w.mu.Lock()
 	p.world, p.stop, w.alive = w, stop, append(w.alive, p)
 	w.mu.Unlock()
-	do(ctx, (*runtime.Cluster)((*cluster.Cluster)(w.cluster).As(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
+	c := (*cluster.Cluster)(w.cluster).As(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.owners[a] = p
-	}})))
+	}})
+	c.Host().Fabric.MaxMessage = maxMessage
+	do(ctx, (*runtime.Cluster)(c))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.alive = slices.DeleteFunc(w.alive, func(other *process) bool { return other == p })
@@ -100,7 +105,9 @@ func (w *world) supervise(load *workload, waitsFor int) {
 		case w.ctx.Err() != nil:
 			w.broken("Progress", "%s has not finished: %v", jobName(load.number), err)
 			return
-		case errors.Is(err, errStopped), errors.Is(err, errTaskFailed), errors.Is(err, runtime.ErrRestored) && w.has(restoreSnapshot):
+		case errors.Is(err, kv.ErrInvalid) && w.has(deleteJob) && strings.Contains(err.Error(), "delete it again"):
+			w.tryDeletion(&process{job: load.number})
+		case errors.Is(err, errStopped), failedOnPurpose(err), errors.Is(err, runtime.ErrRestored) && w.has(restoreSnapshot):
 			if load.Abandoned {
 				return
 			}
@@ -110,6 +117,12 @@ func (w *world) supervise(load *workload, waitsFor int) {
 		}
 		time.Sleep(p.downFor)
 	}
+}
+
+// failedOnPurpose reports whether err is that of a failing process's task.
+func failedOnPurpose(err error) bool {
+	failure, ok := errors.AsType[*runtime.TaskError](err)
+	return errors.Is(err, errTaskFailed) || ok && strings.Contains(failure.Err.Error(), "Goexit")
 }
 
 func (w *world) addProcess(victim int) {
@@ -173,6 +186,7 @@ func (p *process) observe(e runtime.Event) {
 		a.Client, a.Stamp, a.Stamped, a.Fate = client, e.Stamp, e.At, cmp.Or(a.Fate, fate)
 		w.attempts = append(w.attempts, a)
 	case runtime.Committed:
+		w.acknowledged = hlc.Max(w.acknowledged, e.Stamp)
 		if a := p.stamped[e.Stamp]; a.Fate != FateFailed {
 			a.Fate = FateCommitted
 		}
@@ -181,4 +195,11 @@ func (p *process) observe(e runtime.Event) {
 	case runtime.Paused:
 		w.history.Paused = append(w.history.Paused, client)
 	}
+}
+
+// refused hears that a task or transaction was refused.
+func (p *process) refused(e *runtime.PredicateError) {
+	p.world.mu.Lock()
+	defer p.world.mu.Unlock()
+	p.stamped[e.Violation.Blamed[0]].refuse()
 }

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -10,12 +9,14 @@ import (
 )
 
 // Serial checks that the committed tasks of all jobs give the result of running them one at a
-// time in stamp order, each once: every read, and every replica's final state.
+// time in stamp order, each once and whole: every read, and every replica's final state.
 func Serial(h *History) error {
 	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
-		if a.Restores == nil && !m.done[a.Task].IsZero() {
+		if a.isTask() && !m.done[a.Task].IsZero() {
 			return fmt.Errorf("%v committed twice", a.Task)
+		} else if len(a.Unsent) > 0 {
+			return fmt.Errorf("%v committed without its writes of %v", a, a.Unsent)
 		}
 		for _, r := range a.Reads {
 			if _, ok := m.version(r, a.Stamp); !ok {
@@ -23,6 +24,11 @@ func Serial(h *History) error {
 			}
 		}
 		m.apply(a)
+		for _, sum := range a.Sums {
+			if _, ok := m.version(sum, a.Stamp); !ok && a.Refused == nil {
+				return fmt.Errorf("%v read its sum of %s as %q, but a serial run has %q", a, sum.Key, sum.Value, m.values[sum.Key])
+			}
+		}
 	}
 	for node, replica := range h.Replicas {
 		if err := m.accounts(func(key string) bool { return h.Holds(node, key) }, replica, endOfTime); err != nil {
@@ -33,23 +39,15 @@ func Serial(h *History) error {
 }
 
 // Plain checks that no task overwrote a key that it had read, unaware of a plain write that a majority had
-// acknowledged; that a task's write gave way only to a plain write; and that each replica ends with the last.
+// acknowledged, and that each replica ends with the last.
 func Plain(h *History) error {
 	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
-		for _, key := range a.Yielded {
-			if !slices.ContainsFunc(a.Reads, func(r Access) bool {
-				version, _ := m.version(r, a.Stamp)
-				return r.Key == key && len(h.plainBetween(key, version, endOfTime)) > 0
-			}) {
-				return fmt.Errorf("%v lost its write of %s to no plain write", a, key)
-			}
-		}
 		for _, r := range a.Reads {
 			version, _ := m.version(r, a.Stamp)
 			overwrites := slices.ContainsFunc(a.Writes, func(w Access) bool { return w.Key == r.Key })
 			for _, p := range h.plainBetween(r.Key, version, a.Stamp) {
-				if overwrites && !p.Fragile && !p.Majority.IsZero() && p.Majority.Before(a.Stamped) {
+				if overwrites && p.acknowledgedBefore(a) {
 					return fmt.Errorf("%v read %s as %q, and overwrote the plain write of %q", a, r.Key, r.Value, p.Value)
 				}
 			}
@@ -71,10 +69,23 @@ func Plain(h *History) error {
 	return nil
 }
 
-// Snapshot checks that each snapshot is what the whole tasks committed by its time amount to, and that a
-// restore leaves just that.
+// Snapshot checks that each snapshot is what the whole tasks committed by its time amount to, and lacks none that had
+// been acknowledged; that a replay skips no commit; and that a restore leaves just what its snapshot has.
 func Snapshot(h *History) error {
+	for _, r := range h.Replays {
+		for _, a := range h.inOrder(FateCommitted) {
+			inside := a.Stamp.After(r.Start) && !a.Stamp.After(r.End) && a.Restores == nil && len(a.changes()) > 0
+			if inside && !slices.Contains(r.Stamps, a.Stamp) {
+				return fmt.Errorf("the replay from %v to %v skips %v", r.Start, r.End, a)
+			}
+		}
+	}
 	for _, v := range h.Views {
+		for _, a := range h.inOrder(FateCommitted) {
+			if a.Stamp.After(hlc.Min(v.At, v.Horizon)) && !a.Stamp.After(v.Acknowledged) && len(a.changes()) > 0 {
+				return fmt.Errorf("%s, at the horizon %v, lacks %v, though %v had been acknowledged", v.What, v.Horizon, a, v.Acknowledged)
+			}
+		}
 		if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Holds, v.State, v.At); err != nil {
 			return fmt.Errorf("%s, on node %d at the horizon %v, %w", v.What, v.Node, v.Horizon, err)
 		}
@@ -99,12 +110,12 @@ func Snapshot(h *History) error {
 func Guarded(h *History) error {
 	m := h.newModel()
 	for _, a := range h.inOrder(FateCommitted) {
-		refused := maps.Clone(m.values)
-		for _, w := range a.Refused {
-			refused[w.Key] = w.Value
-		}
-		if a.Refused != nil && h.Forbidden(refused) == nil {
-			return fmt.Errorf("%v lost its writes, though they break nothing", a)
+		if a.Refused != nil {
+			otherwise := h.at(a.Stamp)
+			otherwise.apply(*a.Refused)
+			if h.Forbidden(otherwise.values) == nil {
+				return fmt.Errorf("%v lost its writes, though they break nothing", a)
+			}
 		}
 		m.apply(a)
 		if err := h.Forbidden(m.values); err != nil {
@@ -136,7 +147,7 @@ func Final(h *History) error {
 // Effects checks that an effect was called only for a commit, at most once, and just once in a process that lived.
 func Effects(h *History) error {
 	for _, a := range h.Attempts {
-		if a.Restores != nil {
+		if !a.isTask() {
 			continue
 		}
 		committed := a.Fate == FateCommitted && a.Refused == nil
@@ -148,11 +159,11 @@ func Effects(h *History) error {
 }
 
 // Order checks that a transaction comes after all that had committed when it was called, and after those before it in
-// its session; and that its caller was told the truth.
+// its session; that one in doubt does not come after its repeat; and that its caller was told the truth.
 func Order(h *History) error {
 	committed := map[Task]hlc.Stamp{}
 	for _, a := range h.inOrder(FateCommitted) {
-		if a.Refused == nil && a.Restores == nil {
+		if a.Refused == nil && a.isTask() {
 			committed[a.Task] = a.Stamp
 		}
 	}
@@ -165,6 +176,8 @@ func Order(h *History) error {
 			return fmt.Errorf("%v returned after %d calls of its effect", c.Task, c.Effects)
 		case did && !stamp.After(c.Began):
 			return fmt.Errorf("%v committed at %v, before what had committed when it was called", c.Task, stamp)
+		case did && c.Repeats != nil && committed[*c.Repeats].After(stamp):
+			return fmt.Errorf("%v committed after its repeat had found it missing", *c.Repeats)
 		}
 		for _, earlier := range h.Calls {
 			follows := c.Session != 0 && earlier.Session == c.Session && earlier.Task.Job == c.Task.Job && earlier.Task.Number < c.Task.Number
@@ -202,58 +215,6 @@ func Undone(h *History) error {
 			if stamp, ok := undone[r.Value]; ok {
 				return fmt.Errorf("%v committed after reading %s from the undone attempt %v", a.Task, r.Key, stamp)
 			}
-		}
-	}
-	return nil
-}
-
-// Selective checks that an attempt was undone only if no serial run explains its reads
-// or it had a part in breaking a predicate, and that a client with no such attempt was
-// not paused and redid nothing. It is for histories without plain writes, in which no
-// server failed. Nothing is promised of a job whose own process did.
-func Selective(h *History) error {
-	involved, deleted, m := map[Client]bool{}, map[string]bool{}, h.newModel()
-	// One absence looks like another, so a read of a key that was ever deleted may
-	// have been stale without showing it.
-	// And a write that went with a failed process may have stood, and been missed, until then.
-	revoked := map[string]bool{}
-	suspect := func(r Access) bool {
-		return r.Value != m.values[r.Key] || r.Value == Absent && deleted[r.Key] || revoked[r.Key]
-	}
-	for _, a := range h.inOrder(FateCommitted, FateUndone) {
-		switch {
-		case a.Fate == FateCommitted:
-			m.apply(a)
-		case h.Exclusive:
-			return fmt.Errorf("%v was undone, though it held its locks", a)
-		case !a.Accused && !h.Jobs[a.Task.Job].Troubled && !slices.ContainsFunc(a.Reads, suspect):
-			return fmt.Errorf("%v was undone, though its reads were fresh", a)
-		default:
-			involved[a.Client] = true
-		}
-		went := h.Jobs[a.Task.Job].Troubled || slices.ContainsFunc(a.Reads, func(r Access) bool { return revoked[r.Key] })
-		for _, w := range a.Writes {
-			deleted[w.Key] = deleted[w.Key] || w.Value == Absent
-			revoked[w.Key] = a.Fate == FateUndone && (went || revoked[w.Key])
-		}
-	}
-	for _, a := range h.inOrder(FateAbandoned) {
-		tainted := slices.ContainsFunc(a.Reads, func(r Access) bool {
-			// It has no stamp to judge its reads by, so any key of another's may be the cause.
-			return slices.ContainsFunc(h.Attempts, func(other Attempt) bool {
-				return other.Client != a.Client && slices.ContainsFunc(other.Writes, func(w Access) bool { return w.Key == r.Key })
-			})
-		})
-		involved[a.Client] = involved[a.Client] || tainted || a.Accused || h.Jobs[a.Task.Job].Troubled
-	}
-	for _, a := range h.inOrder(FateAbandoned) {
-		if !involved[a.Client] {
-			return fmt.Errorf("%v had no part in any violation, yet redid %v", a.Client, a.Task)
-		}
-	}
-	for _, client := range h.Paused {
-		if !involved[client] && !h.Jobs[h.Runs[client.Run].Job].Troubled {
-			return fmt.Errorf("%v had no part in any violation, yet was paused", client)
 		}
 	}
 	return nil

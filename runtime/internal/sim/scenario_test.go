@@ -15,11 +15,10 @@ import (
 type scenario struct {
 	Store kv.Config
 	Jobs  []jobPlan
-	// Services are processes that run transactions. Scans has some of those and of the tasks scan, and Refusing has
-	// all answer to the predicate by refusal.
-	Services        []servicePlan
-	Scans, Refusing bool
-	// Counts has some add to counters, and a few read or set those.
+	// Services are processes that run transactions. Scans has some of those and of the tasks scan.
+	Services []servicePlan
+	Scans    bool
+	// Counts has some add to counters, and a few read, scan, set or delete those.
 	Counts bool
 	// Keys is how many the jobs share, and Writers has the kv clients that share a few more with them.
 	Keys    int
@@ -28,6 +27,8 @@ type scenario struct {
 	Unreliable float64
 	Faults     []fault
 	Calm       bool // as in workload
+	// Strands has the cluster lose its last whole replica once it is at rest, and an operator recover it.
+	Strands bool
 	// Span is about how long the jobs would take if nothing went wrong.
 	Span time.Duration
 	// tamper, if it returns true, decides a message's fate.
@@ -41,8 +42,9 @@ type jobPlan struct {
 	Helpers      int
 	Start, Think time.Duration // Think is the longest that a task takes
 	// Unnamed jobs keep no progress. Abandoned ones are not started again once their process is gone.
-	Guarded, Unnamed, Abandoned bool
-	Movable                     bool
+	Unnamed, Abandoned bool
+	Checks             checking
+	Movable            bool
 	// Gathers has those first processes wait for each other. The processes of a Local job are each in one region.
 	Gathers, Local bool
 }
@@ -51,14 +53,16 @@ type servicePlan struct {
 	// Its transactions are shared among Callers. The first Sessions of those do not wait for one before the next.
 	Transactions, Callers, Sessions int
 	Start, Think, Pause             time.Duration
+	Checks                          checking
 	Rests                           bool // it is once idle for long enough to leave
 }
 
 type writerPlan struct {
-	Client kv.ClientConfig
-	Writes int
-	Pause  time.Duration // the longest between two
-	Hasty  bool          // it closes after its last, and does not wait for the faults to heal
+	Client  kv.ClientConfig
+	Writes  int
+	Pause   time.Duration // the longest between two
+	Hasty   bool          // it closes after its last, and does not wait for the faults to heal
+	Imports bool          // its writes are imports
 	// Dies, if it is not empty, has its host die while it sends its last write. That reaches only these nodes.
 	Dies quorum.Set
 }
@@ -75,9 +79,13 @@ func newScenario(r *rand.Rand) scenario {
 	if faults > 0 { // some jobs must outlast a lease
 		think = oneOf(r, trips/4, min(2*trips, 1500*time.Millisecond))
 	}
+	predicates := r.IntN(5) < 2
 	for i := range oneOf(r, 1, 1, 2, 2, 3) {
 		job := newJobPlan(r, s.Store.Replicas)
-		job.Think, job.Guarded = oneOf(r, think, think, think/8), i == 0 && r.IntN(4) == 0
+		job.Think = oneOf(r, think, think, think/8)
+		if predicates {
+			job.Checks = oneOf(r, unguarded, guarded, guarded, refusing)
+		}
 		if faults > 0 && !job.Unnamed {
 			job.Helpers = oneOf(r, 0, 0, 1, 2)
 			job.Gathers = !job.Abandoned && r.IntN(2) == 0
@@ -90,18 +98,21 @@ func newScenario(r *rand.Rand) scenario {
 		n := s.Store.Replicas
 		s.Writers = append(s.Writers, writerPlan{
 			Client: kv.ClientConfig{Region: r.IntN(s.Store.Network.Regions()), R: oneOf(r, 1, n/2+1), W: oneOf(r, 1, n/2+1, n/2+1, n)},
-			Writes: 4 + r.IntN(12), Pause: s.Span / 4, Hasty: r.IntN(2) == 0,
+			Writes: 4 + r.IntN(12), Pause: s.Span / 4, Hasty: r.IntN(2) == 0, Imports: r.IntN(4) == 0,
 			Dies: oneOf(r, 0, quorum.Set(r.IntN(1<<s.Store.Nodes))),
 		})
 	}
 	for range faults {
 		s.Faults = append(s.Faults, newFaults(r, &s)...)
 	}
-	s.Scans, s.Refusing = r.IntN(2) == 0, !s.Jobs[0].Guarded && r.IntN(4) == 0
+	s.Scans, s.Strands = r.IntN(2) == 0, r.IntN(10) == 0
 	for range oneOf(r, 0, 1, 1, 2) {
-		callers := 1 + r.IntN(4)
+		callers, checks := 1+r.IntN(4), unguarded
+		if predicates {
+			checks = oneOf(r, unguarded, refusing, refusing)
+		}
 		s.Services = append(s.Services, servicePlan{
-			Transactions: 8 + r.IntN(16), Callers: callers, Sessions: r.IntN(callers + 1),
+			Transactions: 8 + r.IntN(16), Callers: callers, Sessions: r.IntN(callers + 1), Checks: checks,
 			Start: upTo(r, trips), Think: oneOf(r, 0, think/8), Pause: oneOf(r, 0, s.Span/8, s.Span/3), Rests: r.IntN(16) == 0,
 		})
 	}
@@ -118,8 +129,8 @@ func newScenario(r *rand.Rand) scenario {
 		}
 	}
 	if s.Jobs[0].Options.Mode == runtime.Sequential && r.IntN(4) == 0 { // alone, its locks must keep its tasks apart
-		s.Jobs[0].Guarded, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = false, 0, runtime.Selective
-		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Refusing, s.Counts = s.Jobs[:1], nil, nil, nil, false, false, false
+		s.Jobs[0].Checks, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = unguarded, 0, runtime.Selective
+		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Counts = s.Jobs[:1], nil, nil, nil, false, false
 	}
 	return s
 }

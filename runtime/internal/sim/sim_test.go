@@ -61,6 +61,9 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 	w.conclude()
 
 	w.judge("after an idle spell", r)
+	if s.Strands && !t.Failed() && w.strand() {
+		w.judge("after a recovery", r)
+	}
 	if s.Store.WindowBytes > 0 {
 		w.observe(t.Context(), observer.overfill)
 	}

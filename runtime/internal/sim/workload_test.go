@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	goruntime "runtime"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client"
@@ -17,8 +19,8 @@ import (
 // A workload is a job of random reads, writes and deletes. Its last client keeps to keys of its own, as a
 // bystander. The others share theirs with every job, and a few with the kv clients.
 //
-// Keys come in pairs, and a value may be raised. The predicate, if there is one, is that
-// the two keys of a pair are never both raised.
+// Keys come in pairs, and a value may be raised. The predicates are that the two keys of a pair are never both
+// raised, and that no counter is negative. A workload that is not given them changes those keys too, but harmlessly.
 type workload struct {
 	jobPlan
 	number  int
@@ -26,10 +28,9 @@ type workload struct {
 	first   []int
 	declare bool // tasks tell their keys beforehand
 	// Calm tasks think before they read, and so seldom conflict, and schedule others only on their own client.
-	calm bool
-	// It answers to the predicate by refusal, or is made of transactions.
-	refusing, service bool
-	keys              int // in each family
+	calm    bool
+	service bool // it is made of transactions
+	keys    int  // in each family
 }
 
 // A script is what one task does.
@@ -43,19 +44,43 @@ type script struct {
 	think   time.Duration
 	// steps has the signs of what it does to counter.
 	counter, steps string
-	// raises has the first attempt raise a value without a look at its partner.
+	// raises has the first attempt raise a value without a look at its partner, or overdraw its counter.
 	raises bool
+	// In its first spoils attempts, a kv client writes the key spoilt, which the task has read and is about to write.
+	spoilt string
+	spoils int
+	// hasty and follows are as in Attempt.
+	hasty   bool
+	follows []int
 	// Each task is scheduled by one other at most, so that it is still to commit only once.
-	children  []int
-	scheduled bool
+	children []int
 }
 
 func plainKey(r *rand.Rand) string { return fmt.Sprint("plain/", r.IntN(2)) }
 
+// There are so many counters. The kv clients write the last, which no predicate names.
+const counters = 4
+
+func counterKey(k int) string {
+	if k == counters-1 {
+		return "count/plain"
+	}
+	return fmt.Sprint("count/guarded/", k)
+}
+
+// A checking is what a workload does about the predicates.
+type checking string
+
+const (
+	unguarded checking = ""
+	guarded   checking = "rolled back"
+	refusing  checking = "refused"
+)
+
 func keyOf(family string, k int) string { return fmt.Sprintf("%s/%d/%c", family, k/2, 'a'+k%2) }
 
 func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload {
-	w := &workload{jobPlan: plan, number: number, calm: s.Calm, refusing: s.Refusing, keys: s.Keys}
+	w := &workload{jobPlan: plan, number: number, calm: s.Calm, keys: s.Keys}
 	w.declare = !w.calm && r.IntN(4) > 0
 	bystander := w.Options.Clients - 1
 	for task := range w.Tasks {
@@ -70,7 +95,7 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 			}
 			return picked
 		}
-		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, (w.Guarded || w.refusing) && family == "shared" && r.IntN(2) == 0
+		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, w.Checks != unguarded && family == "shared" && r.IntN(2) == 0
 		if s.Scans && r.IntN(4) == 0 {
 			t.scans, t.scanned = oneOf(r, family+"/", fmt.Sprintf("%s/%d", family, r.IntN(s.Keys/2))), oneOf(r, 1, 3, s.Keys)
 		}
@@ -79,14 +104,19 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 			t.deletes, t.keys.Reads = false, append(t.keys.Reads, key)
 			if r.IntN(3) > 0 {
 				t.keys.Writes = append(t.keys.Writes, key)
+				t.spoilt, t.spoils = key, oneOf(r, 0, 0, 0, 0, 1, 4)
 			}
 		}
 		if s.Counts && family == "shared" && r.IntN(2) == 0 {
-			t.counter, t.steps = fmt.Sprint("count/", r.IntN(2)), oneOf(r, "+", "+", "+", "<", ">", "+>", "<+", "=", "=+", "?", "?", "?+")
+			t.counter = counterKey(r.IntN(counters))
+			t.steps = oneOf(r, "+", "+", "+", "<", ">", "+>", "<+", "=", "=+", "?", "?", "?+", "+$", "+$", ">$", "x", "x", "x+")
+			if s.Scans && r.IntN(2) == 0 {
+				t.scans, t.scanned = "count/", counters
+			}
 		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
-			t.scheduled, w.tasks[parent].children = true, append(w.tasks[parent].children, task)
-			w.tasks[parent].raises = w.tasks[parent].raises && !w.refusing // one that is refused schedules nothing
+			t.follows, w.tasks[parent].children = []int{parent}, append(w.tasks[parent].children, task)
+			w.tasks[parent].raises = w.tasks[parent].raises && w.Checks != refusing // one that is refused schedules nothing
 			if w.calm || r.IntN(2) == 0 {
 				t.client = w.tasks[parent].client
 			}
@@ -100,8 +130,11 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 
 func raised(value []byte) bool { return bytes.HasPrefix(value, []byte("!")) }
 
-func bothRaised(state State) error {
+func forbidden(state State) error {
 	for key, value := range state {
+		if strings.HasPrefix(key, "count/") && strings.HasPrefix(value, "-") {
+			return fmt.Errorf("%s is negative", key)
+		}
 		if pair, ok := strings.CutSuffix(key, "a"); ok && raised([]byte(value)) && raised([]byte(state[pair+"b"])) {
 			return fmt.Errorf("both keys of %s are raised", pair)
 		}
@@ -122,10 +155,10 @@ func (w *workload) job(p *process) runtime.Job {
 		Options: w.Options,
 	}
 	if job.Resume, job.Processes, job.OnEvent = true, p.waitsFor, p.observe; !w.Unnamed {
-		job.Name = jobName(w.number)
+		job.Name, job.Prefixes = jobName(w.number), []string{fmt.Sprintf("shared/%d/", w.number)}
 	}
-	if job.Predicates = w.predicates(); w.refusing {
-		job.OnRefusal = func(*runtime.PredicateError) {}
+	if job.Predicates = w.predicates(); w.Checks == refusing {
+		job.OnRefusal = p.refused
 	}
 	if w.declare {
 		job.Keys = func(task int) runtime.Keys {
@@ -140,10 +173,13 @@ func (w *workload) job(p *process) runtime.Job {
 }
 
 func (w *workload) predicates() []monitor.Predicate {
-	if !w.Guarded && !w.refusing {
+	if w.Checks == unguarded {
 		return nil
 	}
-	return []monitor.Predicate{monitor.Never("both raised", monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised))}
+	return []monitor.Predicate{
+		monitor.Never("both raised", monitor.Satisfies("shared/{pair}/a", raised), monitor.Satisfies("shared/{pair}/b", raised)),
+		monitor.Never("overdrawn", monitor.Compare("count/guarded/{n}", monitor.OpLess, 0)),
+	}
 }
 
 var errTaskFailed = errors.New("the task has failed")
@@ -151,13 +187,22 @@ var errTaskFailed = errors.New("the task has failed")
 func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	p.world.mu.Lock()
 	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
-	w.tasks[task].raises = s.raises && w.refusing
-	a := &Attempt{Task: Task{p.job, task}, Accused: w.service || s.raises || s.scheduled || s.counter != "" || w.Options.Mode == runtime.Locked && (!w.declare || !s.private())}
+	w.tasks[task].raises, w.tasks[task].spoils = s.raises && w.Checks == refusing, s.spoils-1
+	a := &Attempt{
+		Task: Task{p.job, task}, Transaction: w.service, Hasty: s.hasty, Began: p.world.traffic.horizon,
+		Accused: s.raises || s.counter != "" || w.Options.Mode == runtime.Locked && (!w.declare || !s.private()),
+	}
+	for _, earlier := range s.follows {
+		a.Follows = append(a.Follows, Task{p.job, earlier})
+	}
 	runner, number := (*client.Tx)(tx).Task()
 	p.running[[2]int{runner, number}] = a
 	p.world.mu.Unlock()
 	if failing {
 		a.Fate = FateFailed
+		if serial%2 == 0 {
+			goruntime.Goexit()
+		}
 		return errTaskFailed
 	}
 
@@ -185,6 +230,9 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 		a.Reads = append(a.Reads, Access{Key: key, Value: string(value)})
 	}
 	time.Sleep(think)
+	if s.spoils > 0 {
+		p.world.writePlain(p.world.spoiler, writerPlan{Client: kv.ClientConfig{W: p.world.Store.Replicas/2 + 1}}, s.spoilt)
+	}
 	for i, key := range s.keys.Writes {
 		value := fmt.Sprintf("%d.%d", serial, i)
 		if s.raises {
@@ -201,7 +249,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	return count(tx, s, a, serial)
 }
 
-// count makes the script's steps. "?" reads the counter, and "=" sets it.
+// count makes the script's steps. "?" reads the counter before them, and "$" after them. "=" sets it, and "x" deletes it.
 func count(tx *runtime.Tx, s script, a *Attempt, serial int) error {
 	for _, sign := range s.steps {
 		n := int64(serial) * 1_000_000 // no sum of the small ones comes to another's
@@ -212,12 +260,23 @@ func count(tx *runtime.Tx, s script, a *Attempt, serial int) error {
 				return err
 			}
 			continue
+		case '$':
+			value, err := tx.Get(s.counter)
+			a.Sums = append(a.Sums, Access{s.counter, string(value)})
+			return err
+		case 'x':
+			tx.Delete(s.counter)
+			a.Writes = append(a.Writes, Access{s.counter, Absent})
+			continue
 		case '=':
 			tx.Put(s.counter, fmt.Append(nil, n))
 			a.Writes = append(a.Writes, Access{s.counter, fmt.Sprint(n)})
 			continue
 		case '+':
 			n = int64(serial)
+			if s.raises && s.counter != counterKey(counters-1) {
+				n -= 1 << 50
+			}
 			tx.Add(s.counter, n)
 		case '<':
 			n = (n-500_000)/2 + 1
@@ -248,8 +307,12 @@ func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) (failure error) {
 		}
 	}
 	family, _, _ := strings.Cut(s.scans, "/")
-	for k := range w.keys {
-		if key := keyOf(family, k); strings.HasPrefix(key, s.scans) && key <= through {
+	possible, keyAt := w.keys, func(k int) string { return keyOf(family, k) }
+	if family == "count" {
+		possible, keyAt = counters, counterKey
+	}
+	for k := range possible {
+		if key := keyAt(k); strings.HasPrefix(key, s.scans) && key <= through {
 			a.Reads = append(a.Reads, Access{key, found[key]})
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
@@ -44,12 +45,14 @@ type world struct {
 	traffic  traffic
 	heard    map[string]string // by link and kind, the last message; see eavesdrop
 
-	serial     int
-	attempts   []*Attempt
-	kept       map[string]bool // whether each snapshot is to be there
-	everywhere map[int]bool    // the plain writes that every replica has acknowledged
-	lastWords  []*lastWord
-	history    History
+	spoiler      *kv.Client // see script.spoils
+	acknowledged hlc.Stamp  // the latest commit that any process has been told of
+	serial       int
+	attempts     []*Attempt
+	kept         map[string]bool // whether each snapshot is to be there
+	everywhere   map[int]bool    // the plain writes that every replica has acknowledged
+	lastWords    []*lastWord
+	history      History
 }
 
 func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
@@ -60,9 +63,9 @@ func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	w.Store.Dir = t.TempDir()
 	w.start()
 	w.history = History{
-		Forbidden: bothRaised,
+		Forbidden: forbidden,
 		Holds:     func(node int, key string) bool { return w.fabric.Ring().Replicas(key, w.fabric.Replicas).Has(node) },
-		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && !s.Jobs[0].Guarded && len(s.Services)+len(s.Faults) == 0 && !s.Scans && !s.Refusing,
+		Exclusive: len(s.Jobs) == 1 && s.Jobs[0].Options.Mode == runtime.Sequential && s.Jobs[0].Checks == unguarded && len(s.Services)+len(s.Faults) == 0 && !s.Scans,
 	}
 	for i, job := range s.Jobs {
 		w.loads, w.history.Jobs = append(w.loads, newWorkload(r, &s, job, i)), append(w.history.Jobs, Job{Tasks: job.Tasks, Named: !job.Unnamed})
@@ -92,6 +95,12 @@ func (w *world) start() {
 	w.cluster, w.fabric, w.dir = cluster, (*store.Cluster)(cluster.Store()).Fabric(), (*store.Cluster)(cluster.Store()).Dir().Node
 }
 
+func (w *world) setTamper(tamper func(from, to transport.Addr, m transport.Message) ([]time.Duration, bool)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.tamper = tamper
+}
+
 func (w *world) must(err error) {
 	if err != nil {
 		w.t.Helper()
@@ -118,10 +127,14 @@ func (w *world) live(r *rand.Rand) {
 		w.eavesdrop()
 		cancel()
 	}).Stop()
+	var err error
+	w.spoiler, err = w.cluster.Store().Client(kv.ClientConfig{})
+	w.must(err)
+	writers := []*kv.Client{w.spoiler}
 	for _, load := range w.loads {
 		waitsFor := 1
 		// A process that comes when the job is over, or has been restored, would wait for ever.
-		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, freezeProcess, stopProcess, failProcess, addProcess, restoreSnapshot}, w.has) {
+		if load.Gathers && !slices.ContainsFunc([]faultKind{killAll, killProcess, freezeProcess, stopProcess, failProcess, addProcess, restoreSnapshot, deleteJob}, w.has) {
 			waitsFor += load.Helpers
 		}
 		for range 1 + load.Helpers {
@@ -135,7 +148,6 @@ func (w *world) live(r *rand.Rand) {
 		r := fork(r)
 		w.users.Go(func() { w.serve(plan, r) })
 	}
-	var writers []*kv.Client
 	for _, plan := range w.Writers {
 		client, err := w.cluster.Store().Client(plan.Client)
 		w.must(err)
@@ -236,7 +248,9 @@ func (w *world) conclude() {
 	h := &w.history
 	for _, a := range w.attempts {
 		if !a.Stamp.IsZero() {
-			w.traffic.complete(a, a.Restores != nil || h.Runs[a.Client.Run].CutShort)
+			unheard := !a.isTask() || h.Runs[a.Client.Run].CutShort
+			inDoubt := slices.ContainsFunc(h.Calls, func(c Call) bool { return c.Task == a.Task && c.Answer == FateOpen })
+			w.traffic.complete(a, unheard, unheard || inDoubt)
 		}
 		h.Attempts = append(h.Attempts, *a)
 	}
