@@ -5,10 +5,11 @@
 //     store, through a detector on each node. It misses no violation, and is all
 //     that a program which uses kv directly needs.
 //   - [Serial] checks that attempts read what they would have in stamp order.
-//   - [Guard] checks predicates on the writes in stamp order.
+//   - [Guard] checks predicates on the writes in stamp order. [Guard.Vet] does so for one attempt,
+//     by reading the keys that matter, and [Find] for a stretch of history.
 //
-// The last two are step functions, with no clock, goroutine or socket; the runtime's
-// coordinator drives them.
+// The last two have no clock, goroutine or socket. The runtime's coordinator drives a Serial,
+// and each attempt calls Vet.
 //
 // A predicate that cannot match what is stored would be silent for ever, so an [Audit]
 // compares its literals with the values, and gives a [Warning].

@@ -23,7 +23,7 @@ type Job struct {
 	Prefixes []string
 	// TaskName, if not nil, gives each task a name for people, in rollbacks and histories. It is cut short at 256 bytes.
 	TaskName func(task int) string
-	// Run is the body of every task. If it returns an error or panics, all that the task did
+	// Run is the body of every task. If it returns an error, panics or calls Goexit, all that the task did
 	// is dropped and the job fails with a [TaskError].
 	Run func(tx *Tx, task int) error
 	// OnError, if not nil, gets each task's error instead, and the job goes on. The task
@@ -89,7 +89,7 @@ type Options struct {
 	Seed uint64
 
 	// OnEvent and OnViolation, if not nil, follow the job as it runs. Clients call
-	// them concurrently and wait for them, so they must be quick.
+	// them concurrently and wait for them, so they must be quick, and must not call Goexit.
 	OnEvent     func(Event)
 	OnViolation func(monitor.Violation)
 	// OnWarning, if not nil, hears of each predicate that cannot match what is stored, as the

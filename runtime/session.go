@@ -12,7 +12,7 @@ import (
 // The transaction is serial with all other tasks and transactions on the cluster, and sees those that committed before the call.
 //
 // Like a task, run may be called several times, though never twice at once nor after Do has returned. Its error comes back as it is,
-// and its panic as a [TaskError], once its reads have proved fresh. Nothing is written then, nor after a [PredicateError].
+// and its panic or Goexit as a [TaskError], once its reads have proved fresh. Nothing is written then, nor after a [PredicateError].
 //
 // If ctx ends first, the error wraps its cause. If the coordinator is silent for three leases, it wraps
 // [github.com/mulligan-kv/mulligan/kv.ErrUnavailable]. Either wraps [ErrInDoubt] too if the transaction may still commit, and

@@ -117,3 +117,31 @@ func TestPlainWriteReachesANodeThatMissedIt(t *testing.T) {
 	c.await("the replicas to agree", func() bool { return c.command("snapshot verify").Run() == nil })
 	c.expect(0, "snapshot verify", "agree on 1 key")
 }
+
+func TestClusterThatLostEveryReplicaSaysSoAndIsRecovered(t *testing.T) {
+	long(t)
+	t.Parallel()
+	c := newLiveCluster(t)
+	servers := c.startAll()
+	c.expect(0, "run coloring grid:3", "erified")
+	c.expect(0, "cluster recover --force", "nothing to recover")
+
+	kill(servers[:3]...)
+	says := func(line, want string) func() bool {
+		return func() bool {
+			out, err := c.command(line).Output()
+			return err != nil && strings.Contains(string(out), want)
+		}
+	}
+	c.await("the holdup", says("cluster status --json", `{"who":"node 2","why":"is silent"`))
+	for id := range 3 {
+		c.loseDisk(fmt.Sprint("node-", id))
+		c.start(fmt.Sprint("node --id ", id))
+	}
+	c.await("the advice", says("cluster status", "`mulligan cluster recover`"))
+	c.expect(0, "cluster recover --dry-run --force", "Any commit up to")
+	c.expect(2, "cluster recover", "nothing was changed")
+	c.expect(0, "cluster recover --force", "pooling")
+	c.awaitReady()
+	c.expect(0, "run coloring grid:3", "erified")
+}

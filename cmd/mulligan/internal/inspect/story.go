@@ -29,6 +29,7 @@ var failures = map[string]string{
 	restoreCause:            "The store was being restored to T_violate",
 	"coordinator-restarted": "The coordinator started again after it was cut short",
 	"lease-expired":         "A client was silent for longer than its lease",
+	"held-commits-up":       "A client kept others from committing, because it could not hear the coordinator or reach a node",
 	"clock-refused":         "A client's clock was too far ahead",
 	"client-left":           "A client left with work undecided",
 	"node-returned":         "A node came back after a restart or an absence",
