@@ -68,12 +68,12 @@ func trimmed(n *wire.Standing) bool { return n.Extent.Start != retrolog.Position
 // seal returns the furthest stamp, up to through, below which no task can still commit, with a span that shows it. A task
 // can have any stamp above the horizon, so seal has the coordinator move that up, as it would not for plain writes alone.
 func (a *Archive) seal(ctx context.Context, s Span, through hlc.Stamp) (_ Span, sealed hlc.Stamp, err error) {
-	coordinated := s.where(func(n *wire.Standing) bool { return !n.OutOfTouch }) != 0
+	attended := s.where(func(n *wire.Standing) bool { return !n.Unattended }) != 0
 	open := s.where(func(n *wire.Standing) bool { return n.Extent.Tentative.After(s.Horizon) }) != 0
-	if !through.After(s.Horizon) || !coordinated && !open {
+	if !through.After(s.Horizon) || !attended && !open { // no task can run on a store that kv has opened alone
 		return s, through, nil
 	}
-	if coordinated {
+	if s.where(func(n *wire.Standing) bool { return !n.OutOfTouch }) != 0 {
 		soon, cancel := context.WithTimeout(ctx, 3*a.session.Timing().Patience())
 		defer cancel()
 		// If this fails, the stretch only ends earlier.

@@ -58,8 +58,8 @@ func (a *Archive) committedSpan(ctx context.Context, ring *quorum.Ring, poll *qu
 	}
 	s, err := a.spanOf(ring, poll, goal)
 	s.unsure = !sure
-	if sure && s.nodes&^cohosted(poll) == 0 { // their own horizons may have no witness yet
-		s.Horizon = goal
+	if s.nodes&^cohosted(poll) == 0 { // their own horizons may have no witness yet
+		s.Horizon = hlc.Min(s.Horizon, witnessed(poll))
 	}
 	return s, err
 }
@@ -68,9 +68,7 @@ func (a *Archive) committedSpan(ctx context.Context, ring *quorum.Ring, poll *qu
 // be known, because a node that may have told one is silent, and so is the coordinator.
 func (a *Archive) acknowledged(ctx context.Context, ring *quorum.Ring, poll *quorum.Poll) (horizon hlc.Stamp, sure bool) {
 	witnesses := ring.Everyone() &^ cohosted(poll)
-	for node := range (witnesses & poll.Answered).All() {
-		horizon = hlc.Max(horizon, poll.Replies[node].Standing.Mark.Horizon)
-	}
+	horizon = witnessed(poll)
 	whole := answering(poll, func(n *wire.Standing) bool { return !n.Behind })
 	open := answering(poll, func(n *wire.Standing) bool { return n.Extent.Tentative.After(horizon) })
 	if witnesses&^whole == 0 || open == 0 { // every replica that serves has each committed write
@@ -83,6 +81,14 @@ func (a *Archive) acknowledged(ctx context.Context, ring *quorum.Ring, poll *quo
 		return horizon, false
 	}
 	return hlc.Max(horizon, coordinator.Mark.Horizon), true
+}
+
+// witnessed returns the furthest horizon that a witness has answered with.
+func witnessed(poll *quorum.Poll) (horizon hlc.Stamp) {
+	for node := range (poll.Answered &^ cohosted(poll)).All() {
+		horizon = hlc.Max(horizon, poll.Replies[node].Standing.Mark.Horizon)
+	}
+	return horizon
 }
 
 // awaitHorizon asks the nodes that have yet to reach goal again, for a short while, and puts their answers in poll.

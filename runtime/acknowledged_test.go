@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -118,36 +119,132 @@ func TestEachReplayCarriesOnFromTheLast(t *testing.T) {
 	})
 }
 
-// The first payment is left in doubt with a stamp from a clock that is ahead, so its repeat comes before it in the serial order.
+// A payment is left in doubt with a stamp from a clock that is ahead, so its repeat comes before it in the serial order. If
+// its first attempt is doomed, the second finds that one's write of the request's key, not yet undone.
 func TestTransactionInDoubtCannotFollowItsRepeat(t *testing.T) {
+	for name, test := range map[string]struct {
+		doomed  bool
+		stamped int
+	}{
+		"in its first attempt":  {false, 1},
+		"in its second attempt": {true, 2},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				sites := warm(t, c)
+				soon, cancel := context.WithCancel(t.Context())
+				defer cancel()
+				var attempts atomic.Int64
+				var stamps []hlc.Stamp
+				mustDo(t, c.Configure(TxOptions{OnEvent: func(e Event) {
+					if e.Kind == Stamped && attempts.Load() >= int64(test.stamped) {
+						stamps = append(stamps, e.Stamp)
+						cancel()
+					}
+				}}))
+				charge := func(tx *Tx) error {
+					tx.Add("charged", 5)
+					return raise("order/1")(tx)
+				}
+				err := sites[1].Do(soon, func(tx *Tx) error {
+					if _, err := tx.Get("price"); err != nil {
+						return err
+					}
+					if attempts.Add(1) == 1 && test.doomed {
+						mustDo(t, sites[0].Do(t.Context(), raise("price")))
+						clock := newScript()
+						drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+							return from == transport.Coordinator && to == transport.Node(1) && clock.between(0, 0.8)
+						})
+					} else {
+						skewRegion1(c, 2*time.Second)
+					}
+					return charge(tx)
+				})
+				if !errors.Is(err, ErrInDoubt) || attempts.Load() < int64(test.stamped) {
+					t.Fatalf("the first gave %v after %d attempts", err, attempts.Load())
+				}
+				mustDo(t, sites[0].Do(t.Context(), func(tx *Tx) error {
+					if known, err := tx.Get("order/1"); known != nil || err != nil {
+						return err
+					}
+					return charge(tx)
+				}))
+				time.Sleep(5 * time.Second)
+				if !stamps[1].Before(stamps[0]) {
+					t.Fatalf("the repeat was not stamped first: %v", stamps)
+				}
+				wantValue(t, c, "charged", "5")
+			})
+		})
+	}
+}
+
+// Nodes 1 and 2 are mending, and miss the coordinator's last words. Then its host is lost.
+func TestSnapshotShowsNoCommitThatLacksAWitness(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		sites := warm(t, c)
-		skewRegion1(c, 2*time.Second)
-		var stamps []hlc.Stamp
-		mustDo(t, c.Configure(TxOptions{OnEvent: func(e Event) {
-			if e.Kind == Stamped {
-				stamps = append(stamps, e.Stamp)
-			}
-		}}))
-		soon, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+		mustRun(t, c, counter(1))
+		stopCopies(c)
+		tearLog(t, c, 1)
+		tearLog(t, c, 2)
+		time.Sleep(2 * time.Second)
+		site, archive := c.Sites()[0], c.Store().Archive()
+		defer archive.Close()
+		wantCount(t, site, 1)
+		if unread := checkup(t, c).Roster.Unread; unread != 0b110 {
+			t.Fatalf("the nodes that are catching up are %03b", unread)
+		}
+		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+			return from == transport.Coordinator && to.Role == transport.RoleNode && to.ID != 0 ||
+				from.Role == transport.RoleClient && from.Region != 0 && m.Kind() == wire.KindScan // the copies
+		})
+		soon, cancel := context.WithTimeout(t.Context(), 400*time.Millisecond)
 		defer cancel()
-		charge := func(tx *Tx) error {
-			tx.Add("charged", 5)
-			return raise("order/1")(tx)
+		if err := site.Do(soon, increment); !errors.Is(err, ErrInDoubt) {
+			t.Fatalf("the caller was told %v", err)
 		}
-		if err := sites[1].Do(soon, charge); !errors.Is(err, ErrInDoubt) {
-			t.Fatalf("the first gave %v", err)
+		shown := "1" // a refusal is right too
+		if s, err := archive.Latest(t.Context()); err == nil {
+			shown = valueIn(t, s, "n")
 		}
-		mustDo(t, sites[0].Do(t.Context(), func(tx *Tx) error {
-			if known, err := tx.Get("order/1"); known != nil || err != nil {
-				return err
+		replace := loseHost(t, c, 0)
+		netOf(c).SetFault(nil)
+		replace()
+		time.Sleep(30 * time.Second)
+		if after := valueIn(t, must(archive.Latest(t.Context())), "n"); after < shown {
+			t.Errorf("one snapshot had n = %s, and a later one has %s", shown, after)
+		}
+	})
+}
+
+// A replay is taken while the coordinator is down. A transaction on a slow clock commits afterwards.
+func TestReplayInAnOutageEndsAtTheHorizon(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, one(raise("early")))
+		plain, archive := plainClient(t, c, kv.ClientConfig{W: 3}), c.Store().Archive()
+		defer archive.Close()
+		var cursor hlc.Stamp
+		seen := map[string]int{}
+		replay := func() {
+			r := must(archive.Replay(t.Context(), cursor, hlc.Stamp{}))
+			for commit, err := range r.Commits(t.Context(), kv.Selection{Prefixes: []string{""}}) {
+				mustDo(t, err)
+				seen[commit.Writes[0].Key]++
 			}
-			return charge(tx)
-		}))
-		time.Sleep(5 * time.Second)
-		if !stamps[1].Before(stamps[0]) {
-			t.Fatalf("the repeat was not stamped first: %v", stamps)
+			cursor = r.End()
 		}
-		wantValue(t, c, "charged", "5")
+		skewRegion1(c, -5*time.Second)
+		mustDo(t, labOf(c).KillCoordinator())
+		time.Sleep(3 * time.Second)
+		mustDo(t, plain.Put(t.Context(), "plain", []byte("1")))
+		replay()
+		mustDo(t, labOf(c).StartCoordinator())
+		mustDo(t, c.Sites()[1].Do(t.Context(), increment))
+		time.Sleep(10 * time.Second)
+		replay()
+		wantValue(t, c, "n", "1")
+		if seen["early"] != 1 || seen["plain"] != 1 || seen["n"] != 1 {
+			t.Errorf("the replays had %v", seen)
+		}
 	})
 }

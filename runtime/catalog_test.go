@@ -196,3 +196,57 @@ func TestStalledProcessDoesNotReplaceAnothersRecord(t *testing.T) {
 		wantJobs(t, c, JobStatus{Name: "marking", State: JobDone, Tasks: 5, Done: 5})
 	})
 }
+
+// A job that repeats is out of touch for a moment, or its join is slow, and is deleted meanwhile.
+func TestRepeatingJobDoesNotOutliveItsDeletion(t *testing.T) {
+	for name, after := range map[string]time.Duration{"as it resumes": 0, "as it runs": time.Second} {
+		t.Run(name, func(t *testing.T) {
+			onLocal(t, func(t *testing.T, c *Cluster) {
+				job := Job{Name: "counting", Tasks: 1, Prefixes: []string{"n"}, Options: Options{Resume: true, Clients: 1}, Run: func(tx *Tx, _ int) error {
+					time.Sleep(100 * time.Millisecond)
+					return increment(tx)
+				}}
+				job.Repeat = time.Second
+				mustRun(t, c, job)
+				other := newNeighbour(c)
+				defer other.Close()
+				clock := newScript()
+				drop(c, func(from, _ transport.Addr, m transport.Message) bool {
+					_, its := other.addrs.Load(from)
+					return its && (m.Kind() == wire.KindJoin || m.Kind() == wire.KindReport) && clock.between(after.Seconds(), after.Seconds()+4)
+				})
+				job.Repeat = 8 * time.Second
+				ended := launch(t.Context(), other.Cluster, job)
+				clock.until(after.Seconds() + 3.5)
+				keys, deleteErr := c.DeleteJob(t.Context(), job.Name)
+				e := <-ended
+				if left := countPresent(t, c, "n"); deleteErr != nil || keys != 1 || !errors.Is(e.err, ErrNoJob) || left != 0 {
+					t.Errorf("the deletion gave %d, %v, and the run %v; %d keys are left", keys, deleteErr, e.err, left)
+				}
+			})
+		})
+	}
+}
+
+// The coordinator restarts while a job runs, and a deletion reaches the new one before the job's process does.
+func TestDeletedJobDoesNotStartAgain(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		other := newNeighbour(c)
+		defer other.Close()
+		job := counter(30)
+		job.Name, job.Prefixes, job.Clients = "counting", []string{"progress/"}, 1
+		job.Run = func(tx *Tx, _ int) error {
+			time.Sleep(100 * time.Millisecond)
+			return increment(tx)
+		}
+		ended := launch(t.Context(), other.Cluster, job)
+		time.Sleep(2 * time.Second)
+		other.freeze()
+		mustDo(t, errors.Join(labOf(c).KillCoordinator(), labOf(c).StartCoordinator()))
+		_, deleteErr := c.DeleteJob(t.Context(), job.Name)
+		other.frozen.Store(false)
+		if e := <-ended; deleteErr != nil || !errors.Is(e.err, ErrNoJob) || e.Tasks >= job.Tasks {
+			t.Errorf("the deletion gave %v, and the run %v after %d tasks", deleteErr, e.err, e.Tasks)
+		}
+	})
+}

@@ -45,6 +45,16 @@ func keepCalling(ctx context.Context, c *Cluster, key string, commits *atomic.In
 	}
 }
 
+// timeSpentInCalls makes a transaction now and then for so many seconds, and returns how long they took together.
+func timeSpentInCalls(t *testing.T, c *Cluster, seconds float64) (total time.Duration) {
+	for clock := newScript(); clock.between(0, seconds); time.Sleep(50 * time.Millisecond) {
+		began := time.Now()
+		mustDo(t, c.Do(t.Context(), increment))
+		total += time.Since(began)
+	}
+	return total
+}
+
 func TestPartlyCutOffProcessCostsTheOthersLittle(t *testing.T) {
 	long(t)
 	node2 := transport.Node(2)
@@ -82,12 +92,7 @@ func TestPartlyCutOffProcessCostsTheOthersLittle(t *testing.T) {
 				})
 				before := commits.Load()
 
-				var waited time.Duration
-				for clock := newScript(); clock.between(0, 5); time.Sleep(50 * time.Millisecond) {
-					began := time.Now()
-					mustDo(t, c.Do(t.Context(), increment))
-					waited += time.Since(began)
-				}
+				waited := timeSpentInCalls(t, c, 5)
 				if waited > 3*time.Second {
 					t.Errorf("the others waited for %v of virtual time", waited)
 				}
@@ -181,4 +186,114 @@ func TestCheckupSaysWhomCommitsWaitFor(t *testing.T) {
 			})
 		})
 	}
+}
+
+// One of a job's two processes is partly cut off for good. The other must finish the job.
+func TestJobGoesOnBesideItsPartlyCutOffProcess(t *testing.T) {
+	for name, test := range map[string]struct {
+		lost   func(peer transport.Addr, outward bool) bool
+		replan bool
+	}{
+		"it does not hear the coordinator": {func(peer transport.Addr, outward bool) bool { return peer == transport.Coordinator && !outward }, false},
+		"it reaches no node":               {func(peer transport.Addr, _ bool) bool { return peer != transport.Coordinator }, true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onLocal(t, func(t *testing.T, c *Cluster) {
+				other := newNeighbour(c)
+				defer other.Close()
+				ctx, stop := context.WithCancel(t.Context())
+				defer stop()
+				job := marking(300, 100*time.Millisecond)
+				job.Processes = 2
+				var commits atomic.Int64
+				theirs := launch(ctx, other.Cluster, job)
+				job.OnEvent = func(e Event) {
+					if e.Kind == Committed {
+						commits.Add(1)
+					}
+				}
+				ours := launch(ctx, c, job)
+				time.Sleep(500 * time.Millisecond)
+				if commits.Load() == 0 {
+					t.Fatal("the job has not begun")
+				}
+				drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+					_, sends := other.addrs.Load(from)
+					_, hears := other.addrs.Load(to)
+					return sends && test.lost(to, true) || hears && test.lost(from, false)
+				})
+				if test.replan {
+					restartCoordinator(t, c, func() error { return nil })
+				}
+				time.Sleep(10 * time.Second)
+				before := commits.Load()
+				select {
+				case e := <-ours:
+					mustDo(t, e.err)
+					netOf(c).SetFault(nil)
+				case <-time.After(40 * time.Second):
+					t.Errorf("the healthy process made %d commits in 40 s, %d of 300 tasks are done, and the checkup says %+v",
+						commits.Load()-before, countPresent(t, c, "mark/"), checkup(t, c).Health)
+					netOf(c).SetFault(nil)
+					mustDo(t, (<-ours).err)
+				}
+				stop()
+				<-theirs
+			})
+		})
+	}
+}
+
+// A clock was ahead for one transaction. Then a healthy job with a predicate starts, beside another process's transactions.
+func TestMonitorsDoNotWaitForAClockThatWasAhead(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		fast := newNeighbour(c)
+		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
+			if _, its := fast.addrs.Load(a); its {
+				return 8 * time.Second
+			}
+			return 0
+		})
+		mustDo(t, fast.Do(t.Context(), increment))
+		mustDo(t, fast.Close())
+		mustDo(t, c.Do(t.Context(), increment))
+		job := marking(30, 100*time.Millisecond)
+		job.Predicates = notBoth
+		ended := launch(t.Context(), c, job)
+		time.Sleep(200 * time.Millisecond)
+		began := time.Now()
+		mustDo(t, c.Do(t.Context(), increment))
+		took := time.Since(began)
+		mustDo(t, (<-ended).err)
+		if warnings := fmt.Sprint(checkup(t, c).Health.Warnings); strings.Contains(warnings, "expelled") || took > time.Second {
+			t.Errorf("a transaction took %v, and the warnings are %s", took, warnings)
+		}
+	})
+}
+
+// What a process sends to one node is lost, but it still hears that node.
+func TestWitnessThatIsStillHeardGetsDetours(t *testing.T) {
+	const node = 1
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		other := newNeighbour(c)
+		defer other.Close()
+		ctx, stop := context.WithCancel(t.Context())
+		var calling sync.WaitGroup
+		var commits, witnessed atomic.Int64
+		calling.Go(func() { keepCalling(ctx, other.Sites()[node], "theirs", &commits) })
+		time.Sleep(time.Second)
+		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+			if _, hears := other.addrs.Load(to); hears && m.Kind() == wire.KindWitnessed {
+				witnessed.Add(1)
+			}
+			_, sends := other.addrs.Load(from)
+			return sends && to == transport.Node(node)
+		})
+		waited := timeSpentInCalls(t, c, 8)
+		stop()
+		calling.Wait()
+		if waited > 3*time.Second || witnessed.Load() == 0 {
+			t.Errorf("the others waited for %v, and the node told the process of %d commits", waited, witnessed.Load())
+		}
+	})
 }

@@ -14,7 +14,8 @@ var (
 	ErrJobExists = wire.ErrJobExists
 	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
 	ErrOtherJob = wire.ErrOtherJob
-	// ErrNoJob is wrapped by the error for deleting a job that is not there.
+	// ErrNoJob is wrapped by the error for deleting a job that is not there, and by that of a job which was deleted
+	// while its process was out of touch.
 	ErrNoJob = client.ErrNoJob
 	// ErrJobRunning is wrapped by the error for deleting a job that has a process.
 	ErrJobRunning = client.ErrJobRunning

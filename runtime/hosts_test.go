@@ -204,3 +204,78 @@ func TestRecoverGoesOnWithWhatIsLeft(t *testing.T) {
 		}
 	})
 }
+
+// A power cut tears all three logs. Only node 0's loses anything, and it is heard last.
+func TestThreeTornLogsPoolWhatTheyHave(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab := labOf(c)
+		mustRun(t, c, one(raise("founded")))
+		time.Sleep(time.Second)
+		tail := slices.Max(must(filepath.Glob(filepath.Join(storeOf(c).Dir().Node(0), "log", "0*"))))
+		sound := must(os.Stat(tail)).Size()
+		for range 3 {
+			mustDo(t, c.Do(t.Context(), increment))
+		}
+		time.Sleep(time.Second)
+		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(0), os.Truncate(tail, sound+3)))
+		tearLog(t, c, 1)
+		tearLog(t, c, 2)
+		mustDo(t, lab.StartCoordinator())
+		time.Sleep(time.Second)
+		if r := checkup(t, c).Roster; r.Unread != 0b110 || r.Absent != 0 {
+			t.Fatalf("the roster is %+v", r)
+		}
+		mustDo(t, lab.StartNode(0))
+		time.Sleep(20 * time.Second)
+		if s := checkup(t, c); s.Roster.Unread != 0 || s.Behind {
+			t.Fatalf("the cluster is not back: %+v", s)
+		}
+		wantValue(t, c, "n", "3")
+		mustDo(t, c.Sites()[0].Do(t.Context(), increment))
+		time.Sleep(time.Second)
+		wantValue(t, c, "n", "4")
+	})
+}
+
+// Node 2 alone has a commit, and restarts just after the operator has said to go on.
+func TestNodeThatRestartsInARecoveryStillAddsItsData(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		lab := labOf(c)
+		mustRun(t, c, one(raise("early")))
+		stopped := stopCopies(c)
+		mustDo(t, lab.KillNode(1))
+		mustRun(t, c, one(raise("on 0 and 2")))
+		mustDo(t, lab.StartNode(1))
+		time.Sleep(2 * time.Second)
+		mustDo(t, lab.KillNode(2))
+		mustRun(t, c, one(raise("on 0 and 1")))
+		mustDo(t, lab.StartNode(2))
+		time.Sleep(2 * time.Second)
+		loseHost(t, c, 0)()
+		time.Sleep(20 * time.Second)
+		force := func() *wire.Loss {
+			return must(askCoordinator(t, c, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: true} })).Standing.Loss
+		}
+		if force() == nil {
+			t.Fatal("there was nothing to recover from")
+		}
+		time.Sleep(500 * time.Millisecond)
+		mustDo(t, errors.Join(lab.KillNode(2), lab.StartNode(2)))
+		time.Sleep(time.Second)
+		stopped.Store(false)
+		time.Sleep(30 * time.Second)
+		force() // in case it asks again
+		time.Sleep(30 * time.Second)
+		if s := checkup(t, c); s.Roster.Unread != 0 || s.Behind {
+			t.Fatalf("the cluster is not back: %+v", s)
+		}
+		for _, key := range []string{"early", "on 0 and 2", "on 0 and 1"} {
+			wantValue(t, c, key, "1")
+		}
+		archive := c.Store().Archive()
+		defer archive.Close()
+		if v := must(must(archive.Latest(t.Context())).Verify(t.Context())); v.Differing != 0 {
+			t.Errorf("the replicas differ: %+v", v)
+		}
+	})
+}

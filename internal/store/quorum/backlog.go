@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"maps"
 	"time"
+
+	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 // The backlog is the writes that some replica has yet to sync. It is the store's hinted handoff.
@@ -14,7 +16,7 @@ func (s *Session) resend(c *Call, nodes Set) (asked Set) {
 	asked = nodes & c.asked &^ (c.synced & c.applied) &^ s.absent
 	for node := range asked.All() {
 		c.sent = time.Now()
-		s.send(node, c.part(node).request)
+		s.send(transport.Node(node), c.part(node).request)
 	}
 	return asked
 }

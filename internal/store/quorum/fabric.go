@@ -36,12 +36,14 @@ type Fabric struct {
 	founding *Ring
 	ring     *atomic.Pointer[Ring]
 	meters   *meters
+	contacts *contacts
 	opened   func(transport.Addr)
 }
 
 // NewFabric returns a fabric, which must be closed before net is.
 func NewFabric(net transport.Net, servers transport.Map, placement []int, replicas int) *Fabric {
 	f := &Fabric{Net: net, Map: servers, Replicas: replicas, ring: new(atomic.Pointer[Ring]), meters: &meters{byRegion: map[int]*distance.Meter{}}}
+	f.contacts = newContacts()
 	f.founding = NewRing(wire.Founding(placement))
 	f.ring.Store(f.founding)
 	return f
@@ -83,6 +85,7 @@ type Process struct {
 // As returns the fabric as p would have it.
 func (f *Fabric) As(p Process) *Fabric {
 	own := *f
+	own.contacts = newContacts()
 	own.Region, own.opened = cmp.Or(p.Region, f.Region), p.Opened
 	return &own
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -40,7 +41,7 @@ func (s *Session) launch(c *Call) {
 		c.finish(err)
 	} else {
 		for _, p := range c.parts {
-			s.send(p.node, p.request)
+			s.send(transport.Node(p.node), p.request)
 		}
 	}
 	c.check() // a request for no keys is answered already

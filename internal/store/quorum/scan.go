@@ -176,7 +176,7 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 	round := time.NewTicker(max(s.round(), time.Millisecond))
 	defer round.Stop()
 	asked, began := question(id), time.Now()
-	s.Link.Send(to, asked)
+	s.send(to, asked)
 	for silent := 0; silent < silentRounds; {
 		select {
 		case reply := <-replies:
@@ -188,7 +188,7 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 		case <-round.C:
 			silent++
 			round.Reset(max(s.round(), time.Millisecond))
-			s.Link.Send(to, question(id))
+			s.send(to, question(id))
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		case <-s.closed:

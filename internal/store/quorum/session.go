@@ -37,6 +37,8 @@ type Config struct {
 	// Persistent is for callers that would try again for ever. A read then has many second rounds, so
 	// that an answer counts however long it takes to arrive.
 	Persistent bool
+	// Detours is for callers that others wait for. See wire.Detour.
+	Detours bool
 }
 
 // stall is how long a busy disk or machine may hold up a node that is well.
@@ -50,6 +52,7 @@ type Session struct {
 	Clock *hlc.Clock
 
 	addr             transport.Addr
+	contact          *contact
 	cfg              Config
 	fabric           *Fabric
 	meter            *distance.Meter
@@ -74,8 +77,6 @@ type Session struct {
 	drained        chan struct{} // if not nil, closed when writes becomes empty
 	majority       time.Duration // the recent time for a majority to apply a write
 	silent         Set           // nodes that let a round pass, and have not spoken since
-	// unanswered has, for each node, when the first request was sent since it last spoke over its own link.
-	unanswered map[int]time.Time
 }
 
 // Connect opens a session. Messages that are not the session's own business go to
@@ -87,21 +88,21 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 		f.opened(addr)
 	}
 	s := &Session{
-		Link:       f.Net.Listen(addr),
-		cfg:        cfg,
-		addr:       addr,
-		fabric:     f,
-		ring:       f.Ring(),
-		meter:      f.Meter(region),
-		n:          cmp.Or(cfg.N, f.Replicas),
-		region:     region,
-		rotation:   int(addr.ID % MaxNodes),
-		other:      other,
-		closed:     make(chan struct{}),
-		reads:      map[uint64]*Call{},
-		writes:     map[uint64]*Call{},
-		questions:  map[uint64]chan<- *wire.Reply{},
-		unanswered: map[int]time.Time{},
+		Link:      f.Net.Listen(addr),
+		cfg:       cfg,
+		addr:      addr,
+		fabric:    f,
+		ring:      f.Ring(),
+		meter:     f.Meter(region),
+		n:         cmp.Or(cfg.N, f.Replicas),
+		region:    region,
+		rotation:  int(addr.ID % MaxNodes),
+		other:     other,
+		closed:    make(chan struct{}),
+		reads:     map[uint64]*Call{},
+		writes:    map[uint64]*Call{},
+		questions: map[uint64]chan<- *wire.Reply{},
+		contact:   f.contacts.in(region),
 	}
 	s.majority, s.Clock = s.Timing().Farthest, hlc.New(hlc.Config{Source: s.Link.Now})
 	s.Link.Serve(s.handle)
@@ -142,9 +143,6 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 		}
 	}
 	s.epoch, s.rosters, s.absent, s.unread = epoch, r.Version, Set(r.Absent), Set(r.Unread)
-	for node := range s.absent.All() {
-		delete(s.unanswered, node)
-	}
 	for _, c := range s.writes {
 		if !c.reads { // a node that has caught up has what it acknowledged meanwhile
 			c.unread &= s.unread
@@ -155,9 +153,12 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 }
 
 func (s *Session) handle(from transport.Addr, m transport.Message) {
-	node := int(from.ID)
-	if from.Role != transport.RoleNode {
-		node = MaxNodes // in no set
+	node := MaxNodes // in no set
+	if d, ok := m.(*wire.Detour); ok && from == transport.Coordinator {
+		node, from, m = d.Node, transport.Node(d.Node), d.Message
+	} else if from.Role == transport.RoleNode {
+		node = int(from.ID)
+		s.noteContact(node, m)
 	}
 	if !s.receive(node, m) && s.other != nil {
 		s.other(from, m)
@@ -167,10 +168,6 @@ func (s *Session) handle(from transport.Addr, m transport.Message) {
 func (s *Session) receive(node int, m transport.Message) (handled bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.unanswered, node)
-	if d, ok := m.(*wire.Detour); ok && node == MaxNodes {
-		node, m = d.Node, d.Message
-	}
 	s.silent &^= Only(node)
 	switch m := m.(type) {
 	case *wire.Reply:

@@ -5,13 +5,13 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// A Detour carries a message between a job's client and a node that it cannot reach, by way of the coordinator. Nothing
+// A Detour carries a message between a job's process and a node that it cannot reach, by way of the coordinator. Nothing
 // commits until that node has the client's writes, so without a detour one broken link would stop the whole cluster.
 // The coordinator reaches both ends, or else it does without one of them.
 type Detour struct {
 	Client transport.Addr
 	Node   int
-	// Message is a *Request for the node, or a *Reply or *Synced for the client.
+	// Message is a *Request, *Scan or *Status for the node, or a *Reply or *Synced for the client.
 	Message transport.Message
 }
 

@@ -11,7 +11,7 @@ import (
 
 // NodeFormats returns those of this package's messages.
 func NodeFormats() Formats {
-	requests := Join(
+	questions := Join(
 		Define(Format[*Request]{From: Clients, To: Nodes, Append: appendRequest, Read: readRequest,
 			Sound: func(r *Request) bool { return len(r.Clock) <= MaxNodes }}),
 		Define(Format[*Reply]{From: Nodes | Coordinators, To: Clients, Append: appendReply, Read: readReply,
@@ -19,15 +19,15 @@ func NodeFormats() Formats {
 		Define(Format[*Synced]{From: Nodes, To: Clients,
 			Append: func(b []byte, s *Synced) []byte { return codec.AppendList(b, s.IDs, codec.AppendUint) },
 			Read:   func(r *codec.Reader, s *Synced) { s.IDs = codec.List(r, (*codec.Reader).Uint) }}),
+		Define(Format[*Scan]{From: Clients, To: Nodes}),
+		Define(Format[*Status]{From: Clients, To: Nodes | Coordinators}),
 	)
 	return Join(
-		requests,
-		detourFormat(requests),
+		questions,
+		detourFormat(questions),
 		Define(Format[*Witnessed]{From: Nodes, To: Clients}),
 		Define(Format[*Recover]{From: Clients, To: Coordinators}),
 		Define(Format[*Durable]{From: Nodes, To: Coordinators}),
-		Define(Format[*Scan]{From: Clients, To: Nodes}),
-		Define(Format[*Status]{From: Clients, To: Nodes | Coordinators}),
 		Define(Format[*Ping]{From: Clients, To: Nodes | Coordinators}),
 		Define(Format[*Pong]{From: Nodes | Coordinators, To: Clients}),
 		Define(Format[*Admin]{From: Clients, To: Nodes}),

@@ -136,7 +136,8 @@ type Standing struct {
 	RoundTrips []time.Duration
 	// Behind says that a node's data is not to be relied on just now.
 	// OutOfTouch says that it has not heard lately that the coordinator counts on it.
-	Behind, OutOfTouch bool
+	// Unattended says that the node is embedded, and has had no coordinator since it was opened.
+	Behind, OutOfTouch, Unattended bool
 }
 
 // A Roster tells a job's clients which nodes to do without. Each is a set, a bit for a node.

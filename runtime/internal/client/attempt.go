@@ -37,6 +37,7 @@ func (c *client) attempt(ctx context.Context, t *task) {
 	if !tx.ahead && !c.run.service {
 		c.settle(ctx)
 	}
+	c.confirmRecord(tx)
 	keys := c.keysOf(t.id)
 	if tx.locking {
 		a.err = c.acquire(tx, t, keys)

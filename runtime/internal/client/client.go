@@ -38,15 +38,16 @@ type client struct {
 	// taskExited says that a task has exited the worker's goroutine, and that its attempt was finished.
 	taskExited atomic.Bool
 
-	mu      sync.Mutex
-	reg     registration
-	marks   protocol.Watermarks
-	roster  wire.Roster // as of its last welcome
-	backlog backlog
-	ahead   lookahead
-	role    role
-	roots   map[string]root
-	running []*Tx // in the order that they began
+	mu        sync.Mutex
+	reg       registration
+	marks     protocol.Watermarks
+	roster    wire.Roster // as of its last welcome
+	backlog   backlog
+	ahead     lookahead
+	role      role
+	roots     map[string]root
+	watchWait watchWait // of the monitors' client
+	running   []*Tx     // in the order that they began
 	// attempting: the worker has taken a task. effecting: it is calling effects. stopping: it will take no more.
 	attempting, effecting, stopping bool
 	// open are the attempts stamped and not yet below the horizon, in stamp order.
@@ -72,7 +73,8 @@ type client struct {
 	quickest   time.Duration // the least that decision has been
 	starved    *task
 	adaptation adaptation
-	busy       int // attempts in a row that found a lock taken; the worker's own
+	confirmed  hlc.Origin // see confirmRecord; the worker's own
+	busy       int        // attempts in a row that found a lock taken; the worker's own
 }
 
 // The bounds of a client's speculation. When the horizon stalls, it stops at
@@ -143,7 +145,7 @@ func (r *run) newClient(id, region int, tasks []int) *client {
 	}
 	c.mu.Lock() // the handler may run before Connect has returned
 	defer c.mu.Unlock()
-	c.session = r.fabric.Connect(quorum.Config{Region: region, Persistent: true}, c.handle)
+	c.session = r.fabric.Connect(quorum.Config{Region: region, Persistent: true, Detours: true}, c.handle)
 	c.decision = c.session.Timing().Farthest + 2*c.session.Timing().Pace(r.Clients)
 	return c
 }

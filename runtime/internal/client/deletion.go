@@ -82,7 +82,7 @@ func (d *deletion) try(ctx context.Context) (err error) {
 	d.planner.session.SetRoster(0, standing.Roster)
 	ctx, d.fail = context.WithCancelCause(ctx)
 	defer d.fail(nil)
-	d.plan, d.restores = standing.Plan, standing.Restores
+	d.plan, d.restores, d.input = standing.Plan, standing.Restores, standing.Now
 
 	c := d.newClient(0, d.sites[0].Region, nil)
 	d.client = c

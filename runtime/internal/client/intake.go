@@ -102,6 +102,7 @@ func (in *intake) stamped(a *attempt, writes []retrolog.Change) {
 		in.written[w.Key], a.keys, a.size = a, append(a.keys, w.Key), a.size+len(w.Key)+len(w.Version.Value)
 	}
 	in.size += a.size
+	a.task.stamps = append(a.task.stamps, a.stamp)
 	a.task.pending.attempt = a
 	a.task.pending.session.next++
 }

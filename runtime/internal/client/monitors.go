@@ -92,7 +92,18 @@ func (c *client) watchBound(now hlc.Time) hlc.Time {
 	// A write reaches its nearest replica a little after it is stamped. And each attempt's own
 	// check keeps the promise without us, so a monitor that lags is not waited for long.
 	margin := c.session.Timing().Nearest + c.session.Timing().Pace(0)
-	return min(now, max(c.watch.Watermark().Add(-margin), now.Add(-c.session.Timing().Patience())))
+	patience := c.session.Timing().Patience()
+	// A hybrid clock stands still while it is ahead of the time of day, so the wait is also measured in steady time.
+	if w := &c.watchWait; time.Since(w.began) > patience {
+		*w = watchWait{began: time.Now(), waitsFor: now, passed: w.waitsFor}
+	}
+	return min(now, max(c.watch.Watermark().Add(-margin), now.Add(-patience), c.watchWait.passed))
+}
+
+// A watchWait is the time that the monitors have been given to reach waitsFor. They have had their time for passed.
+type watchWait struct {
+	began            time.Time
+	waitsFor, passed hlc.Time
 }
 
 // outrunsMonitors reports whether verdicts are so late that the monitors must be short

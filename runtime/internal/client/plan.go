@@ -38,15 +38,16 @@ type planner struct {
 	waited      *Wait // as it was last told
 	unheard     bool  // it stopped while the coordinator was down
 
-	away    atomic.Uint64 // the nodes that are, as last heard
-	stop    context.CancelFunc
-	staying sync.WaitGroup
+	away       atomic.Uint64             // the nodes that are, as last heard
+	unanswered atomic.Pointer[time.Time] // when stay sent the first message that has had no answer
+	stop       context.CancelFunc
+	staying    sync.WaitGroup
 }
 
 func (r *run) newPlanner() *planner {
 	p := &planner{
 		terms: protocol.PlanRequest{
-			Job: r.Name, Nonce: r.nonce, Sites: r.sites, Registrations: r.registrations(), Resume: r.Resume || r.Processes > 1, Processes: max(r.Processes, 1),
+			Job: r.Name, Nonce: r.nonce, Name: processName(), Sites: r.sites, Registrations: r.registrations(), Resume: r.Resume || r.Processes > 1, Processes: max(r.Processes, 1),
 			Terms: fmt.Sprintf("%d tasks, input %q, mode %s, rollback %s, R=%d, W=%d and %d predicates",
 				r.Tasks, r.Input, r.Mode, r.Rollback, r.R, r.W, len(r.Predicates)),
 		},
@@ -54,14 +55,14 @@ func (r *run) newPlanner() *planner {
 	if r.refuses {
 		p.terms.Terms += " that refuse"
 	}
-	p.session = r.fabric.Connect(quorum.Config{}, p.hear)
+	p.session = r.fabric.Connect(quorum.Config{Detours: true}, p.hear)
 	return p
 }
 
 func (p *planner) ask(ctx context.Context, e protocol.PlanRequest) (*wire.Reply, error) {
 	return p.session.Ask(ctx, transport.Coordinator, func(id uint64) transport.Message {
 		e := e
-		e.ID, e.RoundTrip = id, p.session.Timing().Farthest
+		e.ID, e.RoundTrip, e.Unanswered = id, p.session.Timing().Farthest, p.deaf()
 		return &e
 	})
 }
@@ -211,14 +212,27 @@ func (p *planner) stay(ctx context.Context, r *run) {
 			if e.Sites, e.RoundTrip = r.measureSites(quorum.Set(p.away.Load())), p.session.Timing().Farthest; r.begun.Load() {
 				e.Processes = 0
 			}
+			e.Unanswered = p.deaf()
+			p.unanswered.CompareAndSwap(nil, new(time.Now()))
 			p.session.Link.Send(transport.Coordinator, &e)
 		}
 	})
 }
 
+// deaf reports whether stay's messages have long had no answer.
+func (p *planner) deaf() bool {
+	since := p.unanswered.Load()
+	return since != nil && time.Since(*since) > p.session.Timing().Lease()/2
+}
+
 // hear takes the answers to stay's messages.
 func (p *planner) hear(_ transport.Addr, m transport.Message) {
-	if reply, ok := m.(*wire.Reply); ok && reply.Standing != nil {
+	reply, ok := m.(*wire.Reply)
+	if !ok {
+		return
+	}
+	p.unanswered.Store(nil)
+	if reply.Standing != nil {
 		p.away.Store(reply.Standing.Roster.Unread)
 	}
 }

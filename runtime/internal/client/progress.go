@@ -133,6 +133,12 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 	if err != nil {
 		return err
 	}
+	if ours {
+		if err := r.checkNotDeleted(old); err != nil {
+			return err
+		}
+	}
+	r.claimed = old.Stamp
 	// An earlier try may have left this run's own record, on too few nodes.
 	vacant := old.Deleted() || !ours && old.Stamp.Origin == r.recorder
 	if !vacant {
@@ -151,6 +157,34 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 		}
 	}
 	return err
+}
+
+// checkNotDeleted returns an error if the job's record shows a deletion since the run took up the name. Runs write the
+// record plainly, and a deletion does not.
+func (r *run) checkNotDeleted(record retrolog.Version) error {
+	if record.Stamp.After(r.claimed) && !wire.Plain(record.Stamp) {
+		return fmt.Errorf("%w: %q was deleted while this process was out of touch", ErrNoJob, r.Name)
+	}
+	return nil
+}
+
+// confirmRecord checks, before the first attempt of each registration, that a job which repeats has not been deleted.
+// Any other named job finds that out when it plans.
+func (c *client) confirmRecord(tx *Tx) {
+	r := c.run
+	if r.Name == "" || r.Repeat == 0 || c.confirmed == tx.origin || tx.ctx.Err() != nil {
+		return
+	}
+	found, err := tx.ask(wire.Request{Reads: []string{jobKey(r.Name)}})
+	if err != nil {
+		return // the attempt has been given up
+	}
+	if err := r.checkNotDeleted(found.Values[0].Newest()); err != nil {
+		r.fail(err)
+		tx.cancel(err)
+		return
+	}
+	c.confirmed = tx.origin
 }
 
 // checkResumes returns an error unless the run may carry on the job that has this record.

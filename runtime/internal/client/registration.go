@@ -221,7 +221,7 @@ func (c *client) onWelcome(w *protocol.Welcome) {
 	c.run.begun.Store(true)
 	c.stir(time.Now())
 	s.origin, s.quiet, s.gone, s.turn, s.bound = w.Origin, w.Quiet, w.Gone, w.Turn, w.Bound.Time
-	c.roster = w.Roster
+	c.roster, c.watchWait = w.Roster, watchWait{}
 	c.session.Learn(w.Membership)
 	c.session.SetRoster(wire.EpochOf(w.Origin), w.Roster)
 	c.backlog.begin(time.Now(), c.run.Repeat)

@@ -46,7 +46,8 @@ type run struct {
 
 	// The rest changes with each plan, while no client is running.
 	plan    wire.Plan
-	planned hlc.Time // when the plan was made, by the coordinator's clock
+	claimed hlc.Stamp // of the job's record, as the run last found it
+	planned hlc.Time  // when the plan was made, by the coordinator's clock
 	// input is the time of the newest write that the store held at the start. Every
 	// stamp must be above it, or a task's write could lose to what it replaces.
 	input     hlc.Time

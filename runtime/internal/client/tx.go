@@ -357,8 +357,13 @@ func (tx *Tx) appendCreations(reads []monitor.Read) []monitor.Read {
 		if w.Version.Delta || w.Version.Deleted() {
 			continue
 		}
-		if j := tx.findRead(w.Key); j >= 0 && tx.fetched[j].value == nil && !tx.fetched[j].used.Load() {
-			reads = append(reads, tx.fetched[j].Read)
+		j := tx.findRead(w.Key)
+		if j < 0 || tx.fetched[j].used.Load() {
+			continue
+		}
+		// The write of an earlier attempt is being undone, and may hide that the key is absent.
+		if f := &tx.fetched[j]; f.value == nil || slices.Contains(tx.task.stamps, f.Version) {
+			reads = append(reads, f.Read)
 		}
 	}
 	return reads

@@ -26,7 +26,7 @@ type group struct {
 
 // A process is one of a group.
 type process struct {
-	nonce         string
+	nonce, name   string
 	sites         []protocol.Site
 	registrations int
 	heard         time.Time
@@ -40,7 +40,11 @@ func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest
 	if _, left := c.left[from]; e.Leaving || left {
 		c.left[from] = now
 		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
-	} else if c.barred(e.Nonce, now) { // the others would wait for its clients
+	} else if c.barred(e.Nonce, now) || e.Unanswered && c.hasOthers(e) { // the others would wait for its clients
+		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
+		if e.Unanswered {
+			c.warn(fmt.Sprintf("%s (job %q) does not hear the coordinator, and the job goes on without it", e.Name, e.Job), now)
+		}
 		reply.Pending = true
 	} else if err := c.enter(e, now); err != nil {
 		reply.Refusal = wire.Refuse(err)
@@ -50,6 +54,12 @@ func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest
 		}
 	}
 	c.send(from, reply)
+}
+
+// hasOthers reports whether the job that e asks about has another process.
+func (c *coordinator) hasOthers(e *protocol.PlanRequest) bool {
+	w := c.groups[e.Job]
+	return w != nil && slices.ContainsFunc(w.processes, func(h process) bool { return h.nonce != e.Nonce })
 }
 
 func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
@@ -74,7 +84,7 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 	case w.plan("").Clients+protocol.CountClients(e.Sites) > protocol.MaxClients:
 		return fmt.Errorf("%w: job %q would have more than %d clients", wire.ErrInvalid, e.Job, protocol.MaxClients)
 	}
-	c.groups[e.Job], w.processes = w, append(w.processes, process{nonce: e.Nonce, sites: slices.Clone(e.Sites), registrations: e.Registrations})
+	c.groups[e.Job], w.processes = w, append(w.processes, process{nonce: e.Nonce, name: e.Name, sites: slices.Clone(e.Sites), registrations: e.Registrations})
 	w.update(&w.processes[len(w.processes)-1], e, now)
 	c.regroup(e.Job)
 	return nil

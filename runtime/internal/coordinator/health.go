@@ -100,7 +100,6 @@ func (c *coordinator) holdups(now time.Time) (all []wire.Holdup) {
 			all = append(all, wire.Holdup{Who: who, Why: why, For: waited})
 		}
 	}
-	covered := c.covered(c.state.Away)
 	for id := range c.ring.Written().All() {
 		n := &c.nodes[id]
 		needed := !c.absent.Has(id) || c.absent.Len() > spare(c.replicas)
@@ -109,7 +108,7 @@ func (c *coordinator) holdups(now time.Time) (all []wire.Holdup) {
 			add(transport.Node(id).String(), "lacks data that no other node has whole; bring its disk back, or see `mulligan cluster recover`", 0)
 		case needed && silent > c.timing.Forbearance() && !now.Before(c.deafUntil):
 			add(transport.Node(id).String(), "is silent", silent)
-		case !covered && c.state.Intact.Has(id):
+		case c.pooling() && c.state.Intact.Has(id):
 			add(transport.Node(id).String(), "is catching up, and too few nodes serve", 0)
 		}
 	}
@@ -121,6 +120,17 @@ func (c *coordinator) holdups(now time.Time) (all []wire.Holdup) {
 			add(m.describe(), "is restoring the store", 0)
 		} else if stalled > c.timing.Lease() && m.job.holdsBack() && c.othersWaitFor(m, m.job.commitPoint) {
 			add(m.describe(), fmt.Sprintf("holds every commit back, by its strategy %s", m.job.strategy), stalled)
+		}
+	}
+	for name, w := range c.groups {
+		job := c.jobs[name]
+		if job == nil || job.missing == 0 || now.Sub(job.opened) < c.timing.Lease() {
+			continue
+		}
+		for _, h := range w.processes {
+			if !slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Process == h.nonce }) {
+				add(fmt.Sprintf("%s (job %q)", h.name, name), "has not started its clients, and the job's other processes wait for it", now.Sub(job.opened))
+			}
 		}
 	}
 	slices.SortFunc(all, func(a, b wire.Holdup) int { return cmp.Compare(a.Who, b.Who) })

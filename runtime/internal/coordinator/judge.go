@@ -14,6 +14,7 @@ type jobState struct {
 	generation uint64               // of its group
 	placed     uint64               // as in Join
 	since      hlc.Time             // when its first client joined
+	opened     time.Time            // likewise, by the coordinator's steady time
 	missing    int                  // clients yet to be registered; the job starts when there are none
 	// A job is short once a client has stopped or a task has failed. It may drain, but it is not done
 	// then: only a new plan can find what is left.
@@ -30,7 +31,7 @@ type jobState struct {
 
 func (c *coordinator) newJob(j *protocol.Join, now time.Time) *jobState {
 	d := &jobState{
-		strategy: j.Strategy, clients: map[int]*clientState{}, since: j.Now, missing: j.Registrations, generation: j.Generation, placed: j.Placed, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
+		strategy: j.Strategy, clients: map[int]*clientState{}, since: j.Now, opened: now, missing: j.Registrations, generation: j.Generation, placed: j.Placed, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 	}
 	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
 	// such a task through is the patience of selective rollback.

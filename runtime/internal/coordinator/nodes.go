@@ -119,9 +119,15 @@ func (c *coordinator) evict(now time.Time) {
 // covered reports whether each key has a replica outside these nodes.
 func (c *coordinator) covered(without quorum.Set) bool { return c.ring.Covers(^without, c.replicas) }
 
+// pooling reports whether the intact nodes must copy from each other, because too few serve.
+func (c *coordinator) pooling() bool { return c.state.Intact != 0 && !c.covered(c.state.Away) }
+
 // dispensable reports whether those that are catching up would be left enough to copy from, were this node absent too:
-// a node that serves, or else a majority that is intact.
+// a node that serves, or else a majority that is intact. Nodes that are pooling their data all need each other.
 func (c *coordinator) dispensable(id int) bool {
+	if c.pooling() && c.state.Intact.Has(id) {
+		return false
+	}
 	lacking := (c.state.Lacking() | quorum.Only(id)) & c.ring.Everyone()
 	return c.covered(c.state.Away|quorum.Only(id)) || lacking.Len() <= spare(c.replicas)
 }
@@ -173,12 +179,18 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 	n, me := &c.nodes[id], quorum.Only(id)
 	forgot := p.Doubtful && passed(retrolog.Mark{Rollback: n.undos.Acked(), Horizon: n.horizon}, p.Mark)
 	lacks := c.state.Lacking().Has(id) || p.Incomplete && c.state.Founded || forgot
+	// Only an operator makes a node intact that had dropped something. It stays so for as long as it has its disk.
+	skips := p.Incomplete || p.Mark.Rollback < n.undos.Acked() && !p.Doubtful
+	salvaged := c.state.Intact.Has(id) && skips && p.Mark != retrolog.Mark{}
 	switch {
+	case salvaged:
+		c.refill(id, p.Incarnation, now)
+		c.state.Intact |= me
 	case lacks && !c.covered(c.state.Lacking()|me):
 		n.stranded = p // it is left as it is, in case it comes back with its right disk
 	case lacks:
 		c.refill(id, p.Incarnation, now)
-	case c.state.Intact.Has(id) || p.Doubtful && c.covered(c.state.Away|me): // the last whole replica has nobody to copy from
+	case c.state.Intact.Has(id) || p.Doubtful && c.covered(c.state.Lacking()|me): // the last whole replica has nobody to copy from
 		c.mend(id, p.Incarnation, now)
 	default:
 		if len(c.clients) > 0 { // what it acknowledged and had not synced is gone, locks among it

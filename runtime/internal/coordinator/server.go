@@ -225,16 +225,19 @@ func (s *Server) stepRecall() error {
 
 // AwaitRecovery returns once the store shows only what is committed.
 func (s *Server) AwaitRecovery(ctx context.Context) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, time.Minute, errors.New("the nodes have not undone what was left open"))
-	defer cancel()
-	for ctx.Err() == nil {
+	for began := time.Now(); ctx.Err() == nil; time.Sleep(s.meter.Survey().Pace(0)) {
 		s.mu.Lock()
 		recovered := s.core.ready() && !s.core.marks.Settled.Before(s.core.tentative)
+		pooling := s.core.pooling()
 		s.mu.Unlock()
-		if recovered {
+		switch {
+		case recovered:
 			return nil
+		case pooling: // which takes as long as the store is large
+			began = time.Now()
+		case time.Since(began) > time.Minute:
+			return errors.New("the nodes have not undone what was left open")
 		}
-		time.Sleep(s.meter.Survey().Pace(0))
 	}
 	return context.Cause(ctx)
 }

@@ -246,6 +246,9 @@ func (*Dismissal) Kind() transport.Kind { return wire.KindDismissal }
 type PlanRequest struct {
 	ID         uint64
 	Job, Nonce string
+	// Name and Unanswered are as in Join.
+	Name       string
+	Unanswered bool
 	// Terms are the settings that all of a group must share.
 	Terms         string
 	Sites         []Site

@@ -77,7 +77,7 @@ var mutants = []struct{ bug, file, text, with string }{
 	{"show the horizon of the hindmost node", "kv/span.go",
 		"goal, sure := a.acknowledged(ctx, ring, poll)", "goal, sure := hlc.Stamp{}, true"},
 	{"end a replay above the horizon", "kv/replay.go",
-		"if !through.After(s.Horizon) || !coordinated && !open {", "if open || !open {"},
+		"if !through.After(s.Horizon) || !attended && !open {", "if open || !open || attended {"},
 	{"create a key without a check", "runtime/internal/client/attempt.go",
 		"reads = tx.appendCreations(reads)", ""},
 	{"have a node with a torn log drop what is open", "runtime/internal/coordinator/nodes.go",

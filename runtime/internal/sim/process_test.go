@@ -107,6 +107,7 @@ func (w *world) supervise(load *workload, waitsFor int) {
 			return
 		case errors.Is(err, kv.ErrInvalid) && w.has(deleteJob) && strings.Contains(err.Error(), "delete it again"):
 			w.tryDeletion(&process{job: load.number})
+		case errors.Is(err, runtime.ErrNoJob) && w.has(deleteJob):
 		case errors.Is(err, errStopped), failedOnPurpose(err), errors.Is(err, runtime.ErrRestored) && w.has(restoreSnapshot):
 			if load.Abandoned {
 				return

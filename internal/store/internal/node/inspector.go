@@ -9,7 +9,6 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -27,7 +26,7 @@ type inspector struct {
 }
 
 type inspection struct {
-	from transport.Addr
+	from route
 	id   uint64
 }
 
@@ -48,7 +47,7 @@ var errBusy = errors.New("the node has too many inspections in progress; try aga
 
 // inspect has work done and its result sent. The asker repeats its question while it
 // waits, and hears each time that the node is still at it.
-func (n *Node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply, error)) {
+func (n *Node) inspect(from route, id uint64, work func() (*wire.Reply, error)) {
 	in, e := &n.inspector, inspection{from, id}
 	in.mu.Lock()
 	defer in.mu.Unlock()
@@ -69,7 +68,7 @@ func (n *Node) inspect(from transport.Addr, id uint64, work func() (*wire.Reply,
 	})
 }
 
-func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err error) {
+func (n *Node) admin(a *wire.Admin) (reply *wire.Reply, err error) {
 	in, behind := &n.inspector, n.incomplete.Load()
 	reply = &wire.Reply{}
 	switch {
@@ -86,7 +85,10 @@ func (n *Node) admin(_ transport.Addr, a *wire.Admin) (reply *wire.Reply, err er
 	case a.Replay != nil:
 		return n.replay(a.Replay)
 	default:
-		reply.Standing = &wire.Standing{Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted.Load(), Behind: behind, OutOfTouch: !n.inTouch(), RoundTrips: n.meter.Survey().Nodes}
+		reply.Standing = &wire.Standing{
+			Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted.Load(), RoundTrips: n.meter.Survey().Nodes,
+			Behind: behind, OutOfTouch: !n.inTouch(), Unattended: n.together && !n.attended.Load(),
+		}
 		reply.Standing.Kept, err = in.store.Kept()
 	}
 	return reply, err

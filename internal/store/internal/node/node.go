@@ -54,6 +54,7 @@ type Node struct {
 	vouched      atomic.Int64              // the highest time that the coordinator has accepted
 	unread       atomic.Uint64             // as in the last roster
 	caughtUp     atomic.Uint64             // as in wire.Progress
+	attended     atomic.Bool               // it has heard from a coordinator
 	viewing      sync.RWMutex              // shared by keeps and scans, which a catch-up waits for
 
 	// The handler's own.
@@ -186,25 +187,10 @@ func (n *Node) Failure() error { return context.Cause(n.sound) }
 
 func (n *Node) handle(from transport.Addr, m transport.Message) {
 	switch m := m.(type) {
-	case *wire.Request:
-		n.onRequest(route{client: from}, m)
 	case *wire.Detour:
-		if request, ok := m.Message.(*wire.Request); ok && from == transport.Coordinator {
-			n.onRequest(route{client: m.Client, detour: true}, request)
+		if from == transport.Coordinator {
+			n.onQuestion(route{client: m.Client, detour: true}, m.Message)
 		}
-	case *wire.Scan:
-		if n.outdated(from, m.Membership) {
-			n.reply(from, m.ID, nil, wire.ErrMoving)
-		} else if m.Listing == nil || n.serves(m.Listing.Epoch) {
-			n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
-		}
-	case *wire.Admin:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(from, m) })
-	case *wire.Status:
-		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
-		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.Failure())
-	case *wire.Offer:
-		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.lacking(m) })
 	case *wire.Ping:
 		n.outdated(from, m.Membership)
 		n.link.Send(from, (*wire.Pong)(m))
@@ -220,18 +206,36 @@ func (n *Node) handle(from transport.Addr, m transport.Message) {
 		}
 	case *detector.Subscription:
 		n.detector.Handle(from, m)
+	default:
+		n.onQuestion(route{client: from}, m)
+	}
+}
+
+// onQuestion takes the messages that get a wire.Reply.
+func (n *Node) onQuestion(from route, m transport.Message) {
+	switch m := m.(type) {
+	case *wire.Request:
+		n.onRequest(from, m)
+	case *wire.Scan:
+		if n.outdated(from.client, m.Membership) {
+			n.reply(from, m.ID, nil, wire.ErrMoving)
+		} else if m.Listing == nil || n.serves(m.Listing.Epoch) {
+			n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
+		}
+	case *wire.Admin:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(m) })
+	case *wire.Status:
+		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
+		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.Failure())
+	case *wire.Offer:
+		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.lacking(m) })
 	}
 }
 
 // serves is false of an epoch that may count on something that this node has forgotten.
 func (n *Node) serves(e wire.Epoch) bool { return e == 0 || n.from != 0 && e >= n.from }
 
-func (n *Node) reply(to transport.Addr, id uint64, reply *wire.Reply, err error) {
-	n.link.Send(to, n.replyOf(id, reply, err))
-}
-
-// replyOf returns the answer to the question with this id: reply, or else a refusal for err.
-func (n *Node) replyOf(id uint64, reply *wire.Reply, err error) *wire.Reply {
+func (n *Node) reply(to route, id uint64, reply *wire.Reply, err error) {
 	if err != nil && n.Failure() != nil {
 		err = fmt.Errorf("%w: %w", wire.ErrBroken, err)
 	}
@@ -239,7 +243,7 @@ func (n *Node) replyOf(id uint64, reply *wire.Reply, err error) *wire.Reply {
 		reply = &wire.Reply{Refusal: wire.Refuse(err)}
 	}
 	reply.ID = id
-	return reply
+	n.send(to, reply)
 }
 
 // owe changes what is due after the next sync, and asks for one.

@@ -36,7 +36,7 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 	if err == nil {
 		reply.Clock = clock
 	}
-	n.send(from, n.replyOf(r.ID, reply, err))
+	n.reply(from, r.ID, reply, err)
 	if err != nil || !r.Writes() {
 		return
 	}

@@ -15,6 +15,7 @@ import (
 // answer obeys d, unless a later epoch has begun, and says where the node stands. That is how a coordinator learns
 // that its journal is not the latest.
 func (n *Node) answer(d *wire.Decision) {
+	n.attended.Store(true)
 	var swaps []wire.Swap
 	if d.Epoch >= n.epoch {
 		swaps = n.obey(d)
