@@ -2,7 +2,9 @@ package runtime
 
 import (
 	"context"
+	"slices"
 	"strconv"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -11,6 +13,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
@@ -77,7 +80,7 @@ func rollbacksOf(t *testing.T, c *Cluster) (all []Rollback) {
 	return all
 }
 
-// drop loses every message for which lost is true.
+// drop loses every message for which lost is true. If the test depends on a loss, use mustDrop or stage instead.
 func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bool) {
 	netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 		if lost(from, to, m) {
@@ -85,6 +88,130 @@ func drop(c *Cluster, lost func(from, to transport.Addr, m transport.Message) bo
 		}
 		return []time.Duration{0}
 	})
+}
+
+// mustDrop is drop, and fails the test at its end if no message was lost.
+func mustDrop(t *testing.T, c *Cluster, lost func(from, to transport.Addr, m transport.Message) bool) {
+	t.Helper()
+	stage(t, c, lose("the loss that the test relies on", lost))
+}
+
+// A netRule says what the network does to the messages that match.
+type netRule struct {
+	what    string // names those messages in a failure
+	matches func(from, to transport.Addr, m transport.Message) bool
+	// delays has an extra delay for each copy that is delivered, so a message with none is lost.
+	delays   []time.Duration
+	optional bool
+}
+
+func lose(what string, matches func(from, to transport.Addr, m transport.Message) bool) netRule {
+	return netRule{what: what, matches: matches}
+}
+
+func delay(what string, by time.Duration, matches func(from, to transport.Addr, m transport.Message) bool) netRule {
+	return netRule{what: what, matches: matches, delays: []time.Duration{by}}
+}
+
+// expectMessage leaves the messages alone, and only requires that one is sent.
+func expectMessage(what string, matches func(from, to transport.Addr, m transport.Message) bool) netRule {
+	return delay(what, 0, matches)
+}
+
+// ifAny marks a rule as a precaution, which need not match any message.
+func (r netRule) ifAny() netRule {
+	r.optional = true
+	return r
+}
+
+// withDetours applies a rule about a client and a node also to what they send each other by way of the coordinator.
+// Without that, a lost message arrives all the same after about half a second.
+func (r netRule) withDetours() netRule {
+	direct := r.matches
+	r.matches = func(from, to transport.Addr, m transport.Message) bool {
+		detour, ok := m.(*wire.Detour)
+		switch {
+		case !ok:
+			return direct(from, to, m)
+		case from == transport.Coordinator:
+			return false // the rule was applied on the way to the coordinator
+		case from == detour.Client:
+			return direct(from, transport.Node(detour.Node), detour.Message)
+		}
+		return direct(from, detour.Client, detour.Message)
+	}
+	return r
+}
+
+// stage puts each message through the first rule that matches it, in place of any earlier faults. It fails the test at
+// its end for each rule that matched nothing, since the test has then not met the situation that it is about.
+func stage(t *testing.T, c *Cluster, rules ...netRule) {
+	t.Helper()
+	matched := make([]atomic.Bool, len(rules))
+	netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
+		for i, rule := range rules {
+			if rule.matches(from, to, m) {
+				matched[i].Store(true)
+				return rule.delays
+			}
+		}
+		return []time.Duration{0}
+	})
+	t.Cleanup(func() {
+		for i, rule := range rules {
+			if !rule.optional && !matched[i].Load() {
+				t.Errorf("not staged: no message matched %q", rule.what)
+			}
+		}
+	})
+}
+
+// wantRunning checks that none of the launched jobs has ended.
+func wantRunning(t *testing.T, jobs ...<-chan ending) {
+	t.Helper()
+	for _, ended := range jobs {
+		if len(ended) > 0 {
+			t.Error("not staged: the job has already ended")
+		}
+	}
+}
+
+// wantRollbackFor checks that the coordinator has recorded a rollback with this predicate or cause.
+func wantRollbackFor(t *testing.T, c *Cluster, cause string) {
+	t.Helper()
+	var causes []string
+	for _, r := range rollbacksOf(t, c) {
+		causes = append(causes, r.Predicate)
+	}
+	if !slices.Contains(causes, cause) {
+		t.Errorf("not staged: the rollbacks were for %q, and none for %q", causes, cause)
+	}
+}
+
+// coordinatorsView asks the coordinator how the cluster stands.
+func coordinatorsView(t *testing.T, c *Cluster) *wire.Standing {
+	t.Helper()
+	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	reply, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id} })
+	mustDo(t, err)
+	return reply.Standing
+}
+
+// wantAbsent checks that the coordinator is doing without node.
+func wantAbsent(t *testing.T, c *Cluster, node int) {
+	t.Helper()
+	if roster := coordinatorsView(t, c).Roster; !quorum.Set(roster.Absent).Has(node) {
+		t.Errorf("not staged: node %d is not absent in %+v", node, roster)
+	}
+}
+
+// wantCatchingUp checks that node is present, and does not serve reads yet.
+func wantCatchingUp(t *testing.T, c *Cluster, node int) {
+	t.Helper()
+	if roster := coordinatorsView(t, c).Roster; !quorum.Set(roster.Unread &^ roster.Absent).Has(node) {
+		t.Errorf("not staged: node %d is not catching up in %+v", node, roster)
+	}
 }
 
 // getInt reads the counter "n".
