@@ -2,19 +2,22 @@ package runtime
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
 	"time"
 )
 
 // A job with the restart strategy holds back every commit until it ends. Another job's task starves on it just as its
-// client reaches the limit of uncommitted attempts, and so gets a turn that it cannot use.
+// client reaches the limit of uncommitted attempts, and so could not use a turn. The client must ask for its turn only
+// once it has room again. By then the task has a new rival, and cannot get through without the turn.
 func TestTurnOfAFullClientDoesNotStopARestartJob(t *testing.T) {
 	const losses = 12 // which starve a task
 	const fillers = maxOpen - losses
 	onLocal(t, func(t *testing.T, c *Cluster) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		ran, read := 0, make(chan struct{}, 1)
+		var ran atomic.Int64
+		read := make(chan struct{}, 1)
 		holder := launch(ctx, c, Job{Tasks: losses + 2, Options: Options{Clients: 1, Rollback: Restart}, Run: func(tx *Tx, task int) error {
 			if task < losses {
 				select {
@@ -25,15 +28,30 @@ func TestTurnOfAFullClientDoesNotStopARestartJob(t *testing.T) {
 			} else {
 				time.Sleep(100 * time.Millisecond)
 			}
-			ran = task + 1
+			ran.Add(1)
 			return nil
 		}})
 		time.Sleep(100 * time.Millisecond)
+		attempts := 0
 		other := launch(ctx, c, Job{Tasks: fillers + 1, Options: Options{Clients: 1, NoAdapt: true}, Run: func(tx *Tx, task int) error {
 			if task < fillers {
 				return nil
 			}
+			attempts++
 			_, err := getInt(tx)
+			if attempts > 10*losses {
+				cancel() // it has had no turn
+			}
+			if attempts > losses {
+				if ran.Load() < losses+2 {
+					t.Error("not staged: the starved task's client had room before the restart job was through")
+				}
+				// This write spoils the attempt, unless a turn makes it wait until it is given up.
+				brief, giveUp := context.WithTimeout(ctx, 50*time.Millisecond)
+				defer giveUp()
+				_ = c.Do(brief, func(tx *Tx) error { putInt(tx, "n", -1); return nil })
+				return err
+			}
 			select {
 			case read <- struct{}{}:
 			default:
@@ -42,7 +60,10 @@ func TestTurnOfAFullClientDoesNotStopARestartJob(t *testing.T) {
 			return err
 		}})
 		if h, o := <-holder, <-other; h.err != nil || o.err != nil {
-			t.Errorf("the restart job ran %d of %d tasks: %v; the other made %d attempts: %v", ran, losses+2, h.err, o.Attempts, o.err)
+			t.Errorf("the restart job ran %d of %d tasks: %v; the other made %d attempts: %v", ran.Load(), losses+2, h.err, o.Attempts, o.err)
+		}
+		if attempts <= losses {
+			t.Errorf("not staged: the task made only %d attempts, and none after it had starved", attempts)
 		}
 	})
 }
