@@ -171,11 +171,15 @@ func TestSlowTaskCommitsBesideAJobThatNeverRests(t *testing.T) {
 		})
 		restless.Repeat = time.Hour
 		ended := launch(ctx, c, restless)
-		mustRun(t, c, one(func(tx *Tx) error {
+		summary := mustRun(t, c, one(func(tx *Tx) error {
 			_, err := getInt(tx)
 			time.Sleep(2 * time.Second)
 			return errors.Join(err, raise("done")(tx))
 		}))
+		wantRunning(t, ended)
+		if summary.Attempts == 1 {
+			t.Error("not staged: the other job spoilt no attempt")
+		}
 		stop()
 		<-ended
 		wantValue(t, c, "done", "1")
@@ -230,48 +234,87 @@ func TestTransactionThatNeverFitsBetweenPlainWritesFailsWhole(t *testing.T) {
 	})
 }
 
+// offersToNode0 loses the offers by which the other nodes would hand a plain write on to node 0.
+var offersToNode0 = lose("an offer to node 0", func(_, to transport.Addr, m transport.Message) bool {
+	return m.Kind() == wire.KindOffer && to == transport.Node(0)
+}).ifAny()
+
+// putPastNode0 makes a plain write that nodes 1 and 2 acknowledge. Node 0 lacks it for as long as offers to that node are lost.
+func putPastNode0(t *testing.T, c *Cluster, key, value string) {
+	t.Helper()
+	stage(t, c,
+		offersToNode0,
+		lose("the plain write to node 0", func(from, to transport.Addr, _ transport.Message) bool {
+			return clientIn(1, from) && to == transport.Node(0)
+		}),
+	)
+	plain := must(c.Store().Client(kv.ClientConfig{Region: 1}))
+	mustDo(t, plain.Put(t.Context(), key, []byte(value)))
+	_ = plain.Close() // it reports that node 0 never got the write
+}
+
+// incrementUnaware returns a job for one client that increments n, no earlier than the given second. Its first attempt must
+// miss the plain write to n.
+func incrementUnaware(t *testing.T, clock script, second float64) Job {
+	first := true
+	job := one(func(tx *Tx) error {
+		clock.until(second)
+		n, err := getInt(tx)
+		if first && (n != 0 || err != nil) {
+			t.Errorf("not staged: the first attempt was to miss the plain write, and read %d, %v", n, err)
+		}
+		first = false
+		putInt(tx, "n", n+1)
+		return err
+	})
+	job.Clients = 1
+	return job
+}
+
 // Nodes 1 and 2 acknowledge a plain write, and node 2 loses its disk. It takes the task's write while it is still
 // empty, and its reply arrives once it serves again, ahead of node 1's objection.
 func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
-			return clientIn(1, from) && to == transport.Node(0)
-		})
-		plain := must(c.Store().Client(kv.ClientConfig{Region: 1}))
-		mustDo(t, plain.Put(t.Context(), "n", []byte("1000")))
-		_ = plain.Close() // node 0 never gets it
+		putPastNode0(t, c, "n", "1000")
 
 		clock := newScript()
 		var (
 			writer atomic.Pointer[transport.Addr]
-			held   sync.Once
+			held   atomic.Bool
 		)
-		netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
-			if r, ok := m.(*wire.Request); ok && len(r.Tentative) > 0 {
-				writer.Store(&from)
+		replies := func(node int) func(from, to transport.Addr, m transport.Message) bool {
+			return func(from, to transport.Addr, m transport.Message) bool {
+				w := writer.Load()
+				return m.Kind() == wire.KindReply && from == transport.Node(node) && w != nil && to == *w && clock.between(0, 7)
 			}
-			_, isReply := m.(*wire.Reply)
-			w := writer.Load()
-			toWriter, delays := isReply && w != nil && to == *w, []time.Duration(nil)
-			switch {
-			case m.Kind() == wire.KindScan && clock.between(0, 2.5):
-			case toWriter && from == transport.Node(1) && clock.between(0, 7):
-			case toWriter && from == transport.Node(2) && clock.between(0, 7):
-				held.Do(func() { delays = []time.Duration{4 * time.Second} })
-			default:
-				delays = []time.Duration{0}
-			}
-			return delays
-		})
+		}
+		stage(t, c,
+			expectMessage("the task's write", func(from, _ transport.Addr, m transport.Message) bool {
+				if len(tentativeIn(m)) == 0 {
+					return false
+				}
+				writer.CompareAndSwap(nil, &from)
+				return true
+			}),
+			offersToNode0,
+			lose("node 2's copy", func(_, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindScan && clock.between(0, 2.5)
+			}),
+			lose("node 1's objection", replies(1)).withDetours(),
+			delay("node 2's first reply, from while it is empty", 4*time.Second, func(from, to transport.Addr, m transport.Message) bool {
+				if !replies(2)(from, to, m) || !clock.between(0, 2.5) {
+					return false
+				}
+				return !held.Swap(true)
+			}),
+			lose("node 2's later replies", replies(2)).withDetours().ifAny(),
+		)
 		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
-		job := one(func(tx *Tx) error {
-			clock.until(2)
-			return increment(tx)
-		})
-		job.Clients = 1
+		job := incrementUnaware(t, clock, 2)
 		clock.until(1)
+		wantCatchingUp(t, c, 2)
 		mustRun(t, c, job)
 		wantValue(t, c, "n", "1001")
 	})
@@ -284,29 +327,38 @@ func TestNodeThatForgotAPlainWriteDoesNotOutvoteAnObjection(t *testing.T) {
 		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
 		clock, written := newScript(), make(chan error)
-		netOf(c).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
-			r, _ := m.(*wire.Request)
-			plain := r != nil && len(r.Final) > 0 && clientIn(1, from)
-			switch {
-			case plain && to == transport.Node(0):
-				return nil
-			case plain && to == transport.Node(1):
-				return []time.Duration{5 * time.Second}
-			case r != nil && len(r.Tentative) > 0 && to == transport.Node(1):
-				return []time.Duration{300 * time.Millisecond}
-			}
-			return []time.Duration{0}
-		})
+		plainWrite := func(from transport.Addr, m transport.Message) bool {
+			r, ok := m.(*wire.Request)
+			return ok && len(r.Final) > 0 && clientIn(1, from)
+		}
+		stage(t, c,
+			lose("an offer of the plain write", func(_, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindOffer
+			}),
+			lose("the plain write to node 0", func(from, to transport.Addr, m transport.Message) bool {
+				return plainWrite(from, m) && to == transport.Node(0)
+			}),
+			delay("the plain write to node 1", 5*time.Second, func(from, to transport.Addr, m transport.Message) bool {
+				return plainWrite(from, m) && to == transport.Node(1)
+			}),
+			delay("the task's write to node 1", 300*time.Millisecond, func(_, to transport.Addr, m transport.Message) bool {
+				return len(tentativeIn(m)) > 0 && to == transport.Node(1)
+			}).withDetours(),
+		)
 		plain := must(c.Store().Client(kv.ClientConfig{Region: 1, Timeout: 10 * time.Second}))
 		go func() { written <- plain.Put(t.Context(), "n", []byte("1000")) }()
 		clock.until(1)
 		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
 		mustDo(t, <-written)
+		if roster := coordinatorsView(t, c).Roster; roster.Unread != 0 {
+			t.Errorf("not staged: node 2 has not caught up in %+v", roster)
+		}
 		_ = plain.Close() // node 0 never gets it
 
-		job := one(increment)
-		job.Clients = 1
-		mustRun(t, c, job)
+		if item := must(plainClient(t, c, kv.ClientConfig{Region: 2, R: 1}).Get(t.Context(), "n")); item.Value != nil {
+			t.Errorf("not staged: node 2 was to forget the plain write, and has %q", item.Value)
+		}
+		mustRun(t, c, incrementUnaware(t, clock, 0))
 		wantValue(t, c, "n", "1001")
 	})
 }
@@ -317,27 +369,28 @@ func TestPlainWriteThatOnlyARefilledNodeHasIsNotOverwritten(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		lab, dir := labOf(c), storeOf(c).Dir()
 		mustRun(t, c, one(raise("founded")))
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
-			return clientIn(1, from) && to == transport.Node(0)
-		})
-		plain := must(c.Store().Client(kv.ClientConfig{Region: 1}))
-		mustDo(t, plain.Put(t.Context(), "n", []byte("1000")))
-		_ = plain.Close() // node 0 never gets it
+		putPastNode0(t, c, "n", "1000")
 
 		clock := newScript()
-		drop(c, func(_, to transport.Addr, m transport.Message) bool {
-			r, _ := m.(*wire.Request)
-			return m.Kind() == wire.KindScan && clock.between(0, 2.5) || r != nil && len(r.Tentative) > 0 && to == transport.Node(1)
-		})
+		stage(t, c,
+			offersToNode0,
+			lose("node 2's copy", func(_, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindScan && clock.between(0, 2.5)
+			}),
+			lose("the task's write to node 1", func(_, to transport.Addr, m transport.Message) bool {
+				return len(tentativeIn(m)) > 0 && to == transport.Node(1)
+			}).withDetours(),
+			expectMessage("the task's write to node 2, while that is empty", func(_, to transport.Addr, m transport.Message) bool {
+				return len(tentativeIn(m)) > 0 && to == transport.Node(2) && clock.between(0, 2.5)
+			}),
+		)
 		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(dir.Node(2)), lab.StartNode(2)))
-		job := one(func(tx *Tx) error {
-			clock.until(2)
-			return increment(tx)
-		})
-		job.Clients = 1
+		job := incrementUnaware(t, clock, 2)
 		clock.until(1)
+		wantCatchingUp(t, c, 2)
 		ended := launch(t.Context(), c, job)
 		clock.until(7)
+		wantRunning(t, ended)
 		mustDo(t, lab.KillNode(1))
 		mustDo(t, (<-ended).err)
 		wantValue(t, c, "n", "1001")
@@ -363,10 +416,12 @@ func TestWritesOfAnEndedEpochAreNotSentForEver(t *testing.T) {
 		}}
 		ended := launch(t.Context(), c, job)
 		clock.until(1)
+		wantRunning(t, ended)
 		mustDo(t, errors.Join(lab.KillNode(1), lab.StartNode(1)))
 		mustDo(t, (<-ended).err)
 
 		wantValue(t, c, "n", "200")
+		wantRollbackFor(t, c, "node-returned")
 		if n := late.Load(); n > 0 {
 			t.Errorf("%d requests were sent long after their epoch had ended", n)
 		}

@@ -187,6 +187,7 @@ func TestAbsentNodeHoldsNoSnapshotBack(t *testing.T) {
 			return from == transport.Coordinator && to == transport.Node(4)
 		})
 		mustRun(t, c, setting(2))
+		wantAbsent(t, c, 4)
 
 		for item, err := range must(archive.Latest(t.Context())).Scan(t.Context(), key) {
 			if err != nil || string(item.Value) != "2" {
@@ -206,13 +207,12 @@ func TestRestoreTakesBackAPlainWriteFromAFastClock(t *testing.T) {
 		target := k.latest()
 		k.set("new")
 		skewRegion1(k.Cluster, 8*time.Second)
-		drop(k.Cluster, func(from, to transport.Addr, _ transport.Message) bool {
-			return clientIn(1, from) && to == transport.Node(0)
-		})
-		plain := must(k.Store().Client(kv.ClientConfig{Region: 1}))
-		mustDo(t, plain.Put(t.Context(), "k0", []byte("plain")))
-		_ = plain.Close() // node 0 never gets it
-		k.heal()
+		putPastNode0(t, k.Cluster, "k0", "plain")
+		wantStampAhead(t, k.Cluster, 2, "k0")
+		if near := must(plainClient(t, k.Cluster, kv.ClientConfig{R: 1}).Get(t.Context(), "k0")); string(near.Value) != "new" {
+			t.Errorf("not staged: node 0 has %q", near.Value)
+		}
+		stage(t, k.Cluster, offersToNode0)
 
 		must(k.Restore(t.Context(), target))
 		k.expect(k.latest(), "old")
@@ -225,11 +225,24 @@ func TestRestoreGivesWhatTheNamedSnapshotHolds(t *testing.T) {
 		k.keep("good", k.latest())
 		skewRegion1(k.Cluster, -5*time.Second)
 		mustDo(t, plainClient(t, k.Cluster, kv.ClientConfig{Region: 1, W: 3}).Put(t.Context(), "stray", []byte("plain")))
+		stray := must(plainClient(t, k.Cluster, kv.ClientConfig{}).Get(t.Context(), "stray"))
+		if stray.Versions[0].Stamp.After(k.named("good").At()) {
+			t.Error("not staged: the write is stamped after the snapshot's moment")
+		}
 		k.expect(k.named("good"), "old")
 
 		must(k.Restore(t.Context(), k.named("good")))
 		k.expect(k.latest(), "old")
 	})
+}
+
+// wantStampAhead checks that the replica in region has a version of key whose stamp is still in the future.
+func wantStampAhead(t *testing.T, c *Cluster, region int, key string) {
+	t.Helper()
+	item := must(plainClient(t, c, kv.ClientConfig{Region: region, R: 1}).Get(t.Context(), key))
+	if stamp := item.Versions.Newest().Stamp; !stamp.Time.Wall().After(time.Now()) {
+		t.Errorf("not staged: the stamp of %s is %v, which has passed", key, stamp)
+	}
 }
 
 // skewRegion1 puts the clocks of that region's clients wrong.
