@@ -20,14 +20,14 @@ func TestStepAsideEndsWhenTheWriterAndItsNodeFail(t *testing.T) {
 				writer, node := newNeighbour(c), transport.Node(1)
 				defer writer.Close()
 				var cut atomic.Bool
-				drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+				mustDrop(t, c, func(from, to transport.Addr, _ transport.Message) bool {
 					_, sends := writer.addrs.Load(from)
 					return cut.Load() && (sends && (to != node || writer.frozen.Load()) || nodeFails && from == node && to == transport.Coordinator)
 				})
 				write := func(tx *Tx) error { putInt(tx, "n", 1); return nil }
 				writing, die := context.WithCancel(ctx)
 				defer die()
-				attempts := 0
+				attempts, steppedAside := 0, false
 				err := c.Sites()[1].Do(ctx, func(tx *Tx) error {
 					if attempts++; attempts == 3 { // after two losses it runs clean
 						cut.Store(true)
@@ -36,6 +36,9 @@ func TestStepAsideEndsWhenTheWriterAndItsNodeFail(t *testing.T) {
 						writer.freeze()
 					}
 					_, err := getInt(tx)
+					if attempts == 3 {
+						steppedAside = err != nil
+					}
 					if attempts < 3 && err == nil {
 						err = writer.Sites()[1].Do(ctx, write)
 					} else if attempts == 3 && nodeFails {
@@ -45,6 +48,9 @@ func TestStepAsideEndsWhenTheWriterAndItsNodeFail(t *testing.T) {
 				})
 				if err != nil || attempts != 4 {
 					t.Errorf("after %d attempts: %v", attempts, err)
+				}
+				if !steppedAside {
+					t.Error("not staged: the third attempt did not step aside")
 				}
 				cut.Store(false)
 			})

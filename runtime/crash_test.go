@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 )
@@ -141,20 +142,41 @@ func TestCrashAtEachStepOfARestore(t *testing.T) {
 	}
 }
 
+// markTail notes where a node's log ends. The function returned tears the log just after that point, and so takes along
+// all that was logged in between. It fails if that is nothing.
+func markTail(c *Cluster, node int) (tear func() error) {
+	segments := must(filepath.Glob(filepath.Join(storeOf(c).Dir().Node(node), "log", "0*")))
+	tail := segments[len(segments)-1]
+	torn := must(os.Stat(tail)).Size() + 3
+	return func() error {
+		if must(os.Stat(tail)).Size() <= torn {
+			return fmt.Errorf("not staged: the log of node %d has not grown", node)
+		}
+		return os.Truncate(tail, torn)
+	}
+}
+
+// doubtsItsLog matches a node's word to the coordinator that its log was torn.
+func doubtsItsLog(_, _ transport.Addr, m transport.Message) bool {
+	progress, ok := m.(*wire.Progress)
+	return ok && progress.Doubtful
+}
+
 // tearUnheard restarts node 0 with damage to its log that takes along all that work wrote. The coordinator
 // hears nothing from it for the first second and a half, which is too short for it to become absent.
 func tearUnheard(t *testing.T, c *Cluster, work func()) {
 	t.Helper()
-	lab, dir := labOf(c), storeOf(c).Dir()
-	segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
-	tail := segments[len(segments)-1]
-	sound := must(os.Stat(tail)).Size()
+	lab := labOf(c)
+	tear := markTail(c, 0)
 	work()
 	clock := newScript()
-	drop(c, func(from, to transport.Addr, _ transport.Message) bool {
-		return from == transport.Node(0) && to == transport.Coordinator && clock.between(0, 1.5)
-	})
-	mustDo(t, errors.Join(lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+	stage(t, c,
+		lose("node 0's first words to the coordinator", func(from, to transport.Addr, _ transport.Message) bool {
+			return from == transport.Node(0) && to == transport.Coordinator && clock.between(0, 1.5)
+		}),
+		expectMessage("node 0 saying that its log was torn", doubtsItsLog),
+	)
+	mustDo(t, errors.Join(lab.KillNode(0), tear(), lab.StartNode(0)))
 }
 
 func TestResumedJobRepeatsNothingThatADamagedTailLost(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -159,7 +160,12 @@ func TestReplicasAgreeOnAdditionsAmongPlainWrites(t *testing.T) {
 			time.Sleep(time.Second)
 			archive := c.Store().Archive()
 			defer archive.Close()
-			for _, r := range must(archive.History(t.Context(), "n")) {
+			history := must(archive.History(t.Context(), "n"))
+			added := slices.IndexFunc(history, func(r kv.Revision) bool { return !wire.Plain(r.Stamp) })
+			if !slices.ContainsFunc(history[added:len(history)-1], func(r kv.Revision) bool { return wire.Plain(r.Stamp) }) {
+				t.Errorf("not staged: with seed %d, no plain write came among the additions", seed)
+			}
+			for _, r := range history {
 				if v, err := must(archive.At(t.Context(), r.Stamp)).Verify(t.Context()); err != nil || v.Differing > 0 {
 					t.Fatalf("seed %d, at %v: %+v, %v", seed, r.Stamp, v, err)
 				}
@@ -180,12 +186,17 @@ func TestExpulsionSparesReaderOfACommittedDelta(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
 				n := newNeighbour(c)
 				var cut atomic.Bool
-				drop(c, func(from, to transport.Addr, m transport.Message) bool {
-					_, sends := n.addrs.Load(from)
-					_, hears := n.addrs.Load(to)
-					return (sends || hears) && n.frozen.Load() && m.Kind() != wire.KindHangup ||
-						sends && cut.Load() && to == transport.Node(2) && m.Kind() == wire.KindRequest
-				})
+				stage(t, c,
+					lose("what the frozen neighbour sends and hears", func(from, to transport.Addr, m transport.Message) bool {
+						_, sends := n.addrs.Load(from)
+						_, hears := n.addrs.Load(to)
+						return (sends || hears) && n.frozen.Load() && m.Kind() != wire.KindHangup
+					}),
+					lose("the neighbour's write to node 2", func(from, to transport.Addr, m transport.Message) bool {
+						_, sends := n.addrs.Load(from)
+						return sends && cut.Load() && to == transport.Node(2) && m.Kind() == wire.KindRequest
+					}).withDetours(),
+				)
 				gate, ended := make(chan struct{}), make(chan struct{})
 				go func() {
 					defer close(ended)
@@ -213,6 +224,10 @@ func TestExpulsionSparesReaderOfACommittedDelta(t *testing.T) {
 					seen = append(seen, value)
 					return err
 				}))
+				if !n.frozen.Load() {
+					t.Errorf("not staged: the reader committed after %v, before the neighbour froze", time.Since(began))
+				}
+				wantRollbackFor(t, c, "lease-expired")
 				if len(seen) != 1 {
 					t.Errorf("the reader's attempts saw %v in %v", seen, time.Since(began))
 					for _, r := range rollbacksOf(t, c) {
@@ -233,9 +248,11 @@ func TestSequentialJobWithDeltasIsNeverStale(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
 				script := newScript()
-				drop(c, func(from, to transport.Addr, m transport.Message) bool {
-					return clientIn(0, from) && to == transport.Node(2) && m.Kind() == wire.KindRequest && script.between(1.5, 6)
-				})
+				stage(t, c,
+					lose("task 0's write to node 2", func(from, to transport.Addr, m transport.Message) bool {
+						return clientIn(0, from) && to == transport.Node(2) && m.Kind() == wire.KindRequest && script.between(1.5, 6)
+					}).withDetours(),
+				)
 				var seen []int
 				s := mustRun(t, c, Job{
 					Tasks: 3, First: []int{0}, Options: Options{Mode: Sequential, Clients: 3},
@@ -248,6 +265,9 @@ func TestSequentialJobWithDeltasIsNeverStale(t *testing.T) {
 					},
 					Run: func(tx *Tx, task int) error {
 						if task == 2 {
+							if len(seen) == 0 && !script.between(2, 6) {
+								t.Error("not staged: node 2 is no longer late when task 2 reads")
+							}
 							n, err := getInt(tx)
 							seen = append(seen, n)
 							return err

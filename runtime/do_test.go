@@ -170,10 +170,14 @@ func TestDoSaysWhetherItMayStillCommit(t *testing.T) {
 func TestCloseSeesThroughWhatWasSent(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		warm(t, c)
+		before := c.Transactions()
 		s := c.NewSession()
 		sent := s.Go(t.Context(), increment)
 		unsent := s.Go(t.Context(), func(tx *Tx) error { <-tx.Context().Done(); return nil })
 		time.Sleep(20 * time.Millisecond)
+		if now := c.Transactions(); now.Attempts != before.Attempts+1 || now.Tasks != before.Tasks {
+			t.Errorf("not staged: the first transaction was to be sent and undecided, but %+v became %+v", before, now)
+		}
 		mustDo(t, errors.Join(c.Close(), sent.Wait(t.Context())))
 		for _, err := range []error{unsent.Wait(t.Context()), c.Do(t.Context(), increment)} {
 			if !errors.Is(err, ErrClosed) || errors.Is(err, ErrInDoubt) {
@@ -306,6 +310,7 @@ func TestBlindWriteFollowsAPlainOneFromAFastClock(t *testing.T) {
 				skewRegion1(c, 5*time.Second)
 				mustDo(t, plainClient(t, c, kv.ClientConfig{Region: 1, W: 3}).Put(t.Context(), "n", []byte("1000")))
 				time.Sleep(time.Second)
+				wantStampAhead(t, c, 0, "n")
 				if how == "do" {
 					mustDo(t, c.Sites()[0].Do(t.Context(), func(tx *Tx) error { return job.Run(tx, 0) }))
 				} else {

@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -194,12 +195,17 @@ func TestTwoWholeStoreStrategiesDoNotUndoEachOtherForEver(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		slow, _ := lateConflict(Restart)
 		slow.Run = func(*Tx, int) error { time.Sleep(200 * time.Millisecond); return nil }
-		var other sync.WaitGroup
-		other.Go(func() { mustRun(t, c, slow) })
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+		defer cancel()
+		other := launch(ctx, c, slow)
 		time.Sleep(time.Second)
 		job, _ := lateConflict(Global)
 		mustRun(t, c, job)
-		other.Wait()
+		e := <-other
+		mustDo(t, e.err)
+		if e.Attempts == slow.Tasks {
+			t.Error("not staged: the other job's rollback undid nothing of the restart job")
+		}
 		wantValue(t, c, "n", "2")
 	})
 }

@@ -85,7 +85,9 @@ func TestNeighboursTroubleCostsAJobOnlyAShortPause(t *testing.T) {
 					putInt(tx, fmt.Sprint("other/", task), task)
 					return nil
 				}})
-				if time.Sleep(1500 * time.Millisecond); c.trouble != nil {
+				time.Sleep(1500 * time.Millisecond)
+				wantRunning(t, bystander, other)
+				if c.trouble != nil {
 					c.trouble(n)
 				} else {
 					stop()
@@ -94,6 +96,9 @@ func TestNeighboursTroubleCostsAJobOnlyAShortPause(t *testing.T) {
 				stop()
 				if (<-other).Tasks == 0 || got.err != nil || got.Attempts != 450 || longest > c.most {
 					t.Errorf("%+v", got)
+				}
+				if c.trouble != nil {
+					wantRollbackFor(t, cluster, "lease-expired")
 				}
 				t.Logf("the longest pause was %v", longest)
 			})

@@ -16,7 +16,7 @@ func TestReturningNodeWithdrawsNothingThatCommitted(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock := newScript()
 		deafUntil := map[transport.Addr]float64{transport.Node(2): 3.5}
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(from, to transport.Addr, _ transport.Message) bool {
 			reader := to.Role == transport.RoleClient && to.Region == 2
 			return from == transport.Coordinator &&
 				(clock.between(1, deafUntil[to]) || reader && clock.between(1, 4))
@@ -28,7 +28,10 @@ func TestReturningNodeWithdrawsNothingThatCommitted(t *testing.T) {
 			},
 			func(tx *Tx) error {
 				clock.until(2.5)
-				_, err := tx.Get("first")
+				first, err := tx.Get("first")
+				if first == nil || !clock.between(2.5, 3.5) {
+					t.Errorf("not staged: the reader was to find the write while its node was deaf, and read %q after %v", first, time.Since(clock.began))
+				}
 				putInt(tx, "n", 100)
 				tx.Schedule(2)
 				return err
@@ -44,6 +47,7 @@ func TestReturningNodeWithdrawsNothingThatCommitted(t *testing.T) {
 			Run:   func(tx *Tx, task int) error { return tasks[task](tx) },
 		})
 		clock.until(30)
+		wantRollbackFor(t, c, "node-returned")
 		wantValue(t, c, "n", "100")
 		wantValue(t, c, "child", "1")
 	})
@@ -75,9 +79,19 @@ func TestEffectsOutlastACutAndManyEpochs(t *testing.T) {
 			job, calls := withEffects(marking(90, 40*time.Millisecond))
 			ended := launch(t.Context(), c, job)
 			clock.until(1.6)
+			wantRunning(t, ended)
 			for range restarts {
 				mustDo(t, errors.Join(lab.KillCoordinator(), lab.StartCoordinator()))
 				time.Sleep(100 * time.Millisecond)
+			}
+			clock.until(10) // region 2's clients have long been given up, and are still deaf
+			wantRunning(t, ended)
+			called := 0
+			for task := range calls {
+				called += int(calls[task].Load())
+			}
+			if committed := countPresent(t, c, "mark/"); committed <= called {
+				t.Errorf("not staged: after %d restarts, the clients have heard of all %d commits", restarts, committed)
 			}
 			if e := <-ended; e.err != nil || e.Tasks != job.Tasks {
 				t.Errorf("after %d restarts: %+v", restarts, e)

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -34,7 +35,7 @@ func TestStartUndoesWhatACrashLeftOpen(t *testing.T) {
 		c := start(t, Config{Store: store})
 		mustRun(t, c, counter(1))
 		var healed atomic.Bool
-		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+		mustDrop(t, c, func(_, _ transport.Addr, m transport.Message) bool {
 			return m.Kind() == wire.KindReport && !healed.Load()
 		})
 		time.AfterFunc(2*time.Second, func() { // every replica has the write, and nobody has decided it
@@ -50,6 +51,11 @@ func TestStartUndoesWhatACrashLeftOpen(t *testing.T) {
 		store.Dir = crashed
 		c = start(t, Config{Store: store})
 		wantValue(t, c, "n", "1")
+		archive := c.Store().Archive()
+		defer archive.Close()
+		if history := must(archive.History(t.Context(), "n")); len(history) != 2 || history[1].Fate != "undone" {
+			t.Errorf("the crash was to leave one write open, and the history is %+v", history)
+		}
 		if all := rollbacksOf(t, c); len(all) != 1 || all[0].Predicate != "coordinator-restarted" {
 			t.Errorf("rollbacks: %+v", all)
 		}
@@ -61,13 +67,9 @@ func TestStrayJoinsDoNoHarm(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				c := start(t, Config{})
-				fabric := storeOf(c).Fabric()
-				fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
-					if m.Kind() == wire.KindJoin {
-						return delays
-					}
-					return []time.Duration{0}
-				})
+				stage(t, c, netRule{what: "a join", delays: delays, matches: func(_, _ transport.Addr, m transport.Message) bool {
+					return m.Kind() == wire.KindJoin
+				}})
 				job := one(increment)
 				job.Clients = 1
 				mustRun(t, c, job)
@@ -117,9 +119,21 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 func TestNewJobDoesNotTakeItsOwnRecordForAnothers(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock := newScript()
-		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
-			return m.Kind() == wire.KindSynced && clock.between(0, 5.8)
-		})
+		var first atomic.Pointer[hlc.Stamp] // of the record
+		stage(t, c,
+			lose("the acknowledgements", func(_, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindSynced && clock.between(0, 5.8)
+			}),
+			expectMessage("the record, written anew", func(_, _ transport.Addr, m transport.Message) bool {
+				r, ok := m.(*wire.Request)
+				if !ok || len(r.Final) == 0 {
+					return false
+				}
+				stamp := r.Final[0].Version.Stamp
+				first.CompareAndSwap(nil, &stamp)
+				return stamp != *first.Load()
+			}),
+		)
 		job := counter(3)
 		job.Name = "new"
 		mustRun(t, c, job)

@@ -18,6 +18,7 @@ func TestNodeWithAFullDiskIsLeftOutUntilItHasRoom(t *testing.T) {
 		free := datadir.Fill(nodes.Dir().Node(1))
 		defer free()
 		mustRun(t, c, counter(5))
+		wantAbsent(t, c, 1)
 		_ = nodes.KillNode(1) // it may tell of the disk
 		if err := nodes.StartNode(1); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("starting with no room gave %v", err)
@@ -68,6 +69,7 @@ func TestRunOutwaitsANodeWhoseDiskIsFull(t *testing.T) {
 		job.Name = "count"
 		ended := launch(t.Context(), c, job)
 		time.Sleep(2 * time.Second)
+		wantRunning(t, ended)
 		_ = storeOf(c).KillNode(0) // it has failed already
 		free()
 		mustDo(t, storeOf(c).StartNode(0))

@@ -19,13 +19,15 @@ func killJob(t *testing.T, c *Cluster) int {
 	ctx, kill := context.WithCancel(t.Context())
 	ended := launch(ctx, as(c, quorum.Process{Opened: func(a transport.Addr) { own.Store(a, true) }}), marking(10_000, 20*time.Millisecond))
 	time.Sleep(time.Second)
-	drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+	wantRunning(t, ended)
+	mustDrop(t, c, func(from, _ transport.Addr, _ transport.Message) bool {
 		_, dead := own.Load(from)
 		return dead
 	})
 	kill()
 	<-ended
 	time.Sleep(10 * time.Second)
+	wantRollbackFor(t, c, "lease-expired")
 	return countPresent(t, c, "mark/")
 }
 
@@ -35,6 +37,7 @@ func bounce(t *testing.T, c *Cluster, node int) {
 	fabric := storeOf(c).Fabric()
 	mustDo(t, labOf(c).KillNode(node))
 	time.Sleep(5 * time.Second)
+	wantAbsent(t, c, node)
 	mustDo(t, labOf(c).StartNode(node))
 	time.Sleep(5 * time.Second)
 	session := fabric.Connect(quorum.Config{}, nil)
@@ -70,12 +73,14 @@ func TestNodeCatchesUpWhileCommitsAreHeldBack(t *testing.T) {
 		mustRun(t, c, counter(3))
 		job := marking(300, 200*time.Millisecond)
 		job.Rollback = Restart
+		clock := newScript()
 		ended := launch(t.Context(), c, job)
-		drop(c, func(from, _ transport.Addr, m transport.Message) bool { // the copy takes its time
-			return m.Kind() == wire.KindScan && from.Region == 1 && time.Now().Second() < 7
+		mustDrop(t, c, func(from, _ transport.Addr, m transport.Message) bool { // the copy takes its time
+			return m.Kind() == wire.KindScan && from.Region == 1 && clock.between(0, 6.5)
 		})
 		bounce(t, c, 1)
 		wantLatestKeys(t, c, 1)
+		wantRunning(t, ended)
 		mustDo(t, (<-ended).err)
 		wantLatestKeys(t, c, 301)
 	})

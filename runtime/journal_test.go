@@ -74,9 +74,10 @@ func TestOldJournalDoesNotHideThatANodeWasAbsent(t *testing.T) {
 			lab, old := labOf(c), backUpJournal(t, c, 2)
 			mustRun(t, c, one(increment))
 			time.Sleep(time.Second)
+			wantAbsent(t, c, 2)
 
 			clock := newScript()
-			drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+			mustDrop(t, c, func(from, _ transport.Addr, _ transport.Message) bool {
 				return clock.between(0, 2) && (from == transport.Node(1) || from == transport.Node(0) && !wiped)
 			})
 			old.putBack(func() (err error) {
@@ -98,6 +99,7 @@ func TestUnconfirmedJournalVouchesForNoReplica(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
 		lab, old := labOf(c), backUpJournal(t, c, 2)
 		mustRun(t, c, one(increment))
+		wantAbsent(t, c, 2)
 		restartCoordinator(t, c, func() error { return errors.Join(old.copyBack(), lab.KillNode(0), lab.KillNode(1), lab.StartNode(2)) })
 		reader := must(c.Reader(t.Context()))
 		defer reader.Close()
@@ -114,6 +116,7 @@ func TestOldJournalDoesNotReturnByWayOfAnEmptyNode(t *testing.T) {
 		mustDo(t, lab.StartNode(3))
 		time.Sleep(5 * time.Second)
 		mustRun(t, c, one(increment))
+		wantNodes(t, c, 0b1111)
 
 		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindEnlist }) // or node 3 would join again
 		old.putBack(func() error {
@@ -150,9 +153,14 @@ func TestRestartedNodeIgnoresAReplacedCoordinator(t *testing.T) {
 		lab := labOf(c)
 		mustRun(t, c, counter(5))
 		// The node has the successor's epoch from the recall alone, and from no memo.
-		drop(c, func(from, _ transport.Addr, m transport.Message) bool {
-			return from == transport.Coordinator && m.Kind() == wire.KindDecision
-		})
+		stage(t, c,
+			lose("the successor's decisions", func(from, _ transport.Addr, m transport.Message) bool {
+				return from == transport.Coordinator && m.Kind() == wire.KindDecision
+			}),
+			expectMessage("node 1's answer to the recall", func(from, _ transport.Addr, m transport.Message) bool {
+				return from == transport.Node(1) && m.Kind() == wire.KindRecollection
+			}),
+		)
 		restartCoordinator(t, c, func() error { return os.RemoveAll(storeOf(c).Dir().Journal()) })
 		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(1), lab.StartNode(1)))
 

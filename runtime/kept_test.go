@@ -184,9 +184,10 @@ func TestDamagedSnapshotDoesNotHoldUpACatchUp(t *testing.T) {
 func TestCatchUpWaitsForSnapshotsAndSurvivesAKill(t *testing.T) {
 	withKeeper(t, 3, func(t *testing.T, k keeper) {
 		k.keep("good", k.latest())
-		drop(k.Cluster, func(_, _ transport.Addr, m transport.Message) bool { return scansKept(m) })
+		mustDrop(t, k.Cluster, func(_, _ transport.Addr, m transport.Message) bool { return scansKept(m) })
 		k.replaceDisk(0)
 		time.Sleep(time.Minute)
+		wantCatchingUp(t, k.Cluster, 0)
 		began := time.Now()
 		if mustDo(t, k.lab.KillNode(0)); k.firstServes() || time.Since(began) > 0 {
 			t.Errorf("the node is whole: %t; it took %v to stop", k.firstServes(), time.Since(began))
@@ -204,11 +205,20 @@ func TestDropDuringACatchUpStands(t *testing.T) {
 	withKeeper(t, 3, func(t *testing.T, k keeper) {
 		k.keep("gone", k.latest())
 		clock := newScript()
-		drop(k.Cluster, func(_, to transport.Addr, m transport.Message) bool {
-			admin, ok := m.(*wire.Admin)
-			return scansKept(m) && clock.between(0, 5.5) || ok && admin.Drop != "" && to != transport.Node(0) && clock.between(0, 7.5)
-		})
+		stage(t, k.Cluster,
+			lose("the copy of the snapshot", func(_, _ transport.Addr, m transport.Message) bool {
+				return scansKept(m) && clock.between(0, 5.5)
+			}),
+			lose("the drop, on its way to the peers", func(_, to transport.Addr, m transport.Message) bool {
+				admin, ok := m.(*wire.Admin)
+				return ok && admin.Drop != "" && to != transport.Node(0) && clock.between(0, 7.5)
+			}),
+			expectMessage("the copy, going on after node 0 has heard of the drop", func(_, _ transport.Addr, m transport.Message) bool {
+				return scansKept(m) && clock.between(5.5, 7.5)
+			}),
+		)
 		k.replaceDisk(0)
+		wantCatchingUp(t, k.Cluster, 0)
 		mustDo(t, k.archive.Drop(t.Context(), "gone"))
 		time.Sleep(5 * time.Second)
 		if k.expectEverywhere(); !k.firstServes() {
@@ -238,7 +248,7 @@ func TestNodeStopsWhileItAdoptsOnRequest(t *testing.T) {
 		then := k.latest().At()
 		k.set("new")
 		k.replaceDisk(1)
-		drop(k.Cluster, func(_, _ transport.Addr, m transport.Message) bool { return scansKept(m) })
+		mustDrop(t, k.Cluster, func(_, _ transport.Addr, m transport.Message) bool { return scansKept(m) })
 		old, kept := must(k.archive.At(t.Context(), then)), make(chan error)
 		go func() { kept <- k.archive.Keep(t.Context(), "then", old) }()
 		time.Sleep(2 * time.Second)
@@ -359,13 +369,21 @@ func TestKeepSparesASnapshotThatAnotherIsMaking(t *testing.T) {
 		old := k.latest()
 		k.set("new")
 		recent, clock := k.latest(), newScript()
-		drop(k.Cluster, func(_, to transport.Addr, m transport.Message) bool {
-			admin, ok := m.(*wire.Admin)
-			return ok && (admin.Keep != nil && to != transport.Node(0) && clock.between(0, 1) || admin.Drop != "" && clock.between(0, 3))
-		})
+		stage(t, k.Cluster,
+			lose("the order to keep, on its way to nodes 1 and 2", func(_, to transport.Addr, m transport.Message) bool {
+				admin, ok := m.(*wire.Admin)
+				return ok && admin.Keep != nil && to != transport.Node(0) && clock.between(0, 1)
+			}),
+			lose("an order to drop", func(_, _ transport.Addr, m transport.Message) bool {
+				admin, ok := m.(*wire.Admin)
+				return ok && admin.Drop != "" && clock.between(0, 3)
+			}).ifAny(),
+		)
 		second := make(chan error)
 		go func() {
 			clock.until(0.6)
+			k.expectOn(0, "mine")
+			k.expectOn(1)
 			second <- k.archive.Keep(t.Context(), "mine", recent)
 		}()
 		first := k.archive.Keep(t.Context(), "mine", old)
@@ -399,17 +417,21 @@ func TestNodeWithADamagedTailKeepsNoSnapshotWithHoles(t *testing.T) {
 func TestKeepingANamedSnapshotCopiesIt(t *testing.T) {
 	withKeepers(t, func(t *testing.T, k keeper) {
 		clock, written := newScript(), make(chan error)
-		netOf(k.Cluster).SetFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
-			if r, ok := m.(*wire.Request); ok && len(r.Final) > 0 {
-				return []time.Duration{3 * time.Second}
-			}
-			return []time.Duration{0}
-		})
+		stage(t, k.Cluster, delay("the plain write", 3*time.Second, func(_, _ transport.Addr, m transport.Message) bool {
+			r, ok := m.(*wire.Request)
+			return ok && len(r.Final) > 0
+		}))
 		plain := plainClient(t, k.Cluster, kv.ClientConfig{W: 3})
 		go func() { written <- plain.Write(t.Context(), kv.Write{Key: "late", Value: []byte("late")}) }()
 		clock.until(0.1)
 		k.keep("first", must(k.archive.At(t.Context(), hlc.EndOf(hlc.FromWall(time.Now())))))
+		if !clock.between(0, 3) {
+			t.Error("not staged: the write arrived before the snapshot was kept")
+		}
 		mustDo(t, <-written)
+		if late := must(plain.Get(t.Context(), "late")); late.Versions[0].Stamp.After(k.named("first").At()) {
+			t.Error("not staged: the write is stamped after the snapshot's moment")
+		}
 
 		k.keep("second", k.named("first"))
 		k.expect(k.named("first"), "old")

@@ -173,18 +173,25 @@ func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
 func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
-		fabric := storeOf(c).Fabric()
-		began := time.Now()
-		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
-			switch r, ok := m.(*wire.Request); {
-			case !ok || len(r.Final) == 0 || time.Since(began) > 150*time.Millisecond:
-			case from.Region == 0 && to.ID == 2 && len(r.Tentative) > 0:
-				return []time.Duration{150 * time.Millisecond}
-			case from.Region == 1 && to.ID != 0 && len(r.Reads) > 0:
-				return []time.Duration{time.Duration(3-to.ID) * 60 * time.Millisecond}
+		clock := newScript()
+		// early returns m if it is one of the first requests that raise or lower a flag, and otherwise an empty request.
+		early := func(m transport.Message) *wire.Request {
+			if r, ok := m.(*wire.Request); ok && len(r.Final) > 0 && clock.between(0, 0.15) {
+				return r
 			}
-			return []time.Duration{0}
-		})
+			return &wire.Request{}
+		}
+		stage(t, c,
+			delay("client 0's write to node 2", 150*time.Millisecond, func(from, to transport.Addr, m transport.Message) bool {
+				return from.Region == 0 && to.ID == 2 && len(early(m).Tentative) > 0
+			}),
+			delay("client 1's read from node 1", 120*time.Millisecond, func(from, to transport.Addr, m transport.Message) bool {
+				return from.Region == 1 && to.ID == 1 && len(early(m).Reads) > 0
+			}),
+			delay("client 1's read from node 2", 60*time.Millisecond, func(from, to transport.Addr, m transport.Message) bool {
+				return from.Region == 1 && to.ID == 2 && len(early(m).Reads) > 0
+			}),
+		)
 		const idler = 2
 		mustRun(t, c, Job{
 			Tasks:   4,

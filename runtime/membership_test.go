@@ -32,6 +32,14 @@ func wantNodes(t *testing.T, c *Cluster, want uint64) {
 	}
 }
 
+// wantLeaving checks that the removal of node has been asked for, and is not complete.
+func wantLeaving(t *testing.T, c *Cluster, node int) {
+	t.Helper()
+	if move := coordinatorsView(t, c).Move; !quorum.Set(move.Leaving).Has(node) {
+		t.Errorf("not staged: the removal of node %d is not waiting in %+v", node, move)
+	}
+}
+
 // someKeys are enough for every node to have a few.
 func someKeys() (writes []kv.Write) {
 	for i := range 32 {
@@ -48,6 +56,8 @@ func TestDeadNodeIsRemovedThoughAMoveWaitsForIt(t *testing.T) {
 		mustDo(t, labOf(c).KillNode(4))
 		removeNode(t, c, 1)
 		time.Sleep(3 * time.Second)
+		wantAbsent(t, c, 4)
+		wantLeaving(t, c, 1)
 		removeNode(t, c, 4)
 		time.Sleep(3 * time.Second)
 		wantNodes(t, c, 0b01101)
@@ -75,15 +85,22 @@ func TestCommitOutlivesTheJournalAndANodeThatNeverJoined(t *testing.T) {
 		lab := labOf(c)
 		mustDo(t, plainClient(t, c, kv.ClientConfig{}).Write(t.Context(), someKeys()...))
 		var lossy atomic.Bool
-		drop(c, func(_, to transport.Addr, m transport.Message) bool {
-			switch m := m.(type) {
-			case *wire.Request:
-				return to == transport.Node(3) && m.Epoch == 0 // so its copy never ends
-			case *wire.Decision:
-				return lossy.Load() && to != transport.Node(3) && (m.Memo == nil || len(m.Undos) > 0)
-			}
-			return false
-		})
+		stage(t, c,
+			lose("node 3's copy, which therefore never ends", func(_, to transport.Addr, m transport.Message) bool {
+				r, ok := m.(*wire.Request)
+				return ok && to == transport.Node(3) && r.Epoch == 0
+			}),
+			lose("a mark for the other nodes", func(_, to transport.Addr, m transport.Message) bool {
+				d, ok := m.(*wire.Decision)
+				return ok && lossy.Load() && to != transport.Node(3) && (d.Memo == nil || len(d.Undos) > 0)
+			}),
+			expectMessage("the memo for the other nodes", func(_, to transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindDecision && lossy.Load() && to != transport.Node(3)
+			}),
+			expectMessage("a decision for node 3", func(_, to transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindDecision && lossy.Load() && to == transport.Node(3)
+			}),
+		)
 		mustDo(t, lab.StartNode(3))
 		time.Sleep(time.Second)
 		mustDo(t, c.Do(t.Context(), increment))
@@ -109,12 +126,18 @@ func TestMoveKeepsAPlainWriteOnAMajority(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional()}})
 		lab := labOf(c)
 		var healed atomic.Bool
-		drop(c, func(from, to transport.Addr, m transport.Message) bool {
-			if r, ok := m.(*wire.Request); ok && r.Writes() {
-				return to == transport.Node(0)
-			}
-			return m.Kind() == wire.KindOffer || m.Kind() == wire.KindScan && clientIn(2, from) && !healed.Load()
-		})
+		stage(t, c,
+			lose("the writes to node 0", func(_, to transport.Addr, m transport.Message) bool {
+				r, ok := m.(*wire.Request)
+				return ok && r.Writes() && to == transport.Node(0)
+			}),
+			lose("an offer of the writes", func(_, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindOffer
+			}).ifAny(),
+			lose("node 2's copy", func(from, _ transport.Addr, m transport.Message) bool {
+				return m.Kind() == wire.KindScan && clientIn(2, from) && !healed.Load()
+			}),
+		)
 		mustDo(t, errors.Join(lab.KillNode(2), os.RemoveAll(storeOf(c).Dir().Node(2)), lab.StartNode(2)))
 		time.Sleep(time.Second)
 		writer := plainClient(t, c, kv.ClientConfig{})
@@ -122,6 +145,8 @@ func TestMoveKeepsAPlainWriteOnAMajority(t *testing.T) {
 		_ = writer.Close() // node 0 lacks them
 		mustDo(t, lab.KillNode(1))
 		time.Sleep(3 * time.Second)
+		wantAbsent(t, c, 1)
+		wantCatchingUp(t, c, 2)
 		mustDo(t, lab.StartNode(4)) // in node 1's region, so it takes keys from that one
 		time.Sleep(2 * time.Second)
 		mustDo(t, lab.StartNode(1))
@@ -146,6 +171,8 @@ func TestNodeJoinsThoughARemovalWaitsForADeadOne(t *testing.T) {
 		mustDo(t, labOf(c).KillNode(0))
 		removeNode(t, c, 1)
 		time.Sleep(5 * time.Second)
+		wantAbsent(t, c, 0)
+		wantLeaving(t, c, 1)
 		mustDo(t, labOf(c).StartNode(4))
 		time.Sleep(20 * time.Second)
 		removeNode(t, c, 0)
@@ -161,6 +188,7 @@ func TestTwoDeadNodesAreReplacedInTurn(t *testing.T) {
 		mustDo(t, errors.Join(labOf(c).KillNode(1), labOf(c).KillNode(4)))
 		time.Sleep(5 * time.Second)
 		for i, dead := range []int{1, 4} {
+			wantAbsent(t, c, dead)
 			mustDo(t, labOf(c).StartNode(5+i))
 			time.Sleep(10 * time.Second)
 			removeNode(t, c, dead)
@@ -180,9 +208,18 @@ func TestEmptyNodeTakesNoWriteByAnOldMembership(t *testing.T) {
 		beyond := func(a transport.Addr) bool {
 			return a.Role == transport.RoleNode && quorum.Set(cut.Load()).Has(int(a.ID)) || clientIn(1, a)
 		}
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool { return beyond(from) != beyond(to) })
+		stage(t, c,
+			lose("what crosses the cut", func(from, to transport.Addr, _ transport.Message) bool {
+				return beyond(from) != beyond(to)
+			}),
+			expectMessage("the write, on its way to the empty node", func(from, to transport.Addr, m transport.Message) bool {
+				r, ok := m.(*wire.Request)
+				return ok && r.Writes() && clientIn(1, from) && to == transport.Node(0)
+			}),
+		)
 		cut.Store(0b10)
 		time.Sleep(5 * time.Second)
+		wantAbsent(t, c, 1)
 		mustDo(t, lab.StartNode(3))
 		time.Sleep(5 * time.Second)
 		removeNode(t, c, 1)

@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -37,6 +38,7 @@ func TestJobsCommitWithoutANodeAndItCatchesUp(t *testing.T) {
 				if summary := mustRun(t, c, counter(10)); summary.Rollbacks == 0 {
 					t.Error("the node missed no rollback")
 				}
+				wantAbsent(t, c, 1)
 				mustDo(t, labOf(c).StartNode(1))
 				time.Sleep(5 * time.Second)
 				contents(t, c)
@@ -44,6 +46,7 @@ func TestJobsCommitWithoutANodeAndItCatchesUp(t *testing.T) {
 				// It now stands in for another.
 				mustDo(t, labOf(c).KillNode(0))
 				mustRun(t, c, counter(5))
+				wantAbsent(t, c, 0)
 				mustDo(t, labOf(c).StartNode(0))
 				time.Sleep(5 * time.Second)
 				wantValue(t, c, "n", "20")
@@ -56,13 +59,16 @@ func TestJobsCommitWithoutANodeAndItCatchesUp(t *testing.T) {
 func TestUndoneWriteIsNeitherServedNorRepaired(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		var cutOff atomic.Bool
-		drop(c, func(from, to transport.Addr, m transport.Message) bool {
+		mustDrop(t, c, func(from, to transport.Addr, m transport.Message) bool {
 			if r, ok := m.(*wire.Request); ok && from.Region == 1 && len(r.Tentative) > 1 {
 				cutOff.Store(true)
 			}
 			return cutOff.Load() && to == transport.Node(1) && (from == transport.Coordinator || m.Kind() == wire.KindWithdraw)
 		})
-		mustRun(t, c, lostUpdate(1))
+		if summary := mustRun(t, c, lostUpdate(1)); summary.Rollbacks == 0 {
+			t.Error("not staged: nothing was undone")
+		}
+		wantAbsent(t, c, 1)
 		reader := must(c.Store().Client(kv.ClientConfig{Region: 1}))
 		defer reader.Close()
 		if item, err := reader.Get(t.Context(), "extra/0"); err != nil || item.Value != nil {
@@ -86,6 +92,7 @@ func TestNodeWhoseWritesFailIsDoneWithout(t *testing.T) {
 		dir := storeOf(c).Dir()
 		mustDo(t, os.RemoveAll(filepath.Join(dir.Node(1), "log"))) // so that no new segment can be made
 		mustRun(t, c, bulky(30))
+		wantAbsent(t, c, 1)
 		reader := must(c.Store().Client(kv.ClientConfig{R: 3}))
 		defer reader.Close()
 		if _, err := reader.Get(t.Context(), "bulk/1"); err == nil || !strings.Contains(err.Error(), "node 1") {
@@ -171,8 +178,13 @@ func TestClientThatStallsAcrossARestoreChangesNothing(t *testing.T) {
 		defer archive.Close()
 		target := must(archive.Latest(t.Context()))
 
-		job, ended := counter(6), make(chan error)
-		job.Repeat = time.Hour
+		// The tasks read nothing, so every client keeps writing and none hands its tasks over.
+		job := Job{Tasks: 6, Repeat: time.Hour, Run: func(tx *Tx, task int) error {
+			time.Sleep(20 * time.Millisecond)
+			putInt(tx, "n", 100+task)
+			return nil
+		}}
+		ended := make(chan error)
 		go func() {
 			_, err := c.Run(t.Context(), job)
 			ended <- err
@@ -180,13 +192,20 @@ func TestClientThatStallsAcrossARestoreChangesNothing(t *testing.T) {
 		time.Sleep(time.Second)
 		fabric := storeOf(c).Fabric()
 		wakes, last := time.Now().Add(time.Minute), fabric.Net.NewClient(0).ID
-		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
+		var stalled atomic.Bool
+		fabric.Net.(*transport.Memory).SetFault(func(from, to transport.Addr, m transport.Message) []time.Duration {
 			if from.Role == transport.RoleClient && from.Region == 2 && from.ID < last || to.Role == transport.RoleClient && to.Region == 2 && to.ID < last {
+				if len(tentativeIn(m)) > 0 && time.Now().Before(wakes) {
+					stalled.Store(true)
+				}
 				return []time.Duration{max(0, time.Until(wakes))}
 			}
 			return []time.Duration{0}
 		})
 		must(c.Restore(t.Context(), target))
+		if !stalled.Load() || time.Now().After(wakes) {
+			t.Errorf("not staged: a write was held up: %t; the restore ended %v before its release", stalled.Load(), time.Until(wakes))
+		}
 		if err := <-ended; !errors.Is(err, ErrRestored) {
 			t.Errorf("the job ended with %v", err)
 		}
@@ -199,10 +218,16 @@ func TestQuorumOfAllWaitsOutACatchUp(t *testing.T) {
 	for _, mode := range []Mode{Optimistic, Sequential} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			mustDo(t, labOf(c).KillNode(1))
-			time.AfterFunc(5*time.Second, func() { mustDo(t, labOf(c).StartNode(1)) })
 			job := declared(counter(6))
 			job.Mode, job.R, job.W = mode, 1, 3
-			mustRun(t, c, job)
+			ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+			defer cancel()
+			ended := launch(ctx, c, job)
+			time.Sleep(5 * time.Second)
+			wantRunning(t, ended)
+			wantAbsent(t, c, 1)
+			mustDo(t, labOf(c).StartNode(1))
+			mustDo(t, (<-ended).err)
 			wantValue(t, c, "n", "6")
 		})
 	}
@@ -212,12 +237,13 @@ func TestNodeThatIsCatchingUpKeepsNoSnapshot(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		dir := storeOf(c).Dir()
 		mustRun(t, c, counter(2))
-		drop(c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindScan }) // so it cannot copy
+		mustDrop(t, c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindScan }) // so it cannot copy
 		mustDo(t, errors.Join(labOf(c).KillNode(1), os.RemoveAll(dir.Node(1)), labOf(c).StartNode(1)))
 		time.Sleep(time.Second)
 		job := one(raise("x"))
 		job.Rollback = Restart
 		mustRun(t, c, job)
+		wantCatchingUp(t, c, 1)
 		for node, want := range []bool{true, false} {
 			if kept := must(filepath.Glob(filepath.Join(dir.Node(node), "snapshots", "*"))); len(kept) > 0 != want {
 				t.Errorf("node %d keeps %v", node, kept)
@@ -232,19 +258,19 @@ func TestDamagedTailIsRefilledThoughANodeWasAbsent(t *testing.T) {
 	for name, undone := range map[string]bool{"it held a write": false, "it held a rollback": true} {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
-				lab, dir := labOf(c), storeOf(c).Dir()
+				lab := labOf(c)
 				mustRun(t, c, one(increment))
 				mustDo(t, lab.KillNode(1))
 				time.Sleep(10 * time.Second)
-				segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
-				tail := segments[len(segments)-1]
-				sound := must(os.Stat(tail)).Size()
+				wantAbsent(t, c, 1)
+				tear := markTail(c, 0)
 				job, want := one(increment), "3"
 				if undone {
 					job, want = interrupted(t, plainClient(t, c, kv.ClientConfig{}).Put), "1002"
 				}
 				mustRun(t, c, job)
-				mustDo(t, errors.Join(lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+				stage(t, c, expectMessage("node 0 saying that its log was torn", doubtsItsLog))
+				mustDo(t, errors.Join(lab.KillNode(0), tear(), lab.StartNode(0)))
 				time.Sleep(5 * time.Second)
 				mustDo(t, lab.StartNode(1))
 				time.Sleep(20 * time.Second)
@@ -259,15 +285,14 @@ func TestDamagedTailIsRefilledThoughANodeWasAbsent(t *testing.T) {
 // Node 0 restarts twice before the coordinator hears of it, and the second time its log looks sound.
 func TestDamagedTailIsRefilledAfterASecondRestart(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		lab, dir := labOf(c), storeOf(c).Dir()
+		lab := labOf(c)
 		mustRun(t, c, one(increment))
 		time.Sleep(time.Second)
-		segments := must(filepath.Glob(filepath.Join(dir.Node(0), "log", "0*")))
-		tail := segments[len(segments)-1]
-		sound := must(os.Stat(tail)).Size()
+		tear := markTail(c, 0)
 		mustRun(t, c, one(increment))
-		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(0), os.Truncate(tail, sound+3), lab.StartNode(0)))
+		mustDo(t, errors.Join(lab.KillCoordinator(), lab.KillNode(0), tear(), lab.StartNode(0)))
 		time.Sleep(time.Second)
+		stage(t, c, expectMessage("node 0 still saying that its log was torn", doubtsItsLog))
 		mustDo(t, errors.Join(lab.KillNode(0), lab.StartNode(0), lab.StartCoordinator()))
 		time.Sleep(10 * time.Second)
 

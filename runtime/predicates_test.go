@@ -150,12 +150,10 @@ func TestSlowProcessFindsThePredicateKept(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		job := moving(t, c, 600, 20*time.Millisecond)
 		var far sync.Map
-		netOf(c).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
-			if _, slow := far.Load(from); slow && m.Kind() == wire.KindScan {
-				return []time.Duration{300 * time.Millisecond}
-			}
-			return []time.Duration{0}
-		})
+		stage(t, c, delay("the second process's scans", 300*time.Millisecond, func(from, _ transport.Addr, m transport.Message) bool {
+			_, slow := far.Load(from)
+			return slow && m.Kind() == wire.KindScan
+		}))
 		ended := launch(t.Context(), c, job)
 		time.Sleep(time.Second)
 		second := mustRun(t, as(c, quorum.Process{Opened: func(a transport.Addr) { far.Store(a, true) }}), job)
@@ -198,7 +196,7 @@ func TestJobsPredicateSeesOtherWriters(t *testing.T) {
 						if !changed {
 							changed = true
 							clock := newScript()
-							drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+							mustDrop(t, c, func(_, _ transport.Addr, m transport.Message) bool {
 								return m.Kind() == wire.KindBatch && clock.between(0, 3)
 							})
 							write(t, c, func(tx *Tx) error { putInt(tx, "x", x); return nil })

@@ -64,7 +64,8 @@ func TestTasksOfADeadProcessAreTakenOver(t *testing.T) {
 		planners := fabric.Net.NewClient(0).ID
 		survived := launch(t.Context(), c, survivor)
 		time.Sleep(2 * time.Second)
-		drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+		wantRunning(t, doomed, survived)
+		mustDrop(t, c, func(from, _ transport.Addr, _ transport.Message) bool {
 			return from.Role == transport.RoleClient && (from.Region == 2 || from.ID < planners)
 		})
 		kill()
@@ -74,6 +75,7 @@ func TestTasksOfADeadProcessAreTakenOver(t *testing.T) {
 		<-doomed
 		drop(c, func(transport.Addr, transport.Addr, transport.Message) bool { return false })
 		wantValue(t, c, "n", "10")
+		wantRollbackFor(t, c, "lease-expired")
 	})
 }
 
@@ -149,12 +151,14 @@ func TestFailedTaskIsNotForgottenWhenTheEpochEnds(t *testing.T) {
 		clock.until(1)
 		second := launch(t.Context(), c, job(false))
 		clock.until(6)
+		wantRunning(t, first, second)
 		mustDo(t, errors.Join(lab.KillNode(2), lab.StartNode(2)))
 
 		e := <-second
 		if marks := countPresent(t, c, "mark/"); e.err != nil || marks != 3 {
 			t.Errorf("Run returned %v with %d of 3 tasks committed", e.err, marks)
 		}
+		wantRollbackFor(t, c, "node-returned")
 		if e := <-first; !errors.Is(e.err, errBroken) {
 			t.Errorf("the failing process returned %v", e.err)
 		}

@@ -157,11 +157,12 @@ func TestProcessCutOffWhileWaitingFindsTheJobDone(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock, job := newScript(), reading(60)
 		job.Processes = 2
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (clientIn(2, from) || clientIn(2, to)) && clock.between(1, 20)
 		})
 		early := launch(t.Context(), inRegion(c, 2), job)
 		clock.until(1.1)
+		wantRunning(t, early)
 		if late, early := <-launch(t.Context(), inRegion(c, 0), job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
 			t.Errorf("the processes ended with %+v and %+v", early, late)
 		}
@@ -201,6 +202,7 @@ func TestWorkLeavesClientsThatLostTheirReplica(t *testing.T) {
 		clock := newScript()
 		ended := fromEachRegion(t, c, wandering(tasks))
 		clock.until(0.9)
+		wantRunning(t, ended...)
 		mustDo(t, labOf(c).KillNode(1))
 		var done []int
 		for _, process := range ended {
@@ -219,7 +221,7 @@ func TestJobGoesOnWithoutARegion(t *testing.T) {
 	long(t)
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		clock, where := newScript(), storeOf(c).Fabric().Map
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (where.RegionOf(from) == 2) != (where.RegionOf(to) == 2) && clock.between(1.2, 16.2)
 		})
 		var resumed atomic.Bool
@@ -235,6 +237,8 @@ func TestJobGoesOnWithoutARegion(t *testing.T) {
 				t.Errorf("after %v, commits having resumed in time (%v): %+v", time.Since(clock.began), resumed.Load(), e)
 			}
 		}
+		wantRunning(t, ended[2])
+		wantAbsent(t, c, 2)
 		if e := <-ended[2]; e.err != nil || countPresent(t, c, "mark/") != 6000 {
 			t.Errorf("the process that was cut off ended with %+v", e)
 		}
@@ -253,6 +257,7 @@ func TestClientsAreStrandedOnlyOnce(t *testing.T) {
 			job.Arrange = func(p *Placement) { plans = append(plans, len(p.Regions)) }
 			ended = append(ended, launch(t.Context(), inRegion(c, 0), job))
 			clock.until(0.9)
+			wantRunning(t, ended...)
 			mustDo(t, labOf(c).KillNode(node))
 			for _, process := range ended {
 				mustDo(t, (<-process).err)
@@ -276,13 +281,14 @@ func TestProcessCutOffWhileWaitingToResumeFindsTheJobDone(t *testing.T) {
 
 		clock := newScript()
 		job.Processes, job.Resume = 2, true
-		drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(from, to transport.Addr, _ transport.Message) bool {
 			return (clientIn(2, from) || clientIn(2, to)) && clock.between(1, 20)
 		})
 		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 		defer cancel()
 		early := launch(ctx, inRegion(c, 2), job)
 		clock.until(1.1)
+		wantRunning(t, early)
 		if late, early := <-launch(t.Context(), inRegion(c, 0), job), <-early; late.err != nil || late.Tasks != 60 || early.err != nil {
 			t.Errorf("the processes ended with %v and %v", early.err, late.err)
 		}
@@ -297,6 +303,7 @@ func TestProcessThatPlacesTasksOtherwiseIsRefused(t *testing.T) {
 			job.Processes = 2
 			first := launch(t.Context(), inRegion(c, regions[0]), job)
 			time.Sleep(time.Second)
+			wantRunning(t, first)
 			job.Place = func(task, clients int) int { return task % clients }
 			second := <-launch(t.Context(), inRegion(c, regions[1]), job)
 			if first, done := <-first, countPresent(t, c, "mark/"); first.err != nil || done != 60 || !errors.Is(second.err, ErrOtherJob) {
@@ -311,8 +318,9 @@ func TestPlanningAgainGoesByNoOldRoster(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		mustDo(t, storeOf(c).KillNode(2))
 		time.Sleep(5 * time.Second)
+		wantAbsent(t, c, 2)
 		var planned atomic.Bool
-		drop(c, func(_, to transport.Addr, m transport.Message) bool {
+		mustDrop(t, c, func(_, to transport.Addr, m transport.Message) bool {
 			if reply, ok := m.(*wire.Reply); ok && reply.Standing != nil && reply.Standing.Plan.Clients > 0 && reply.Standing.Plan.Missing == 0 {
 				planned.Store(true)
 			}
@@ -325,6 +333,7 @@ func TestPlanningAgainGoesByNoOldRoster(t *testing.T) {
 		job.Processes = 2
 		ended := []<-chan ending{launch(ctx, inRegion(c, 0), job), launch(ctx, inRegion(c, 0), job)}
 		time.Sleep(time.Second)
+		wantRunning(t, ended...)
 		mustDo(t, storeOf(c).StartNode(2))
 		for _, e := range ended {
 			mustDo(t, (<-e).err)

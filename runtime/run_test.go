@@ -58,7 +58,7 @@ func TestClientsStopWhileTheHorizonStalls(t *testing.T) {
 		c := start(t, Config{})
 		var cutOff atomic.Bool
 		cutOff.Store(true)
-		drop(c, func(_, to transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(_, to transport.Addr, _ transport.Message) bool {
 			return cutOff.Load() && (to == transport.Node(1) || to == transport.Node(2))
 		})
 		var started atomic.Int64
@@ -73,6 +73,9 @@ func TestClientsStopWhileTheHorizonStalls(t *testing.T) {
 			putInt(tx, fmt.Sprint(task), task)
 			return nil
 		}})
+		if cutOff.Load() {
+			t.Error("the job ended while two nodes of three were cut off")
+		}
 	})
 }
 

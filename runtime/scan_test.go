@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -141,6 +142,7 @@ func TestWatchdogFindsAPhantom(t *testing.T) {
 					putInt(tx, "n", 1)
 					return nil
 				})
+				var misled atomic.Bool
 				err := c.Do(ctx, func(tx *Tx) error {
 					items := 0
 					if how == "scan" {
@@ -156,12 +158,16 @@ func TestWatchdogFindsAPhantom(t *testing.T) {
 					time.Sleep(100 * time.Millisecond)
 					n, err := getInt(tx)
 					if err == nil && n != items {
+						misled.Store(true)
 						<-tx.Context().Done() // stands for a loop that only an impossible state keeps going
 					}
 					return err
 				})
 				if mustDo(t, insert.Wait(t.Context())); err != nil {
 					t.Errorf("the attempt was never cancelled: %v", err)
+				}
+				if !misled.Load() {
+					t.Error("not staged: no attempt saw the impossible state")
 				}
 			})
 		})

@@ -75,9 +75,16 @@ func TestScheduledTasksOutliveAnInterruptionAndARestore(t *testing.T) {
 				stamps = append(stamps, e.Stamp)
 			}
 		}
-		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
-		if summary, _ := c.Run(ctx, job); summary.Tasks == 0 || summary.Tasks+mustRun(t, c, job).Tasks != 20 {
+		pass := job.Run
+		job.Run = func(tx *Tx, task int) error {
+			if n, _ := getInt(tx); n == 10 {
+				cancel()
+			}
+			return pass(tx, task)
+		}
+		if summary, _ := c.Run(ctx, job); summary.Tasks == 0 || summary.Tasks == 20 || summary.Tasks+mustRun(t, c, job).Tasks != 20 {
 			t.Errorf("%d tasks before the interruption, and %d in all", summary.Tasks, len(stamps))
 		}
 
@@ -135,7 +142,7 @@ func TestTaskScheduledForAClientThatHasYetToRejoinRuns(t *testing.T) {
 		late := -1 // the task that was taken before the effect
 		slow := func() {
 			clock := newScript()
-			drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+			mustDrop(t, c, func(from, _ transport.Addr, _ transport.Message) bool {
 				return clientIn(1, from) && clock.between(0, 20)
 			})
 			clock.until(10)
@@ -159,5 +166,6 @@ func TestTaskScheduledForAClientThatHasYetToRejoinRuns(t *testing.T) {
 		}
 		mustRun(t, c, job)
 		wantValue(t, c, "child", "1")
+		wantRollbackFor(t, c, "lease-expired")
 	})
 }

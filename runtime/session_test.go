@@ -89,7 +89,7 @@ func TestGoBlocksWhileTooMuchIsUndecided(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		warm(t, c)
 		clock := newScript()
-		drop(c, func(from, _ transport.Addr, _ transport.Message) bool {
+		mustDrop(t, c, func(from, _ transport.Addr, _ transport.Message) bool {
 			return from == transport.Coordinator && clock.between(0, 2)
 		})
 		var given atomic.Int64
@@ -101,6 +101,9 @@ func TestGoBlocksWhileTooMuchIsUndecided(t *testing.T) {
 		var last *Pending
 		for s := c.NewSession(); given.Load() < MaxPending+10; given.Add(1) {
 			last = s.Go(t.Context(), increment)
+		}
+		if clock.between(0, 2) {
+			t.Error("every Go returned while the coordinator was unheard")
 		}
 		mustDo(t, last.Wait(t.Context()))
 		wantCount(t, c, MaxPending+10)
