@@ -304,13 +304,17 @@ func TestASnapshotDoesNotPassToAnotherOfTheSameName(t *testing.T) {
 func TestALateCopyOfARequestDoesNotDropWhatWasKept(t *testing.T) {
 	withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
 		u.write("k", "v")
-		setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+		mustFault(t, c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
 			if admin, ok := m.(*wire.Admin); ok && admin.Drop != "" {
 				return []time.Duration{0, time.Second}
 			}
 			return []time.Duration{0}
 		})
 		h.keep("x", h.latest())
+		takes(t, 0, func() { // so the copies of the drop are still on their way
+			must(t, h.Drop(t.Context(), "x"))
+			h.keep("x", h.latest())
+		})
 		time.Sleep(time.Minute)
 		h.expect(h.named("x"), "", "k=v")
 	})
@@ -330,12 +334,13 @@ func (h historian) expectKept(want ...string) {
 func TestLateCopiesOfKeepAndDropChangeNothing(t *testing.T) {
 	withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
 		u.write("k", "v")
-		setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+		mustFault(t, c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
 			if admin, ok := m.(*wire.Admin); ok && admin.Keep != nil {
 				return []time.Duration{0, 2 * time.Second}
 			}
 			return []time.Duration{0, time.Second}
 		})
+		began := time.Now()
 		for _, name := range []string{"dropped", "renewed"} {
 			h.keep(name, h.latest())
 			must(t, h.Drop(t.Context(), name))
@@ -344,6 +349,9 @@ func TestLateCopiesOfKeepAndDropChangeNothing(t *testing.T) {
 		other := c.Archive()
 		defer other.Close()
 		must(t, other.Keep(t.Context(), "renewed", h.latest()))
+		if time.Since(began) >= time.Second {
+			t.Error("not staged: the late copies came before the name was used again")
+		}
 		time.Sleep(time.Minute)
 		h.expectKept("renewed")
 		h.expect(h.named("renewed"), "", "k=v")
@@ -372,7 +380,7 @@ func TestAKeepThatFailsTakesItsCopiesAway(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			withArchive(t, kv.Config{}, func(t *testing.T, c *kv.Cluster, u user, h historian) {
 				u.write("k", "v")
-				setFault(c, func(_, to transport.Addr, m transport.Message) []time.Duration {
+				mustFault(t, c, func(_, to transport.Addr, m transport.Message) []time.Duration {
 					if admin, ok := m.(*wire.Admin); ok && to == transport.Node(2) && tc.lost(admin) {
 						return nil
 					}

@@ -23,8 +23,9 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// Node 0 was away when a write committed, and is asked to keep a moment that has it. The inspection is held up, here by a
-// pipe and so in real time, while the node is told to catch up: it drops the write, and its horizon leaps past it.
+// Node 0 was away when a write committed, and is asked to keep a moment that has it. The node is told to catch up: it
+// drops the write, and its horizon leaps past it. It must refuse both before and after the leap. If it accepts at first, a pipe
+// holds the inspection up until the leap, so this runs in real time.
 func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	c := open(t, kv.Config{})
 	fabric, node := (*store.Cluster)(c).Fabric(), transport.Node(0)
@@ -45,29 +46,41 @@ func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	_, err := session.Send(wire.Request{Tentative: []retrolog.Change{write}}, session.N(), true).Wait(t.Context())
 	must(t, err)
 
-	pipe, kept := filepath.Join((*store.Cluster)(c).Dir().Node(0), "revoked.json"), make(chan error, 1)
-	must(t, syscall.Mkfifo(pipe, 0o644))
-	go func() {
+	setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
+		if m.Kind() == wire.KindScan { // so the catch-up never ends
+			return nil
+		}
+		return []time.Duration{0}
+	})
+	keep := func() error {
 		k := &snapshot.Kept{Name: "holed", Moment: snapshot.Moment{At: stamp, Horizon: stamp}}
 		_, err := session.Ask(t.Context(), node, func(id uint64) transport.Message { return &wire.Admin{ID: id, Keep: k} })
-		kept <- err
-	}()
-	for ; len(kept) == 0; time.Sleep(time.Millisecond) {
-		if held, err := os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0); err == nil {
-			mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
-			coordinator.Send(node, &wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
-			<-progress
-			must(t, os.Remove(pipe))
-			must(t, held.Close())
-		}
+		return err
 	}
-	if <-kept == nil {
-		t.Error("the node kept a snapshot without a write that it had dropped")
+	pipe, kept := filepath.Join((*store.Cluster)(c).Dir().Node(0), "revoked.json"), make(chan error, 1)
+	must(t, syscall.Mkfifo(pipe, 0o644))
+	go func() { kept <- keep() }()
+	var held *os.File
+	for ; len(kept) == 0 && held == nil; time.Sleep(time.Millisecond) {
+		held, _ = os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0) // it fails until the node reads the pipe
+	}
+
+	mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
+	coordinator.Send(node, &wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
+	if p := <-progress; !p.Incomplete || p.Mark != mark {
+		t.Errorf("not staged: the node was to leap to %v and catch up, and says %+v", mark, p)
+	}
+	must(t, os.Remove(pipe))
+	if held != nil {
+		must(t, held.Close())
+	}
+	if before, after := <-kept, keep(); !errors.Is(before, wire.ErrBehind) || !errors.Is(after, wire.ErrBehind) {
+		t.Errorf("asked to keep a write that it drops, the node said %v before the leap, and %v after", before, after)
 	}
 }
 
 // Node 0 is asked to keep a moment at which a task was yet to commit. While the inspection is held up, it is told to catch
-// up, and copies that task's write from its peers as a final one.
+// up, which would copy that task's write from its peers as a final one.
 func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 	c := open(t, kv.Config{})
 	fabric, node := (*store.Cluster)(c).Fabric(), transport.Node(0)
@@ -112,15 +125,20 @@ func TestKeepTakesNothingFromACatchUpThatOvertakesIt(t *testing.T) {
 		kept <- err
 	}()
 	mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
+	overtaken := false
 	for ; len(kept) == 0; time.Sleep(time.Millisecond) {
 		if held, err := os.OpenFile(pipe, os.O_WRONLY|syscall.O_NONBLOCK, 0); err == nil {
 			decide(0, wire.Decision{Epoch: 2, Incarnation: incarnation, From: 2, CatchUp: &wire.CatchUp{Mark: mark}, Mark: mark})
+			overtaken = true
 			time.Sleep(300 * time.Millisecond)
 			must(t, os.Remove(pipe))
 			must(t, held.Close())
 		}
 	}
 	must(t, <-kept)
+	if !overtaken {
+		t.Error("not staged: the inspection was not held up")
+	}
 
 	fabric.Net.(*transport.Memory).SetFault(func(_, _ transport.Addr, _ transport.Message) []time.Duration { return []time.Duration{0} })
 	for err = wire.ErrBehind; errors.Is(err, wire.ErrBehind); time.Sleep(10 * time.Millisecond) {
@@ -184,7 +202,8 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 		return []time.Duration{0}
 	})
 	var asking sync.WaitGroup
-	asking.Go(func() { _, _ = page() })
+	var refusal error
+	asking.Go(func() { _, refusal = page() })
 	held, err := os.OpenFile(pipe, os.O_WRONLY, 0)
 	must(t, err)
 	mark := retrolog.Mark{Rollback: 1, Horizon: stamp}
@@ -192,6 +211,9 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 	_, err = held.Write(record)
 	must(t, errors.Join(err, os.Rename(pipe+"~", pipe), held.Close()))
 	asking.Wait()
+	if !errors.Is(refusal, wire.ErrBehind) {
+		t.Errorf("not staged: the page that was overtaken gave %v", refusal)
+	}
 
 	copying.Store(true)
 	reply, err := page()

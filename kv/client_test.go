@@ -146,11 +146,15 @@ func TestScanGoesOnWhenANodeFallsSilent(t *testing.T) {
 		for _, key := range want {
 			u.put(key, strings.Repeat(key, kv.MaxValueBytes/4)) // four to a page
 		}
+		began := time.Now()
 		var got []string
 		for item, err := range u.Scan(t.Context(), "") {
 			must(t, err)
 			got = append(got, item.Key)
 			silence(c, 0)
+		}
+		if time.Since(began) == 0 {
+			t.Error("not staged: the scan never waited for the silent node")
 		}
 		if !slices.Equal(got, want) {
 			t.Errorf("got %v, want %v", got, want)
@@ -161,7 +165,7 @@ func TestScanGoesOnWhenANodeFallsSilent(t *testing.T) {
 // A write has reached one node of three. Whoever reads it from all three must leave it where any majority finds it.
 func TestWhatAllReplicasWereReadForIsNotMissedByAMajority(t *testing.T) {
 	withCluster(t, kv.Config{Network: kv.Global()}, func(t *testing.T, c *kv.Cluster) {
-		setFault(c, func(_, to transport.Addr, m transport.Message) []time.Duration {
+		mustFault(t, c, func(_, to transport.Addr, m transport.Message) []time.Duration {
 			if r, ok := m.(*wire.Request); ok && r.Writes() && to != transport.Node(0) {
 				return []time.Duration{time.Second}
 			}
@@ -172,8 +176,9 @@ func TestWhatAllReplicasWereReadForIsNotMissedByAMajority(t *testing.T) {
 		writer := connect(t, c, kv.ClientConfig{})
 		writing.Go(func() { _ = writer.Write(t.Context(), kv.Write{Key: "k", Value: []byte("new")}) })
 		time.Sleep(10 * time.Millisecond)
+		connect(t, c, kv.ClientConfig{Region: 1, R: 1}).expect("k", absent)
 		connect(t, c, kv.ClientConfig{R: 3}).expect("k", "new")
-		setFault(c, func(from, _ transport.Addr, _ transport.Message) []time.Duration {
+		mustFault(t, c, func(from, _ transport.Addr, _ transport.Message) []time.Duration {
 			if from == transport.Node(0) {
 				return []time.Duration{time.Second}
 			}
@@ -190,6 +195,7 @@ func TestReplicasThatDifferCanBeReadWhenReadOnly(t *testing.T) {
 		connect(t, c, kv.ClientConfig{}).put("k", "v")
 	})
 	withCluster(t, kv.Config{Dir: dir, ReadOnly: true}, func(t *testing.T, c *kv.Cluster) {
+		connect(t, c, kv.ClientConfig{Region: 2, R: 1}).expect("k", absent)
 		connect(t, c, kv.ClientConfig{R: 3}).expect("k", "v")
 	})
 }

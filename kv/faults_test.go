@@ -116,7 +116,11 @@ func TestByDefaultAClientOutlastsAStall(t *testing.T) {
 			}
 			return []time.Duration{stall / 2}
 		})
+		began := time.Now()
 		u.put("k", "v")
+		if took := time.Since(began); took < stall {
+			t.Errorf("not staged: the write took only %v", took)
+		}
 		u.expect("k", "v")
 		u.put("k", "w")
 		must(t, u.Close()) // waits for node 2

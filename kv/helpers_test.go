@@ -3,6 +3,7 @@ package kv_test
 import (
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -37,6 +38,24 @@ func withCluster(t *testing.T, cfg kv.Config, test func(*testing.T, *kv.Cluster)
 func setFault(c *kv.Cluster, f transport.Fault) {
 	fabric := (*store.Cluster)(c).Fabric()
 	fabric.Net.(*transport.Memory).SetFault(f)
+}
+
+// mustFault is setFault, and fails the test at its end if f lost, delayed or repeated no message.
+func mustFault(t *testing.T, c *kv.Cluster, f transport.Fault) {
+	t.Helper()
+	var struck atomic.Bool
+	setFault(c, func(from, to transport.Addr, m transport.Message) []time.Duration {
+		delays := f(from, to, m)
+		if !slices.Equal(delays, []time.Duration{0}) {
+			struck.Store(true)
+		}
+		return delays
+	})
+	t.Cleanup(func() {
+		if !struck.Load() {
+			t.Error("not staged: the fault struck no message")
+		}
+	})
 }
 
 // silence drops every message to the given nodes, and to no others.
