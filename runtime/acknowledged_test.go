@@ -14,9 +14,10 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
-func valueIn(t *testing.T, s *kv.Snapshot, key string) (value string) {
+// countIn returns what a snapshot has of the counter "n".
+func countIn(t *testing.T, s *kv.Snapshot) (value string) {
 	t.Helper()
-	for item, err := range s.Scan(t.Context(), key) {
+	for item, err := range s.Scan(t.Context(), "n") {
 		mustDo(t, err)
 		value = string(item.Value)
 	}
@@ -47,7 +48,7 @@ func TestLatestSnapshotHasEveryAcknowledgedCommit(t *testing.T) {
 				if test.witnessDies {
 					mustDo(t, labOf(c).KillNode(1))
 				}
-				if n := valueIn(t, must(archive.Latest(t.Context())), "n"); n != "1" {
+				if n := countIn(t, must(archive.Latest(t.Context()))); n != "1" {
 					t.Errorf("the snapshot has n = %q", n)
 				}
 				netOf(c).SetFault(nil)
@@ -70,7 +71,7 @@ func TestLatestSnapshotIsRefusedIfNobodyKnowsWhatCommitted(t *testing.T) {
 		if _, err := archive.Latest(t.Context()); !errors.Is(err, kv.ErrUnavailable) {
 			t.Errorf("the latest snapshot gave %v", err)
 		}
-		if n := valueIn(t, must(archive.At(t.Context(), must(archive.Span(t.Context())).Horizon)), "n"); n != "1" {
+		if n := countIn(t, must(archive.At(t.Context(), must(archive.Span(t.Context())).Horizon))); n != "1" {
 			t.Errorf("at the horizon that is known, n = %q", n)
 		}
 		netOf(c).SetFault(nil)
@@ -205,13 +206,13 @@ func TestSnapshotShowsNoCommitThatLacksAWitness(t *testing.T) {
 		}
 		shown := "1" // a refusal is right too
 		if s, err := archive.Latest(t.Context()); err == nil {
-			shown = valueIn(t, s, "n")
+			shown = countIn(t, s)
 		}
 		replace := loseHost(t, c, 0)
 		netOf(c).SetFault(nil)
 		replace()
 		time.Sleep(30 * time.Second)
-		if after := valueIn(t, must(archive.Latest(t.Context())), "n"); after < shown {
+		if after := countIn(t, must(archive.Latest(t.Context()))); after < shown {
 			t.Errorf("one snapshot had n = %s, and a later one has %s", shown, after)
 		}
 	})

@@ -250,3 +250,19 @@ func TestDeletedJobDoesNotStartAgain(t *testing.T) {
 		}
 	})
 }
+
+func TestJobIsDeletedWhileANodeIsAbsent(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := marking(6, 0)
+		job.Prefixes = []string{"mark/"}
+		mustRun(t, c, job)
+		mustDo(t, labOf(c).KillNode(1))
+		time.Sleep(5 * time.Second)
+		if absent := checkup(t, c).Roster.Absent; absent != 0b010 {
+			t.Fatalf("the absent nodes are %03b", absent)
+		}
+		if keys, err := c.DeleteJob(t.Context(), job.Name); keys != 6 || err != nil {
+			t.Errorf("deleted %d keys, %v", keys, err)
+		}
+	})
+}

@@ -71,7 +71,7 @@ func TestGoexitInAnEffectLosesNoOther(t *testing.T) {
 		run := func(tx *Tx) error {
 			tx.AfterCommit(goruntime.Goexit)
 			tx.AfterCommit(func() { called.Add(1) })
-			return nil
+			return increment(tx)
 		}
 		mustDo(t, c.Do(t.Context(), run))
 		mustRun(t, c, Job{Tasks: 20, Run: func(tx *Tx, _ int) error { return run(tx) }})

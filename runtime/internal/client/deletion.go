@@ -47,7 +47,7 @@ func (h *Host) DeleteJob(ctx context.Context, name string) (keys int, err error)
 	if name == "" || checkName(name) != nil {
 		return 0, fmt.Errorf("%w: %.80q", ErrNoJob, name)
 	}
-	r, err := h.newRun(ctx, Job{Name: name, Mode: Unchecked, Rollback: protocol.Off, Clients: 1})
+	r, err := h.newRun(ctx, Job{Name: name, Mode: Unchecked, Rollback: protocol.Off, Clients: 1, R: 1, W: 1})
 	if err != nil {
 		return 0, err
 	}

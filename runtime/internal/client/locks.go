@@ -129,7 +129,8 @@ func (c *client) acquire(tx *Tx, t *task, keys Keys) error {
 		if data != nil && (errors.Is(err, wire.ErrTooMuch) || errors.Is(err, wire.ErrInvalid)) {
 			request.Reads, data = request.Reads[:len(locks)], nil // they are read afterwards, in pieces
 			continue
-		} else if errors.Is(err, wire.ErrInvalid) {
+		}
+		if errors.Is(err, wire.ErrInvalid) {
 			tx.locks = nil // no flag went up
 			return fmt.Errorf("its locks: %w", err)
 		} else if err != nil {

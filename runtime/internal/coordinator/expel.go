@@ -53,11 +53,15 @@ func (c *coordinator) lapsed(m *clientState, silent time.Duration) bool {
 	if m.hungUp && silent > c.timing.Patience()/2 || silent > c.timing.Lease() {
 		return true
 	}
-	return silent > c.timing.Forbearance() && (!c.current(&m.Join) || c.hasNeighbours(m))
+	return silent > c.timing.Forbearance() && c.hasNeighbours(m)
 }
 
-// hasNeighbours reports whether another process than m's is registered.
+// hasNeighbours reports whether another process could be waiting for m: one that is registered, or one that is to get the
+// next plan of m's job.
 func (c *coordinator) hasNeighbours(m *clientState) bool {
+	if !c.current(&m.Join) {
+		return true
+	}
 	return slices.ContainsFunc(c.clients, func(other *clientState) bool { return other.Process != m.Process })
 }
 
