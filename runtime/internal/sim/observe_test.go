@@ -146,7 +146,7 @@ func (o observer) readWindow(node int, r *rand.Rand) error {
 	if err != nil || before.Behind {
 		return errors.Join(err, wire.ErrBehind)
 	}
-	start, horizon := hlc.Max(before.Extent.Start.Stamp, before.Extent.First), before.Mark.Horizon
+	start, horizon := hlc.Max(before.Extent.Start.Stamp, before.Extent.First), o.lasting(node, before.Mark.Horizon)
 	moments := []snapshot.Moment{{At: before.Extent.End.Stamp, Horizon: horizon}}
 	if start.Time < horizon.Time {
 		at := hlc.EndOf(start.Time.Add(upTo(r, horizon.Time.Sub(start.Time)-1)))
@@ -166,6 +166,17 @@ func (o observer) readWindow(node int, r *rand.Rand) error {
 		}
 	}
 	return nil
+}
+
+// lasting returns how much of a node's horizon is final. What only the first host knows is lost with that host. Users
+// are never shown it, and readLatest checks that they are not.
+func (o observer) lasting(node int, horizon hlc.Stamp) hlc.Stamp {
+	if node != 0 || !slices.ContainsFunc(o.Faults, func(f fault) bool { return f.Kind == loseHost }) {
+		return horizon
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return hlc.Min(horizon, o.traffic.witnessed)
 }
 
 // watch looks at the cluster now and then, whatever is going on.

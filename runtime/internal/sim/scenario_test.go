@@ -131,6 +131,9 @@ func newScenario(r *rand.Rand) scenario {
 	if s.Jobs[0].Options.Mode == runtime.Sequential && r.IntN(4) == 0 { // alone, its locks must keep its tasks apart
 		s.Jobs[0].Checks, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = unguarded, 0, runtime.Selective
 		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Counts = s.Jobs[:1], nil, nil, nil, false, false
+	} else if len(s.Faults) > 0 && r.IntN(12) == 0 { // the first host is lost at a busy time, from a cluster that can afford it
+		s.Store.Window, s.Store.WindowBytes = 0, 0
+		s.Faults[0] = fault{Kind: loseHost, Cue: firstWrite, After: upTo(r, s.Span/4), Lasts: 2*time.Second + upTo(r, 4*time.Second)}
 	}
 	return s
 }
