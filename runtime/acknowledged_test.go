@@ -6,9 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -245,6 +247,103 @@ func TestReplayInAnOutageEndsAtTheHorizon(t *testing.T) {
 		replay()
 		wantValue(t, c, "n", "1")
 		if seen["early"] != 1 || seen["plain"] != 1 || seen["n"] != 1 {
+			t.Errorf("the replays had %v", seen)
+		}
+	})
+}
+
+// The first call's write is still being undone when the second fetches the request's key.
+func TestWriteOfACallGivenUpHidesNoCreation(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		sites := warm(t, c)
+		first, giveUp := context.WithCancel(t.Context())
+		second, doubt := context.WithCancel(t.Context())
+		defer giveUp()
+		defer doubt()
+		var later atomic.Bool
+		var stamps []hlc.Stamp
+		mustDo(t, c.Configure(TxOptions{OnEvent: func(e Event) {
+			if e.Kind == Stamped && later.Load() {
+				stamps = append(stamps, e.Stamp)
+				doubt()
+			}
+		}}))
+		charge := func(tx *Tx) error {
+			tx.Add("charged", 5)
+			return raise("order/1")(tx)
+		}
+		var attempts atomic.Int64
+		err := sites[1].Do(first, func(tx *Tx) error {
+			if attempts.Add(1) > 1 {
+				giveUp()
+				time.Sleep(time.Millisecond)
+				return first.Err()
+			}
+			if _, err := tx.Get("price"); err != nil {
+				return err
+			}
+			mustDo(t, sites[0].Do(t.Context(), raise("price")))
+			clock := newScript()
+			drop(c, func(from, to transport.Addr, _ transport.Message) bool {
+				return from == transport.Coordinator && to == transport.Node(1) && clock.between(0, 0.8)
+			})
+			return charge(tx)
+		})
+		if err == nil || errors.Is(err, ErrInDoubt) || attempts.Load() != 2 {
+			t.Fatalf("the first call gave %v after %d attempts", err, attempts.Load())
+		}
+		later.Store(true)
+		skewRegion1(c, 2*time.Second)
+		if err := sites[1].Do(second, charge); !errors.Is(err, ErrInDoubt) {
+			t.Fatalf("the second call gave %v", err)
+		}
+		mustDo(t, sites[0].Do(t.Context(), func(tx *Tx) error {
+			if known, err := tx.Get("order/1"); known != nil || err != nil {
+				return err
+			}
+			return charge(tx)
+		}))
+		time.Sleep(5 * time.Second)
+		if !stamps[1].Before(stamps[0]) {
+			t.Fatalf("the repeat was not stamped first: %v", stamps)
+		}
+		wantValue(t, c, "charged", "5")
+	})
+}
+
+// The first replay ends at a plain write whose clock was ahead.
+func TestReplayOfAStoreOpenedAloneMissesNoLaterCommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cfg := kv.Config{Dir: t.TempDir(), NoSync: true}
+		var cursor hlc.Stamp
+		seen := map[string]int{}
+		replay := func(s *kv.Cluster) {
+			archive := s.Archive()
+			defer archive.Close()
+			r := must(archive.Replay(t.Context(), cursor, hlc.Stamp{}))
+			for commit, err := range r.Commits(t.Context(), kv.Selection{Prefixes: []string{""}}) {
+				mustDo(t, err)
+				seen[commit.Writes[0].Key]++
+			}
+			cursor = r.End()
+		}
+		alone := must(kv.Open(cfg))
+		(*store.Cluster)(alone).Fabric().Net.(*transport.Memory).SetClocks(func(a transport.Addr) time.Duration {
+			if a.Role == transport.RoleClient {
+				return 5 * time.Second
+			}
+			return 0
+		})
+		plain := must(alone.Client(kv.ClientConfig{W: 3}))
+		mustDo(t, errors.Join(plain.Put(t.Context(), "plain", []byte("1")), plain.Close()))
+		replay(alone)
+		mustDo(t, alone.Close())
+		c := start(t, Config{Store: cfg})
+		mustDo(t, c.Do(t.Context(), increment))
+		time.Sleep(10 * time.Second)
+		replay(c.Store())
+		wantValue(t, c, "n", "1")
+		if seen["plain"] != 1 || seen["n"] != 1 {
 			t.Errorf("the replays had %v", seen)
 		}
 	})

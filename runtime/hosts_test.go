@@ -279,3 +279,25 @@ func TestNodeThatRestartsInARecoveryStillAddsItsData(t *testing.T) {
 		}
 	})
 }
+
+func TestThreeTornLogsOutliveOneHost(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		mustRun(t, c, counter(5))
+		stopped := stopCopies(c)
+		for node := range 3 {
+			tearLog(t, c, node)
+		}
+		time.Sleep(time.Second)
+		if r := checkup(t, c).Roster; r.Unread != 0b111 || r.Absent != 0 {
+			t.Fatalf("the roster is %+v", r)
+		}
+		loseHost(t, c, 2)
+		stopped.Store(false)
+		time.Sleep(30 * time.Second)
+		if s := checkup(t, c); s.Behind || s.Roster.Unread != 0b100 {
+			t.Fatalf("the cluster is not back: %+v", s)
+		}
+		mustDo(t, c.Do(t.Context(), increment))
+		wantValue(t, c, "n", "6")
+	})
+}

@@ -302,7 +302,8 @@ type Progress struct {
 	Copy, Serial uint64
 	Copied       int64
 	WindowBytes  int64
-	// Tentative is as in retrolog.Extent.
+	// Tentative is what the horizon must get past: its last tentative write, and all that it had when it started. A replay
+	// may have ended at one of those while there was no coordinator.
 	Tentative hlc.Stamp
 
 	Mark  retrolog.Mark

@@ -32,7 +32,6 @@ type task struct {
 	order, index int      // among the scheduled: when it came, and where it is
 	pending      *Pending // or because it is a transaction
 
-	stamps   []hlc.Stamp  // of a transaction's attempts so far
 	losses   int          // attempts doomed
 	setbacks int          // losses, and steps aside
 	rivals   []hlc.Origin // whose writes it lost to

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -14,6 +15,7 @@ type intake struct {
 	written map[string]*attempt   // each key's last writer among the open
 	running int                   // attempts handed to goroutines
 	size    int                   // of the open attempts' writes
+	lost    []hlc.Stamp           // in order, the attempts that are undone, and whose writes may still be fetched
 	// When it last heard from the coordinator, and when it last had work.
 	heard, active time.Time
 }
@@ -102,9 +104,22 @@ func (in *intake) stamped(a *attempt, writes []retrolog.Change) {
 		in.written[w.Key], a.keys, a.size = a, append(a.keys, w.Key), a.size+len(w.Key)+len(w.Version.Value)
 	}
 	in.size += a.size
-	a.task.stamps = append(a.task.stamps, a.stamp)
 	a.task.pending.attempt = a
 	a.task.pending.session.next++
+}
+
+// lose notes an attempt that is undone, and forgets those up to floor.
+func (in *intake) lose(stamp, floor hlc.Stamp) {
+	for len(in.lost) > 0 && !in.lost[0].After(floor) {
+		in.lost = in.lost[1:]
+	}
+	i, _ := slices.BinarySearchFunc(in.lost, stamp, hlc.Stamp.Compare)
+	in.lost = slices.Insert(in.lost, i, stamp)
+}
+
+func (in *intake) hasLost(stamp hlc.Stamp) bool {
+	_, found := slices.BinarySearchFunc(in.lost, stamp, hlc.Stamp.Compare)
+	return found
 }
 
 func (in *intake) closed(a *attempt) {

@@ -174,6 +174,9 @@ func (p *Pending) rewind() {
 
 // undone lets p run again, in its turn.
 func (p *Pending) undone() {
+	if c := p.session.client; p.attempt != nil {
+		c.intake.lose(p.attempt.stamp, c.floor(c.marks.Settled))
+	}
 	p.attempt = nil
 	p.review()
 }

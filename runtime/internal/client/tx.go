@@ -361,8 +361,8 @@ func (tx *Tx) appendCreations(reads []monitor.Read) []monitor.Read {
 		if j < 0 || tx.fetched[j].used.Load() {
 			continue
 		}
-		// The write of an earlier attempt is being undone, and may hide that the key is absent.
-		if f := &tx.fetched[j]; f.value == nil || slices.Contains(tx.task.stamps, f.Version) {
+		// A write of this client that is being undone may hide that the key is absent.
+		if f := &tx.fetched[j]; f.value == nil || tx.client.intake.hasLost(f.Version) {
 			reads = append(reads, f.Read)
 		}
 	}

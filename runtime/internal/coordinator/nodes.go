@@ -122,10 +122,20 @@ func (c *coordinator) covered(without quorum.Set) bool { return c.ring.Covers(^w
 // pooling reports whether the intact nodes must copy from each other, because too few serve.
 func (c *coordinator) pooling() bool { return c.state.Intact != 0 && !c.covered(c.state.Away) }
 
+// mending reports whether all these nodes have kept their data, and only doubt the end of their logs.
+func (c *coordinator) mending(nodes quorum.Set) bool {
+	for id := range nodes.All() {
+		if catchUp := c.nodes[id].catchUp; catchUp == nil || !catchUp.Mend {
+			return false
+		}
+	}
+	return true
+}
+
 // dispensable reports whether those that are catching up would be left enough to copy from, were this node absent too:
-// a node that serves, or else a majority that is intact. Nodes that are pooling their data all need each other.
+// a node that serves, or else a majority that is intact. A node that has been salvaged needs all the others in its pool.
 func (c *coordinator) dispensable(id int) bool {
-	if c.pooling() && c.state.Intact.Has(id) {
+	if c.pooling() && c.state.Intact.Has(id) && !c.mending(c.state.Intact&^quorum.Only(id)) {
 		return false
 	}
 	lacking := (c.state.Lacking() | quorum.Only(id)) & c.ring.Everyone()

@@ -46,6 +46,7 @@ type Node struct {
 	reconciler   reconciler
 	inspector    inspector
 	incarnation  uint64
+	inherited    hlc.Stamp                 // the last write that it had when it started
 	incomplete   atomic.Bool               // it serves no reads; see wholeFile
 	mending      atomic.Bool               // it is incomplete only because its log is in doubt
 	intact       atomic.Uint64             // as in the last wire.Decision
@@ -137,7 +138,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	}
 	n.doubted = n.has(doubtedFile) && !n.readOnly
 	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
-	n.decided = n.store.Mark().Horizon
+	n.decided, n.inherited = n.store.Mark().Horizon, n.store.Extent().End.Stamp
 	n.meter = fabric.Meter(n.self.Zone)
 	n.startReconciling()
 	if cfg.Self.Added {

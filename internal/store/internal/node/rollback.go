@@ -22,7 +22,8 @@ func (n *Node) answer(d *wire.Decision) {
 	}
 	extent, mending := n.store.Extent(), n.mending.Load() // before incomplete, which a mend clears first
 	progress := &wire.Progress{
-		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes, Tentative: extent.Tentative,
+		Incarnation: n.incarnation, Epoch: n.epoch, From: n.from, Mark: n.store.Mark(), Swaps: swaps, WindowBytes: extent.Bytes,
+		Tentative:  hlc.Max(extent.Tentative, n.inherited),
 		Incomplete: n.incomplete.Load() && !mending, Doubtful: n.doubted || mending, Place: wire.Place{Host: n.fabric.Host, Region: n.self.Zone},
 		CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
 	}
