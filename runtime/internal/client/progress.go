@@ -82,6 +82,9 @@ type jobRecord struct {
 	// First is nil if every task is, and has no more than maxFirst.
 	First    []int `json:"first,omitzero"`
 	Deleting bool  `json:"deleting,omitempty"`
+	// Freed is the stamp of the deletion that freed the name for this job, and is zero if none is known. It tells this job
+	// from earlier jobs of the name. A random ID would not do: processes that create a job at once each write the record.
+	Freed hlc.Stamp `json:"freed,omitzero"`
 }
 
 // maxFirst keeps a record within the limit on a value.
@@ -103,6 +106,15 @@ func parseRecord(job string, value []byte) (record jobRecord, _ error) {
 	return record, nil
 }
 
+// lastFreed returns the stamp of the last deletion of a job of this name, as far as a version of its record tells.
+func lastFreed(job string, version retrolog.Version) (hlc.Stamp, error) {
+	if version.Deleted() {
+		return version.Stamp, nil
+	}
+	record, err := parseRecord(job, version.Value)
+	return record.Freed, err
+}
+
 func (r *run) readRecord(ctx context.Context, session *quorum.Session) (retrolog.Version, error) {
 	found, err := session.Read(ctx, wire.Request{Reads: []string{jobKey(r.Name)}}, session.N()/2+1)
 	if err != nil {
@@ -111,16 +123,21 @@ func (r *run) readRecord(ctx context.Context, session *quorum.Session) (retrolog
 	return found.Values[0].Newest(), nil
 }
 
-// writeRecord replaces the record that has the stamp old. The new one becomes part of the job's input.
+// writeRecord replaces the record old. The new record becomes part of the job's input.
 //
 // The record is a plain write, and can be lost with a disk where the job's progress is not. Its stamp rests only on what
 // the process knew when it got its plan. So if the process stalls here and another takes its place, the other's record wins.
-func (r *run) writeRecord(ctx context.Context, session *quorum.Session, old hlc.Stamp) error {
-	value, err := json.Marshal(r.record())
+func (r *run) writeRecord(ctx context.Context, session *quorum.Session, old retrolog.Version) (err error) {
+	record := r.record()
+	record.Freed, err = lastFreed(r.Name, old)
 	if err != nil {
 		return err
 	}
-	r.input = max(r.planned, r.input+1, old.Time+1)
+	value, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	r.input = max(r.planned, r.input+1, old.Stamp.Time+1)
 	stamp := hlc.Stamp{Time: r.input, Origin: r.recorder}
 	change := retrolog.Change{Key: jobKey(r.Name), Version: retrolog.Version{Stamp: stamp, Clock: retrolog.VectorClock{Floor: stamp}, Value: value}}
 	_, err = session.Send(wire.Request{Final: []retrolog.Change{change}}, session.N()/2+1, true).Wait(ctx)
@@ -145,7 +162,7 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 		err = r.checkResumes(old.Value, resume)
 	}
 	if err == nil && (vacant || r.Processes > 1 && r.Resume && !ours) { // see planner.look
-		err = r.writeRecord(ctx, session, old.Stamp)
+		err = r.writeRecord(ctx, session, old)
 	}
 	if err != nil {
 		return err
@@ -160,9 +177,13 @@ func (r *run) claimName(ctx context.Context, session *quorum.Session, ours, resu
 }
 
 // checkNotDeleted returns an error if the job's record shows a deletion since the run took up the name. Runs write the
-// record plainly, and a deletion does not.
+// record plainly, and a deletion does not. Once another job has taken the name, that job's record tells of the deletion.
 func (r *run) checkNotDeleted(record retrolog.Version) error {
-	if record.Stamp.After(r.claimed) && !wire.Plain(record.Stamp) {
+	freed, err := lastFreed(r.Name, record)
+	if err != nil {
+		return err
+	}
+	if freed.After(r.claimed) || record.Stamp.After(r.claimed) && !wire.Plain(record.Stamp) {
 		return fmt.Errorf("%w: %q was deleted while this process was out of touch", ErrNoJob, r.Name)
 	}
 	return nil
