@@ -62,6 +62,9 @@ func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
 // DeleteJob frees a job's name. It deletes the job's progress, and the keys under its [Job.Prefixes], which it counts. It spares
 // those under a prefix of another job's that is no shorter. The error may wrap [ErrNoJob] or [ErrJobRunning], and then nothing
 // has changed. If it is cut short, the job can only be deleted again.
+//
+// The deletion commits as tasks do. So it waits for the end of any running job whose rollback strategy is [Restart], and for
+// several checkpoints of any whose strategy is [Checkpoint]. If ctx ends during that wait, the error says so.
 func (c *Cluster) DeleteJob(ctx context.Context, name string) (keys int, err error) {
 	return (*cluster.Cluster)(c).Host().DeleteJob(ctx, name)
 }

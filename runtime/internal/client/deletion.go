@@ -22,6 +22,9 @@ import (
 // group does, in attempts. So if it stalls and a process that resumes the job displaces it, its late writes are fenced off.
 // Each attempt deletes one batch of keys, so a job can be of any size. The record is marked first and goes last: a job
 // that is half deleted cannot be resumed, and can be deleted again.
+//
+// The price is that a deletion waits for the horizon, which a job that rolls back to a checkpoint or to its start holds
+// back. Plain writes would not wait, but nothing fences them off.
 
 var (
 	// ErrNoJob is runtime.ErrNoJob.
@@ -96,10 +99,23 @@ func (d *deletion) try(ctx context.Context) (err error) {
 		}
 	})
 	c.takeEffect()
-	return cmp.Or(context.Cause(ctx), err)
+	if cause := context.Cause(ctx); cause != nil && !errors.Is(err, cause) {
+		return cause
+	}
+	return err
 }
 
 func (r *run) errRunning() error { return fmt.Errorf("%w: %q; stop it first", ErrJobRunning, r.Name) }
+
+// explainWait returns the error for a wait for a commit that cause has ended. If the caller gave up, the error says what
+// can make that wait long.
+func (d *deletion) explainWait(cause error) error {
+	if d.caller.Err() == nil {
+		return cause
+	}
+	return fmt.Errorf("%w while waiting for a commit; nothing commits before the end of any running job with rollback %q, "+
+		"or the next checkpoint of any with rollback %q", cause, protocol.Restart, protocol.Checkpoint)
+}
 
 // othersPrefixes returns those of every job but one. It reads the records, and skips the marks.
 func othersPrefixes(ctx context.Context, session *quorum.Session, but string) (prefixes []string, err error) {
@@ -164,20 +180,29 @@ func (d *deletion) erase(ctx context.Context) error {
 	return d.commit(ctx, []retrolog.Change{{Key: own}}, hlc.Stamp{}, func() { d.finished = true })
 }
 
-// sweep deletes the keys with prefix that are not spared, and tells count of each batch that commits.
+// sweep deletes the keys with prefix that are not spared, and tells count how many had a value in each batch that commits.
+//
+// A key that a plain write deleted is deleted again, because a replica that the scan does not ask may have missed that
+// write. Earlier releases deleted jobs with plain writes.
 func (d *deletion) sweep(ctx context.Context, prefix string, spared func(key string) bool, count func(keys int)) (err error) {
 	const batchKeys = 8192
 	var batch []retrolog.Change
 	var newest hlc.Stamp
+	present := 0
 	flush := func() {
-		keys := len(batch)
+		keys := present
 		err = d.commit(ctx, batch, newest, func() { count(keys) })
-		batch = nil
+		batch, present = nil, 0
 	}
 	session := d.planner.session
 	scanErr := session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
-		if v := versions.Newest(); !v.Deleted() && !spared(key) {
-			batch, newest = append(batch, retrolog.Change{Key: key}), hlc.Max(newest, v.Stamp)
+		v := versions.Newest()
+		if spared(key) || v.Deleted() && !wire.Plain(v.Stamp) {
+			return true
+		}
+		batch, newest = append(batch, retrolog.Change{Key: key}), hlc.Max(newest, v.Stamp)
+		if !v.Deleted() {
+			present++
 		}
 		if len(batch) == batchKeys {
 			flush()
@@ -219,7 +244,7 @@ func (d *deletion) commit(ctx context.Context, changes []retrolog.Change, above 
 		ended = c.reg.origin != d.origin
 		return ended || c.idle()
 	}) {
-		return context.Cause(ctx)
+		return d.explainWait(context.Cause(ctx))
 	} else if ended {
 		return errEpochEnded
 	}
