@@ -20,6 +20,8 @@ type scenario struct {
 	Scans    bool
 	// Counts has some add to counters, and a few read, scan, set or delete those.
 	Counts bool
+	// Books has most contend for one counter as for a seat: they scan for it, and then add to it or delete it.
+	Books bool
 	// Keys is how many the jobs share, and Writers has the kv clients that share a few more with them.
 	Keys    int
 	Writers []writerPlan
@@ -131,10 +133,11 @@ func newScenario(r *rand.Rand) scenario {
 	if s.Jobs[0].Options.Mode == runtime.Sequential && r.IntN(4) == 0 { // alone, its locks must keep its tasks apart
 		s.Jobs[0].Checks, s.Jobs[0].Helpers, s.Jobs[0].Options.Rollback = unguarded, 0, runtime.Selective
 		s.Jobs, s.Services, s.Writers, s.Faults, s.Scans, s.Counts = s.Jobs[:1], nil, nil, nil, false, false
-	} else if len(s.Faults) > 0 && r.IntN(12) == 0 { // the first host is lost at a busy time, from a cluster that can afford it
+	} else if len(s.Faults) > 0 && s.Store.Replicas >= 3 && r.IntN(12) == 0 { // the first host is lost at a busy time, from a cluster that can afford it
 		s.Store.Window, s.Store.WindowBytes = 0, 0
 		s.Faults[0] = fault{Kind: loseHost, Cue: firstWrite, After: upTo(r, s.Span/4), Lasts: 2*time.Second + upTo(r, 4*time.Second)}
 	}
+	s.Books = s.Scans && s.Counts && r.IntN(3) == 0
 	return s
 }
 

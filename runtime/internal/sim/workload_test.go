@@ -114,6 +114,10 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 				t.scans, t.scanned = "count/", counters
 			}
 		}
+		if s.Books && family == "shared" && r.IntN(4) > 0 {
+			t.keys.Reads, t.spoils = nil, 0 // a stale read of another key would have it undone in any case
+			t.scans, t.scanned, t.counter, t.steps = "count/", counters, counterKey(0), oneOf(r, "+$", "x")
+		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
 			t.follows, w.tasks[parent].children = []int{parent}, append(w.tasks[parent].children, task)
 			w.tasks[parent].raises = w.tasks[parent].raises && w.Checks != refusing // one that is refused schedules nothing
