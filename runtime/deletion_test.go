@@ -6,6 +6,7 @@ import (
 	"maps"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -144,6 +145,47 @@ func TestDeletionReachesAReplicaThatMissedAPlainDelete(t *testing.T) {
 		}
 		if n := differing(); n != 0 {
 			t.Errorf("the replicas still differ in %d keys", n)
+		}
+	})
+}
+
+// A deletion stalls once it has begun. Another finishes the work, and a new job takes the name and runs to its end.
+func TestStalledDeletionSparesTheNamesNextJob(t *testing.T) {
+	onLocal(t, func(t *testing.T, c *Cluster) {
+		job := marking(9, 0)
+		job.Prefixes = []string{"mark/"}
+		mustRun(t, c, job)
+
+		deleter, stalled, thaws := newNeighbour(c), make(chan struct{}), time.Now().Add(2*time.Second)
+		var stalls atomic.Bool
+		netOf(c).SetFault(func(from, _ transport.Addr, m transport.Message) []time.Duration {
+			_, its := deleter.addrs.Load(from)
+			if its && len(tentativeIn(m)) > 1 && stalls.CompareAndSwap(false, true) {
+				close(stalled)
+			}
+			if its && stalls.Load() {
+				return []time.Duration{max(0, time.Until(thaws))}
+			}
+			return []time.Duration{0}
+		})
+		deleted := make(chan error)
+		go func() {
+			_, err := deleter.DeleteJob(t.Context(), job.Name)
+			deleted <- err
+		}()
+		<-stalled
+		time.Sleep(600 * time.Millisecond)
+		if _, err := c.Run(t.Context(), job); !errors.Is(err, kv.ErrInvalid) { // that takes the deletion's place
+			t.Fatalf("the resume gave %v", err)
+		}
+		must(c.DeleteJob(t.Context(), job.Name))
+		mustRun(t, c, job)
+		if time.Now().After(thaws) {
+			t.Fatal("the stall ended before the new job did")
+		}
+		mustDo(t, <-deleted)
+		if keys := countPresent(t, c, "mark/"); keys != job.Tasks {
+			t.Errorf("the new job has %d of its %d keys", keys, job.Tasks)
 		}
 	})
 }

@@ -152,6 +152,8 @@ func (d *deletion) erase(ctx context.Context) error {
 	record, err := parseRecord(d.Name, old.Value)
 	if err != nil {
 		return err
+	} else if d.begun && !record.Deleting { // another deletion has finished the job, and this one is the name's next
+		return fmt.Errorf("%w: %.80q", ErrNoJob, d.Name)
 	}
 	others, err := othersPrefixes(ctx, d.planner.session, d.Name)
 	if err != nil {
