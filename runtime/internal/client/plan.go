@@ -39,7 +39,7 @@ type planner struct {
 	unheard     bool  // it stopped while the coordinator was down
 
 	away       atomic.Uint64             // the nodes that are, as last heard
-	unanswered atomic.Pointer[time.Time] // when stay sent the first message that has had no answer
+	unanswered atomic.Pointer[time.Time] // when the first request was sent that has had no answer
 	stop       context.CancelFunc
 	staying    sync.WaitGroup
 }
@@ -59,12 +59,32 @@ func (r *run) newPlanner() *planner {
 	return p
 }
 
+// ask sends e until the coordinator gives a final reply. The session keeps Pending replies to itself, yet they show that
+// the process can hear. So until stay runs, each repeat is also sent without an ID, and hear gets the reply to that copy.
 func (p *planner) ask(ctx context.Context, e protocol.PlanRequest) (*wire.Reply, error) {
-	return p.session.Ask(ctx, transport.Coordinator, func(id uint64) transport.Message {
+	repeat := false
+	reply, err := p.session.Ask(ctx, transport.Coordinator, func(id uint64) transport.Message {
 		e := e
-		e.ID, e.RoundTrip, e.Unanswered = id, p.session.Timing().Farthest, p.deaf()
+		p.prepare(&e)
+		if repeat && p.stop == nil {
+			p.session.Link.Send(transport.Coordinator, new(e))
+		}
+		repeat, e.ID = true, id
 		return &e
 	})
+	if reply != nil {
+		p.unanswered.Store(nil)
+	}
+	return reply, err
+}
+
+// prepare fills in what e tells of the link to the coordinator, and notes that an answer is due.
+func (p *planner) prepare(e *protocol.PlanRequest) {
+	timing := p.session.Timing()
+	since := p.unanswered.Load()
+	e.RoundTrip = timing.Farthest
+	e.Unanswered = since != nil && time.Since(*since) > 2*timing.Patience()
+	p.unanswered.CompareAndSwap(nil, new(time.Now()))
 }
 
 // plan readies r to start its clients.
@@ -209,23 +229,17 @@ func (p *planner) stay(ctx context.Context, r *run) {
 			case <-time.After(p.session.Timing().Patience() / 2):
 			}
 			e := terms
-			if e.Sites, e.RoundTrip = r.measureSites(quorum.Set(p.away.Load())), p.session.Timing().Farthest; r.begun.Load() {
+			e.Sites = r.measureSites(quorum.Set(p.away.Load()))
+			if r.begun.Load() {
 				e.Processes = 0
 			}
-			e.Unanswered = p.deaf()
-			p.unanswered.CompareAndSwap(nil, new(time.Now()))
+			p.prepare(&e)
 			p.session.Link.Send(transport.Coordinator, &e)
 		}
 	})
 }
 
-// deaf reports whether stay's messages have long had no answer.
-func (p *planner) deaf() bool {
-	since := p.unanswered.Load()
-	return since != nil && time.Since(*since) > p.session.Timing().Lease()/2
-}
-
-// hear takes the answers to stay's messages.
+// hear takes the answers to requests that have no ID.
 func (p *planner) hear(_ transport.Addr, m transport.Message) {
 	reply, ok := m.(*wire.Reply)
 	if !ok {

@@ -3,6 +3,7 @@ package coordinator
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -22,6 +23,14 @@ type group struct {
 	placed     uint64 // as in Join; zero until its first process has told
 	processes  []process
 	awaited    int // how many processes it begins with; zero once it has begun
+	// complaints are by nonce. A complaint outlasts its process's place in the group, which keeps a deaf process out.
+	complaints map[string]complaint
+}
+
+// A complaint is an unbroken series of requests in which a process says that it has had no answer.
+type complaint struct {
+	first, expires time.Time
+	upheld         bool // the process is taken to be deaf
 }
 
 // A process is one of a group.
@@ -37,12 +46,14 @@ const causeGroup = "processes-changed"
 
 func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest, now time.Time) {
 	reply := &wire.Reply{ID: e.ID}
+	c.noteComplaint(e, now)
+	deaf := c.hasOthers(e) && c.groups[e.Job].complaints[e.Nonce].upheld
 	if _, left := c.left[from]; e.Leaving || left {
 		c.left[from] = now
 		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
-	} else if c.barred(e.Nonce, now) || e.Unanswered && c.hasOthers(e) { // the others would wait for its clients
+	} else if c.barred(e.Nonce, now) || deaf { // the others would wait for its clients
 		c.dropProcesses(e.Job, func(h process) bool { return h.nonce == e.Nonce })
-		if e.Unanswered {
+		if deaf {
 			c.warn(fmt.Sprintf("%s (job %q) does not hear the coordinator, and the job goes on without it", e.Name, e.Job), now)
 		}
 		reply.Pending = true
@@ -54,6 +65,29 @@ func (c *coordinator) onPlanRequest(from transport.Addr, e *protocol.PlanRequest
 		}
 	}
 	c.send(from, reply)
+}
+
+// noteComplaint judges whether e's process is deaf. One request does not show that, since the coordinator may have been
+// down or stalled. The process must go on complaining while this coordinator is answering it.
+func (c *coordinator) noteComplaint(e *protocol.PlanRequest, now time.Time) {
+	w := c.groups[e.Job]
+	if w == nil {
+		return
+	}
+	limit := c.timing.Reaching(e.RoundTrip).Forbearance()
+	maps.DeleteFunc(w.complaints, func(_ string, old complaint) bool { return now.After(old.expires) })
+	if !e.Unanswered {
+		delete(w.complaints, e.Nonce)
+		return
+	}
+	current, known := w.complaints[e.Nonce]
+	stalled := now.Sub(c.ticked) > c.timing.Patience() || now.Before(c.deafUntil) // replies go out only with a tick
+	if !known || stalled {
+		current.first = now
+	}
+	current.expires = now.Add(limit)
+	current.upheld = current.upheld || now.Sub(current.first) > limit
+	w.complaints[e.Nonce] = current
 }
 
 // hasOthers reports whether the job that e asks about has another process.
@@ -76,7 +110,7 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 	w := c.groups[e.Job]
 	switch {
 	case w == nil:
-		w = &group{terms: e.Terms, awaited: e.Processes}
+		w = &group{terms: e.Terms, awaited: e.Processes, complaints: map[string]complaint{}}
 	case !e.Resume:
 		return fmt.Errorf("%w: %q is running", wire.ErrJobExists, e.Job)
 	case e.Terms != w.terms:
