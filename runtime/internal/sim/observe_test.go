@@ -171,7 +171,8 @@ func (o observer) readWindow(node int, r *rand.Rand) error {
 // lasting returns how much of a node's horizon is final. What only the first host knows is lost with that host. Users
 // are never shown it, and readLatest checks that they are not.
 func (o observer) lasting(node int, horizon hlc.Stamp) hlc.Stamp {
-	if node != 0 || !slices.ContainsFunc(o.Faults, func(f fault) bool { return f.Kind == loseHost }) {
+	affordable := o.Store.Replicas >= 3 && o.Store.Window == 0 && o.Store.WindowBytes == 0 // or loseHost spares the journal
+	if node != 0 || !affordable || !slices.ContainsFunc(o.Faults, func(f fault) bool { return f.Kind == loseHost }) {
 		return horizon
 	}
 	o.mu.Lock()
