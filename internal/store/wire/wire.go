@@ -66,7 +66,8 @@ type Request struct {
 	Bare bool
 	// FinalOnly leaves out the writes that can still be undone.
 	FinalOnly bool
-	// Awaited says that someone is waiting for the tentative writes, which are one attempt's, to commit. See Durable.
+	// Awaited says that someone is waiting for the tentative writes to commit. They may belong to several attempts, and
+	// must include all the writes of each. The node names every stamp in a Durable, or none if it objects to any write.
 	Awaited bool
 	// Reader, if set, asks which undecided versions of other origins were read, and for
 	// an Undone if one of them is undone later.

@@ -43,15 +43,31 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 	if r.Epoch == 0 || r.Awaited {
 		signal(n.hurry)
 	}
+	var durable []hlc.Stamp
+	if r.Awaited && reply.Unseen == nil {
+		durable = distinctStamps(r.Tentative)
+	}
 	n.owe(func(d *debts) {
 		if d.synced == nil {
 			d.synced, d.durable = map[route][]uint64{}, map[transport.Addr][]hlc.Stamp{}
 		}
 		d.synced[from] = append(d.synced[from], r.ID)
-		if r.Awaited && len(r.Tentative) > 0 && reply.Unseen == nil {
-			d.durable[from.client] = append(d.durable[from.client], r.Tentative[0].Version.Stamp)
+		if len(durable) > 0 {
+			d.durable[from.client] = append(d.durable[from.client], durable...)
 		}
 	})
+}
+
+// distinctStamps returns the stamps of changes, in order and each once.
+func distinctStamps(changes []retrolog.Change) (stamps []hlc.Stamp) {
+	for i := range changes {
+		stamp := changes[i].Version.Stamp
+		if i == 0 || stamp != changes[i-1].Version.Stamp { // an attempt's writes are usually adjacent
+			stamps = append(stamps, stamp)
+		}
+	}
+	slices.SortFunc(stamps, hlc.Stamp.Compare)
+	return slices.Compact(stamps)
 }
 
 // serve applies a request's writes, and then answers its reads.
