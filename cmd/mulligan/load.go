@@ -52,7 +52,7 @@ func refuseOthersFlags(cmd *cobra.Command, name string) error {
 		some = append(some, workload.Apps[other].Flags...)
 	}
 	if workload.Apps[name].Jobless {
-		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume", "name")
+		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume", "name", "idle")
 	}
 	for _, flag := range some {
 		if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) {

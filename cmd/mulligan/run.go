@@ -72,6 +72,7 @@ func newRunCommand() *cobra.Command {
 	flags.IntVarP(&f.Options.R, "read-quorum", "r", 0, "replicas that a read waits for (default by mode)")
 	flags.IntVarP(&f.Options.W, "write-quorum", "w", 0, "replicas that a write waits for (default by mode)")
 	flags.IntVar(&f.Options.Clients, "clients", 0, "clients, each with one task at a time (default 2 a node)")
+	flags.DurationVar(&f.Idle, "idle", 0, "have each task wait this long between its reads and its writes, as if it did slow work")
 	flags.BoolVar(&f.adaptive, "adaptive", true, "let a client that is often rolled back raise its quorums and take locks")
 	flags.StringArrayVar(&f.predicates, "predicate", nil, "also monitor the predicate in this XML `FILE`; may be repeated")
 	flags.StringVar((*string)(&f.Partition), "partition", string(graph.ByStructure), "how vertices are shared among clients: structure, range or hash")
@@ -132,6 +133,8 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 		return usage.Errorf("only one of --out, --report and --trace can be standard output")
 	case f.timeout < 0:
 		return usage.Errorf("--timeout cannot be negative")
+	case f.Idle < 0:
+		return usage.Errorf("--idle cannot be negative")
 	case f.Options.Resume && !f.lasting():
 		return usage.Errorf("--resume needs the job's data directory; name it with --data, or its cluster with --cluster")
 	case f.Options.CheckpointEvery <= 0:

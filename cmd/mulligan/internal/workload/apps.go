@@ -64,6 +64,8 @@ type Params struct {
 	PageRank       pagerank.Config
 	Accounts       int
 	Skew           float64
+	// Idle is how long each attempt of a task waits.
+	Idle time.Duration
 	// Place is for an app that places itself. Load sets it from Partition.
 	Place func(vertex, clients int) int
 }
@@ -113,6 +115,7 @@ func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
 	if g != nil && !a.PlacesItself {
 		w.Job.Place = p.Place
 	}
+	w.Job = WithIdle(w.Job, p.Idle)
 	w.Job.Options, w.Job.Predicates = p.Options, append(w.Job.Predicates, p.Predicates...)
 	w.Graph, w.app, w.partition, w.added = g, p.App, partition, p.Predicates
 	return w, err
