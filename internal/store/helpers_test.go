@@ -72,3 +72,5 @@ func (r *rig) stamp() hlc.Stamp {
 func change(key string, stamp hlc.Stamp) retrolog.Change {
 	return retrolog.Change{Key: key, Version: retrolog.Version{Stamp: stamp, Value: []byte("v")}}
 }
+
+func (r *rig) setFault(f transport.Fault) { r.Fabric().Net.(*transport.Memory).SetFault(f) }

@@ -36,6 +36,9 @@ func (in Inbox) Over(limit int) <-chan struct{} {
 // Serve is as in Link.
 func (in Inbox) Serve(h Handler) { in.box.serve(h) }
 
+// Holds is as in Link.
+func (in Inbox) Holds(sender Addr) bool { return in.box.holds(sender) }
+
 // Close is as in Link.
 func (in Inbox) Close() { in.box.close() }
 

@@ -20,6 +20,7 @@ type letter struct {
 type mailbox struct {
 	mu      sync.Mutex
 	letters []letter // by due time, then by order of posting
+	batch   []letter // those that the handler is working through; only collect changes it
 	closed  bool
 	held    int           // the letters' sizes together
 	room    chan struct{} // if not nil, closed when held next falls
@@ -58,9 +59,18 @@ func (b *mailbox) signal() {
 	}
 }
 
-// collect moves the letters that are due to batch. If none is, it says how long
+// holds is as in Link.
+func (b *mailbox) holds(sender Addr) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	now := time.Now()
+	arrived := func(l letter) bool { return l.from == sender && !l.due.After(now) }
+	return slices.ContainsFunc(b.batch, arrived) || slices.ContainsFunc(b.letters, arrived)
+}
+
+// collect replaces the last batch with the letters that are due. If none is, it says how long
 // the next will take, or zero if there is no next.
-func (b *mailbox) collect(batch []letter) (_ []letter, wait time.Duration, open bool) {
+func (b *mailbox) collect() (batch []letter, wait time.Duration, open bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	var now time.Time
@@ -75,13 +85,14 @@ func (b *mailbox) collect(batch []letter) (_ []letter, wait time.Duration, open 
 		wait = b.letters[0].due.Sub(now)
 	}
 	b.release(b.letters[:n])
-	batch = append(batch, b.letters[:n]...)
+	clear(b.batch)
+	b.batch = append(b.batch[:0], b.letters[:n]...)
 	if clear(b.letters[:n]); n == len(b.letters) {
 		b.letters = b.letters[:0]
 	} else {
 		b.letters = b.letters[n:] // on a slow link many are still on their way, and moving them all would show
 	}
-	return batch, wait, !b.closed
+	return b.batch, wait, !b.closed
 }
 
 func (b *mailbox) serve(h Handler) {
@@ -90,9 +101,8 @@ func (b *mailbox) serve(h Handler) {
 		defer timer.Stop()
 		var alarm alarm
 		defer alarm.close()
-		var spare []letter
 		for {
-			batch, wait, open := b.collect(spare[:0])
+			batch, wait, open := b.collect()
 			switch {
 			case !open:
 				return
@@ -100,8 +110,6 @@ func (b *mailbox) serve(h Handler) {
 				for _, l := range batch {
 					h(l.from, l.msg)
 				}
-				clear(batch)
-				spare = batch
 			case wait == 0:
 				<-b.wake
 			default:

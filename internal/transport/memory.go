@@ -71,6 +71,8 @@ func (l *memoryLink) upTo(limit time.Duration) time.Duration {
 
 func (l *memoryLink) Serve(h Handler) { l.box.serve(h) }
 
+func (l *memoryLink) Holds(sender Addr) bool { return l.box.holds(sender) }
+
 func (l *memoryLink) Now() time.Time {
 	if wrong := l.net.wrong.Load(); wrong != nil {
 		return time.Now().Add(l.skew + (*wrong)(l.addr))

@@ -71,6 +71,9 @@ type Link interface {
 	// Serve starts delivering messages to h. It is called once.
 	Serve(h Handler)
 	Send(to Addr, m Message)
+	// Holds reports whether a message from sender has arrived, and is waiting for the handler or is being handled.
+	// Messages that waited together count until the last of them has been handled.
+	Holds(sender Addr) bool
 	// Now reads the process's physical clock, which may be wrong.
 	Now() time.Time
 	// Close returns once the handler has returned for the last time.

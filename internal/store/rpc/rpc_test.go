@@ -93,10 +93,10 @@ func TestABadFrameEndsOnlyItsStream(t *testing.T) {
 func TestStrangersAreRefused(t *testing.T) {
 	cfg := serveEcho(t, nil)
 	for want, h := range map[string]hello{
-		"protocol version 5": {Version: Version + 1, From: Client, Layout: &cfg.Layout},
-		"is not cluster":     {Version: Version, From: Client, Layout: &Layout{Name: "test", ID: "2"}},
-		"has no node 5":      {Version: Version, From: Peer{transport.RoleNode, 5}, Layout: &cfg.Layout},
-		"names no cluster":   {Version: Version, From: node0, Layout: nil},
+		"cannot talk to":   {Version: Version + 1, From: Client, Layout: &cfg.Layout},
+		"is not cluster":   {Version: Version, From: Client, Layout: &Layout{Name: "test", ID: "2"}},
+		"has no node 5":    {Version: Version, From: Peer{transport.RoleNode, 5}, Layout: &cfg.Layout},
+		"names no cluster": {Version: Version, From: node0, Layout: nil},
 	} {
 		if _, err := greet(t.Context(), cfg.Nodes[0], nil, h); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

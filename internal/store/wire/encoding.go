@@ -42,6 +42,7 @@ func NodeFormats() Formats {
 		Define(Format[*Recall]{From: Coordinators, To: Nodes}),
 		Define(Format[*Recollection]{From: Nodes, To: Coordinators, Sound: func(r *Recollection) bool { return r.Memo.Sound() }}),
 		Define(Format[*Progress]{From: Nodes, To: Coordinators}),
+		Define(Format[*Busy]{From: Nodes, To: Coordinators}),
 	)
 }
 

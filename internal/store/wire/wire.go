@@ -47,6 +47,7 @@ const (
 	KindWitnessed
 	KindDetour
 	KindRecover
+	KindBusy
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -311,6 +312,10 @@ type Progress struct {
 	Swaps []Swap
 }
 
+// Busy tells the coordinator that the node has a Decision, and that the Progress which answers it is waiting behind
+// other work. Busy itself waits for neither the node's handler nor its disk.
+type Busy struct{}
+
 // A Swap is one node's account of one rollback.
 type Swap struct {
 	Rollback uint64
@@ -370,6 +375,7 @@ func (*Withdraw) Kind() transport.Kind { return KindWithdraw }
 func (*Undone) Kind() transport.Kind   { return KindUndone }
 func (*Decision) Kind() transport.Kind { return KindDecision }
 func (*Progress) Kind() transport.Kind { return KindProgress }
+func (*Busy) Kind() transport.Kind     { return KindBusy }
 func (*Status) Kind() transport.Kind   { return KindStatus }
 func (*Admin) Kind() transport.Kind    { return KindAdmin }
 func (*Hangup) Kind() transport.Kind   { return KindHangup }

@@ -92,6 +92,28 @@ func (c *coordinator) present(yield func(*nodeState) bool) {
 // what is left of that.
 func (c *coordinator) silence() time.Duration { return c.timing.Lease() * 2 / 3 }
 
+// await promises that the node is not done without before until. An earlier promise stands, for the lease may have shrunk.
+func (n *nodeState) await(until time.Time) {
+	if until.After(n.awaited) {
+		n.awaited = until
+	}
+}
+
+// busyLeases is for how many leases a node may be busy without answering. After that its disk or its handler is taken to be stuck.
+const busyLeases = 3
+
+// onBusy keeps waiting for a node whose answer is queued behind other work. The node does not count as heard, so no
+// client is blamed for the delay.
+func (c *coordinator) onBusy(id int, now time.Time) {
+	if !c.ring.Written().Has(id) {
+		return
+	}
+	n := &c.nodes[id]
+	if now.Sub(n.heard) < busyLeases*c.timing.Lease() {
+		n.await(now.Add(c.silence()))
+	}
+}
+
 // evict stops waiting for the nodes that have fallen silent while the others have not.
 func (c *coordinator) evict(now time.Time) {
 	silence, members, lively := c.silence(), c.ring.Written(), 0
@@ -102,6 +124,9 @@ func (c *coordinator) evict(now time.Time) {
 	}
 	for id := range members.All() {
 		n := &c.nodes[id]
+		if now.Before(c.deafUntil) { // the coordinator has stood still, so the node has had nothing to answer
+			n.await(now.Add(c.timing.Forbearance()))
+		}
 		room := c.absent.Len() < spare(c.replicas) && c.dispensable(id)
 		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-spare(c.replicas) {
 			c.absent |= quorum.Only(id)
@@ -159,9 +184,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied
 	n.place, n.whole, n.stranded = p.Place, p.Whole, nil
-	if until := now.Add(c.silence()); until.After(n.awaited) { // the lease may have shrunk
-		n.awaited = until
-	}
+	n.await(now.Add(c.silence()))
 	if p.Incarnation != n.incarnation || c.absent.Has(id) {
 		c.welcomeBack(id, p, now)
 	}

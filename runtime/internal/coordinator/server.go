@@ -72,6 +72,10 @@ func Start(fabric *quorum.Fabric, j *journal.Journal, telemetry Telemetry, faile
 		case *wire.Detour: // likewise
 			s.forward(from, m)
 			s.receive(from, m)
+		case *wire.Busy:
+			s.mu.Lock()
+			s.core.onBusy(int(from.ID), s.now())
+			s.mu.Unlock()
 		case *wire.Status:
 			if m.Checkup {
 				s.link.Send(from, &wire.Reply{ID: m.ID, Standing: s.checkup()})

@@ -76,6 +76,9 @@ type Node struct {
 	mu   sync.Mutex
 	owed debts
 
+	// These count the decisions that the handler has taken in, and those that a Progress has answered.
+	decisions, answered atomic.Uint64
+
 	// sound ends, with the cause, when the disk fails. The node then refuses everything.
 	sound             context.Context
 	breakDown         context.CancelCauseFunc
@@ -91,6 +94,7 @@ type debts struct {
 	witnessed map[transport.Addr]*wire.Witnessed
 	durable   map[transport.Addr][]hlc.Stamp
 	progress  *wire.Progress
+	decisions uint64 // how many decisions will have been answered once progress is sent
 }
 
 // Config describes a node.
@@ -145,6 +149,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 		n.enlist()
 	}
 	n.syncing.Go(n.syncLoop)
+	n.syncing.Go(n.heartbeatLoop)
 	n.link.Serve(n.handle)
 	return n, nil
 }
@@ -317,6 +322,7 @@ func (n *Node) settle() error {
 			}
 			p.Now = n.link.Now()
 			n.link.Send(transport.Coordinator, p)
+			n.answered.Store(owed.decisions)
 		}
 	}
 	return err

@@ -43,6 +43,7 @@ func (n *Node) answer(d *wire.Decision) {
 			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
 		}
 		owed.progress = progress
+		owed.decisions = n.decisions.Add(1)
 	})
 	if d.Awaited {
 		signal(n.hurry)
