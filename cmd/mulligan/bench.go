@@ -31,21 +31,22 @@ func newBenchCommand() *cobra.Command {
 		Example: `  mulligan bench
   mulligan bench global peers --graph facebook_combined.txt --overlap --out figures
   mulligan bench wan --graph facebook_combined.txt --overlap
+  mulligan bench hot overload --runs 1 --duration 2s
   mulligan bench paper --duration 2s --json`,
 		ValidArgs: bench.Suites(),
 		RunE:      f.run,
 	}
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
-	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, regional, worst, peers and wan; may be repeated")
-	flags.StringArrayVar(&c.Apps, "app", nil, "peers and paper: only this `APP`; may be repeated")
-	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers: stop a run on a graph after this long, and count it as not done")
+	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, slow, regional, worst, peers and wan; may be repeated")
+	flags.StringArrayVar(&c.Apps, "app", nil, "peers, paper, hot and overload: only this `APP`; may be repeated")
+	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers, slow, hot and overload: stop a run that takes this long, beyond any --duration, and count it as not done")
 	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")
 	flags.IntVar(&c.OverlapClients, "overlap-clients", 24, "the most clients that an overlapped run may have")
-	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients, crowd, peers and processes: the numbers of clients to try (default by suite and contender)")
+	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients, crowd, slow, peers and processes: the numbers of clients to try (default by suite and contender)")
 	flags.StringVar(&c.Grid, "grid", "grid:100", "processes: the grid to colour")
-	flags.DurationVar(&c.Duration, "duration", time.Second, "paper and monitoring: the length of each run; monitoring takes at least 10s")
+	flags.DurationVar(&c.Duration, "duration", time.Second, "paper, monitoring, hot and overload: the length of each run; monitoring takes at least 10s, and hot and overload 10s unless this is given")
 	flags.DurationVar(&c.Soak, "soak", 10*time.Minute, "soak: how long to run")
 	flags.StringVar(&c.Peers, "peers", "", "the `PATH` of the program in cmd/mulligan/internal/bench/peers (default built, in a checkout)")
 	flags.Uint64Var(&c.Seed, "seed", 1, "seed of generated graphs, random draws and backoff")
@@ -67,6 +68,7 @@ func (f *benchFlags) run(cmd *cobra.Command, suites []string) (err error) {
 	if !cmd.Flags().Changed("overlap") {
 		c.Overlap = slices.Equal(c.Suites, []string{bench.Quick})
 	}
+	c.DurationGiven = cmd.Flags().Changed("duration")
 	c.Progress = cmd.ErrOrStderr()
 	if c.Mulligan, err = os.Executable(); err != nil {
 		return err

@@ -4,9 +4,11 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -45,8 +47,21 @@ func sampleFrom(cmd *exec.Cmd) (s Sample, err error) {
 
 // launch takes one run of t, outside this process.
 func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
-	if t.System == Processes {
+	switch {
+	case slices.Contains(overloadApps, t.App):
+		return c.measureWatched(ctx, t)
+	case t.System == Processes:
 		return measureProcesses(ctx, c.Mulligan, t)
+	}
+	return c.inChild(ctx, t)
+}
+
+// inChild has a process of its own measure t, and stops it at t.Limit. The peers heed that limit by themselves.
+func (c Config) inChild(ctx context.Context, t Trial) (Sample, error) {
+	if t.Limit > 0 && !t.System.isPeer() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, t.Limit, errTooLong)
+		defer cancel()
 	}
 	request, err := json.Marshal(t)
 	if err != nil {
@@ -57,7 +72,13 @@ func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
 		cmd = Command(ctx, c.Peers)
 	}
 	cmd.Stdin = bytes.NewReader(request)
-	return sampleFrom(cmd)
+	began := time.Now()
+	s, err := sampleFrom(cmd)
+	cause := context.Cause(ctx)
+	if err != nil && (errors.Is(cause, errTooLong) || errors.Is(cause, errTooLarge)) {
+		return Sample{Seconds: time.Since(began).Seconds(), Unfinished: true, Stopped: cause.Error()}, nil
+	}
+	return s, err
 }
 
 // findPeers returns the program that measures the peers, built in dir if none was named.

@@ -49,10 +49,12 @@ type Finding struct {
 	// Value is nil if no run gave one, as when there was no violation to time.
 	Value *Spread `json:"value"`
 	Unit  string  `json:"unit"`
-	// Verdict is "met" or "missed" if there is a Target and a Value.
+	// Verdict is "met" or "missed" if there is a Target and a Value. A run that was stopped may also miss.
 	Target  string `json:"target,omitempty"`
 	Verdict string `json:"verdict,omitempty"`
 	Paper   string `json:"paper,omitempty"`
+	// Note says what a figure cannot, such as the error that a caller got.
+	Note string `json:"note,omitempty"`
 	// Overlapped says that some of the runs behind it shared the machine.
 	Overlapped bool `json:"overlapped"`
 }
@@ -69,9 +71,9 @@ func (goal target) judge(setting, measure string, value *Spread, unit string) Fi
 		f.Target = "≤ " + figure(goal.atMost) + unit
 	}
 	if f.Target != "" && value != nil {
-		f.Verdict = "met"
+		f.Verdict = met
 		if goal.atLeast > 0 && value.Median < goal.atLeast || goal.atMost > 0 && value.Median > goal.atMost {
-			f.Verdict = "missed"
+			f.Verdict = missed
 		}
 	}
 	return f

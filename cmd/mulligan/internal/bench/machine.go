@@ -61,7 +61,7 @@ var resources = []struct {
 	{"disk", func(u Usage) float64 { return u.Disk }},
 }
 
-// sampleUsage watches this process and dir through a run of the given length.
+// sampleUsage watches this process, and dir unless that is empty, through a run of the given length.
 func sampleUsage(dir string, length time.Duration) (stop func() []Usage) {
 	const samples = 300
 	stopped, result := make(chan struct{}), make(chan []Usage)

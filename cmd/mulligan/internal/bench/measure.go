@@ -15,12 +15,18 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// Measure runs t once, on a cluster embedded in this process, and verifies the result.
-func Measure(ctx context.Context, t Trial) (_ Sample, err error) {
-	w, err := t.job(ctx)
-	if err != nil {
-		return Sample{}, err
+// Measure runs t once in this process, and verifies the result.
+func Measure(ctx context.Context, t Trial) (Sample, error) {
+	switch {
+	case t.System == Loop:
+		return t.loop(ctx)
+	case t.Cluster != "":
+		return t.measureDialled(ctx)
 	}
+	return t.measureEmbedded(ctx)
+}
+
+func (t Trial) measureEmbedded(ctx context.Context) (_ Sample, err error) {
 	network, err := kv.LoadNetwork(t.Network)
 	if err != nil {
 		return Sample{}, err
@@ -37,7 +43,21 @@ func Measure(ctx context.Context, t Trial) (_ Sample, err error) {
 		return Sample{}, err
 	}
 	defer func() { err = errors.Join(err, cluster.Close()) }()
+	switch t.App {
+	case appHotCounter:
+		return t.hotCounter(ctx, cluster)
+	case appBank:
+		return t.bank(ctx, cluster)
+	}
+	return t.measureJob(ctx, cluster, dir)
+}
 
+// measureJob runs t's job on a cluster whose files are in dir.
+func (t Trial) measureJob(ctx context.Context, cluster *runtime.Cluster, dir string) (Sample, error) {
+	w, err := t.job(ctx)
+	if err != nil {
+		return Sample{}, err
+	}
 	stopSampling := func() []Usage { return nil }
 	if t.isSoak() {
 		stopSampling = sampleUsage(dir, t.Duration)
@@ -48,11 +68,17 @@ func Measure(ctx context.Context, t Trial) (_ Sample, err error) {
 	if err == nil && t.Mode != runtime.Unchecked {
 		err = w.verify(ctx, cluster, summary)
 	}
+	s := sampleOf(summary)
+	s.Usage = usage
+	return s, err
+}
+
+func sampleOf(summary runtime.Summary) Sample {
 	return Sample{
 		Tasks: summary.Tasks, Attempts: summary.Attempts, Violations: summary.Violations, Seconds: summary.Elapsed.Seconds(),
 		Detection: latencyOf(summary.Detection), Recovery: latencyOf(summary.Recovery),
-		PeakRSS: residentMiB("VmHWM"), Usage: usage,
-	}, err
+		PeakRSS: residentMiB("VmHWM"),
+	}
 }
 
 func (t Trial) options() runtime.Options {
@@ -109,7 +135,7 @@ func (t Trial) job(ctx context.Context) (_ checkedJob, err error) {
 		p.Place = graph.NewPartition(g, graph.ByStructure).Place
 	}
 	w, err := app.Build(g, p)
-	return checkedJob{w.Job, func(ctx context.Context, store *kv.Client, _ runtime.Summary) error {
+	return checkedJob{workload.WithIdle(w.Job, t.Idle), func(ctx context.Context, store *kv.Client, _ runtime.Summary) error {
 		outcome, err := w.Result(ctx, store)
 		return cmp.Or(err, outcome.Fault)
 	}}, err

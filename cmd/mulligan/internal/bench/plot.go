@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/mulligan-kv/mulligan/internal/base/text"
@@ -47,10 +48,12 @@ func (c *canvas) image(width, height float64) string {
 }
 
 func (r Report) plot() string {
-	if first := r.Series[0]; len(first.Runs[0].Usage) > 0 {
-		return plotUsage(first.Trial.String(), first.Runs[0].Usage)
+	// A logarithmic scale has no place for a series that committed nothing.
+	series := slices.DeleteFunc(slices.Clone(r.Series), func(s Series) bool { return s.Rate.Min == 0 })
+	if len(series) > 0 && series[0].Trial.isSoak() && len(series[0].Runs[0].Usage) > 0 {
+		return plotUsage(series[0].Trial.String(), series[0].Runs[0].Usage)
 	}
-	return plotRates(r.Suite, r.Series)
+	return plotRates(r.Suite, series)
 }
 
 // plotRates has a row for each series. The scale is logarithmic, so it has marks and not bars,

@@ -51,22 +51,22 @@ func marked(cell string, overlapped bool) string {
 
 // Markdown returns the report as tables that also read well as plain text.
 func (r Report) Markdown() string {
-	findings := table{{"Setting", "Measure", "Median (range)", "Target", "Verdict", "Paper"}}
+	findings := table{{"Setting", "Measure", "Median (range)", "Target", "Verdict", "Paper", "Note"}}
 	for _, f := range r.Findings {
 		value := "none seen"
 		if f.Value != nil {
 			value = f.Value.format(f.Unit)
 		}
-		findings = append(findings, []string{f.Setting, f.Measure, marked(value, f.Overlapped), f.Target, f.Verdict, f.Paper})
+		findings = append(findings, []string{f.Setting, f.Measure, marked(value, f.Overlapped), f.Target, f.Verdict, f.Paper, f.Note})
 	}
 	series := table{{"Setting", "Contender", "Tasks a second", "Seconds", "Attempts a task", "Runs", "Latency, ms: p50, p99", "A read from each region, ms"}}
 	for _, s := range r.Series {
-		attempts := results{s.Trial: s.Runs}.spread(s.Trial, func(s Sample) float64 { return float64(s.Attempts) / float64(s.Tasks) })
+		attempts := results{s.Trial: s.Runs}.spread(s.Trial, func(s Sample) float64 { return float64(s.Attempts) / float64(max(s.Tasks, 1)) })
 		runs, rate, latency := results{s.Trial: s.Runs}, s.Rate.format(""), ""
 		if runs.unfinished(s.Trial) {
 			rate = "not done"
 		}
-		if s.Trial.App == appBank {
+		if s.Trial.App == appBank || s.Runs[0].Calls != nil {
 			latency = figures(runs.spread(s.Trial, func(s Sample) float64 { return s.Latency.P50 }).Median, runs.spread(s.Trial, func(s Sample) float64 { return s.Latency.P99 }).Median)
 		}
 		series = append(series, []string{

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -22,6 +23,8 @@ type Config struct {
 	ClientCounts          []int
 	Duration, Soak, Limit time.Duration
 	Seed                  uint64
+	// DurationGiven says that Duration also replaces the length of the runs of hot and overload.
+	DurationGiven bool
 	// Overlap lets the contenders that only wait run side by side, if they have no more
 	// clients than OverlapClients.
 	Overlap        bool
@@ -33,7 +36,7 @@ type Config struct {
 
 // validate refuses now what would otherwise fail after minutes of measuring.
 func (c Config) validate(ctx context.Context) error {
-	apps := append(GraphApps(), appBank, appWeather, appConjunctive)
+	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps)
 	switch {
 	case c.Runs < 1:
 		return fmt.Errorf("%w: --runs must be at least 1, not %d", kv.ErrConfig, c.Runs)
@@ -156,7 +159,7 @@ func (r *runner) take(ctx context.Context, trials, all []Trial) error {
 func (r *runner) missing(trials []Trial) (runs []Trial) {
 	for round := range r.cfg.Runs {
 		for _, t := range trials {
-			if round >= len(r.results[t]) && (round == 0 || !t.isSoak()) {
+			if round >= len(r.results[t]) && (round == 0 || !t.runsOnce()) {
 				runs = append(runs, t)
 			}
 		}
@@ -193,14 +196,14 @@ func (r *runner) once(ctx context.Context, t Trial) error {
 	if err != nil {
 		return fmt.Errorf("%v: %w", t, err)
 	}
-	if s.Tasks == 0 && !s.Unfinished || s.Seconds <= 0 {
+	if s.Tasks == 0 && !s.Unfinished && s.Calls == nil || s.Seconds <= 0 {
 		return fmt.Errorf("%v: no task was committed; give it a larger graph or a longer --duration", t)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.results[t] = append(r.results[t], s)
 	if s.Unfinished {
-		fmt.Fprintf(r.cfg.Progress, "%v, run %d: not done after %v\n", t, len(r.results[t]), t.Limit)
+		fmt.Fprintf(r.cfg.Progress, "%v, run %d: not done after %v\n", t, len(r.results[t]), render.Brief(time.Duration(s.Seconds*float64(time.Second))))
 		return nil
 	}
 	fmt.Fprintf(r.cfg.Progress, "%v, run %d: %s tasks a second for %s s\n", t, len(r.results[t]), figure(s.rate()), figure(s.Seconds))

@@ -34,6 +34,9 @@ var suites = map[string]struct {
 	"global":     {Config.global, true},
 	"clients":    {Config.clients, true},
 	"crowd":      {Config.crowd, true},
+	"slow":       {Config.slow, true},
+	"hot":        {plan: Config.hot},
+	"overload":   {plan: Config.overload},
 	"regional":   {Config.regional, true},
 	"worst":      {Config.worst, true},
 	"peers":      {Config.peers, true},
@@ -68,8 +71,10 @@ func (c Config) withClients(t Trial, usual ...int) (trials []Trial) {
 
 // chosen returns those of a suite's apps that Config.Apps names, or all if it is empty.
 func (c Config) chosen(apps ...string) []string {
-	return slices.DeleteFunc(apps, func(app string) bool { return len(c.Apps) > 0 && !slices.Contains(c.Apps, app) })
+	return slices.DeleteFunc(apps, func(app string) bool { return !c.wants(app) })
 }
+
+func (c Config) wants(app string) bool { return len(c.Apps) == 0 || slices.Contains(c.Apps, app) }
 
 // againstSequential gives the baseline both of its quorum settings for each of ours.
 func againstSequential(goal target, ours ...Trial) comparison {
@@ -180,7 +185,7 @@ func (c Config) peers() (plan []comparison) {
 func (c Config) crowd() (plan []comparison) {
 	all := c.withClients(c.trial(appColoring, c.Graphs[0], global), 1, 6, 96, 384)
 	for _, t := range all {
-		plan = append(plan, speedup([]Trial{t}, all, target{atLeast: 0.8}), recovery(t))
+		plan = append(plan, againstBestCount(t, all), recovery(t))
 	}
 	hot, apart := c.trial(appCounter, "", global), c.trial(appCounters, "", global)
 	return append(plan, comparison{[]Trial{hot, apart}, func(r results) Finding {

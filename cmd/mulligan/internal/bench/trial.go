@@ -35,9 +35,10 @@ const (
 	Lua       System = "redis-lua"
 	Postgres  System = "postgresql"
 	Memory    System = "one-thread"
+	Loop      System = "plain-loop" // which waits as the tasks do, and has no store
 )
 
-func (s System) isPeer() bool { return s != Embedded && s != Processes }
+func (s System) isPeer() bool { return s != Embedded && s != Processes && s != Loop }
 
 // Installed returns an error if the system needs a program that is missing.
 func (s System) Installed() (err error) {
@@ -93,16 +94,23 @@ type Trial struct {
 	R        int              `json:"r,omitempty"`
 	W        int              `json:"w,omitempty"`
 
-	// Duration is how long a repeating job runs, and Idle how long each disjoint task sleeps.
+	// Duration is how long a repeating job runs, and Idle how long each task waits.
 	Duration time.Duration `json:"duration_ns,omitempty"`
 	Idle     time.Duration `json:"idle_ns,omitempty"`
 	PutRatio float64       `json:"put_ratio,omitempty"`
 	Beta     float64       `json:"beta,omitempty"`
 	Skew     float64       `json:"skew,omitempty"`
-	// Limit, if set, is how long a run on a graph may take before it counts as unfinished.
+	// Limit, if set, is how long a run may take before it counts as unfinished.
 	Limit time.Duration `json:"limit_ns,omitempty"`
 	// Window, if set, makes the trial a soak: it runs once, and its usage is sampled.
 	Window time.Duration `json:"window_ns,omitempty"`
+
+	// Keys is the size of the large transaction of many-keys.
+	Keys int `json:"keys,omitempty"`
+	// Busy has other threads compete for every core.
+	Busy bool `json:"busy,omitempty"`
+	// Cluster is the file of the servers that were started for one run. Only the process that takes the run is given it.
+	Cluster string `json:"cluster,omitempty"`
 }
 
 func (t Trial) on(s System) Trial {
@@ -131,10 +139,13 @@ func (t Trial) replicas() int {
 
 func (t Trial) isSoak() bool { return t.Window > 0 }
 
+// runsOnce is true of the long trials that gain little from being repeated.
+func (t Trial) runsOnce() bool { return t.isSoak() || t.System == Loop }
+
 // contender names who runs the trial.
 func (t Trial) contender() string {
 	switch {
-	case t.System.isPeer():
+	case t.System.isPeer() || t.System == Loop:
 		return string(t.System)
 	case t.Mode == runtime.Sequential:
 		return fmt.Sprintf("sequential N%dR%dW%d", t.replicas(), t.R, t.W)
@@ -162,6 +173,9 @@ func (t Trial) setting() string {
 	}
 	if t.Idle > 0 {
 		parts = append(parts, fmt.Sprintf("%v idle a task", t.Idle))
+	}
+	if t.Busy {
+		parts = append(parts, "busy machine")
 	}
 	if t.isSoak() {
 		parts = append(parts, fmt.Sprintf("%v with a window of %v", t.Duration, t.Window))
@@ -200,8 +214,16 @@ type Sample struct {
 	Detection  workload.Latency `json:"detection_ms,omitzero"`
 	Recovery   workload.Latency `json:"recovery_ms,omitzero"`
 	Latency    workload.Latency `json:"latency_ms,omitzero"`
-	// An Unfinished run was stopped at its Limit, and has only Seconds.
-	Unfinished bool `json:"unfinished,omitempty"`
+	// An Unfinished run was stopped at its Limit, or for the reason in Stopped, and measured nothing but Seconds.
+	Unfinished bool   `json:"unfinished,omitempty"`
+	Stopped    string `json:"stopped,omitempty"`
+	// Calls is set if the benchmark itself called Do.
+	Calls *Calls `json:"calls,omitempty"`
+	// Absences and Expulsions count the times that the coordinator of a watched run gave up on a node, and on a process.
+	// Coordinator has its heap, garbage included.
+	Absences    int     `json:"absences,omitempty"`
+	Expulsions  int     `json:"expulsions,omitempty"`
+	Coordinator []Usage `json:"coordinator,omitempty"`
 	// CPUSeconds is that of all the processes, from their start to their end.
 	CPUSeconds float64 `json:"cpu_seconds,omitempty"`
 	PeakRSS    float64 `json:"peak_rss_mib,omitempty"`

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -31,19 +32,19 @@ type Deployment struct {
 }
 
 // Deploy starts so many nodes and a coordinator, as children that run the program mulligan.
-func Deploy(ctx context.Context, mulligan string, network kv.Network, nodes int) (_ *Deployment, err error) {
+func Deploy(ctx context.Context, mulligan string, network kv.Network, nodes int, coordinatorFlags ...string) (_ *Deployment, err error) {
 	d := &Deployment{regions: network.Regions()}
 	if d.dir, err = os.MkdirTemp("", "mulligan-bench-"); err != nil {
 		return nil, err
 	}
 	d.ctx, d.stop = context.WithCancelCause(ctx)
-	if err := d.start(mulligan, network, nodes); err != nil {
+	if err := d.start(mulligan, network, nodes, coordinatorFlags); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
 }
 
-func (d *Deployment) start(mulligan string, network kv.Network, nodes int) error {
+func (d *Deployment) start(mulligan string, network kv.Network, nodes int, coordinatorFlags []string) error {
 	port, err := FreePorts(nodes + 1)
 	for region := 0; err == nil && region < d.regions; region++ {
 		err = d.writeFile(region, network, nodes, port)
@@ -51,20 +52,38 @@ func (d *Deployment) start(mulligan string, network kv.Network, nodes int) error
 	if err != nil {
 		return err
 	}
-	serve := func(region int, args ...string) {
+	serve := func(region int, log string, args ...string) {
 		d.servers.Go(func() {
-			_, err := output(Command(d.ctx, mulligan, append(args, "--cluster", d.File(region))...))
+			err := runLogged(Command(d.ctx, mulligan, append(args, "--cluster", d.File(region))...), log)
 			d.stop(errors.Join(fmt.Errorf("a %s stopped", args[0]), err))
 		})
 	}
 	for id := range nodes {
-		serve(id%d.regions, "node", "--id", strconv.Itoa(id))
+		serve(id%d.regions, filepath.Join(d.dir, fmt.Sprintf("node-%d.log", id)), "node", "--id", strconv.Itoa(id))
 	}
-	serve(0, "coordinator")
+	serve(0, d.coordinatorLog(), append([]string{"coordinator"}, coordinatorFlags...)...)
 	return Await(d.ctx, func() error {
 		_, err := output(Command(d.ctx, mulligan, "cluster", "status", "--cluster", d.File(0)))
 		return err
 	})
+}
+
+func (d *Deployment) coordinatorLog() string { return filepath.Join(d.dir, "coordinator.log") }
+
+// runLogged runs cmd with its standard error in a file, which can be read meanwhile. If it fails, the error has what it said.
+func runLogged(cmd *exec.Cmd, path string) error {
+	log, err := os.Create(path)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	cmd.Stderr = log
+	err = cmd.Run()
+	if err != nil {
+		said, _ := os.ReadFile(path)
+		return fmt.Errorf("%w: %s", err, strings.TrimSpace(string(said)))
+	}
+	return nil
 }
 
 func (d *Deployment) writeFile(from int, network kv.Network, nodes, firstPort int) (err error) {
