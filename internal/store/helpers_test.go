@@ -14,7 +14,7 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// A rig is a cluster of one node and one session. The test plays the coordinator.
+// A rig is a cluster of one node and one session. The test plays the coordinator, except that the rig forwards detours.
 type rig struct {
 	*Cluster
 	session     *quorum.Session
@@ -43,7 +43,13 @@ func withRig(t *testing.T, opts snapshot.Options, test func(*testing.T, *rig)) {
 		r.coordinator = c.Fabric().Net.Listen(transport.Coordinator)
 		defer r.coordinator.Close()
 		r.coordinator.Serve(func(from transport.Addr, m transport.Message) {
-			if from.Role == transport.RoleNode {
+			detour, isDetour := m.(*wire.Detour)
+			switch {
+			case isDetour && from == detour.Client:
+				r.coordinator.Send(transport.Node(detour.Node), detour)
+			case isDetour:
+				r.coordinator.Send(detour.Client, detour)
+			case from.Role == transport.RoleNode:
 				r.inbox <- m
 			}
 		})

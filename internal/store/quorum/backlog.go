@@ -5,18 +5,21 @@ import (
 	"fmt"
 	"maps"
 	"time"
-
-	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
 // The backlog is the writes that some replica has yet to sync. It is the store's hinted handoff.
 
-// resend repeats c to those among nodes that have not finished with it, and says which they were.
+// resend repeats c to those among nodes that have not finished with it, and says which they were. If c is bulky it
+// probes them instead.
 func (s *Session) resend(c *Call, nodes Set) (asked Set) {
 	asked = nodes & c.asked &^ (c.synced & c.applied) &^ s.absent
 	for node := range asked.All() {
 		c.sent = time.Now()
-		s.send(transport.Node(node), c.part(node).request)
+		if c.bulky {
+			s.probe(node)
+		} else {
+			s.sendPart(c, c.part(node))
+		}
 	}
 	return asked
 }

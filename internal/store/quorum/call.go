@@ -19,6 +19,7 @@ type Call struct {
 	need    int // answers wanted from each set
 	reads   bool
 	onDisk  bool // only a Synced counts as an answer
+	bulky   bool // it is sent again only once it is known to be lost; see probe.go
 
 	// A call with conditional writes needs each node's reply as well as its Synced. See Unseen.
 	conditional bool
@@ -56,6 +57,8 @@ type part struct {
 	request *wire.Request
 	// positions maps request.Reads to the call's reads. Nil means they are equal.
 	positions []int
+	// sentAt is the session's last ID when request last went out. A probe with a higher ID was sent after it.
+	sentAt uint64
 }
 
 // A Result is what a call read.

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
@@ -20,6 +19,7 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	request.Epoch = s.epoch
 	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
 	c.unanimous = c.conditional && slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return c.Version.Delta })
+	c.bulky = wire.SizeOf(request.Tentative)+wire.SizeOf(request.Final) >= bulkyBytes
 	s.launch(c)
 	return c
 }
@@ -40,8 +40,8 @@ func (s *Session) launch(c *Call) {
 	if err := s.checkFits(c.request); err != nil {
 		c.finish(err)
 	} else {
-		for _, p := range c.parts {
-			s.send(transport.Node(p.node), p.request)
+		for i := range c.parts {
+			s.sendPart(c, &c.parts[i])
 		}
 	}
 	c.check() // a request for no keys is answered already

@@ -74,9 +74,10 @@ type Session struct {
 	reads          map[uint64]*Call // unanswered
 	writes         map[uint64]*Call // not yet on every replica's disk
 	questions      map[uint64]chan<- *wire.Reply
-	drained        chan struct{} // if not nil, closed when writes becomes empty
-	majority       time.Duration // the recent time for a majority to apply a write
-	silent         Set           // nodes that let a round pass, and have not spoken since
+	drained        chan struct{}     // if not nil, closed when writes becomes empty
+	majority       time.Duration     // the recent time for a majority to apply a write
+	silent         Set               // nodes that let a round pass, and have not spoken since
+	probed         map[int]time.Time // when each node was last sent a probe
 }
 
 // Connect opens a session. Messages that are not the session's own business go to
@@ -102,6 +103,7 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 		reads:     map[uint64]*Call{},
 		writes:    map[uint64]*Call{},
 		questions: map[uint64]chan<- *wire.Reply{},
+		probed:    map[int]time.Time{},
 		contact:   f.contacts.in(region),
 	}
 	s.majority, s.Clock = s.Timing().Farthest, hlc.New(hlc.Config{Source: s.Link.Now})
@@ -154,18 +156,21 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 
 func (s *Session) handle(from transport.Addr, m transport.Message) {
 	node := MaxNodes // in no set
+	inOrder := true  // false for an answer that took a detour, and so may have overtaken others on a link that works
 	if d, ok := m.(*wire.Detour); ok && from == transport.Coordinator {
 		node, from, m = d.Node, transport.Node(d.Node), d.Message
+		inOrder = s.seemsCut(node)
+		s.contact[node].detoured.Store(inOrder)
 	} else if from.Role == transport.RoleNode {
 		node = int(from.ID)
 		s.noteContact(node, m)
 	}
-	if !s.receive(node, m) && s.other != nil {
+	if !s.receive(node, m, inOrder) && s.other != nil {
 		s.other(from, m)
 	}
 }
 
-func (s *Session) receive(node int, m transport.Message) (handled bool) {
+func (s *Session) receive(node int, m transport.Message, inOrder bool) (handled bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.silent &^= Only(node)
@@ -180,7 +185,9 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 		if s.vector = s.vector.Merge(m.Clock); m.Standing != nil {
 			s.learn(m.Standing.Membership)
 		}
-		if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
+		if isProbe(m.ID) && inOrder {
+			s.onProbeReply(node, m)
+		} else if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
 			s.retire(c)
 		} else if asker := s.questions[m.ID]; len(asker) < cap(asker) {
@@ -188,7 +195,9 @@ func (s *Session) receive(node int, m transport.Message) (handled bool) {
 		}
 	case *wire.Synced:
 		for _, id := range m.IDs {
-			if c := s.writes[id]; c != nil && c.asked.Has(node) {
+			if isProbe(id) && inOrder {
+				s.onProbeSynced(node, id)
+			} else if c := s.writes[id]; c != nil && c.asked.Has(node) {
 				c.synced |= Only(node)
 				if len(c.part(node).request.Reads) == 0 && !c.conditional {
 					c.applied |= Only(node) // even if the reply was lost

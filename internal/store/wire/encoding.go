@@ -50,13 +50,15 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch)), q.Membership)
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
-	return appendVector(codec.AppendUint(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), uint64(q.Reader)), q.Clock)
+	b = codec.AppendBool(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), q.Barrier)
+	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
 }
 
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
-		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
+		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
 

@@ -70,6 +70,8 @@ type Request struct {
 	// Awaited says that someone is waiting for the tentative writes to commit. They may belong to several attempts, and
 	// must include all the writes of each. The node names every stamp in a Durable, or none if it objects to any write.
 	Awaited bool
+	// Barrier asks for a Synced even without writes. It then says that all the earlier requests which arrived are on disk.
+	Barrier bool
 	// Reader, if set, asks which undecided versions of other origins were read, and for
 	// an Undone if one of them is undone later.
 	Reader hlc.Origin
@@ -77,7 +79,7 @@ type Request struct {
 	Clock hlc.Vector
 }
 
-// Writes reports whether the request will be followed by a Synced.
+// Writes reports whether the request has writes, and so will be followed by a Synced.
 func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
 
 // A Scan asks for the next page of keys from Start on that have Prefix.

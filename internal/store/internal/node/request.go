@@ -37,7 +37,7 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 		reply.Clock = clock
 	}
 	n.reply(from, r.ID, reply, err)
-	if err != nil || !r.Writes() {
+	if err != nil || !r.Writes() && !r.Barrier {
 		return
 	}
 	if r.Epoch == 0 || r.Awaited {
