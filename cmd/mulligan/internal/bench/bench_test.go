@@ -73,7 +73,7 @@ func TestOnlyWaitersOverlapAndRunsAreShared(t *testing.T) {
 }
 
 func TestRepeatingWorkloadsVerify(t *testing.T) {
-	for _, app := range []string{appDisjoint, appWeather, appConjunctive} {
+	for _, app := range []string{appDisjoint, appWeather, appConjunctive, appHotCounter, appBank} {
 		trial := Config{}.trial(app, "grid:4", none)
 		trial.Duration, trial.PutRatio = 200*time.Millisecond, 0.5
 		if _, err := Measure(t.Context(), trial); err != nil {

@@ -157,6 +157,16 @@ func raise(key string) func(*runtime.Tx) error {
 	}
 }
 
+// setToOne returns a transaction that starts these counters at one, and reads nothing.
+func setToOne(keys []string) func(*runtime.Tx) error {
+	return func(tx *runtime.Tx) error {
+		for _, key := range keys {
+			tx.Put(key, []byte("1"))
+		}
+		return nil
+	}
+}
+
 // eachValue reads the committed values of keys, so many at a time. An absent key has a nil value.
 func eachValue(ctx context.Context, cluster *runtime.Cluster, keys []string, batch int, visit func(i int, value []byte)) error {
 	store, err := cluster.Reader(ctx)

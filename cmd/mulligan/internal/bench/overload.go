@@ -29,11 +29,9 @@ var overloadApps = []string{appLargeValues, appManyKeys, appBlocked, appNested, 
 
 const fewCallers = 4
 
-// The longest stalls that count as going on. Callers who share a key with a stuck transaction may wait until it is found to be stuck.
-var (
-	briefStall   = target{atMost: 3}
-	sameKeyStall = target{atMost: 5}
-)
+// The longest stalls, in seconds, that count as going on. Callers who share a key with a stuck transaction may have to
+// wait until it is found to be stuck.
+const briefStall, sameKeyStall = 3, 5
 
 // overload asks too much of real servers, or misuses Do, and sees what becomes of the other callers.
 func (c Config) overload() (plan []comparison) {
@@ -53,7 +51,7 @@ func (c Config) overload() (plan []comparison) {
 			answer(t, "committed, or refused within 2 s", func(a Answer) bool {
 				return a.Outcome == Committed || a.Outcome == Refused && a.Seconds <= 2
 			}),
-			reading(t, "longest stall of another service", " s", stall, briefStall),
+			reading(t, "longest stall of another service", " s", stall, target{atMost: briefStall}),
 			failedCalls(t), expulsions(t), absences(t))
 	}
 	for _, app := range c.chosen(appBlocked, appNested, appNestedCrowd) {
@@ -166,12 +164,7 @@ func (t Trial) manyKeys(ctx context.Context, cluster *runtime.Cluster) (_ Sample
 	bounded, cancel := context.WithTimeoutCause(ctx, t.Limit/2, errGaveUp)
 	defer cancel()
 	began := time.Now()
-	failure := cluster.Do(bounded, func(tx *runtime.Tx) error {
-		for _, key := range keys {
-			tx.Put(key, []byte("1"))
-		}
-		return nil
-	})
+	failure := cluster.Do(bounded, setToOne(keys))
 	told := answerOf(failure, began)
 	_ = workload.Wait(ctx, margin)
 	stop()

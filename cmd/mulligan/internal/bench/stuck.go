@@ -16,6 +16,8 @@ const (
 	sharedKey = "shared"
 	// crowdSize is more transactions than one process runs at once.
 	crowdSize = 2048
+	// newKeys is how many keys each ordinary transaction creates. They are enough for a leak to show within seconds.
+	newKeys = 32
 )
 
 // stuckFindings asks whether the others go on beside a stuck transaction, and what its own caller is told.
@@ -26,9 +28,11 @@ func stuckFindings(t Trial) []comparison {
 	if t.App == appNestedCrowd { // whose transactions share no key, and so may well commit
 		told = answer(t, "committed, or an error", func(a Answer) bool { return a.Outcome == Committed || a.Outcome == Refused })
 	}
+	// In a short run, callers who are stalled from start to end must still miss.
+	within := func(seconds float64) target { return target{atMost: min(seconds, t.Duration.Seconds()/2)} }
 	return []comparison{
-		reading(t, "longest stall on other keys", " s", stall, briefStall),
-		reading(t, "longest stall on the shared key", " s", func(s Sample) float64 { return s.Calls.SameKeyStall }, sameKeyStall),
+		reading(t, "longest stall on other keys", " s", stall, within(briefStall)),
+		reading(t, "longest stall on the shared key", " s", func(s Sample) float64 { return s.Calls.SameKeyStall }, within(sameKeyStall)),
 		failedCalls(t),
 		gauge(t, "coordinator's heap, last third against middle third", "×", func(s Sample) float64 { return growth(s.Coordinator, heap) }, level),
 		gauge(t, "callers' heap, last third against middle third", "×", func(s Sample) float64 { return growth(s.Usage, heap) }, level),
@@ -44,7 +48,7 @@ func (t Trial) stuck(ctx context.Context, cluster *runtime.Cluster) (Sample, err
 	stopSampling := sampleUsage("", t.Duration)
 	apart, same := newTally(), newTally()
 	m := misuse{cluster: cluster, held: more, raises: newTally()}
-	newKey := func(caller, call int) string { return fmt.Sprintf("new/%d/%d", caller, call) }
+	keysOf := func(caller, call int) []string { return numbered(fmt.Sprintf("new/%d/%d/", caller, call), newKeys) }
 	sent := make([]int, t.Clients)
 
 	var told Answer
@@ -52,7 +56,7 @@ func (t Trial) stuck(ctx context.Context, cluster *runtime.Cluster) (Sample, err
 	running.Go(func() {
 		keepCalling(more, t.Clients, func(caller int) error {
 			sent[caller]++
-			return apart.do(ctx, cluster, raise(newKey(caller, sent[caller])))
+			return apart.do(ctx, cluster, setToOne(keysOf(caller, sent[caller])))
 		})
 	})
 	running.Go(func() {
@@ -73,12 +77,12 @@ func (t Trial) stuck(ctx context.Context, cluster *runtime.Cluster) (Sample, err
 	var written []string
 	for caller, calls := range sent {
 		for call := range calls {
-			written = append(written, newKey(caller, call+1))
+			written = append(written, keysOf(caller, call+1)...)
 		}
 	}
 	misused := append(numbered("crowd/", crowdSize), sharedKey)
 	return s, errors.Join(
-		checkSum(ctx, cluster, written, apart.commits, apart.inDoubt),
+		checkSum(ctx, cluster, written, newKeys*apart.commits, newKeys*apart.inDoubt),
 		checkSum(ctx, cluster, misused, same.commits+m.raises.commits, same.inDoubt+m.raises.inDoubt))
 }
 
