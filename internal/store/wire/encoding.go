@@ -2,6 +2,7 @@ package wire
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/codec"
@@ -47,6 +48,7 @@ func NodeFormats() Formats {
 }
 
 func appendRequest(b []byte, q *Request) []byte {
+	b = slices.Grow(b, SizeOf(q.Tentative)+SizeOf(q.Final))
 	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch)), q.Membership)
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
@@ -56,7 +58,7 @@ func appendRequest(b []byte, q *Request) []byte {
 
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
-		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: codec.List(r, readChange), Final: codec.List(r, readChange),
+		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: readChanges(r), Final: readChanges(r),
 		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
 		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
@@ -65,6 +67,24 @@ func readRequest(r *codec.Reader, q *Request) {
 // A change goes as its key and one list: its version, then its base.
 func appendChange(b []byte, c retrolog.Change) []byte {
 	return appendVersions(codec.AppendBytes(b, c.Key), append(retrolog.Versions{c.Version}, c.Base...))
+}
+
+// readChanges reads a counted list. The count is only a claim, so room is earned by the changes read so far. It grows
+// eightfold each time: append adds only a quarter, and so copies a long list five times over.
+func readChanges(r *codec.Reader) (changes []retrolog.Change) {
+	const firstRoom = 1024
+	for left := r.Uint(); left > 0; left-- {
+		if !r.More() {
+			r.Fail()
+			return nil
+		}
+		if len(changes) == cap(changes) {
+			room := max(firstRoom, 7*uint64(len(changes)))
+			changes = slices.Grow(changes, int(min(left, room)))
+		}
+		changes = append(changes, readChange(r))
+	}
+	return changes
 }
 
 func readChange(r *codec.Reader) (c retrolog.Change) {
