@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/deletion"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/progress"
 )
 
 // A JobStatus tells how a named job stands.
@@ -35,7 +35,7 @@ const (
 	JobDeleting JobState = "deleting"
 )
 
-func stateOf(j client.JobStatus) JobState {
+func stateOf(j progress.JobStatus) JobState {
 	switch {
 	case j.Deleting:
 		return JobDeleting
@@ -51,7 +51,7 @@ func stateOf(j client.JobStatus) JobState {
 
 // Jobs returns the cluster's named jobs in order of name, with the progress that is committed.
 func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
-	found, err := (*cluster.Cluster)(c).Host().Jobs(ctx)
+	found, err := progress.Jobs(ctx, c.inner.Host())
 	jobs := make([]JobStatus, len(found))
 	for i, j := range found {
 		jobs[i] = JobStatus{j.Name, stateOf(j), j.Tasks, j.Done, j.Due, j.Repeats, j.Processes}
@@ -66,7 +66,7 @@ func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
 // The deletion commits as tasks do. So it waits for the end of any running job whose rollback strategy is [Restart], and for
 // several checkpoints of any whose strategy is [Checkpoint]. If ctx ends during that wait, the error says so.
 func (c *Cluster) DeleteJob(ctx context.Context, name string) (keys int, err error) {
-	return (*cluster.Cluster)(c).Host().DeleteJob(ctx, name)
+	return deletion.Delete(ctx, c.inner.Host(), name)
 }
 
 // A Task is one of a job's. Its Name is from [Job.TaskName].
@@ -79,7 +79,7 @@ type Task struct {
 // Committers returns the task that committed with each of these stamps. It knows only of those within the
 // window, and of jobs that keep their progress. It costs each node a pass over its log.
 func (c *Cluster) Committers(ctx context.Context, stamps []hlc.Stamp) (map[hlc.Stamp]Task, error) {
-	found, err := (*cluster.Cluster)(c).Host().Committers(ctx, stamps)
+	found, err := progress.Committers(ctx, c.inner.Host(), stamps)
 	tasks := make(map[hlc.Stamp]Task, len(found))
 	for stamp, task := range found {
 		tasks[stamp] = Task(task)

@@ -8,6 +8,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/plan"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
@@ -20,7 +21,7 @@ type Config struct {
 
 // A Cluster is a store and its coordinator. It runs any number of jobs and transactions, one
 // after another or at once.
-type Cluster cluster.Cluster
+type Cluster struct{ inner *cluster.Cluster }
 
 // Telemetry says where a process's traces, metrics and logs go. What is nil goes nowhere: the runtime
 // neither reads nor sets any global. docs/observability.md lists what is emitted.
@@ -36,14 +37,19 @@ type Telemetry struct {
 // Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that was cut short,
 // everything that it had not committed is undone; with cfg.Store.ReadOnly, in memory only.
 func Start(cfg Config) (*Cluster, error) {
-	c, err := cluster.Embed(cfg.Store, cluster.Telemetry(cfg.Telemetry))
-	return (*Cluster)(c), err
+	return wrap(cluster.Embed(cfg.Store, cluster.Telemetry(cfg.Telemetry)))
+}
+
+func wrap(c *cluster.Cluster, err error) (*Cluster, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &Cluster{c}, nil
 }
 
 // Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
 func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster, error) {
-	c, err := cluster.Dial(ctx, cfg, cluster.Telemetry(telemetry))
-	return (*Cluster)(c), err
+	return wrap(cluster.Dial(ctx, cfg, cluster.Telemetry(telemetry)))
 }
 
 // ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
@@ -65,14 +71,14 @@ func ServeCoordinator(ctx context.Context, file string, id int, telemetry Teleme
 // sent commit or be undone, and returns the cause. The summary holds either way.
 // Once ctx has ended it waits only briefly to hear their fate; see [ErrInDoubt].
 func (c *Cluster) Run(ctx context.Context, job Job) (Summary, error) {
-	s, err := (*cluster.Cluster)(c).Run(ctx, job.lower())
+	s, err := c.inner.Run(ctx, job.lower())
 	return summarize(s), publish(err, s.InDoubt)
 }
 
 // AwaitCoordinator returns once the coordinator answers, or ctx has ended. If that is not soon, it tells onWait, which may be nil.
 // A job waits by itself, but a transaction gives up after three leases.
 func (c *Cluster) AwaitCoordinator(ctx context.Context, onWait func(Wait)) error {
-	return (*cluster.Cluster)(c).Host().AwaitCoordinator(ctx, lowerWaits(onWait))
+	return plan.AwaitCoordinator(ctx, c.inner.Host(), lowerWaits(onWait))
 }
 
 // A Restoration tells what [Cluster.Restore] did.
@@ -87,21 +93,21 @@ type Restoration struct {
 // job. It changes nothing unless target is a committed state that every node can read. Jobs
 // that are running fail with [ErrRestored]; clients of kv should be stopped first.
 func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (Restoration, error) {
-	done, err := (*cluster.Cluster)(c).Restore(ctx, target)
+	done, err := c.inner.Restore(ctx, target)
 	return Restoration(done), err
 }
 
 // Reader returns a client that sees all that has been committed, with the smallest read quorum that
 // does: one, unless a node is away.
 func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
-	return (*cluster.Cluster)(c).Reader(ctx)
+	return c.inner.Reader(ctx)
 }
 
 // Store returns the cluster's store, to load a job's input and read its result.
 // Input must be on every replica before the job starts: write it with W=N, or
 // close the client that wrote it.
-func (c *Cluster) Store() *kv.Cluster { return (*cluster.Cluster)(c).Store() }
+func (c *Cluster) Store() *kv.Cluster { return c.inner.Store() }
 
 // Close stops the cluster. Its jobs must have returned. Transactions that have been sent are seen through,
 // and the others fail with [ErrClosed]. It waits for their effects, so no effect may call it.
-func (c *Cluster) Close() error { return (*cluster.Cluster)(c).Close() }
+func (c *Cluster) Close() error { return c.inner.Close() }

@@ -5,7 +5,10 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/progress"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/sessions"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
 	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
@@ -16,20 +19,23 @@ var (
 	ErrOtherJob = wire.ErrOtherJob
 	// ErrNoJob is wrapped by the error for deleting a job that is not there, and by that of a job which was deleted
 	// while its process was out of touch.
-	ErrNoJob = client.ErrNoJob
+	ErrNoJob = progress.ErrNoJob
 	// ErrJobRunning is wrapped by the error for deleting a job that has a process.
-	ErrJobRunning = client.ErrJobRunning
+	ErrJobRunning = engine.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
-	ErrRestored = client.ErrRestored
+	ErrRestored = engine.ErrRestored
 	// ErrPlainConflict is wrapped by the error of a task or transaction that was rolled back 64 times because a kv
 	// client wrote a key between the task's read of that key and its write. None of the task's writes took effect.
-	ErrPlainConflict = client.ErrPlainConflict
+	ErrPlainConflict = engine.ErrPlainConflict
+	// ErrBlocked is wrapped by the error of a transaction whose function ran for too long: it may wait for something that does not
+	// come, or for a call of Do inside itself. None of its writes took effect.
+	ErrBlocked = engine.ErrBlocked
 	// ErrClosed is wrapped by the error of a job or transaction that the cluster's Close cut short.
 	ErrClosed = cluster.ErrClosed
 	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
 	// Its last tasks may have committed, without their effects having been called. It is also wrapped by the error
 	// of a transaction that may still commit.
-	ErrInDoubt = client.ErrInDoubt
+	ErrInDoubt = sessions.ErrInDoubt
 )
 
 // A TaskError is the failure of a task whose reads proved fresh: it would have
@@ -41,7 +47,7 @@ type TaskError struct {
 	Stack []byte
 }
 
-func (e *TaskError) Error() string { return (*client.TaskError)(e).Error() }
+func (e *TaskError) Error() string { return (*txn.TaskError)(e).Error() }
 func (e *TaskError) Unwrap() error { return e.Err }
 
 // A PredicateError says that a job breaks one of its predicates with no help from weak
@@ -55,14 +61,14 @@ type PredicateError struct {
 	Refused bool
 }
 
-func (e *PredicateError) Error() string { return (*client.PredicateError)(e).Error() }
+func (e *PredicateError) Error() string { return (*txn.PredicateError)(e).Error() }
 
 // publish returns the error of a run in this package's types.
 func publish(err error, inDoubt bool) error {
 	switch e := err.(type) { //nolint:errorlint // one that is wrapped is a task's own, or its caller's
-	case *client.TaskError:
+	case *txn.TaskError:
 		err = (*TaskError)(e)
-	case *client.PredicateError:
+	case *txn.PredicateError:
 		err = (*PredicateError)(e)
 	}
 	if inDoubt {

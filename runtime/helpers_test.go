@@ -16,7 +16,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -306,7 +305,7 @@ const yieldAfter = 3
 
 func storeOf(c *Cluster) *store.Cluster { return (*store.Cluster)(c.Store()) }
 
-func as(c *Cluster, p quorum.Process) *Cluster { return (*Cluster)((*cluster.Cluster)(c).As(p)) }
+func as(c *Cluster, p quorum.Process) *Cluster { return &Cluster{c.inner.As(p)} }
 
 // A lab kills and starts a cluster's servers.
 type lab struct {
@@ -315,7 +314,7 @@ type lab struct {
 }
 
 func labOf(c *Cluster) lab {
-	return lab{storeOf(c).KillNode, storeOf(c).StartNode, (*cluster.Cluster)(c).KillCoordinator, (*cluster.Cluster)(c).StartCoordinator}
+	return lab{storeOf(c).KillNode, storeOf(c).StartNode, c.inner.KillCoordinator, c.inner.StartCoordinator}
 }
 
 // long skips a test under -short, as the race detector would take seconds over it.

@@ -4,7 +4,10 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/monitor"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/jobs"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/plan"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -153,28 +156,28 @@ const (
 )
 
 // lower returns j as the clients take it.
-func (j Job) lower() client.Job {
-	job := client.Job{
+func (j Job) lower() jobs.Job {
+	job := jobs.Job{
 		Name: j.Name, Input: j.Input, Tasks: j.Tasks, First: j.First, Place: j.Place, Repeat: j.Repeat, Predicates: j.Predicates,
 		Prefixes: j.Prefixes, TaskName: j.TaskName, OnWait: lowerWaits(j.OnWait), OnResume: j.OnResume,
 		Movable: j.Movable || j.Place == nil && j.Arrange == nil,
-		Mode:    client.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
+		Mode:    engine.Mode(j.Mode), Rollback: protocol.Strategy(j.Rollback), CheckpointEvery: j.CheckpointEvery, Resume: j.Resume, NoAdapt: j.NoAdapt,
 		Processes: j.Processes, Clients: j.Clients, R: j.R, W: j.W, Seed: j.Seed, OnEvent: lowerEvents(j.OnEvent), OnViolation: j.OnViolation, OnWarning: j.OnWarning,
 	}
 	if j.Run != nil {
-		job.Run = func(tx *client.Tx, task int) error { return j.Run((*Tx)(tx), task) }
+		job.Run = func(tx *txn.Tx, task int) error { return j.Run(&Tx{tx}, task) }
 	}
 	if j.OnError != nil {
-		job.OnError = func(e *client.TaskError) { j.OnError((*TaskError)(e)) }
+		job.OnError = func(e *txn.TaskError) { j.OnError((*TaskError)(e)) }
 	}
 	if j.OnRefusal != nil {
-		job.OnRefusal = func(e *client.PredicateError) { j.OnRefusal((*PredicateError)(e)) }
+		job.OnRefusal = func(e *txn.PredicateError) { j.OnRefusal((*PredicateError)(e)) }
 	}
 	if j.Keys != nil {
-		job.Keys = func(task int) client.Keys { return client.Keys(j.Keys(task)) }
+		job.Keys = func(task int) jobs.Keys { return jobs.Keys(j.Keys(task)) }
 	}
 	if j.Arrange != nil {
-		job.Arrange = func(p *client.Placement) {
+		job.Arrange = func(p *jobs.Placement) {
 			placed := &Placement{p.Owners, p.Regions, p.NearReplicas}
 			j.Arrange(placed)
 			p.Owners = placed.Owners
@@ -183,11 +186,11 @@ func (j Job) lower() client.Job {
 	return job
 }
 
-func lowerWaits(hear func(Wait)) func(client.Wait) {
+func lowerWaits(hear func(Wait)) func(plan.Wait) {
 	if hear == nil {
 		return nil
 	}
-	return func(w client.Wait) { hear(Wait(w)) }
+	return func(w plan.Wait) { hear(Wait(w)) }
 }
 
 // A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of
@@ -211,4 +214,4 @@ func (p *Placement) NearReplicas() {
 
 // MutualExclusion is the name of the predicate that [Locked] mode adds: no lock has two
 // holders at once, unless both only read.
-const MutualExclusion = client.MutualExclusion
+const MutualExclusion = engine.MutualExclusion

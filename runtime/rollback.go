@@ -7,7 +7,6 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -80,7 +79,7 @@ type NodeSwap struct {
 // Rollbacks yields the rollbacks within the window, oldest first.
 func (c *Cluster) Rollbacks() iter.Seq2[Rollback, error] {
 	return func(yield func(Rollback, error) bool) {
-		err := (*cluster.Cluster)(c).Rollbacks(func(record []byte) bool {
+		err := c.inner.Rollbacks(func(record []byte) bool {
 			var r Rollback
 			err := journal.Decode(record, &r)
 			return yield(r, err) && err == nil

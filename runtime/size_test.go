@@ -9,7 +9,6 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 func TestDeltasThatGrowPastTheLimitFailTheirTransaction(t *testing.T) {
@@ -59,7 +58,7 @@ func TestWhatNoMessageCanCarryFailsItsSender(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onLocal(t, func(t *testing.T, c *Cluster) {
 				small := as(c, quorum.Process{})
-				(*cluster.Cluster)(small).Host().Fabric.MaxMessage = 64 << 10
+				small.inner.Host().Fabric.MaxMessage = 64 << 10
 				_, err := small.Run(t.Context(), job)
 				if _, ok := errors.AsType[*TaskError](err); !ok || !errors.Is(err, kv.ErrInvalid) || !strings.Contains(err.Error(), "bytes to send") {
 					t.Errorf("got %v", err)

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/tally"
 )
 
 // An Event is one step in the life of a client.
@@ -23,11 +23,11 @@ type Event struct {
 }
 
 // lowerEvents returns hear as the clients take it.
-func lowerEvents(hear func(Event)) func(client.Event) {
+func lowerEvents(hear func(Event)) func(tally.Event) {
 	if hear == nil {
 		return nil
 	}
-	return func(e client.Event) {
+	return func(e tally.Event) {
 		hear(Event{EventKind(e.Kind), e.Client, e.At, e.Task, e.Stamp, e.Began, e.Ended, e.Rollback})
 	}
 }
@@ -38,14 +38,14 @@ type EventKind uint8
 // Each attempt is either Abandoned, or Stamped and later Committed or Undone.
 const (
 	// Stamped: the task's function has returned, and its writes are on their way.
-	Stamped = EventKind(client.Stamped)
+	Stamped = EventKind(tally.Stamped)
 	// Abandoned: the attempt was given up before it wrote anything.
-	Abandoned = EventKind(client.Abandoned)
-	Committed = EventKind(client.Committed)
-	Undone    = EventKind(client.Undone)
+	Abandoned = EventKind(tally.Abandoned)
+	Committed = EventKind(tally.Committed)
+	Undone    = EventKind(tally.Undone)
 	// Paused: the client starts nothing until its region has undone what was doomed.
-	Paused  = EventKind(client.Paused)
-	Resumed = EventKind(client.Resumed)
+	Paused  = EventKind(tally.Paused)
+	Resumed = EventKind(tally.Resumed)
 )
 
 // A Summary tells how a job went.
@@ -75,6 +75,6 @@ type Latency struct {
 	P50, P99, P999, Max time.Duration
 }
 
-func summarize(s client.Summary) Summary {
+func summarize(s tally.Summary) Summary {
 	return Summary{s.Tasks, s.Attempts, s.Violations, s.Rollbacks, s.Earlier, s.FellBack, s.Gaps, s.Elapsed, Latency(s.Detection), Latency(s.Recovery)}
 }

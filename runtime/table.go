@@ -12,7 +12,6 @@ import (
 	"strconv"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
@@ -26,7 +25,7 @@ func (t Table[T]) Key(name string) string { return t.Prefix + name }
 // use returns the key of a row, and tells the job's audit what type it holds.
 func (t Table[T]) use(tx *Tx, name string) string {
 	key := t.Key(name)
-	(*client.Tx)(tx).Declare(key, reflect.TypeFor[T]())
+	tx.inner.Declare(key, reflect.TypeFor[T]())
 	return key
 }
 
@@ -43,7 +42,7 @@ func (t Table[T]) Get(tx *Tx, name string) (value T, present bool, err error) {
 // Put sets a row. A value that JSON cannot hold fails the task.
 func (t Table[T]) Put(tx *Tx, name string, value T) {
 	data, err := t.Encode(value)
-	(*client.Tx)(tx).Check(err)
+	tx.inner.Check(err)
 	tx.Put(t.use(tx, name), data)
 }
 

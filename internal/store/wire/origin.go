@@ -42,6 +42,9 @@ func (e Epoch) Origin(registration uint32, client int) hlc.Origin {
 // EpochOf returns the epoch of a job's client.
 func EpochOf(o hlc.Origin) Epoch { return Epoch(o >> (registrationBits + clientBits)) }
 
+// RegistrationOf returns the first origin of the registration that o belongs to. An engine's workers share a registration.
+func RegistrationOf(o hlc.Origin) hlc.Origin { return o - o%MaxClients }
+
 // ClientOf returns the number that a client has within its job. It is false for
 // a client of kv.
 func ClientOf(o hlc.Origin) (client int, ok bool) {

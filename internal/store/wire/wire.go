@@ -63,7 +63,7 @@ type Request struct {
 	Tentative []retrolog.Change
 	Final     []retrolog.Change
 	Reads     []string
-	// Bare asks for the versions without their values.
+	// Bare asks for the versions with empty values. A deletion still shows as one.
 	Bare bool
 	// FinalOnly leaves out the writes that can still be undone.
 	FinalOnly bool
@@ -72,7 +72,7 @@ type Request struct {
 	Awaited bool
 	// Barrier asks for a Synced even without writes. It then says that all the earlier requests which arrived are on disk.
 	Barrier bool
-	// Reader, if set, asks which undecided versions of other origins were read, and for
+	// Reader, if set, asks which undecided versions of other registrations were read, and for
 	// an Undone if one of them is undone later.
 	Reader hlc.Origin
 	// Clock carries causality from node to node, while they are being monitored.
@@ -159,6 +159,8 @@ type Plan struct {
 	Own  []int
 	// Regions has the region of each client that is to get tasks. They come first, in order of region.
 	Regions []int
+	// Engines has the number of each engine's first client, in order.
+	Engines []int
 	// Clients and Registrations count those of all the processes.
 	Clients, Registrations int
 	// Joined has each process's regions. If some are Missing, the job has not begun and the rest is void.

@@ -1,5 +1,5 @@
 // Package cluster puts the roles together: a store, its coordinator and this process's clients, embedded or each in a
-// process of its own. A runtime.Cluster is a [Cluster] with the public methods in place of these.
+// process of its own. A runtime.Cluster wraps a [Cluster].
 package cluster
 
 import (
@@ -21,7 +21,11 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/jobs"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/restore"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/sessions"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/tally"
 	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
@@ -30,8 +34,8 @@ import (
 
 // A Cluster is a store, and the coordinator too if that is embedded.
 type Cluster struct {
-	clients   client.Host
-	service   *client.Service
+	clients   engine.Host
+	service   *sessions.Service
 	region    *int // where its transactions run, if that has been chosen
 	telemetry coordinator.Telemetry
 	journal   journal.Options
@@ -82,15 +86,15 @@ func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster
 
 func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) {
 	c := &Cluster{telemetry: telemetry.ready()}
-	c.clients = client.Host{Store: nodes, Fabric: (*store.Cluster)(nodes).Fabric(), Log: c.telemetry.Log}
+	c.clients = engine.Host{Store: nodes, Fabric: (*store.Cluster)(nodes).Fabric(), Log: c.telemetry.Log}
 	if telemetry.TracerProvider != nil {
 		c.clients.Tracer = c.telemetry.Tracer
 	}
-	if c.clients.Metrics, err = client.NewMetrics(c.telemetry.Meter); err != nil {
+	if c.clients.Metrics, err = tally.NewMetrics(c.telemetry.Meter); err != nil {
 		return nil, errors.Join(err, nodes.Close())
 	}
 	c.alive, c.end = context.WithCancelCause(context.Background())
-	c.service = c.clients.NewService(c.alive)
+	c.service = sessions.NewService(c.alive, &c.clients)
 	c.close = sync.OnceValue(func() (err error) {
 		c.service.Close(ErrClosed)
 		if c.end(ErrClosed); c.coordinator != nil {
@@ -123,7 +127,7 @@ func (c *Cluster) KillCoordinator() error {
 func (c *Cluster) As(p quorum.Process) *Cluster {
 	other := &Cluster{clients: c.clients, journal: c.journal, alive: c.alive}
 	other.clients.Fabric = c.clients.Fabric.As(p)
-	other.service = other.clients.NewService(c.alive)
+	other.service = sessions.NewService(c.alive, &other.clients)
 	other.close = func() error { other.service.Close(ErrClosed); return nil }
 	return other
 }
@@ -140,10 +144,10 @@ func (c *Cluster) Sites() (sites []*Cluster) {
 }
 
 // Service returns what runs the process's transactions.
-func (c *Cluster) Service() *client.Service { return c.service }
+func (c *Cluster) Service() *sessions.Service { return c.service }
 
 // NewSession returns a session in the cluster's region.
-func (c *Cluster) NewSession() *client.Session {
+func (c *Cluster) NewSession() *sessions.Session {
 	if c.region != nil {
 		return c.service.NewSession(*c.region)
 	}
@@ -151,29 +155,29 @@ func (c *Cluster) NewSession() *client.Session {
 }
 
 // Run runs job until it is done, ctx ends or the cluster does.
-func (c *Cluster) Run(ctx context.Context, job client.Job) (client.Summary, error) {
+func (c *Cluster) Run(ctx context.Context, job jobs.Job) (tally.Summary, error) {
 	if err := job.Complete(c.clients.Fabric); err != nil {
-		return client.Summary{}, err
+		return tally.Summary{}, err
 	} else if c.journal.ReadOnly {
-		return client.Summary{}, snapshot.ErrReadOnly
+		return tally.Summary{}, snapshot.ErrReadOnly
 	}
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	defer context.AfterFunc(c.alive, func() { stop(context.Cause(c.alive)) })()
-	return c.clients.Run(ctx, job)
+	return jobs.Run(ctx, &c.clients, job)
 }
 
 // Restore puts the store back as it was in target.
-func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (client.Restoration, error) {
+func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (restore.Restoration, error) {
 	if target.Moment().AsSeen {
-		return client.Restoration{}, fmt.Errorf("nothing was restored: %w: what one node saw is not a committed state of the store; restore a time or a kept snapshot", kv.ErrInvalid)
+		return restore.Restoration{}, fmt.Errorf("nothing was restored: %w: what one node saw is not a committed state of the store; restore a time or a kept snapshot", kv.ErrInvalid)
 	}
 	if _, err := target.Verify(ctx); err != nil {
-		return client.Restoration{}, fmt.Errorf("nothing was restored: %w", err)
+		return restore.Restoration{}, fmt.Errorf("nothing was restored: %w", err)
 	} else if c.journal.ReadOnly {
-		return client.Restoration{}, snapshot.ErrReadOnly
+		return restore.Restoration{}, snapshot.ErrReadOnly
 	}
-	return c.clients.Restore(ctx, target)
+	return restore.Restore(ctx, &c.clients, target)
 }
 
 // Reader returns a client with the smallest read quorum that sees all that is committed.
@@ -205,6 +209,9 @@ func (c *Cluster) Rollbacks(visit func(record []byte) bool) error {
 	}
 	return nil
 }
+
+// Host returns this process's side of the cluster.
+func (c *Cluster) Host() *engine.Host { return &c.clients }
 
 // Store returns the nodes.
 func (c *Cluster) Store() *kv.Cluster { return c.clients.Store }

@@ -12,7 +12,7 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A clientState is the coordinator's view of one client.
+// A clientState is the coordinator's view of one engine, whose workers are clients of a job.
 type clientState struct {
 	protocol.Join
 	addr    transport.Addr
@@ -46,11 +46,19 @@ type clientState struct {
 	drainedOf      uint64 // how many notices it had when it said so
 	idle, burdened bool
 	taker          int // as in Verdict
-	starved        bool
-	rivals         []hlc.Origin
+	bid            protocol.Bid
 
 	told     protocol.Verdict // the last one sent, without its notices
 	lastTold time.Time
+}
+
+// workers returns the numbers of the engine's clients.
+func (m *clientState) workers() []int {
+	numbers := make([]int, m.Workers)
+	for i := range numbers {
+		numbers[i] = m.Client + i
+	}
+	return numbers
 }
 
 // holds returns the stamp past which the client keeps the horizon from moving.
@@ -162,7 +170,7 @@ func (c *coordinator) onJoin(from transport.Addr, j *protocol.Join, now time.Tim
 	}
 	m.job.clients[j.Client] = m
 	m.job.missing--
-	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.publicMarks(), Membership: c.ring.Membership, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Turn: c.turnOf(m), Sequential: m.job.strategy != j.Strategy}
+	m.welcome = &protocol.Welcome{Origin: m.origin, Marks: c.publicMarks(), Membership: c.ring.Membership, Bound: bound, Quiet: c.quiet, Gone: c.gone, Roster: c.roster(), Hold: c.mustHold(m), Sequential: m.job.strategy != j.Strategy}
 	c.clients, c.byAddr[from] = append(c.clients, m), m
 	c.send(from, m.welcome)
 }
@@ -218,7 +226,7 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 		return
 	}
 	m.synced = hlc.Max(m.synced, r.Synced)
-	m.bound, m.floor, m.starved, m.rivals = r.Bound, r.Floor, r.Starved, r.Rivals
+	m.bound, m.floor, m.bid = r.Bound, r.Floor, r.Bid
 	m.drained, m.drainedOf, m.idle, m.burdened = r.Drained, r.Notices, r.Idle, r.Burdened
 	m.nearest = r.Nearest
 	m.job.short = m.job.short || r.Stopping
@@ -271,7 +279,7 @@ func (c *coordinator) dismiss(to transport.Addr, origin hlc.Origin, heard hlc.St
 // dropNotices stops any rollback from waiting for a client that is gone.
 func (m *clientState) dropNotices() {
 	m.notices = stream.From[protocol.Notice](m.notices.Pushed())
-	m.resumed, m.starved = m.notices.Acked(), false
+	m.resumed = m.notices.Acked()
 }
 
 // A waiting join came while the nodes were still undoing the last epoch.
@@ -292,45 +300,22 @@ func (c *coordinator) registerWaiting(now time.Time) {
 	}
 }
 
-// passTurn gives the turn to one starved client at a time, in rotation.
-func (c *coordinator) passTurn() {
-	if c.turn != nil && c.turn.starved {
-		return
-	}
-	start := slices.Index(c.clients, c.turn) + 1
-	c.turn = nil
-	for i := range c.clients {
-		if m := c.clients[(start+i)%len(c.clients)]; m.starved {
-			c.turn = m
-			return
-		}
-	}
-}
-
-func (c *coordinator) turnOf(m *clientState) protocol.Turn {
-	switch {
-	case c.global != nil, m.job.missing > 0:
-		return protocol.TurnWait
-	case c.turn == m:
-		return protocol.TurnYours
-	case c.turn != nil && slices.Contains(c.turn.rivals, m.origin):
-		return protocol.TurnWait
-	}
-	return protocol.TurnNone
-}
+// mustHold reports whether m may start no attempt for now.
+func (c *coordinator) mustHold(m *clientState) bool { return c.global != nil || m.job.missing > 0 }
 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
-	v := protocol.Verdict{Origin: m.origin, Marks: c.publicMarks(), Attempts: m.received, Findings: m.findings, Now: c.latest, Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
+	v := protocol.Verdict{Origin: m.origin, Marks: c.publicMarks(), Attempts: m.received, Findings: m.findings, Now: c.latest, Hold: c.mustHold(m), Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
 	v.Done, v.Replan, v.Awaited = m.job.done, !c.current(&m.Join), m.bound.Before(c.newest)
 	notices := m.notices.Next(now, c.timing.Patience())
 	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
-	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster || v.Turn != m.told.Turn || v.Taker != m.told.Taker
+	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster
+	news = news || v.Hold != m.told.Hold || !v.Turn.Equal(m.told.Turn) || v.Taker != m.told.Taker
 	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
 		v.Beat = m.told.Beat + 1
 		m.told, m.lastTold = v, now
 		v.Notices = notices.Split(protocol.PieceBytes, (*protocol.Notice).Size, func(piece stream.Stretch[protocol.Notice]) {
 			// The marks, and the job's end, hold only once the client has every notice.
-			c.send(m.addr, &protocol.Verdict{Origin: v.Origin, Notices: piece, Turn: v.Turn, Taker: v.Taker, Roster: v.Roster})
+			c.send(m.addr, &protocol.Verdict{Origin: v.Origin, Notices: piece, Hold: v.Hold, Turn: v.Turn, Taker: v.Taker, Roster: v.Roster})
 		})
 		c.send(m.addr, &v)
 	}

@@ -60,7 +60,7 @@ type coordinator struct {
 	ticked, deafUntil time.Time                    // see expire
 	bars              map[string]bar               // by Join.Process
 	health            health
-	turn              *clientState // whose starved task runs alone
+	turns             turns
 
 	// barrier is the last rollback to end an epoch or to expel clients. Nobody is registered or
 	// given a plan until every node has it, since the monitor or the group has forgotten what it undid.

@@ -18,6 +18,12 @@ type candidate struct {
 	client *clientState
 }
 
+// worker returns the number of the job's client that ran a.
+func (a candidate) worker() int {
+	number, _ := wire.ClientOf(a.Stamp.Origin)
+	return number
+}
+
 // A doom is an attempt that must be undone, and why.
 type doom struct {
 	candidate
@@ -99,7 +105,10 @@ func (c *coordinator) rollBackJob(dooms []doom, now time.Time) {
 	for i, d := range dooms {
 		undone[i], r.Order.Stamps = d.candidate, append(r.Order.Stamps, d.Stamp)
 		r.Violations = append(r.Violations, *d.violation)
-		r.AffectedClients = append(r.AffectedClients, d.client.Client)
+		r.AffectedClients = append(r.AffectedClients, d.worker())
+		if d.InTurn {
+			c.turns.spoil(c.state.Rollbacks + 1)
+		}
 		d.client.notices.Push(protocol.Notice{Violation: *d.violation, Known: d.known, Rollback: c.state.Rollbacks + 1, Stamp: d.Stamp})
 		paused[d.client] = d.client.notices.Pushed()
 	}
@@ -124,7 +133,7 @@ const mostListed = 1000
 func list(r *journal.Rollback, attempts []candidate) {
 	keys := map[string]struct{}{}
 	for _, a := range attempts {
-		undone := journal.UndoneAttempt{Stamp: a.Stamp, Client: a.client.Client, Task: a.Task, TaskName: a.TaskName}
+		undone := journal.UndoneAttempt{Stamp: a.Stamp, Client: a.worker(), Task: a.Task, TaskName: a.TaskName}
 		for _, w := range a.Writes {
 			undone.Keys, keys[w.Key] = append(undone.Keys, w.Key), struct{}{}
 		}

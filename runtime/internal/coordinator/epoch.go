@@ -38,9 +38,7 @@ func (c *coordinator) fail(cause string, now time.Time) {
 func (c *coordinator) endEpoch(r journal.Rollback, news protocol.Dismissal, blamed *clientState) {
 	ended := protocol.EpochEnd{Epoch: c.state.Epoch, Horizon: c.marks.Horizon, Rollback: c.state.Rollbacks + 1}
 	for _, m := range c.clients {
-		if m.Client < protocol.MaxClients {
-			r.AffectedClients = append(r.AffectedClients, m.Client)
-		}
+		r.AffectedClients = append(r.AffectedClients, m.workers()...)
 		m.dropNotices()
 		d := protocol.Dismissal{Origin: m.origin, End: &ended}
 		if m == blamed {
@@ -120,7 +118,7 @@ func (c *coordinator) rollBackAll() {
 	if c.marks.Horizon.Before(through) {
 		kept = 0 // another job held it back
 	}
-	if c.fruitless[h.client.Run]++; kept >= worthwhileRun*len(d.clients) {
+	if c.fruitless[h.client.Run]++; kept >= worthwhileRun*d.workers() {
 		delete(c.fruitless, h.client.Run)
 	}
 

@@ -88,9 +88,8 @@ func (c *coordinator) expel(goes func(*clientState) bool, cause string, now time
 		if !goes(m) {
 			continue
 		}
-		if r.Job, origins = m.Job, append(origins, m.origin); m.Client < protocol.MaxClients {
-			r.AffectedClients = append(r.AffectedClients, m.Client)
-		}
+		r.Job, origins = m.Job, append(origins, m.origin)
+		r.AffectedClients = append(r.AffectedClients, m.workers()...)
 		for _, a := range m.undecided() {
 			undone = append(undone, a)
 			a.revoke()
@@ -120,7 +119,7 @@ func (c *coordinator) fenceAllBut(clients []*clientState) (fences []retrolog.Fen
 		first = next + wire.MaxClients
 	}
 	for _, m := range clients {
-		upTo(m.origin - m.origin%wire.MaxClients)
+		upTo(wire.RegistrationOf(m.origin))
 	}
 	upTo(c.state.Epoch.Origin(c.registrations+1, 0))
 	return fences

@@ -231,6 +231,7 @@ func (w *group) plan(nonce string) wire.Plan {
 	}
 	slices.SortStableFunc(places, func(a, b place) int { return cmp.Compare(order(a), order(b)) })
 	for _, p := range places {
+		plan.Engines = append(plan.Engines, plan.Clients)
 		for i := range p.Clients {
 			if p.own {
 				plan.Own[p.first+i] = plan.Clients

@@ -10,7 +10,7 @@ import (
 
 // A jobState is what the coordinator knows of one job that has clients.
 type jobState struct {
-	clients    map[int]*clientState // by number
+	clients    map[int]*clientState // its engines, by the number of their first worker
 	generation uint64               // of its group
 	placed     uint64               // as in Join
 	since      hlc.Time             // when its first client joined
@@ -39,6 +39,24 @@ func (c *coordinator) newJob(j *protocol.Join, now time.Time) *jobState {
 		d.strategy = protocol.Selective
 	}
 	return d
+}
+
+// workers counts those of all the job's engines.
+func (d *jobState) workers() (count int) {
+	for _, m := range d.clients {
+		count += m.Workers
+	}
+	return count
+}
+
+// engineOf returns the engine that has the worker with this number, or nil.
+func (d *jobState) engineOf(worker int) *clientState {
+	for _, m := range d.clients {
+		if m.Client <= worker && worker < m.Client+m.Workers {
+			return m
+		}
+	}
+	return nil
 }
 
 // drained reports whether the job has no attempt left to make or to be decided.

@@ -10,7 +10,7 @@ func (a candidate) children() map[*clientState][]protocol.Scheduled {
 	byClient := map[*clientState][]protocol.Scheduled{}
 	for _, h := range a.Scheduled {
 		// A client that is gone has stopped the job. The store remembers its tasks.
-		if m := a.client.job.clients[h.Client]; m != nil {
+		if m := a.client.job.engineOf(h.Client); m != nil {
 			byClient[m] = append(byClient[m], h)
 		}
 	}
@@ -20,7 +20,7 @@ func (a candidate) children() map[*clientState][]protocol.Scheduled {
 // forward passes on the tasks that a has scheduled. They need not wait for its fate, as they share it.
 func (a candidate) forward() {
 	for m, tasks := range a.children() {
-		m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks, Handover: a.Task < 0})
+		m.notices.Push(protocol.Notice{Stamp: a.Stamp, Scheduled: tasks})
 	}
 }
 

@@ -87,7 +87,7 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 	case "join":
 		s.actors[who] = cmp.Or(a, &actor{})
 		s.receive(addrOf(who), &protocol.Join{
-			Run: word("job", ""), Process: word("job", ""), Client: int(who[0] - 'a'), Registrations: number("of", 1), Strategy: protocol.Strategy(word("strategy", "selective")), Now: hlc.FromWall(s.now),
+			Run: word("job", ""), Process: word("job", ""), Client: int(who[0] - 'a'), Workers: 1, Registrations: number("of", 1), Strategy: protocol.Strategy(word("strategy", "selective")), Now: hlc.FromWall(s.now),
 		}, s.now)
 	case "attempt":
 		attempt := monitor.Attempt{Stamp: hlc.Stamp{Time: instant(number("at", 0)), Origin: a.Origin}}
@@ -184,7 +184,7 @@ func (s *stage) tick() string {
 				}
 				say("to "+who, "%s is doomed by rollback %d", s.name(n.Stamp), n.Rollback)
 			}
-			state := map[bool]string{true: ", wait"}[msg.Turn == protocol.TurnWait] + map[bool]string{true: ", done"}[msg.Done]
+			state := map[bool]string{true: ", wait"}[msg.Hold] + map[bool]string{true: ", done"}[msg.Done]
 			say("marks for "+who, "decided %s, horizon %s, settled %s%s", s.name(msg.Marks.Decided), s.name(msg.Marks.Horizon), s.name(msg.Marks.Settled), state)
 		}
 	}

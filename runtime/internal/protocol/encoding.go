@@ -35,7 +35,7 @@ func Formats() wire.Formats {
 const maxRegistrations = 2 * MaxClients
 
 func (j *Join) sound() bool {
-	return uint(j.Client) < maxRegistrations && uint(j.Registrations) <= maxRegistrations
+	return uint(j.Client) < maxRegistrations && uint(j.Workers) <= MaxClients && uint(j.Registrations) <= maxRegistrations
 }
 
 func (e *PlanRequest) sound() bool {
@@ -49,7 +49,7 @@ func (e *PlanRequest) WantsStanding() bool { return !e.Leaving }
 
 func (r *Report) sound() bool {
 	blamesNobody := func(f Finding) bool { return f.Accusation == nil || len(f.Accusation.Blamed) == 0 }
-	return !slices.ContainsFunc(r.Findings.Items, blamesNobody)
+	return !slices.ContainsFunc(r.Findings.Items, blamesNobody) && len(r.Bid.Contested) <= MaxScopes
 }
 
 func appendReport(b []byte, p *Report) []byte {
@@ -57,8 +57,10 @@ func appendReport(b []byte, p *Report) []byte {
 	b = appendStretch(b, p.Findings, func(b []byte, t Finding) []byte { return wire.AppendCBOR(b, t) })
 	b = appendEach(b, codec.AppendStamp, p.Bound, p.Floor, p.Synced)
 	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip), p.Beat, uint64(p.Nearest))
-	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Starved, p.Leaving, p.Untidy, p.Resting, p.Idle, p.Burdened)
-	return codec.AppendList(b, p.Rivals, appendOrigin)
+	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Leaving, p.Untidy, p.Resting, p.Idle, p.Burdened)
+	b = codec.AppendList(b, p.Bid.Contested, appendScope)
+	b = codec.AppendBool(b, p.Bid.Waiting)
+	return codec.AppendUint(b, p.Bid.Finished)
 }
 
 func readReport(r *codec.Reader, p *Report) {
@@ -66,8 +68,8 @@ func readReport(r *codec.Reader, p *Report) {
 		Origin: readOrigin(r), Attempts: readStretch(r, readAttempt), Findings: readStretch(r, readCBOR[Finding]),
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
 		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()), Beat: r.Uint(), Nearest: int(r.Uint()),
-		Drained: r.Bool(), Stopping: r.Bool(), Starved: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(), Idle: r.Bool(), Burdened: r.Bool(),
-		Rivals: codec.List(r, readOrigin),
+		Drained: r.Bool(), Stopping: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(), Idle: r.Bool(), Burdened: r.Bool(),
+		Bid: Bid{Contested: codec.List(r, readScope), Waiting: r.Bool(), Finished: r.Uint()},
 	}
 }
 
@@ -88,7 +90,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 	if b = codec.AppendBool(b, a.Span != SpanID{}); a.Span != (SpanID{}) {
 		b = codec.AppendBytes(codec.AppendBytes(b, a.Span.Trace[:]), a.Span.Span[:])
 	}
-	b = appendEach(b, codec.AppendBool, a.Alone, a.Failed, a.Broken != nil)
+	b = appendEach(b, codec.AppendBool, a.InTurn, a.Alone, a.Failed, a.Broken != nil)
 	if a.Broken != nil {
 		b = wire.AppendCBOR(b, a.Broken)
 	}
@@ -135,7 +137,7 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		copy(a.Span.Trace[:], r.Bytes())
 		copy(a.Span.Span[:], r.Bytes())
 	}
-	a.Alone, a.Failed = r.Bool(), r.Bool()
+	a.InTurn, a.Alone, a.Failed = r.Bool(), r.Bool(), r.Bool()
 	if r.Bool() {
 		a.Broken = new(readCBOR[monitor.Violation](r))
 	}
@@ -172,22 +174,25 @@ func readScheduled(r *codec.Reader) Scheduled {
 func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendStretch(appendOrigin(b, v.Origin), v.Notices, appendNotice)
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
-	b = appendEach(b, codec.AppendUint, v.Beat, v.Attempts, v.Findings, uint64(v.Turn), v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
-	return appendEach(codec.AppendTime(codec.AppendInt(b, v.Taker), v.Now), codec.AppendBool, v.Done, v.Replan, v.Awaited)
+	b = appendEach(b, codec.AppendUint, v.Beat, v.Attempts, v.Findings, v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
+	b = codec.AppendList(b, v.Turn.Contested, appendScope)
+	b = codec.AppendBool(codec.AppendUint(b, v.Turn.Number), v.Turn.Awaited)
+	return appendEach(codec.AppendTime(codec.AppendInt(b, v.Taker), v.Now), codec.AppendBool, v.Hold, v.Done, v.Replan, v.Awaited)
 }
 
 func readVerdict(r *codec.Reader, v *Verdict) {
 	*v = Verdict{
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
 		Marks: Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
-		Beat:  r.Uint(), Attempts: r.Uint(), Findings: r.Uint(), Turn: Turn(r.Byte()), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
-		Taker: r.Int(), Now: r.Time(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
+		Beat:  r.Uint(), Attempts: r.Uint(), Findings: r.Uint(), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
+		Turn:  Turn{Contested: codec.List(r, readScope), Number: r.Uint(), Awaited: r.Bool()},
+		Taker: r.Int(), Now: r.Time(), Hold: r.Bool(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
 	}
 }
 
 func appendNotice(b []byte, n Notice) []byte {
 	b = codec.AppendList(codec.AppendStamp(b, n.Stamp), n.Scheduled, appendScheduled)
-	b = codec.AppendUint(appendEach(b, codec.AppendBool, n.Known, n.Revoked, n.Handover), n.Rollback)
+	b = codec.AppendUint(appendEach(b, codec.AppendBool, n.Known, n.Revoked), n.Rollback)
 	b = codec.AppendList(b, n.Gone, func(b []byte, f retrolog.Fence) []byte { return wire.AppendCBOR(b, f) })
 	if reflect.ValueOf(n.Violation).IsZero() {
 		return codec.AppendBool(b, false)
@@ -196,7 +201,7 @@ func appendNotice(b []byte, n Notice) []byte {
 }
 
 func readNotice(r *codec.Reader) Notice {
-	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, readScheduled), Known: r.Bool(), Revoked: r.Bool(), Handover: r.Bool(), Rollback: r.Uint()}
+	n := Notice{Stamp: r.Stamp(), Scheduled: codec.List(r, readScheduled), Known: r.Bool(), Revoked: r.Bool(), Rollback: r.Uint()}
 	n.Gone = codec.List(r, readCBOR[retrolog.Fence])
 	if r.Bool() {
 		n.Violation = readCBOR[monitor.Violation](r)
@@ -222,6 +227,10 @@ func readStretch[T any](r *codec.Reader, readItem func(*codec.Reader) T) stream.
 func appendOrigin(b []byte, o hlc.Origin) []byte { return codec.AppendUint(b, uint64(o)) }
 
 func readOrigin(r *codec.Reader) hlc.Origin { return hlc.Origin(r.Uint()) }
+
+func appendScope(b []byte, s Scope) []byte { return codec.AppendUint(b, uint64(s)) }
+
+func readScope(r *codec.Reader) Scope { return Scope(r.Uint()) }
 
 func readCBOR[T any](r *codec.Reader) (v T) {
 	wire.ReadCBOR(r, &v)

@@ -1,8 +1,9 @@
-// Package protocol is all that a client and the coordinator say to each other, and how it crosses a wire. Each message
+// Package protocol is all that an engine and the coordinator say to each other, and how it crosses a wire. Each message
 // states where its sender stands, so that one lost or repeated does no harm.
 package protocol
 
 import (
+	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/trace"
@@ -22,10 +23,12 @@ type Join struct {
 	Job, Run, Process string
 	// Name tells an operator where to find the process.
 	Name string
-	// Client is one of so many Registrations that the job takes.
-	Client, Registrations int
-	Strategy              Strategy
-	CheckpointEvery       time.Duration
+	// The engine's workers are the job's clients from the number Client on. An engine of monitors has none.
+	Client, Workers int
+	// Registrations counts the engines of the whole job.
+	Registrations   int
+	Strategy        Strategy
+	CheckpointEvery time.Duration
 	// Restores is the coordinator's count when the job was started. Restoring is set, to the
 	// stamp gone back to, if the job is a restore.
 	Restores  uint64
@@ -54,8 +57,9 @@ type Welcome struct {
 	// client that is still registered has written.
 	Bound, Quiet hlc.Stamp
 	// Gone is as in Notice.
-	Gone   []retrolog.Fence
-	Turn   Turn
+	Gone []retrolog.Fence
+	// Hold is as in Verdict.
+	Hold   bool
 	Roster wire.Roster
 	// Membership holds for the whole epoch.
 	Membership *wire.Membership
@@ -106,9 +110,7 @@ type Report struct {
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	// Stopping: nor even then, whatever work it has left.
 	Drained, Stopping bool
-	// Starved asks for the turn: that Rivals wait until one task has got through.
-	Starved bool
-	Rivals  []hlc.Origin
+	Bid               Bid
 	// Leaving gives up the registration. If that leaves work open, the client is expelled. So it is if
 	// it is Untidy: it has writes that it cannot see through.
 	// One that leaves only for Resting may join again.
@@ -135,8 +137,11 @@ type AttemptReport struct {
 	Span      SpanID
 	// Broken is the predicate that its writes break, given what it read. It is nil if they break none.
 	Broken *monitor.Violation
-	// Alone says that it ran in its client's turn, and Failed that its task fails the job if it survives.
-	Alone, Failed bool
+	// InTurn says that it used contested keys, in its engine's turn. Alone says that it had lost so often that it first
+	// waited for the other engines' writes to arrive.
+	InTurn, Alone bool
+	// Failed says that its task fails the job if it survives.
+	Failed bool
 }
 
 // A Finding is an accusation. The monitors' client accuses for a cut, and any other client accuses its own attempt
@@ -177,7 +182,9 @@ type Verdict struct {
 	Attempts, Findings uint64
 	// Now is the highest time heard from anyone. It pulls slow clocks along, for
 	// the slowest holds up every decision.
-	Now  hlc.Time
+	Now hlc.Time
+	// Hold says that no attempt may start: the job is not complete, or the whole store is about to be rolled back.
+	Hold bool
 	Turn Turn
 	// Roster comes with the Marks that rest on it.
 	Roster wire.Roster
@@ -190,15 +197,39 @@ type Verdict struct {
 	Taker int
 }
 
-// A Turn is a client's part in letting a starved task run alone.
-type Turn uint8
+// A Scope is the hash of a contested key, or of a contested table of keys. See package contention.
+type Scope uint64
 
-// The parts.
-const (
-	TurnNone Turn = iota
-	TurnYours
-	TurnWait // you are the starved task's rival, or your job is not ready to start
-)
+// Everything is the scope of all keys.
+const Everything Scope = 0
+
+// MaxScopes is the most scopes that a message lists. Everything stands in for more.
+const MaxScopes = 256
+
+// A Bid is an engine's part in taking turns at the contested keys.
+type Bid struct {
+	// Contested has the scopes that the engine has found to be contested, in order.
+	Contested []Scope
+	// Waiting says that the engine has tasks that need a turn.
+	Waiting bool
+	// Finished is the number of the last turn that the engine has given back.
+	Finished uint64
+}
+
+// A Turn is the coordinator's answer to the bids.
+type Turn struct {
+	// Contested has the scopes of every engine's bid, in order.
+	Contested []Scope
+	// Number counts the turns. It is zero unless this turn is the receiver's.
+	Number uint64
+	// Awaited says that another engine is waiting for a turn.
+	Awaited bool
+}
+
+// Equal reports whether t and other say the same.
+func (t Turn) Equal(other Turn) bool {
+	return t.Number == other.Number && t.Awaited == other.Awaited && slices.Equal(t.Contested, other.Contested)
+}
 
 // A Notice tells a client of the attempt with Stamp: that it is another client's and has scheduled tasks for this one,
 // or is Revoked after all; or else that it is its own and committed a violation. Or it only tells who is gone.
@@ -206,8 +237,6 @@ type Notice struct {
 	Stamp     hlc.Stamp
 	Scheduled []Scheduled
 	Revoked   bool
-	// Handover says that the attempt was no task's, and its client has given the tasks up.
-	Handover bool
 	// Gone covers all who have been expelled in this epoch. Their locks are free.
 	Gone []retrolog.Fence
 

@@ -15,7 +15,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 )
@@ -44,7 +43,7 @@ func (w *world) fillDisk(node int) (heal func()) {
 }
 
 func (w *world) fillJournal() (heal func()) {
-	c := (*cluster.Cluster)(w.cluster)
+	c := innerOf(w.cluster)
 	return w.fill(endOf(transport.Coordinator), (*store.Cluster)(w.cluster.Store()).Dir().Journal(), c.KillCoordinator, c.StartCoordinator)
 }
 
@@ -194,7 +193,7 @@ func (w *world) wipeJournal() {
 // revertJournal has an operator put back a copy of the journal, and then think better of it. That must do no
 // more harm than its loss, if the nodes have gone on since the copy. One of them, the sleeper, is down for all that time.
 func (w *world) revertJournal(age time.Duration, sleeper int) {
-	c, dir, backup := (*cluster.Cluster)(w.cluster), (*store.Cluster)(w.cluster.Store()).Dir().Journal(), w.t.TempDir()
+	c, dir, backup := innerOf(w.cluster), (*store.Cluster)(w.cluster.Store()).Dir().Journal(), w.t.TempDir()
 	var old journal.State
 	w.killCoordinator(func() {
 		j, err := journal.Open(dir, journal.Options{Window: time.Hour, NoSync: true})

@@ -7,7 +7,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 // A fault is one thing that goes wrong for a while, or that an operator does. Each keeps its own time, so they overlap.
@@ -255,9 +254,9 @@ func (w *world) takeDown(server end, kill, start func() error) (heal func()) {
 func (w *world) killCoordinator(damage func()) (heal func()) {
 	kill := func() error {
 		defer damage()
-		return (*cluster.Cluster)(w.cluster).KillCoordinator()
+		return innerOf(w.cluster).KillCoordinator()
 	}
-	return w.takeDown(endOf(transport.Coordinator), kill, (*cluster.Cluster)(w.cluster).StartCoordinator)
+	return w.takeDown(endOf(transport.Coordinator), kill, innerOf(w.cluster).StartCoordinator)
 }
 
 func (w *world) killNode(node int, damage func()) (heal func()) {

@@ -14,7 +14,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
-	"github.com/mulligan-kv/mulligan/runtime/internal/cluster"
 )
 
 // A process is one call of Run, Restore or DeleteJob, or some transactions, with addresses of its own. Its world's mutex guards it.
@@ -54,13 +53,13 @@ func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
 	w.mu.Lock()
 	p.world, p.stop, w.alive = w, stop, append(w.alive, p)
 	w.mu.Unlock()
-	c := (*cluster.Cluster)(w.cluster).As(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
+	c := innerOf(w.cluster).As(quorum.Process{Region: p.region, Opened: func(a transport.Addr) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.owners[a] = p
 	}})
 	c.Host().Fabric.MaxMessage = maxMessage
-	do(ctx, (*runtime.Cluster)(c))
+	do(ctx, outerOf(c))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.alive = slices.DeleteFunc(w.alive, func(other *process) bool { return other == p })

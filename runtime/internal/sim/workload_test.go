@@ -13,7 +13,6 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client"
 )
 
 // A workload is a job of random reads, writes and deletes. Its last client keeps to keys of its own, as a
@@ -199,8 +198,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	for _, earlier := range s.follows {
 		a.Follows = append(a.Follows, Task{p.job, earlier})
 	}
-	runner, number := (*client.Tx)(tx).Task()
-	p.running[[2]int{runner, number}] = a
+	p.running[workerAndTask(tx)] = a
 	p.world.mu.Unlock()
 	if failing {
 		a.Fate = FateFailed

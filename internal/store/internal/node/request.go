@@ -147,7 +147,9 @@ func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) err
 		for j := range versions {
 			size += len(versions[j].Value)
 		}
-		if stamp := versions.Newest().Stamp; tentative && r.Reader != 0 && stamp.Origin != r.Reader && stamp.After(n.decided) {
+		stamp := versions.Newest().Stamp
+		foreign := r.Reader != 0 && wire.RegistrationOf(stamp.Origin) != wire.RegistrationOf(r.Reader)
+		if tentative && foreign && stamp.After(n.decided) {
 			reply.Undecided = hlc.Max(reply.Undecided, stamp)
 			if !slices.Contains(n.readers[stamp], from) {
 				n.readers[stamp] = append(n.readers[stamp], from)
@@ -160,7 +162,9 @@ func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) err
 func bare(versions retrolog.Versions) retrolog.Versions {
 	versions = slices.Clone(versions)
 	for i := range versions {
-		versions[i].Value = nil
+		if !versions[i].Deleted() {
+			versions[i].Value = []byte{}
+		}
 	}
 	return versions
 }

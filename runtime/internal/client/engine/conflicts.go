@@ -1,0 +1,286 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cenkalti/backoff/v4"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/scheduler"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// An attempt that has a conflict inside its engine, or that needs a turn which it lacks, is given up before it writes. Its task
+// runs again with the keys that it used as its claims. An attempt that loses to another engine is doomed by the coordinator.
+
+var (
+	errOvertaken = errors.New("another attempt of this process has written what this one read")
+	errClaimed   = errors.New("another attempt of this process is using the same key")
+	errOutOfTurn = errors.New("the key is contested, and it is not this process's turn")
+
+	// ErrPlainConflict is runtime.ErrPlainConflict.
+	ErrPlainConflict = errors.New("a kv client keeps writing a key between the task's read and its write")
+	// ErrBlocked is runtime.ErrBlocked.
+	ErrBlocked = errors.New("the transaction's function may be blocked, or may be calling Do inside itself")
+)
+
+// A changedKey is why an attempt is given up after another engine has written a key that it read.
+type changedKey string
+
+func (changedKey) Error() string { return txn.ErrStale.Error() }
+
+const (
+	// A task may never fit between two plain writes to a key that it reads and writes. It fails after so many misses.
+	maxOverwrites = 64
+	// A transaction fails once so many of its attempts have outlasted their claims, and lost. Each was given twice the time of the last.
+	maxOverruns = 3
+	// A task that breaks a predicate can fail the job only after so many losses. Until then other tasks may clear its way.
+	suspectAfter = 12
+)
+
+// check returns why a, which is about to be stamped, must be given up instead.
+func (e *Engine) check(a *Attempt, report *protocol.AttemptReport) error {
+	r := a.reg
+	mayHaveMissed := a.saw != r.overlay.Latest() || len(report.Scanned) > 0
+	switch {
+	case r.overlay.ReadUndone(report.Reads):
+		return txn.ErrStale
+	case mayHaveMissed && r.overlay.Missed(report.Reads, report.Scanned):
+		return errOvertaken
+	case a.locking == nil && e.scheduler.Conflicts(writtenKeys(&a.tx)): // with locks, the other attempt waits for this one
+		return errClaimed
+	}
+	if !a.contested && e.contested.Any() {
+		a.contested = e.anyContested(usedKeys(a))
+	}
+	if a.contested && (a.turn == 0 || a.turn != r.turn.Number()) {
+		return errOutOfTurn
+	}
+	if a.task.lossCount() > 0 {
+		a.task.learn(usedKeys(a))
+	}
+	return nil
+}
+
+func writtenKeys(tx *txn.Tx) (keys scheduler.Keys) {
+	for i := range tx.Writes {
+		if w := &tx.Writes[i]; w.Version.Delta {
+			keys.Adds = append(keys.Adds, w.Key)
+		} else {
+			keys.Writes = append(keys.Writes, w.Key)
+		}
+	}
+	return keys
+}
+
+// usedKeys returns the keys of an attempt whose task has returned.
+func usedKeys(a *Attempt) scheduler.Keys {
+	keys, footprint := writtenKeys(&a.tx), a.tx.Footprint()
+	for _, row := range footprint.Used {
+		keys.Reads = append(keys.Reads, row.Key)
+	}
+	for _, r := range footprint.Scanned {
+		keys.Prefixes = append(keys.Prefixes, r.Prefix)
+	}
+	return keys
+}
+
+// learn adds keys to those that t claims, and reports whether any is new.
+func (t *Task) learn(keys scheduler.Keys) bool {
+	had := t.ticket.Keys.Union(scheduler.Keys{})
+	t.ticket.Keys = had.Union(keys)
+	return t.ticket.Keys.Len() > had.Len()
+}
+
+func (e *Engine) anyContested(keys scheduler.Keys) bool {
+	return slices.ContainsFunc([][]string{keys.Reads, keys.Adds, keys.Writes, keys.Prefixes}, func(some []string) bool {
+		return slices.ContainsFunc(some, e.contested.Has)
+	})
+}
+
+// needsTurn reports whether t may start only in the engine's turn.
+func (e *Engine) needsTurn(t *Task) bool {
+	if !e.cfg.Undoable() {
+		return false
+	}
+	return t.lossCount() >= contention.KeyAfter || t.Work.Contested() || e.contested.Any() && e.anyContested(t.ticket.Keys)
+}
+
+// insist keeps other engines off the keys of a task that keeps losing.
+func (e *Engine) insist(t *Task, now time.Time) {
+	const mostKeys = 32 // more are insisted on by the table
+	losses := t.lossCount()
+	if losses < contention.KeyAfter {
+		return
+	}
+	keys, own := t.lostOn, t.ticket.Keys
+	if losses >= contention.AloneAfter {
+		keys = slices.Concat(keys, own.Reads, own.Adds, own.Writes, own.Prefixes)
+	}
+	until := now.Add(contention.Memory(e.Timing()) + e.holdFor(t))
+	for _, key := range keys {
+		scope := contention.ScopeOf(key)
+		if losses >= contention.EverythingAfter {
+			scope = protocol.Everything
+		} else if len(keys) > mostKeys || len(own.Prefixes) > 0 {
+			scope = contention.TableOf(key)
+		}
+		e.contested.Insist(scope, until)
+	}
+}
+
+// noteNearMisses keeps contested the keys that a would have lost on, but for its turn.
+func (e *Engine) noteNearMisses(a *Attempt) {
+	if !a.contested || !e.contested.Any() {
+		return
+	}
+	timing := e.Timing()
+	recent := a.Stamp.Time.Add(-contention.Recent(timing))
+	for _, r := range a.Reads {
+		if r.Version.Time > recent && e.foreign(r.Version) && e.contested.Has(r.Key) {
+			e.contested.Conflict(r.Key, a.stamped.Add(contention.Memory(timing)))
+		}
+	}
+}
+
+// foreign reports whether another engine made a write.
+func (e *Engine) foreign(write hlc.Stamp) bool {
+	return !wire.Plain(write) && wire.RegistrationOf(write.Origin) != e.reg.Origin(0)
+}
+
+// holdFor returns how long others wait for an attempt of t.
+func (e *Engine) holdFor(t *Task) time.Duration {
+	return max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest)
+}
+
+// lapse ends the claims of the attempts that are overdue or given up, and reports whether any other needs the turn.
+func (e *Engine) lapse(now time.Time) (turnInUse bool) {
+	for _, a := range e.running {
+		if !a.lapsed && (now.Sub(a.began) > a.hold || a.ctx.Err() != nil) {
+			a.lapsed = true
+			e.scheduler.Release(&a.task.ticket)
+			if e.cfg.Join.Service { // it may be waiting for a transaction that needs its seat
+				a.unseated = true
+				a.worker.seats++
+			}
+		}
+		turnInUse = turnInUse || a.contested && !a.lapsed
+	}
+	return turnInUse
+}
+
+// retryAbandoned has the task of an attempt that was never stamped run again.
+func (e *Engine) retryAbandoned(a *Attempt, cause error) {
+	t, now := a.task, time.Now()
+	hadClaims := t.ticket.Keys.Len() > 0
+	learned := e.cfg.Undoable() && t.learn(usedKeys(a).Union(scheduler.Keys{Reads: a.refused}))
+	if e.cfg.Join.Service && a.Overdue && hadClaims && !errors.Is(cause, ErrEpochEnded) {
+		t.history().overran++
+		if t.overran >= maxOverruns {
+			t.failure = fmt.Errorf("%w: it kept others waiting for its keys %d times, last for %v", ErrBlocked, t.overran, a.hold.Round(time.Millisecond))
+		}
+	}
+	key, changed := errors.AsType[changedKey](cause)
+	switch {
+	case errors.Is(cause, errClaimed), errors.Is(cause, errOutOfTurn), errors.Is(cause, errOvertaken) && learned,
+		errors.Is(cause, errUnwanted), errors.Is(cause, ErrEpochEnded):
+		e.enqueue(t) // it will wait for what it needs
+	case changed:
+		e.noteLoss(t, []string{string(key)}, now)
+		e.retry(t, now)
+	default:
+		e.retry(t, now)
+		if errors.Is(cause, txn.ErrStale) && t.retries > suspectAfter {
+			t.losses++
+		}
+	}
+}
+
+// retryDoomed has the task of a doomed attempt run again.
+func (e *Engine) retryDoomed(a *Attempt, v *monitor.Violation, now time.Time) {
+	t, stale := a.task, v.Witness.Stale
+	switch {
+	case stale != nil && stale.Key < wire.FirstUserKey: // it only followed the attempt at fault
+		t.since = e.reads.serial
+		e.enqueue(t)
+		return
+	case stale != nil && wire.Plain(stale.Missed): // a turn does not hold kv clients back
+	case stale != nil:
+		e.contested.Conflict(stale.Key, now.Add(contention.Memory(e.Timing())))
+		e.noteLoss(t, []string{stale.Key}, now)
+	default:
+		var keys []string
+		for _, h := range v.Witness.Cut {
+			keys = append(keys, h.Key)
+		}
+		e.noteLoss(t, keys, now)
+		t.suspect = t.suspect || v.Predicate != MutualExclusion
+		e.strike(a, v)
+	}
+	e.retry(t, now)
+}
+
+func (e *Engine) noteLoss(t *Task, keys []string, now time.Time) {
+	const keysKept = 8
+	h := t.history()
+	h.losses++
+	h.lostOn = append(h.lostOn, keys...)
+	h.lostOn = h.lostOn[max(0, len(h.lostOn)-keysKept):]
+	e.insist(t, now)
+}
+
+// retry has t run again after a wait, from rows that are fetched afresh. The first wait is only for the nearest node to undo what
+// is doomed. Later ones grow, up to the time that a decision takes.
+func (e *Engine) retry(t *Task, now time.Time) {
+	h, wait := t.history(), 2*e.Timing().Nearest
+	h.retries++
+	if h.retries == 2 {
+		h.waits = backoff.NewExponentialBackOff(
+			backoff.WithInitialInterval(e.DecisionTime()/8),
+			backoff.WithMaxInterval(e.DecisionTime()),
+			backoff.WithMaxElapsedTime(0),      // never give up
+			backoff.WithRandomizationFactor(0), // its jitter ignores our seed
+		)
+	}
+	if h.waits != nil {
+		wait = time.Duration((0.5 + e.rand.Float64()) * float64(h.waits.NextBackOff()))
+	}
+	t.since, h.notBefore = e.reads.serial, now.Add(wait)
+	e.crew.delayed = append(e.crew.delayed, t)
+	e.stir(now)
+}
+
+// strike notes that a task broke a predicate in stamp order, with fresh reads. If it keeps doing so alone and against the same
+// writes, then waiting will not help. It is given a little while, as a task that rolls dice may yet roll differently.
+func (e *Engine) strike(a *Attempt, v *monitor.Violation) {
+	t := a.task
+	if !a.alone || t.losses < suspectAfter {
+		return
+	}
+	var against []hlc.Stamp
+	for _, h := range v.Witness.Cut {
+		if h.Stamp != a.Stamp {
+			against = append(against, h.Stamp)
+		}
+	}
+	if t.struck.IsZero() || !slices.Equal(against, t.against) {
+		t.struck, t.against = a.began, against
+	} else if a.began.Sub(t.struck) > time.Second {
+		e.cfg.Fail(&txn.PredicateError{Task: t.Number, Violation: *v})
+	}
+}
+
+// noteOverwrite counts an attempt that overwrote a plain write to key unseen.
+func (t *Task) noteOverwrite(key string) {
+	t.history().overwrote++
+	if t.overwrote >= maxOverwrites {
+		t.failure = fmt.Errorf("%w: %d times, last to %.80q; write that key in transactions", ErrPlainConflict, t.overwrote, key)
+	}
+}

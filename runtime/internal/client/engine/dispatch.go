@@ -1,0 +1,281 @@
+package engine
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
+)
+
+// The limits on the work in flight. When the nodes or the horizon fall behind, work waits at its source, and nobody's memory grows.
+const (
+	maxOpen      = 4096 // attempts, for each of up to four seats
+	maxOpenBytes = 16 << 20
+	maxBlocked   = 4096 // tasks of a job that wait for another's keys
+)
+
+// A step is what a goroutine does next on a worker's seat: it calls effects, runs an attempt, or else declares a task's keys.
+type step struct {
+	worker  *worker // nil if there is nothing to do
+	effects []func()
+	attempt *Attempt
+	task    *Task
+}
+
+// Add has t run, unless the engine has it already. Its reads will be from after this call.
+func (e *Engine) Add(t *Task) {
+	if !t.taken {
+		t.taken, t.since = true, e.reads.serial
+		e.enqueue(t)
+		e.stir(time.Now())
+	}
+}
+
+// enqueue has t wait for a worker. One that keeps losing goes first, so that a task that can never succeed is found out before a
+// thousand like it are tried.
+func (e *Engine) enqueue(t *Task) {
+	switch q := e.crew.queueOf(t); {
+	case t.lossCount() >= contention.KeyAfter:
+		q.contested = slices.Insert(q.contested, 0, t)
+	case e.needsTurn(t):
+		q.contested = append(q.contested, t)
+	default:
+		q.ready = append(q.ready, t)
+	}
+}
+
+// dispatch starts a goroutine for each step that can be taken.
+func (e *Engine) dispatch(now time.Time) {
+	for s := e.next(now); s.worker != nil; s = e.next(now) {
+		e.working.Go(func() { e.work(s) })
+	}
+}
+
+// work takes one step after another, for as long as there is one.
+func (e *Engine) work(s step) {
+	defer func() {
+		if s.worker != nil { // a user's function has exited the goroutine
+			e.Update(func() { e.vacate(s) })
+		}
+	}()
+	for s.worker != nil {
+		s = e.take(s)
+	}
+}
+
+// take takes a step, and returns the goroutine's next.
+func (e *Engine) take(s step) step {
+	if s.task == nil {
+		CallEffects(s.effects)
+		if s.attempt != nil {
+			e.run(s.attempt)
+		}
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.vacate(s)
+		return e.proceed(step{})
+	}
+	keys, name := s.task.Work.Declare()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	s.task.declare(keys, name)
+	e.vacate(s)
+	if now := time.Now(); e.acceptsWork(now) && s.worker.seats > 0 {
+		return e.proceed(e.admit(s.task, s.worker, now))
+	}
+	e.enqueue(s.task)
+	return e.proceed(step{})
+}
+
+// proceed returns own, or if that is empty any other step, and starts goroutines for the rest.
+func (e *Engine) proceed(own step) step {
+	now := time.Now()
+	if own.worker == nil {
+		own = e.next(now)
+	}
+	if own.worker == nil {
+		e.flushSoon()
+	} else {
+		e.dispatch(now)
+	}
+	return own
+}
+
+func (e *Engine) seat(w *worker, s step) step {
+	w.seats--
+	e.crew.busy++
+	s.worker = w
+	return s
+}
+
+func (e *Engine) vacate(s step) {
+	e.crew.busy--
+	if s.attempt == nil || !s.attempt.unseated {
+		s.worker.seats++
+	}
+}
+
+// next finds a step, and takes a seat for it.
+func (e *Engine) next(now time.Time) step {
+	c := &e.crew
+	if e.stopped() {
+		return step{}
+	}
+	if c.hasEffects {
+		for w := range c.free {
+			if effects := w.effects; effects != nil {
+				w.effects = nil
+				return e.seat(w, step{effects: effects})
+			}
+		}
+		c.hasEffects = slices.ContainsFunc(c.workers, func(w *worker) bool { return w.effects != nil })
+	}
+	// Quick tasks stay on one goroutine, which then takes no claims. If one turns out slow, the heartbeat starts more.
+	keepsUp := c.busy > 0 && e.cost.quick() && e.buffered() && !e.cfg.Join.Service && now.Sub(e.link.started) < time.Millisecond
+	if keepsUp || !e.acceptsWork(now) {
+		return step{}
+	}
+	for w := range c.free {
+		for t := e.candidate(w, now); t != nil; t = e.candidate(w, now) {
+			if s := e.admit(t, w, now); s.worker != nil {
+				return s
+			}
+		}
+		if len(c.queues) == 1 {
+			break
+		}
+	}
+	return step{}
+}
+
+// candidate removes and returns the task that w should try next, or nil.
+func (e *Engine) candidate(w *worker, now time.Time) *Task {
+	q, timing := w.queue, e.Timing()
+	for {
+		ticket := e.scheduler.Next(now.Add(-timing.Patience()))
+		if ticket == nil {
+			break
+		} else if t := ticket.Task; e.crew.queueOf(t) == q {
+			return t
+		}
+		e.enqueue(ticket.Task)
+	}
+	switch {
+	case len(q.contested) > 0 && e.reg.turn.Open(now, timing):
+		return popFirst(&q.contested)
+	case len(q.ready) > 0:
+		return popFirst(&q.ready)
+	case e.scheduler.Waiting() >= maxBlocked:
+		return nil
+	}
+	t := e.source.Next(w.number)
+	if t != nil {
+		t.taken = true
+	}
+	return t
+}
+
+// admit returns w's step for t. If t cannot start yet, it has t wait for the right thing, and returns no step.
+func (e *Engine) admit(t *Task, w *worker, now time.Time) step {
+	if !t.Work.Wanted() {
+		t.taken = false
+		return step{}
+	}
+	turn, timing, contested := &e.reg.turn, e.Timing(), e.needsTurn(t)
+	e.insist(t, now)
+	if contested && !turn.Open(now, timing) {
+		e.enqueue(t)
+		return step{}
+	}
+	if quiet := contention.QuietTime(t.lossCount(), timing); quiet > 0 && turn.Await(quiet).After(now) {
+		t.notBefore, e.crew.delayed = turn.Await(quiet), append(e.crew.delayed, t)
+		return step{}
+	}
+	e.link.started = now
+	if !t.declared {
+		return e.seat(w, step{task: t})
+	}
+	if e.cfg.Undoable() && !e.scheduler.Claim(&t.ticket, now) {
+		return step{}
+	}
+	return e.seat(w, step{attempt: e.begin(t, w, contested, now)})
+}
+
+func (e *Engine) stopped() bool { return e.phase != working || e.ctx.Err() != nil }
+
+// acceptsWork reports whether an attempt may start.
+func (e *Engine) acceptsWork(now time.Time) bool {
+	r := e.reg
+	if r == nil || r.hold || r.resting || r.untidy || e.stopped() || !e.hasRoom(len(e.running)) || e.outrunsMonitors(now) {
+		return false
+	}
+	return r.outbox.blocked == 0
+}
+
+// hasRoom reports whether the pipeline would take another attempt after so many more.
+func (e *Engine) hasRoom(more int) bool {
+	strategy, seats := e.cfg.Join.Strategy, min(4, len(e.crew.workers))
+	if e.cfg.Join.Service {
+		seats = 4
+	}
+	attempts, bytes := e.reg.Load(strategy == protocol.Checkpoint || strategy == protocol.Restart)
+	return attempts+more < maxOpen*seats && bytes < maxOpenBytes
+}
+
+// outrunsMonitors reports whether verdicts are so late that the job's monitors must be short of processor time. More writes would
+// only make detection slower still.
+func (e *Engine) outrunsMonitors(now time.Time) bool {
+	const lateness = 15 * time.Millisecond // what a busy machine may add to a decision
+	undecided := e.reg.Undecided()
+	return e.cfg.Monitored && len(undecided) > 0 && now.Sub(undecided[0].Owner.stamped) > 2*e.DecisionTime()+lateness
+}
+
+// DecisionTime returns about how long an attempt waits for its verdict. It needs no lock.
+func (e *Engine) DecisionTime() time.Duration {
+	timing := e.Timing()
+	return timing.Farthest + 2*timing.Pace(0)
+}
+
+// release queues the delayed tasks whose time has come.
+func (e *Engine) release(now time.Time) {
+	e.crew.delayed = slices.DeleteFunc(e.crew.delayed, func(t *Task) bool {
+		due := !now.Before(t.notBefore)
+		if due {
+			e.enqueue(t)
+		}
+		return due
+	})
+}
+
+// Sweep lets go of the waiting tasks that are no longer wanted. The engine does so by itself now and then.
+func (e *Engine) Sweep() {
+	unwanted := func(t *Task) bool {
+		t.taken = t.Work.Wanted()
+		return !t.taken
+	}
+	e.crew.remove(unwanted)
+	e.scheduler.Remove(unwanted)
+}
+
+// Waiting counts the tasks that the engine has taken from its source, and that have yet to start.
+func (e *Engine) Waiting() int {
+	queued, _ := e.crew.waiting()
+	return queued + e.scheduler.Waiting()
+}
+
+// CallEffects calls each effect in turn. One that exits its goroutine has ended, and the rest are still called. It needs no lock.
+func CallEffects(effects []func()) {
+	for len(effects) > 0 {
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			for len(effects) > 0 {
+				effect := effects[0]
+				effects = effects[1:]
+				effect()
+			}
+		}()
+		<-done
+	}
+}
