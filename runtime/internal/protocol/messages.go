@@ -137,8 +137,8 @@ type AttemptReport struct {
 	Span      SpanID
 	// Broken is the predicate that its writes break, given what it read. It is nil if they break none.
 	Broken *monitor.Violation
-	// InTurn says that it used contested keys, in its engine's turn. Alone says that it had lost so often that it first
-	// waited for the other engines' writes to arrive.
+	// InTurn says that it used contested keys, in its engine's turn. Alone says that its task has lost so often that
+	// only the exact checks may doom it.
 	InTurn, Alone bool
 	// Failed says that its task fails the job if it survives.
 	Failed bool

@@ -15,7 +15,6 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/pipeline"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/tally"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
@@ -50,6 +49,7 @@ type Attempt struct {
 	// It began, was stamped, and had its writes on W replicas.
 	began, stamped, ended time.Time
 	alone                 bool              // see protocol.AttemptReport
+	broke                 bool              // its writes break a predicate, given what it read
 	lockedWrites          []retrolog.Change // its writes, if its locks were released with them
 
 	withdrawn bool
@@ -115,7 +115,7 @@ func (e *Engine) begin(t *Task, w *worker, contested bool, now time.Time) *Attem
 	if e.takesLocks() {
 		x.locking = &locking{}
 	}
-	a := &Attempt{Name: t.name, engine: e, task: t, worker: w, began: now, alone: t.lossCount() >= contention.AloneAfter, execution: x}
+	a := &Attempt{Name: t.name, engine: e, task: t, worker: w, began: now, alone: t.runsAlone(), execution: x}
 	a.Owner = a
 	e.running = append(e.running, a)
 	t.Work.Reach(Started, a)
@@ -261,6 +261,7 @@ func (e *Engine) stamp(a *Attempt) error {
 		txn.Blame(&a.refusal.Violation, a.Stamp)
 	} else if tx.Broken != nil {
 		txn.Blame(tx.Broken, a.Stamp)
+		a.broke = true
 	}
 	a.Writes, a.Scheduled = tx.Writes, tx.Scheduled
 	t.Work.Reach(Stamped, a)

@@ -41,7 +41,7 @@ const (
 	maxOverwrites = 64
 	// A transaction fails once so many of its attempts have outlasted their claims, and lost. Each was given twice the time of the last.
 	maxOverruns = 3
-	// A task that breaks a predicate can fail the job only after so many losses. Until then other tasks may clear its way.
+	// A task that breaks a predicate can fail the job only after so many tries. Until then other tasks may clear its way.
 	suspectAfter = 12
 )
 
@@ -63,7 +63,7 @@ func (e *Engine) check(a *Attempt, report *protocol.AttemptReport) error {
 	if a.contested && (a.turn == 0 || a.turn != r.turn.Number()) {
 		return errOutOfTurn
 	}
-	if a.task.lossCount() > 0 {
+	if a.task.lossCount() >= contention.AloneAfter-1 { // see insist
 		a.task.learn(usedKeys(a))
 	}
 	return nil
@@ -215,14 +215,15 @@ func (e *Engine) retryDoomed(a *Attempt, v *monitor.Violation, now time.Time) {
 	case stale != nil:
 		e.contested.Conflict(stale.Key, now.Add(contention.Memory(e.Timing())))
 		e.noteLoss(t, []string{stale.Key}, now)
+	case a.broke: // it found so itself, and a turn would not change that
+		t.history().breaches++
+		e.strike(a, v)
 	default:
 		var keys []string
 		for _, h := range v.Witness.Cut {
 			keys = append(keys, h.Key)
 		}
 		e.noteLoss(t, keys, now)
-		t.suspect = t.suspect || v.Predicate != MutualExclusion
-		e.strike(a, v)
 	}
 	e.retry(t, now)
 }
@@ -258,16 +259,16 @@ func (e *Engine) retry(t *Task, now time.Time) {
 }
 
 // strike notes that a task broke a predicate in stamp order, with fresh reads. If it keeps doing so alone and against the same
-// writes, then waiting will not help. It is given a little while, as a task that rolls dice may yet roll differently.
+// values, then waiting will not help. It is given a little while, as a task that rolls dice may yet roll differently.
 func (e *Engine) strike(a *Attempt, v *monitor.Violation) {
 	t := a.task
-	if !a.alone || t.losses < suspectAfter {
+	if !a.alone || t.breaches < suspectAfter {
 		return
 	}
-	var against []hlc.Stamp
+	var against []string
 	for _, h := range v.Witness.Cut {
 		if h.Stamp != a.Stamp {
-			against = append(against, h.Stamp)
+			against = append(against, h.Key, string(h.Value))
 		}
 	}
 	if t.struck.IsZero() || !slices.Equal(against, t.against) {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/scheduler"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -32,17 +33,14 @@ func (e *Engine) Add(t *Task) {
 	}
 }
 
-// enqueue has t wait for a worker. One that keeps losing goes first, so that a task that can never succeed is found out before a
-// thousand like it are tried.
+// enqueue has t wait for a worker.
 func (e *Engine) enqueue(t *Task) {
-	switch q := e.crew.queueOf(t); {
-	case t.lossCount() >= contention.KeyAfter:
-		q.contested = slices.Insert(q.contested, 0, t)
-	case e.needsTurn(t):
-		q.contested = append(q.contested, t)
-	default:
-		q.ready = append(q.ready, t)
+	q := e.crew.queueOf(t)
+	list := &q.ready
+	if e.needsTurn(t) {
+		list = &q.contested
 	}
+	*list = scheduler.Insert(*list, t, (*Task).urgency)
 }
 
 // dispatch starts a goroutine for each step that can be taken.
@@ -196,6 +194,7 @@ func (e *Engine) admit(t *Task, w *worker, now time.Time) step {
 	if !t.declared {
 		return e.seat(w, step{task: t})
 	}
+	t.ticket.Urgency = t.urgency()
 	if e.cfg.Undoable() && !e.scheduler.Claim(&t.ticket, now) {
 		return step{}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/scheduler"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
@@ -125,17 +126,17 @@ type setbacks struct {
 	// failure, if not nil, is its next attempt's error. The function is not called again.
 	failure error
 
-	// suspect says that it has broken a predicate. It has done so alone since struck, always against the same writes.
-	suspect bool
-	struck  time.Time
-	against []hlc.Stamp
+	// So many attempts have broken a predicate. They have done so alone since struck, always against the same keys and values.
+	breaches int
+	struck   time.Time
+	against  []string
 
 	notBefore time.Time
 	waits     *backoff.ExponentialBackOff
 }
 
 // Suspect reports whether an attempt of t has been rolled back for one of the job's predicates.
-func (t *Task) Suspect() bool { return t.setbacks != nil && t.suspect }
+func (t *Task) Suspect() bool { return t.setbacks != nil && t.breaches > 0 }
 
 // history returns t's setbacks, for a caller that may add to them.
 func (t *Task) history() *setbacks {
@@ -150,6 +151,20 @@ func (t *Task) lossCount() int {
 		return 0
 	}
 	return t.losses
+}
+
+// urgency is higher for a task that keeps failing, which goes first. So one that can never succeed is found out before a thousand
+// like it are tried.
+func (t *Task) urgency() int {
+	if t.setbacks == nil {
+		return 0
+	}
+	return max(0, t.losses+t.breaches-1)
+}
+
+// runsAlone reports whether t answers only to the exact checks. A cut may be a lagging replica's view, which it could meet for ever.
+func (t *Task) runsAlone() bool {
+	return t.lossCount() >= contention.AloneAfter || t.Suspect() && t.breaches >= suspectAfter
 }
 
 func (t *Task) declare(keys scheduler.Keys, name string) {

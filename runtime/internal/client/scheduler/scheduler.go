@@ -10,6 +10,7 @@ package scheduler
 import (
 	"iter"
 	"slices"
+	"sort"
 	"strings"
 	"time"
 )
@@ -54,9 +55,11 @@ func (k *Keys) all(yield func(string, mode) bool) {
 type Ticket[T any] struct {
 	Task T
 	// Keys must not change while the ticket waits or holds its claims.
-	Keys  Keys
-	since time.Time  // when it began to wait
-	held  []claim[T] // while it runs
+	Keys Keys
+	// Urgency puts it ahead in a line.
+	Urgency int
+	since   time.Time  // when it began to wait
+	held    []claim[T] // while it runs
 }
 
 type claim[T any] struct {
@@ -72,6 +75,19 @@ type line[T any] struct {
 	reserved bool
 	woken    bool // it is among Scheduler.woken
 	waiting  []*Ticket[T]
+}
+
+func (l *line[T]) join(t *Ticket[T]) {
+	l.waiting = Insert(l.waiting, t, func(t *Ticket[T]) int { return t.Urgency })
+}
+
+// Insert adds item to a queue, behind all that are at least as urgent.
+func Insert[T any](queue []T, item T, urgency func(T) int) []T {
+	place := len(queue)
+	if own := urgency(item); own > 0 {
+		place = sort.Search(len(queue), func(i int) bool { return urgency(queue[i]) < own })
+	}
+	return slices.Insert(queue, place, item)
 }
 
 func (l *line[T]) admits(m mode) bool {
@@ -111,7 +127,8 @@ func (s *Scheduler[T]) Claim(t *Ticket[T], now time.Time) bool {
 		return true
 	}
 	if l := s.obstacle(&t.Keys, false); l != nil {
-		t.since, l.waiting = now, append(l.waiting, t)
+		t.since = now
+		l.join(t)
 		s.waiting++
 		return false
 	}
@@ -242,7 +259,7 @@ func (s *Scheduler[T]) serve(l *line[T], starvedBefore time.Time) *Ticket[T] {
 	case starves:
 		s.reserve(t, true)
 	default:
-		obstacle.waiting = append(obstacle.waiting, t)
+		obstacle.join(t)
 	}
 	return nil
 }
