@@ -201,7 +201,7 @@ func (e *Engine) end(a *Attempt) {
 	e.mu.Lock()
 	if !x.called.IsZero() {
 		took := now.Sub(x.called) - x.waited
-		e.cost.add(took, x.waited > 0)
+		e.cost.add(took, t.keys.Len(), x.waited > 0)
 		a.Overdue = took > x.hold
 	}
 	e.awaitRoom(a)

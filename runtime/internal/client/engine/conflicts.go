@@ -206,6 +206,10 @@ func (e *Engine) retryAbandoned(a *Attempt, cause error) {
 // retryDoomed has the task of a doomed attempt run again.
 func (e *Engine) retryDoomed(a *Attempt, v *monitor.Violation, now time.Time) {
 	t, stale := a.task, v.Witness.Stale
+	if !e.reads.lost {
+		e.reads.lost = true
+		e.Refresh()
+	}
 	switch {
 	case stale != nil && stale.Key < wire.FirstUserKey: // it only followed the attempt at fault
 		t.since = e.reads.serial

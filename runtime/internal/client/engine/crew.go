@@ -146,13 +146,14 @@ func (e *Engine) resume(now time.Time) {
 type cost struct {
 	usual   time.Duration
 	samples int
+	keys    int  // that they usually declare
 	waited  bool // the last one waited for a read that it had not declared
 }
 
 // firstSamples is how many attempts it takes to know their cost. The least of those counts, since the first are slowed by cold caches.
 const firstSamples = 8
 
-func (c *cost) add(took time.Duration, waited bool) {
+func (c *cost) add(took time.Duration, keys int, waited bool) {
 	switch {
 	case c.samples == 0:
 		c.usual = took
@@ -162,12 +163,12 @@ func (c *cost) add(took time.Duration, waited bool) {
 		c.usual += (min(took, 2*c.usual+time.Microsecond) - c.usual) / 8
 	}
 	c.samples++
-	c.waited = waited
+	c.keys, c.waited = (c.keys+keys)/2, waited
 }
 
-// quick reports whether tasks take less time than it costs to run them side by side.
+// quick reports whether tasks take less time than it costs to claim their keys and run them side by side. They do until one has shown otherwise.
 func (c *cost) quick() bool {
-	return c.samples >= firstSamples && c.usual < 20*time.Microsecond && !c.waited
+	return c.usual < time.Duration(20+c.keys)*time.Microsecond && !c.waited
 }
 
 // Cost returns how long a task usually takes, apart from its reads.

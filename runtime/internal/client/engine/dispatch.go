@@ -129,9 +129,7 @@ func (e *Engine) next(now time.Time) step {
 		}
 		c.hasEffects = slices.ContainsFunc(c.workers, func(w *worker) bool { return w.effects != nil })
 	}
-	// Quick tasks stay on one goroutine, which then takes no claims. If one turns out slow, the heartbeat starts more.
-	keepsUp := c.busy > 0 && e.cost.quick() && e.buffered() && !e.cfg.Join.Service && now.Sub(e.link.started) < time.Millisecond
-	if keepsUp || !e.acceptsWork(now) {
+	if e.keepsUp(now) || !e.acceptsWork(now) {
 		return step{}
 	}
 	for w := range c.free {
@@ -145,6 +143,19 @@ func (e *Engine) next(now time.Time) step {
 		}
 	}
 	return step{}
+}
+
+// keepsUp reports whether the goroutine at work is enough. Quick tasks stay on one, which then takes no claims and waits for no lock.
+// If a task turns out slow, the next heartbeat starts more.
+func (e *Engine) keepsUp(now time.Time) bool {
+	const slow = time.Millisecond
+	if e.crew.busy == 0 || e.cfg.Join.Service || !e.buffered() || !e.cost.quick() {
+		return false
+	} else if len(e.running) == 0 {
+		return now.Sub(e.link.started) < slow
+	}
+	oldest := e.running[0]
+	return now.Sub(oldest.called) < slow || oldest.called.IsZero() && now.Sub(oldest.began) < e.Timing().Patience()/4
 }
 
 // candidate removes and returns the task that w should try next, or nil.

@@ -78,6 +78,8 @@ type Config struct {
 	Tasks, MarkBytes, Clients int
 	// Pinned says that each task belongs to one worker. Declared says that tasks tell their keys beforehand.
 	Pinned, Declared bool
+	// Planned says that the job's other engines write this one's keys only in their turns.
+	Planned bool
 	// Unbuffered has each read and write go to the store by itself, for monitors of cuts and for jobs that time the store.
 	// Monitored says that the job has such monitors.
 	Unbuffered, Monitored bool

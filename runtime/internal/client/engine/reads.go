@@ -18,23 +18,27 @@ import (
 
 // A quick task would spend most of its time waiting for its nearest node. So attempts that miss the overlay at the same moment share
 // one request, which also fetches for the next tasks. A row that has gone stale is found out as any stale read is. Rows are kept for
-// only a few times as long as they took to fetch, so a slow task reads afresh.
+// only a few times as long as they took to fetch, so a slow task reads afresh. They are kept longer while nobody else is
+// expected to write them.
 
 // The bounds on one request.
 const (
-	maxAheadTasks  = 512
-	maxBatchBytes  = 256 << 10 // of keys to read, or of writes
-	maxAheadValues = 4 << 20   // as far as the last request shows
+	maxAheadTasks   = 512
+	maxBatchBytes   = 256 << 10 // of keys to read, or of writes
+	maxAheadValues  = 4 << 20   // as far as the last request shows
+	maxOverlayBytes = 32 << 20  // beyond which rows are kept only briefly
 )
 
 // reads is the engine's state of fetching.
 type reads struct {
-	serial uint64          // counts the requests
-	stale  uint64          // the serial of the last request whose rows no task may use
-	open   map[bool]*batch // the requests that have yet to be sent, by whether they are bare
+	serial   uint64          // counts the requests
+	fetching int             // of those, so many are unanswered
+	stale    uint64          // the serial of the last request whose rows no task may use
+	open     map[bool]*batch // the requests that have yet to be sent, by whether they are bare
 	// The last request to fetch ahead did so for so many tasks, and had so many bytes of values for each.
 	ahead, weight int
 	life          time.Duration // of the last rows
+	lost          bool          // an attempt has been doomed
 	roots         map[string]root
 }
 
@@ -57,7 +61,7 @@ type batch struct {
 	err     error
 }
 
-func (b *batch) add(keys []string) {
+func (b *batch) add(keys ...string) {
 	for _, key := range keys {
 		if _, known := b.place[key]; !known {
 			b.place[key], b.keys, b.size = len(b.keys), append(b.keys, key), b.size+len(key)
@@ -84,8 +88,9 @@ func (s store) Read(keys []string, bare bool, accept func(txn.Row)) error {
 		s.locking.rows = nil
 		return nil
 	}
-	missing, err := s.recall(keys, bare, accept)
-	if err != nil || len(missing) == 0 {
+	// As a rule the overlay has every key, and rest is then empty.
+	rest, missing, err := s.recall(keys, bare, accept)
+	if err != nil || len(rest) == 0 {
 		return err
 	}
 	defer s.noteWait(time.Now())
@@ -94,41 +99,48 @@ func (s store) Read(keys []string, bare bool, accept func(txn.Row)) error {
 		s.engine.awaitWrites(s.ctx, s.reg)
 		rows, _, err = s.fetch(missing, bare)
 	}
-	for _, row := range rows {
-		accept(row)
+	for i := 0; err == nil && i < len(rest); i++ {
+		if rest[i].Key == "" {
+			rest[i], rows = rows[0], rows[1:]
+		}
+		accept(rest[i])
 	}
 	return err
 }
 
 func (s store) noteWait(began time.Time) { s.waited += max(time.Since(began), 1) }
 
-// recall takes keys from the overlay, up to the first that it lacks, and returns the rest.
-func (s store) recall(keys []string, bare bool, accept func(txn.Row)) (missing []string, _ error) {
+// recall accepts rows from the overlay, up to the first key that it lacks. It returns the rows of the keys from there on, with an
+// empty row for each key that is missing.
+func (s store) recall(keys []string, bare bool, accept func(txn.Row)) (rest []txn.Row, missing []string, _ error) {
 	e, now := s.engine, time.Now()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if s.ctx.Err() != nil {
-		return nil, context.Cause(s.ctx)
+		return nil, nil, context.Cause(s.ctx)
 	}
 	// To go on would waste the run: it would miss what the claim's holder is about to write.
 	if !bare && s.locking == nil && s.task.ticket.Keys.Len() == 0 && e.scheduler.Conflicts(scheduler.Keys{Reads: keys}) {
 		s.refused = keys
-		return nil, errClaimed
+		return nil, nil, errClaimed
 	}
 	if s.turn != 0 && !s.contested && e.contested.Any() {
 		s.contested = slices.ContainsFunc(keys, e.contested.Has)
 	}
 	if !e.buffered() {
-		return keys, nil
+		return make([]txn.Row, len(keys)), keys, nil
 	}
-	for i, key := range keys {
-		row, ok := s.reg.overlay.Get(key, max(s.task.since, e.reads.stale), now)
-		if !ok {
-			return keys[i:], nil
+	for _, key := range keys {
+		switch row, ok := s.reg.overlay.Get(key, max(s.task.since, e.reads.stale), now); {
+		case !ok:
+			rest, missing = append(rest, txn.Row{}), append(missing, key)
+		case rest != nil:
+			rest = append(rest, row)
+		default:
+			accept(row)
 		}
-		accept(row)
 	}
-	return nil, nil
+	return rest, missing, nil
 }
 
 // fetch reads keys from the store. It returns false for whole if a row lacks a delta of this engine's.
@@ -136,8 +148,13 @@ func (s store) fetch(keys []string, bare bool) (rows []txn.Row, whole bool, _ er
 	e, ahead := s.engine, s.upcoming()
 	e.mu.Lock()
 	b := e.join(s.Attempt, keys, bare)
+	lasts := time.Now().Add(e.reads.life / 2) // a row that is about to expire is fetched again
 	for i := 0; i < len(ahead) && b.size < maxBatchBytes; i++ {
-		b.add(ahead[i])
+		for _, key := range ahead[i] {
+			if _, ok := s.reg.overlay.Get(key, e.reads.stale, lasts); !ok {
+				b.add(key)
+			}
+		}
 		b.tasks++
 	}
 	e.mu.Unlock()
@@ -176,8 +193,9 @@ func (s store) upcoming() (reads [][]string) {
 	e.mu.Lock()
 	r := &e.reads
 	var tasks []*Task
-	if e.buffered() {
-		tasks = e.source.Upcoming(min(4*r.ahead+4, maxAheadTasks, maxAheadValues/(r.weight+1), int(r.life/(e.cost.usual+time.Microsecond))))
+	if e.buffered() && r.fetching == 0 { // or else that request may have them
+		usable := int(r.life/(e.cost.usual+time.Microsecond)) * len(e.crew.workers) / 2
+		tasks = e.source.Upcoming(min(4*r.ahead+4, maxAheadTasks, maxAheadValues/(r.weight+1), usable))
 	}
 	e.mu.Unlock()
 	keys, names := make([]scheduler.Keys, len(tasks)), make([]string, len(tasks))
@@ -207,12 +225,13 @@ func (e *Engine) join(a *Attempt, keys []string, bare bool) *batch {
 		var ctx context.Context
 		ctx, b.cancel = context.WithCancel(context.Background())
 		reg, r := a.reg, a.r
+		e.reads.fetching++
 		e.sending.Go(func() { e.send(ctx, reg, b, bare, r) })
 	}
 	if shared {
 		e.reads.open[bare] = b
 	}
-	b.add(keys)
+	b.add(keys...)
 	b.waiters++
 	return b
 }
@@ -244,8 +263,12 @@ func (e *Engine) send(ctx context.Context, reg *registration, b *batch, bare boo
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	now := time.Now()
+	r.fetching--
 	r.life = min(max(8*now.Sub(began), time.Millisecond), e.Timing().Patience()/4)
-	if !bare && e.cfg.Declared {
+	if e.cfg.Planned && !r.lost && reg.overlay.Size() < maxOverlayBytes {
+		r.life = e.Timing().Patience()
+	}
+	if b.tasks > 0 || r.ahead == 0 {
 		r.ahead, r.weight = b.tasks, size/(1+b.tasks)
 	}
 	if bare || !e.buffered() {

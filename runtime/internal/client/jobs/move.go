@@ -11,8 +11,8 @@ import (
 )
 
 // Tasks in one engine never lose to each other, and need no turns. Tasks in several have more workers. Which is worth more depends
-// on how long tasks take, and that shows only as the job runs. So a job whose engines would contest keys begins on the first alone.
-// One rule then moves tasks: an engine hands over those that another could run without a turn, if that saves more time than a
+// on how long tasks take, and that shows only as the job runs. So a job whose engines would contest keys begins on the first alone,
+// with the tasks that bridge the engines' shares. One rule then moves tasks: an engine hands over those that another could run without a turn, if that saves more time than a
 // handover costs.
 //
 // A handover is a proposal that only schedules the tasks. If it is undone, so is all that the other engine made of them.
@@ -20,11 +20,17 @@ import (
 // maxHandedOver is the most tasks in one handover.
 const maxHandedOver = 1 << 16
 
+// firstPriority is that of the job's first tasks in a handover.
+var firstPriority = math.Inf(-1)
+
 // A mover is a source's part in moving tasks.
 type mover struct {
 	// gathered says that this engine has the tasks of all. It is running so many guests: tasks that were placed on another.
 	gathered bool
 	guests   int
+	// bridgesLeft counts the survey's that have yet to run. They are of no help if the job iterates: if its tasks schedule others.
+	bridgesLeft int
+	iterates    bool
 	// conflicts says that some attempt has come to nothing. Tasks that are moved away from their neighbours would then lose more.
 	conflicts bool
 	outbox    []parcel
@@ -52,7 +58,7 @@ func (s *source) setRunning(t *task, running bool) {
 func (s *source) worthMoving(tasks int) bool {
 	const overhead = 5 * time.Microsecond // of an attempt, which more workers do not share
 	cost := s.engine.Cost()
-	return time.Duration(tasks)*(cost/time.Duration(s.workers)+overhead) > max(2*s.engine.DecisionTime(), 50*time.Millisecond)
+	return time.Duration(tasks)*(cost/time.Duration(s.workers)+overhead) > max(s.engine.DecisionTime()*3/2, 50*time.Millisecond)
 }
 
 // move hands tasks over if the time has come.
@@ -66,7 +72,7 @@ func (s *source) move(now time.Time) (standing engine.Standing) {
 	standing.Spare = contested == nil && s.first < len(s.run.plan.Regions) // or else it is stranded
 	standing.Burdened = due && contested == nil && !s.conflicts && s.worthMoving(backlog/2)
 	switch {
-	case due && s.gathered:
+	case due && s.gathered && (s.iterates || s.bridgesLeft <= 0):
 		s.lastMove = now
 		s.spread()
 	case standing.Burdened && taker != protocol.Nobody:
@@ -88,7 +94,7 @@ func (s *source) move(now time.Time) (standing engine.Standing) {
 func (s *source) spread() {
 	away, free := slices.DeleteFunc(s.waitingTasks(), s.owns), 0
 	for _, task := range away {
-		if !s.run.survey.contested[task] {
+		if !s.iterates || !s.run.survey.contested[task] {
 			free++
 		}
 	}
@@ -129,7 +135,7 @@ func (s *source) handOver(parcels []parcel) {
 		}
 		h := protocol.Scheduled{Client: t.to, Task: t.Number, Priority: t.priority}
 		if t.original {
-			h.Priority = math.Inf(-1)
+			h.Priority = firstPriority
 		}
 		p.Scheduled = append(p.Scheduled, h)
 	}

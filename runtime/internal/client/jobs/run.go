@@ -172,7 +172,7 @@ func (r *run) follow(ctx context.Context) error {
 func (r *run) engineConfig(first, workers int) engine.Config {
 	cfg := engine.Config{
 		Join: r.plan.Join, Mode: r.Mode, R: r.R, W: r.W, Seed: r.Seed, Input: r.plan.Input, Tasks: r.Tasks, Clients: r.Clients,
-		Pinned: !r.moves(), Declared: r.Keys != nil, Unbuffered: r.monitored() || r.Repeat > 0, Monitored: r.monitored(),
+		Pinned: !r.moves(), Declared: r.Keys != nil, Planned: r.plansTurns(), Unbuffered: r.monitored() || r.Repeat > 0, Monitored: r.monitored(),
 		Locks: r.locksFor, HeldPrefix: r.heldPrefix(), Tally: &r.tally, Caller: r.caller, Fail: r.fail, Finish: r.finish,
 		Tolerate: func(error) bool { return r.planner.Begun.Load() }, // in mid-job, it keeps asking until its clock is mended
 	}

@@ -44,12 +44,13 @@ type queue struct {
 
 func (r *run) newSource(first, workers int) *source {
 	s := &source{run: r, first: first, workers: workers, isFresh: make([]bool, r.Tasks), waiting: map[int]*task{}}
-	s.gathered = r.survey.gathered && first == 0
+	bridges := r.survey.bridges
+	s.gathered = bridges != nil && first == 0
 	for i := 0; i == 0 || i < workers && !r.moves(); i++ {
 		s.queues = append(s.queues, &queue{})
 	}
 	for task, due := range r.due {
-		if due && (s.gathered || !r.survey.gathered && s.owns(task)) {
+		if due && (s.gathered || bridges == nil && s.owns(task)) {
 			q := s.queueOf(task)
 			q.fresh, s.isFresh[task] = append(q.fresh, task), true
 		}
@@ -57,6 +58,12 @@ func (r *run) newSource(first, workers int) *source {
 	// The tasks with the most conflicts leave the least room for others beside them. Left to the end, they would make a long tail.
 	if weights := r.survey.weights; weights != nil && r.moves() && workers > 1 {
 		slices.SortStableFunc(s.queues[0].fresh, func(t, u int) int { return cmp.Compare(weights[u], weights[t]) })
+	}
+	if s.gathered {
+		q := s.queues[0]
+		others := slices.DeleteFunc(slices.Clone(q.fresh), func(task int) bool { return bridges[task] })
+		s.bridgesLeft = len(q.fresh) - len(others)
+		q.fresh = append(slices.DeleteFunc(q.fresh, func(task int) bool { return !bridges[task] }), others...)
 	}
 	return s
 }
@@ -188,6 +195,7 @@ func (s *source) Noticed(n *protocol.Notice) {
 	}
 	p := s.newParent(n.Stamp)
 	for _, h := range n.Scheduled {
+		s.iterates = s.iterates || h.Priority != firstPriority
 		s.schedule(h, p)
 	}
 }

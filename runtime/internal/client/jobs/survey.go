@@ -1,6 +1,7 @@
 package jobs
 
 import (
+	"cmp"
 	"slices"
 	"sort"
 	"sync"
@@ -14,13 +15,13 @@ import (
 // A survey is what the declared keys tell of a job before it runs. Every process of the job makes the same.
 type survey struct {
 	// byClient tells which clients use each key. It is made only if locks are taken.
-	byClient func() map[string]usage
+	byClient func() usages
 	// contested says, by task, that it conflicts with a task of another engine. It is nil if none does, or nobody has looked.
 	contested []bool
 	// weights counts each task's keys, if tasks are to start in that order.
 	weights []int32
-	// gathered says that all tasks begin on the first engine.
-	gathered bool
+	// bridges is not nil if all tasks begin on the first engine. Once its tasks have run, no first task conflicts across engines.
+	bridges []bool
 }
 
 // A usage tells who touches a key: each field is nobody, several, or one user's number plus one.
@@ -40,31 +41,37 @@ func note(who *int32, user int) {
 }
 
 // excludesWriter and excludesReader report whether somebody else's use of the key conflicts with a write, or a read, by user.
-func (u usage) excludesWriter() bool         { return u.user == several }
+func (u usage) excludesWriter(user int) bool { return u.user != nobody && u.user != int32(user+1) }
 func (u usage) excludesReader(user int) bool { return u.writer != nobody && u.writer != int32(user+1) }
 
-// usages finds who uses each key, given the user of each client.
-func (r *run) usages(userOf func(client int) int) map[string]usage {
-	usages := make(map[string]usage, r.Tasks)
-	for task, client := range r.owners {
-		keys, user := r.Keys(task), userOf(int(client))
-		for i, key := range slices.Concat(keys.Writes, keys.Reads) {
-			u := usages[key]
-			before := u
+// usages are by key.
+type usages map[string]usage
+
+func (us usages) add(keys Keys, user int) {
+	for _, key := range keys.Reads {
+		if u := us[key]; u.user != several && u.user != int32(user+1) {
 			note(&u.user, user)
-			if i < len(keys.Writes) {
-				note(&u.writer, user)
-			}
-			if u != before {
-				usages[key] = u
-			}
+			us[key] = u
 		}
 	}
-	return usages
+	for _, key := range keys.Writes {
+		u := us[key]
+		note(&u.user, user)
+		note(&u.writer, user)
+		us[key] = u
+	}
 }
 
-// engineOf returns the number of a client's engine.
-func (r *run) engineOf(client int) int { return sort.SearchInts(r.plan.Engines, client+1) - 1 }
+// exclude reports whether somebody else's use of any of keys conflicts with user's.
+func (us usages) exclude(keys Keys, user int) bool {
+	return slices.ContainsFunc(keys.Writes, func(key string) bool { return us[key].excludesWriter(user) }) ||
+		slices.ContainsFunc(keys.Reads, func(key string) bool { return us[key].excludesReader(user) })
+}
+
+// engineOf returns the number of the engine that a task is placed on.
+func (r *run) engineOf(task int) int {
+	return sort.SearchInts(r.plan.Engines, int(r.owners[task])+1) - 1
+}
 
 // speculates reports whether the job runs in the way that moving tasks and planning turns are made for.
 func (j *Job) speculates() bool {
@@ -74,39 +81,68 @@ func (j *Job) speculates() bool {
 // moves reports whether the job's tasks may leave the clients that they were placed on.
 func (j *Job) moves() bool { return j.Movable && j.speculates() }
 
+// plansTurns reports whether the job's engines keep clear of each other by its declared keys, without waiting for a conflict.
+func (j *Job) plansTurns() bool { return j.speculates() && j.Keys != nil && !j.NoAdapt }
+
 func (r *run) takeSurvey() {
-	r.survey = survey{}
-	if r.Keys == nil {
+	r.survey = survey{byClient: sync.OnceValue(func() usages {
+		byClient := usages{}
+		for task, client := range r.owners {
+			byClient.add(r.Keys(task), int(client))
+		}
+		return byClient
+	})}
+	if r.Keys != nil && (r.Mode == engine.Locked || r.Mode == engine.Sequential) {
+		r.survey.byClient() // now, rather than on the first task's time
+	}
+	if !r.plansTurns() || r.plan.Clients == 1 {
 		return
 	}
-	s := &r.survey
-	s.byClient = sync.OnceValue(func() map[string]usage { return r.usages(func(client int) int { return client }) })
-	if r.Mode == engine.Locked || r.Mode == engine.Sequential {
-		s.byClient() // now, rather than on the first task's time
-	}
-	if !r.speculates() || r.NoAdapt || r.plan.Clients == 1 {
-		return
-	}
-	var byEngine map[string]usage
-	if len(r.plan.Engines) > 1 {
-		byEngine = r.usages(r.engineOf)
+	s, shared, byEngine := &r.survey, len(r.plan.Engines) > 1, usages{}
+	s.weights = make([]int32, r.Tasks)
+	for task := range r.Tasks {
+		keys := r.Keys(task)
+		s.weights[task] = int32(len(keys.Reads) + len(keys.Writes))
+		if shared {
+			byEngine.add(keys, r.engineOf(task))
+		}
 	}
 	contested, free := make([]bool, r.Tasks), 0
-	s.weights = make([]int32, r.Tasks)
-	for task, client := range r.owners {
-		keys, own := r.Keys(task), r.engineOf(int(client))
-		s.weights[task] = int32(len(keys.Reads) + len(keys.Writes))
-		contested[task] = slices.ContainsFunc(keys.Writes, func(key string) bool { return byEngine[key].excludesWriter() }) ||
-			slices.ContainsFunc(keys.Reads, func(key string) bool { return byEngine[key].excludesReader(own) })
-		if r.due[task] && own != 0 && !contested[task] {
+	for task := 0; shared && task < r.Tasks; task++ {
+		contested[task] = byEngine.exclude(r.Keys(task), r.engineOf(task))
+		if r.due[task] && !contested[task] && r.engineOf(task) != 0 {
 			free++
 		}
 	}
-	if slices.Contains(contested, true) {
-		s.contested = contested
-		// Where some region has no replica of a key, the first engine may be far from it.
-		s.gathered = r.moves() && free <= maxHandedOver && r.host.Fabric.Replicas >= len(r.host.Fabric.Map.Regions)
+	if !slices.Contains(contested, true) {
+		return
 	}
+	s.contested = contested
+	// Where some region has no replica of a key, the first engine may be far from it.
+	if r.moves() && free <= maxHandedOver && r.host.Fabric.Replicas >= len(r.host.Fabric.Map.Regions) {
+		s.bridges = r.findBridges()
+	}
+}
+
+// findBridges chooses few of the due tasks, such that no two of the rest conflict across engines. It keeps the light tasks for as
+// long as it can, since one heavy task, such as a vertex with many neighbours, may be all that joins hundreds of them.
+func (r *run) findBridges() (bridges []bool) {
+	var tasks []int
+	for task, contested := range r.survey.contested {
+		if contested && r.due[task] {
+			tasks = append(tasks, task)
+		}
+	}
+	slices.SortStableFunc(tasks, func(t, u int) int { return cmp.Compare(r.survey.weights[t], r.survey.weights[u]) })
+	bridges, rest := make([]bool, r.Tasks), usages{}
+	for _, task := range tasks {
+		keys := r.Keys(task)
+		bridges[task] = rest.exclude(keys, r.engineOf(task))
+		if !bridges[task] {
+			rest.add(keys, r.engineOf(task))
+		}
+	}
+	return bridges
 }
 
 // wholeJob is the only lock of a job that does not declare its keys.
@@ -121,7 +157,7 @@ func (r *run) locksFor(client int, keys scheduler.Keys) (locks []engine.Lock) {
 	}
 	usages, taken := r.survey.byClient(), map[string]bool{}
 	for _, key := range keys.Writes {
-		if usages[key].excludesWriter() && !taken[key] {
+		if usages[key].excludesWriter(client) && !taken[key] {
 			locks, taken[key] = append(locks, engine.Lock{Key: key, Exclusive: true}), true
 		}
 	}

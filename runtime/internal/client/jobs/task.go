@@ -94,8 +94,9 @@ func (t *task) hasCause() bool {
 }
 
 func (t *task) Contested() bool {
-	contested := t.source.run.survey.contested
-	return contested != nil && !t.source.gathered && contested[t.Number]
+	s, survey := t.source, &t.source.run.survey
+	bridged := survey.bridges != nil && !s.iterates
+	return survey.contested != nil && survey.contested[t.Number] && !s.gathered && !bridged
 }
 
 func (t *task) Follows() *monitor.Read {
@@ -125,6 +126,9 @@ func (t *task) Reach(stage engine.Stage, a *engine.Attempt) {
 		t.schedule(a)
 		if t.original {
 			s.queueOf(t.Number).unfinished--
+		}
+		if t.original && s.gathered && s.run.survey.bridges[t.Number] {
+			s.bridgesLeft--
 		}
 	case engine.Withdrawn, engine.Undone:
 		if t.parent != nil {
@@ -157,6 +161,7 @@ func (t *task) markDone(a *engine.Attempt) {
 // schedule takes from a the tasks that it has scheduled for this engine, and addresses the rest.
 func (t *task) schedule(a *engine.Attempt) {
 	s := t.source
+	s.iterates = s.iterates || len(a.Scheduled) > 0
 	var elsewhere []protocol.Scheduled
 	for _, h := range a.Scheduled {
 		if !s.gathered && !s.owns(h.Task) {

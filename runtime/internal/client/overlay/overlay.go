@@ -22,6 +22,7 @@ type Overlay struct {
 	fetches []*Fetch   // those under way or still in use, oldest first
 	written []keyStamp // the writes that the entries hold, oldest first
 	undone  map[hlc.Stamp]struct{}
+	size    int       // of the rows of those fetches
 	latest  hlc.Stamp // of the engine's last write
 }
 
@@ -41,6 +42,7 @@ type Fetch struct {
 	serial  uint64
 	floor   hlc.Stamp // how much was settled when it was sent
 	keys    []string  // of the rows that were kept
+	size    int       // of those rows
 	ended   bool
 	expires time.Time
 }
@@ -60,11 +62,19 @@ func (o *Overlay) End(f *Fetch, rows []txn.Row, expires time.Time) {
 	f.ended, f.expires, f.keys = true, expires, make([]string, len(rows))
 	for i, row := range rows {
 		f.keys[i] = row.Key
+		f.size += rowBytes + len(row.Key) + len(row.Value)
 		if e := o.entry(row.Key); e.from == nil || e.from.serial < f.serial {
 			e.row, e.from = row, f
 		}
 	}
+	o.size += f.size
 }
+
+// rowBytes is about what a row takes in memory, beside its key and value.
+const rowBytes = 200
+
+// Size returns about how many bytes the fetched rows take.
+func (o *Overlay) Size() int { return o.size }
 
 func (o *Overlay) entry(key string) *entry {
 	e := o.keys[key]
@@ -175,7 +185,7 @@ func (o *Overlay) Floor(settled hlc.Stamp) hlc.Stamp {
 func (o *Overlay) Expire(now time.Time) {
 	for len(o.fetches) > 0 && o.fetches[0].ended && now.After(o.fetches[0].expires) {
 		f := o.fetches[0]
-		o.fetches[0], o.fetches = nil, o.fetches[1:]
+		o.fetches[0], o.fetches, o.size = nil, o.fetches[1:], o.size-f.size
 		for _, key := range f.keys {
 			if e := o.keys[key]; e != nil && e.from == f {
 				e.row, e.from = txn.Row{}, nil
