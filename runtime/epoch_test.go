@@ -70,12 +70,18 @@ func TestEachStrategyGoesBackAsFarAsItSays(t *testing.T) {
 	}
 }
 
+// slowIncrement leaves other regions the time to get in between a region's tasks.
+func slowIncrement(tx *Tx, _ int) error {
+	defer time.Sleep(30 * time.Millisecond)
+	return increment(tx)
+}
+
 func TestEachStrategyFinishesWhenEveryTaskConflicts(t *testing.T) {
 	long(t)
 	for _, strategy := range []Strategy{Global, Checkpoint, Restart} {
 		onGlobal(t, func(t *testing.T, c *Cluster) {
 			job := declared(counter(36))
-			job.Rollback = strategy
+			job.Rollback, job.Run = strategy, slowIncrement
 			if summary := mustRun(t, c, job); !summary.FellBack || summary.Tasks != 36 {
 				t.Errorf("%s: %+v", strategy, summary)
 			}

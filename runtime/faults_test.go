@@ -107,7 +107,7 @@ func TestMonitoredJobOutlivesAnOutage(t *testing.T) {
 			return time.Since(began) > 1500*time.Millisecond && time.Since(began) < 10*time.Second
 		})
 		job := declared(counter(30))
-		job.Mode = Locked
+		job.Mode, job.Run = Locked, slowIncrement
 		if summary := mustRun(t, c, job); summary.Gaps == 0 {
 			t.Error("the gap in monitoring went unreported")
 		}

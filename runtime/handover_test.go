@@ -1,6 +1,7 @@
 package runtime
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
 // commitsByClient has job count the tasks that each client commits.
@@ -53,14 +55,72 @@ func TestQuickTasksShareTheirRequests(t *testing.T) {
 	})
 }
 
-func TestTasksThatKeepLosingGatherOnOneClient(t *testing.T) {
+// ring returns a job whose tasks each read their two neighbours' keys, wait, and write their own.
+func ring(tasks int, think time.Duration) Job {
+	keys := func(task int) Keys {
+		key := func(i int) string { return fmt.Sprint("ring/", (i+tasks)%tasks) }
+		return Keys{Reads: []string{key(task - 1), key(task + 1)}, Writes: []string{key(task)}}
+	}
+	return Job{Tasks: tasks, Keys: keys, Run: func(tx *Tx, task int) error {
+		_, err := tx.GetMany(keys(task).Reads)
+		time.Sleep(think)
+		putInt(tx, keys(task).Writes[0], task)
+		return err
+	}}
+}
+
+func TestQuickTasksThatConflictStayInOneRegion(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		job := counter(600)
+		job := ring(600, 0)
 		commits := commitsByClient(&job)
-		if s := mustRun(t, c, job); commits[0] < 500 || s.Attempts > 3*600 || s.Elapsed > time.Second { // of virtual time
+		if s := mustRun(t, c, job); commits[0]+commits[1] != 600 || s.Attempts != 600 {
 			t.Errorf("commits by client %v, and %+v", commits, s)
 		}
-		wantValue(t, c, "n", "600")
+	})
+}
+
+func TestSlowTasksSpreadOnceTheBridgesHaveRun(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		const tasks, clients, think = 1200, 12, 10 * time.Millisecond
+		job := ring(tasks, think)
+		job.Clients = clients
+		commits := commitsByClient(&job)
+		s := mustRun(t, c, job)
+		if len(commits) != clients || s.Attempts != tasks || s.Elapsed > tasks*think/clients+500*time.Millisecond { // of virtual time
+			t.Errorf("commits by client %v, and %+v", commits, s)
+		}
+	})
+}
+
+// The handover is on its way when the coordinator restarts.
+func TestHandoverThatIsUndoneIsMadeAgain(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		handed := make(chan struct{}, 1)
+		stage(t, c, expectMessage("a handover", func(_, _ transport.Addr, m transport.Message) bool {
+			r, ok := m.(*protocol.Report)
+			if ok = ok && slices.ContainsFunc(r.Attempts.Items, func(a protocol.AttemptReport) bool { return a.Task < 0 }); ok && len(handed) == 0 {
+				handed <- struct{}{}
+			}
+			return ok
+		}))
+		ended := launch(t.Context(), c, ring(600, 10*time.Millisecond))
+		<-handed
+		mustDo(t, errors.Join(labOf(c).KillCoordinator(), labOf(c).StartCoordinator()))
+		if e := <-ended; e.err != nil || e.Tasks != 600 || countPresent(t, c, "ring/") != 600 {
+			t.Errorf("%+v", e)
+		}
+	})
+}
+
+func TestNoAdaptLeavesTasksWhereTheyArePlaced(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		job := declared(counter(60))
+		job.NoAdapt = true
+		commits := commitsByClient(&job)
+		if s := mustRun(t, c, job); len(commits) != 6 || s.Rollbacks == 0 {
+			t.Errorf("commits by client %v, and %+v", commits, s)
+		}
+		wantValue(t, c, "n", "60")
 	})
 }
 

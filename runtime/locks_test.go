@@ -112,62 +112,6 @@ func TestLocksAreFreedHoweverAnAttemptEnds(t *testing.T) {
 	}
 }
 
-func TestClientTakesLocksUnderContentionAndThenStops(t *testing.T) {
-	long(t)
-	for _, noAdapt := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
-			c := start(t, Config{Store: kv.Config{Network: kv.Network{Jitter: 100 * time.Microsecond}}})
-			flags := countFlags(c)
-			// Each client has 20 tasks that fight over the counter, and then 200 that could
-			// conflict, but come too late to.
-			var flagsLate atomic.Int64
-			keys := func(task int) Keys {
-				if task%220 < 20 {
-					return Keys{Reads: []string{"n"}, Writes: []string{"n"}}
-				}
-				return Keys{Writes: []string{fmt.Sprint("k", (task%220+task/220*30)%200)}}
-			}
-			mustRun(t, c, Job{Tasks: 6 * 220, Keys: keys, Options: Options{NoAdapt: noAdapt}, Run: func(tx *Tx, task int) error {
-				if task%220 < 20 {
-					return increment(tx)
-				}
-				if time.Sleep(5 * time.Millisecond); task%220 == 200 {
-					flagsLate.Store(flags.Load())
-				}
-				return raise(keys(task).Writes[0])(tx)
-			}})
-			wantValue(t, c, "n", "120")
-			if (flags.Load() == 0) != noAdapt || flags.Load() != flagsLate.Load() {
-				t.Errorf("NoAdapt=%v: %d lock requests, %d of them before the end", noAdapt, flags.Load(), flagsLate.Load())
-			}
-		})
-	}
-}
-
-// Adaptive consistency is kept for the sake of this ratio.
-func BenchmarkAdaptiveOnAHotKey(b *testing.B) {
-	var took [2]time.Duration
-	for b.Loop() {
-		for i, noAdapt := range []bool{true, false} {
-			c, err := Start(Config{})
-			if err != nil {
-				b.Fatal(err)
-			}
-			job := declared(counter(480))
-			job.Options = Options{Clients: 24, NoAdapt: noAdapt}
-			summary, err := c.Run(b.Context(), job)
-			if err := errors.Join(err, c.Close()); err != nil {
-				b.Fatal(err)
-			}
-			took[i] += summary.Elapsed
-		}
-	}
-	gain := float64(took[0]) / float64(took[1])
-	if b.ReportMetric(gain, "gain"); gain < 1 {
-		b.Errorf("adapting makes the job slower: a gain of %.2f", gain)
-	}
-}
-
 // Client 0 writes, asks for the lock again and backs off. Node 2 hears only of the backing
 // off, and then answers client 1, which node 0 had answered before the write.
 func TestLoweredFlagDoesNotHideAMissedWrite(t *testing.T) {

@@ -83,6 +83,10 @@ func TestAnyRoundTripWorksAndMayTriple(t *testing.T) {
 				})
 				job := declared(counter(12))
 				job.Mode, job.Place = mode, func(task, clients int) int { return task % clients } // or it would be over too soon
+				job.Run = func(tx *Tx, _ int) error {
+					time.Sleep(roundTrip / 4)
+					return increment(tx)
+				}
 				mustRun(t, c, job)
 				wantValue(t, c, "n", "12")
 				if causes := endsOfEpochs(t, c); len(causes) > 0 || time.Since(began) < 12*roundTrip {

@@ -15,8 +15,8 @@ import (
 // Like a task, run may be called several times, though never twice at once nor after Do has returned. Its error comes back as it is,
 // and its panic or Goexit as a [TaskError], once its reads have proved fresh. Nothing is written then, nor after a [PredicateError].
 //
-// A run that blocks holds other transactions up only briefly. It is given up, with [ErrBlocked] once it has returned, if it keeps
-// doing so, or if it takes more than [MaxTransactionTime] and ctx has no deadline.
+// A run that blocks holds other transactions up for a few seconds at most. If they then change what it read, or if it takes more
+// than [MaxTransactionTime] and ctx has no deadline, its context ends, and Do returns [ErrBlocked] once run has returned.
 //
 // If ctx ends first, the error wraps its cause. If the coordinator is silent for three leases, it wraps
 // [github.com/mulligan-kv/mulligan/kv.ErrUnavailable]. Either wraps [ErrInDoubt] too if the transaction may still commit, and

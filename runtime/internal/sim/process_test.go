@@ -31,6 +31,7 @@ type process struct {
 	run, job int                 // in the history
 	running  map[[2]int]*Attempt // by client and task
 	stamped  map[hlc.Stamp]*Attempt
+	blocked  map[int]bool // the tasks that have had an attempt stand still for longer than a round
 	restore  *restoration
 	deletion *deletion
 }
@@ -68,7 +69,7 @@ func (w *world) spawn(p *process, do func(context.Context, *runtime.Cluster)) {
 // newProcess enters a run of load in the history.
 func (w *world) newProcess(load *workload, waitsFor int) *process {
 	h := &w.history
-	p := &process{job: load.number, running: map[[2]int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, downFor: time.Second, waitsFor: waitsFor}
+	p := &process{job: load.number, running: map[[2]int]*Attempt{}, stamped: map[hlc.Stamp]*Attempt{}, blocked: map[int]bool{}, downFor: time.Second, waitsFor: waitsFor}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if load.Local {

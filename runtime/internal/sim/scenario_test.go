@@ -29,6 +29,8 @@ type scenario struct {
 	Unreliable float64
 	Faults     []fault
 	Calm       bool // as in workload
+	// Blocks has some attempts stand still for seconds between their reads and their writes.
+	Blocks bool
 	// Strands has the cluster lose its last whole replica once it is at rest, and an operator recover it.
 	Strands bool
 	// Span is about how long the jobs would take if nothing went wrong.
@@ -126,7 +128,7 @@ func newScenario(r *rand.Rand) scenario {
 	s.Counts = r.IntN(2) == 0
 	for i := range s.Jobs {
 		s.Jobs[i].Movable = r.IntN(3) > 0
-		if s.Jobs[i].Movable && r.IntN(3) == 0 { // quick tasks are fetched for together, and gather on one client
+		if s.Jobs[i].Movable && r.IntN(3) == 0 { // quick tasks are fetched for together, and stay in one engine
 			s.Jobs[i].Think /= 1000
 		}
 	}
@@ -138,6 +140,11 @@ func newScenario(r *rand.Rand) scenario {
 		s.Faults[0] = fault{Kind: loseHost, Cue: firstWrite, After: upTo(r, s.Span/4), Lasts: 2*time.Second + upTo(r, 4*time.Second)}
 	}
 	s.Books = s.Scans && s.Counts && r.IntN(3) == 0
+	s.Blocks = r.IntN(4) == 0
+	for i := range s.Jobs {
+		o := &s.Jobs[i].Options
+		o.NoAdapt, o.Clients = r.IntN(4) == 0, oneOf(r, 1, 1, 3)*o.Clients // several workers to an engine
+	}
 	return s
 }
 

@@ -118,14 +118,15 @@ func (w *world) answer(p *process, call Call, err error) {
 	default:
 		call.Answer = FateFailed
 	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	switch {
 	case err == nil, refused, errors.Is(err, errStopped), failedOnPurpose(err), errors.Is(err, context.DeadlineExceeded):
+	case errors.Is(err, runtime.ErrBlocked) && p.blocked[call.Task.Number]:
 	case len(w.Faults) > 0 && (errors.Is(err, kv.ErrUnavailable) || strings.Contains(err.Error(), "its clock is")):
 	default:
 		w.broken("Progress", "%v failed: %v", call.Task, err)
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
 	for _, a := range w.attempts {
 		if a.Task == call.Task {
 			call.Effects += a.Effects

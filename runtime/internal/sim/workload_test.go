@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/distance"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -48,6 +49,9 @@ type script struct {
 	// In its first spoils attempts, a kv client writes the key spoilt, which the task has read and is about to write.
 	spoilt string
 	spoils int
+	// Its attempt with the number blocksOn stands still for so long after its reads. attempts counts them from 1.
+	blocks             time.Duration
+	blocksOn, attempts int
 	// hasty and follows are as in Attempt.
 	hasty   bool
 	follows []int
@@ -116,6 +120,9 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 		if s.Books && family == "shared" && r.IntN(4) > 0 {
 			t.keys.Reads, t.spoils = nil, 0 // a stale read of another key would have it undone in any case
 			t.scans, t.scanned, t.counter, t.steps = "count/", counters, counterKey(0), oneOf(r, "+$", "x")
+		}
+		if s.Blocks && r.IntN(8) == 0 {
+			t.blocks, t.blocksOn = upTo(r, 6*time.Second), 1+r.IntN(2)
 		}
 		if parent := r.IntN(w.Tasks); parent < task && !w.Unnamed && family == "shared" && w.tasks[parent].client != bystander {
 			t.follows, w.tasks[parent].children = []int{parent}, append(w.tasks[parent].children, task)
@@ -191,6 +198,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	p.world.mu.Lock()
 	s, failing, serial := w.tasks[task], p.failing, p.world.nextSerial()
 	w.tasks[task].raises, w.tasks[task].spoils = s.raises && w.Checks == refusing, s.spoils-1
+	w.tasks[task].attempts++
 	a := &Attempt{
 		Task: Task{p.job, task}, Transaction: w.service, Hasty: s.hasty, Began: p.world.traffic.horizon,
 		Accused: s.raises || s.counter != "" || w.Options.Mode == runtime.Locked && (!w.declare || !s.private()),
@@ -216,6 +224,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 	for _, child := range s.children {
 		tx.ScheduleAt(child, float64(child%3))
 	}
+	defer p.noteIfBlocked(task, time.Now())
 	think := s.think / time.Duration(1+3*(p.run%2)) // some processes are quicker than others
 	if w.calm {
 		time.Sleep(think)
@@ -230,6 +239,9 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 			return err
 		}
 		a.Reads = append(a.Reads, Access{Key: key, Value: string(value)})
+	}
+	if s.attempts+1 == s.blocksOn {
+		think += s.blocks
 	}
 	time.Sleep(think)
 	if s.spoils > 0 {
@@ -249,6 +261,12 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 		a.Writes = append(a.Writes, Access{Key: key, Value: value})
 	}
 	return count(tx, s, a, serial)
+}
+
+func (p *process) noteIfBlocked(task int, began time.Time) {
+	p.world.mu.Lock()
+	defer p.world.mu.Unlock()
+	p.blocked[task] = p.blocked[task] || time.Since(began) > distance.Timing{}.Patience()
 }
 
 // count makes the script's steps. "?" reads the counter before them, and "$" after them. "=" sets it, and "x" deletes it.

@@ -66,11 +66,11 @@ type execution struct {
 	reg    *registration // that it began on
 	floor  hlc.Stamp     // how much was settled before any of its rows was read
 	r, w   int           // its quorums
-	// called is when its task was, or zero. Of the time since, it has waited so long for reads.
-	called  time.Time
-	waited  time.Duration
-	span    protocol.SpanID
-	refusal *txn.PredicateError
+	// called is when its task was, or zero. Of the time since, it has waited so long for reads, and took the rest itself.
+	called       time.Time
+	waited, took time.Duration
+	span         protocol.SpanID
+	refusal      *txn.PredicateError
 
 	// Its claims and its turn hold others back for no longer than hold. After that they have lapsed.
 	hold   time.Duration
@@ -200,9 +200,9 @@ func (e *Engine) end(a *Attempt) {
 	defer x.cancel(nil)
 	e.mu.Lock()
 	if !x.called.IsZero() {
-		took := now.Sub(x.called) - x.waited
-		e.cost.add(took, t.keys.Len(), x.waited > 0)
-		a.Overdue = took > x.hold
+		x.took = now.Sub(x.called) - x.waited
+		e.cost.add(x.took, t.keys.Len(), x.waited > 0)
+		a.Overdue = x.took > x.hold
 	}
 	e.awaitRoom(a)
 	t.longest = max(t.longest, time.Since(a.began))

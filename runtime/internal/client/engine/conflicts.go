@@ -39,7 +39,7 @@ func (changedKey) Error() string { return txn.ErrStale.Error() }
 const (
 	// A task may never fit between two plain writes to a key that it reads and writes. It fails after so many misses.
 	maxOverwrites = 64
-	// A transaction fails once so many of its attempts have outlasted their claims, and lost. Each was given twice the time of the last.
+	// A transaction fails once so many of its attempts have outlasted their claims and lost, or one that took a whole lease has.
 	maxOverruns = 3
 	// A task that breaks a predicate can fail the job only after so many tries. Until then other tasks may clear its way.
 	suspectAfter = 12
@@ -155,9 +155,14 @@ func (e *Engine) foreign(write hlc.Stamp) bool {
 	return !wire.Plain(write) && wire.RegistrationOf(write.Origin) != e.reg.Origin(0)
 }
 
-// holdFor returns how long others wait for an attempt of t.
+// holdFor returns how long others wait for an attempt of t. A job's task must get through, however long it takes. A transaction
+// has a caller to tell that it cannot.
 func (e *Engine) holdFor(t *Task) time.Duration {
-	return max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest)
+	hold := max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest)
+	if e.cfg.Join.Service {
+		return min(hold, e.Timing().Lease())
+	}
+	return hold
 }
 
 // lapse ends the claims of the attempts that are overdue or given up, and reports whether any other needs the turn.
@@ -181,10 +186,10 @@ func (e *Engine) retryAbandoned(a *Attempt, cause error) {
 	t, now := a.task, time.Now()
 	hadClaims := t.ticket.Keys.Len() > 0
 	learned := e.cfg.Undoable() && t.learn(usedKeys(a).Union(scheduler.Keys{Reads: a.refused}))
-	if e.cfg.Join.Service && a.Overdue && hadClaims && !errors.Is(cause, ErrEpochEnded) {
+	if e.cfg.Join.Service && a.Overdue && hadClaims && !errors.Is(cause, ErrEpochEnded) && !errors.Is(cause, errUnwanted) {
 		t.history().overran++
-		if t.overran >= maxOverruns {
-			t.failure = fmt.Errorf("%w: it kept others waiting for its keys %d times, last for %v", ErrBlocked, t.overran, a.hold.Round(time.Millisecond))
+		if t.overran >= maxOverruns || a.took > e.Timing().Lease() {
+			t.failure = fmt.Errorf("%w: it ran for %v while others waited for its keys", ErrBlocked, a.took.Round(time.Millisecond))
 		}
 	}
 	key, changed := errors.AsType[changedKey](cause)
