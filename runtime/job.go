@@ -36,7 +36,7 @@ type Job struct {
 	// go on. The task then counts as committed, without its writes. It is called as OnError is.
 	OnRefusal func(*PredicateError)
 	// Keys, if not nil, tells which keys a task is going to use. Its reads are then
-	// fetched in one request before it starts, and they are what it locks. In
+	// fetched in one request before it starts, it does not overlap with a task that conflicts, and they are what it locks. In
 	// Sequential mode it may use no others. Without Keys, the job has one lock.
 	Keys func(task int) Keys
 	// Place, if not nil, gives each task a client from 0 to clients-1. Tasks that
@@ -46,9 +46,9 @@ type Job struct {
 	Place func(task, clients int) int
 	// Arrange, if not nil, may improve on that once it is known where the clients are.
 	Arrange func(*Placement)
-	// Movable lets tasks leave the clients that Place and Arrange gave them, as they always may without those. Tasks that keep
-	// losing to each other then gather on one client, idle clients take work from busy ones, and a client with little to do runs what
-	// it schedules itself. A task that is scheduled twice may so run on two clients at once. Only an Optimistic job moves its
+	// Movable lets tasks leave the clients that Place and Arrange gave them, as they always may without those. A process's clients
+	// in one region then share their tasks, quick tasks whose Keys conflict stay in one region, and an idle region takes work from a
+	// busy one. A task that is scheduled twice may so run on two clients at once. Only an Optimistic job moves its
 	// tasks, with Selective rollback and no Repeat.
 	Movable bool
 	// Repeat, if positive, runs the tasks round after round for this long. Tasks that
@@ -81,12 +81,12 @@ type Options struct {
 	// Processes, if more than 1, has the job wait until so many processes have called Run for it. They may then
 	// come and go, as with Resume. It needs a job that keeps its progress.
 	Processes int
-	// Clients is how many tasks this process runs at once. The default is two for each node.
+	// Clients is the most tasks that this process runs at once. The default is two for each node.
 	Clients int
 	// R and W are the read and write quorums. The default depends on the mode.
 	R, W int
-	// NoAdapt keeps an Optimistic client that is rolled back too often from raising its
-	// quorums and taking locks.
+	// NoAdapt keeps an Optimistic job from using its Keys to avoid conflicts between regions. Each task then starts where it
+	// was placed, and regions take turns only at the keys on which tasks have been rolled back.
 	NoAdapt bool
 	// Seed decides the random part of the waits between attempts.
 	Seed uint64

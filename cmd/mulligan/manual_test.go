@@ -51,7 +51,7 @@ func TestManualsCommandsRun(t *testing.T) {
 				lines = append(lines, strings.ReplaceAll(m[1], "7400", fmt.Sprint(c.port)))
 			}
 			if len(lines) > 0 && strings.Contains(lines[0], "run1") && !strings.HasPrefix(lines[0], "run ") {
-				lines = append([]string{"run coloring powerlaw:300 --network global --data run1"}, lines...) // as cli.md does
+				lines = append([]string{"run coloring powerlaw:300 --network global --adaptive=false --data run1"}, lines...) // as cli.md does
 			}
 			for i, network := range blocks(page, "toml") {
 				c.check(os.WriteFile(filepath.Join(dir, fmt.Sprint(i, ".toml")), []byte(network), 0o644))

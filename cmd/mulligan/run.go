@@ -73,7 +73,7 @@ func newRunCommand() *cobra.Command {
 	flags.IntVarP(&f.Options.W, "write-quorum", "w", 0, "replicas that a write waits for (default by mode)")
 	flags.IntVar(&f.Options.Clients, "clients", 0, "clients, each with one task at a time (default 2 a node)")
 	flags.DurationVar(&f.Idle, "idle", 0, "have each task wait this long between its reads and its writes, as if it did slow work")
-	flags.BoolVar(&f.adaptive, "adaptive", true, "let a client that is often rolled back raise its quorums and take locks")
+	flags.BoolVar(&f.adaptive, "adaptive", true, "plan from the tasks' keys so that regions do not conflict; false runs each task where it is placed, and rolls conflicts back")
 	flags.StringArrayVar(&f.predicates, "predicate", nil, "also monitor the predicate in this XML `FILE`; may be repeated")
 	flags.StringVar((*string)(&f.Partition), "partition", string(graph.ByStructure), "how vertices are shared among clients: structure, range or hash")
 	flags.StringVar(&f.Source, "source", "", "sssp: the `VERTEX` to measure from")

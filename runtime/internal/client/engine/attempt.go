@@ -38,8 +38,8 @@ type Attempt struct {
 	Effects   []func()
 	Writes    []retrolog.Change
 	Scheduled []protocol.Scheduled
-	// Overdue says that the task's function ran for longer than others would wait for it.
-	Overdue bool
+	// Blocked is set if it is Abandoned and its transaction is to fail, as the function has run for too long.
+	Blocked error
 
 	engine *Engine
 	task   *Task // nil in a Proposal
@@ -202,7 +202,6 @@ func (e *Engine) end(a *Attempt) {
 	if !x.called.IsZero() {
 		x.took = now.Sub(x.called) - x.waited
 		e.cost.add(x.took, t.keys.Len(), x.waited > 0)
-		a.Overdue = x.took > x.hold
 	}
 	e.awaitRoom(a)
 	t.longest = max(t.longest, time.Since(a.began))
@@ -216,6 +215,7 @@ func (e *Engine) end(a *Attempt) {
 		if !x.called.IsZero() {
 			e.emit(tally.Abandoned, a, 0)
 		}
+		a.Blocked = e.blocked(a, cause)
 		t.Work.Reach(Abandoned, a)
 		e.retryAbandoned(a, cause)
 	}

@@ -181,17 +181,30 @@ func (e *Engine) lapse(now time.Time) (turnInUse bool) {
 	return turnInUse
 }
 
+// blocked returns the error of a transaction that is not to be tried again after a has been given up for cause, or nil.
+func (e *Engine) blocked(a *Attempt, cause error) error {
+	t := a.task
+	switch {
+	case !e.cfg.Join.Service || a.took <= a.hold || errors.Is(cause, ErrEpochEnded) || errors.Is(cause, errUnwanted):
+		return nil
+	case errors.Is(cause, ErrBlocked):
+		return cause
+	case t.Context.Err() != nil:
+		return fmt.Errorf("%w; %w", cause, ErrBlocked)
+	case t.ticket.Keys.Len() == 0: // nobody waited for it
+		return nil
+	}
+	t.history().overran++
+	if t.overran < maxOverruns && a.took <= e.Timing().Lease() {
+		return nil
+	}
+	return fmt.Errorf("%w: it ran for %v while others waited for its keys", ErrBlocked, a.took.Round(time.Millisecond))
+}
+
 // retryAbandoned has the task of an attempt that was never stamped run again.
 func (e *Engine) retryAbandoned(a *Attempt, cause error) {
 	t, now := a.task, time.Now()
-	hadClaims := t.ticket.Keys.Len() > 0
 	learned := e.cfg.Undoable() && t.learn(usedKeys(a).Union(scheduler.Keys{Reads: a.refused}))
-	if e.cfg.Join.Service && a.Overdue && hadClaims && !errors.Is(cause, ErrEpochEnded) && !errors.Is(cause, errUnwanted) {
-		t.history().overran++
-		if t.overran >= maxOverruns || a.took > e.Timing().Lease() {
-			t.failure = fmt.Errorf("%w: it ran for %v while others waited for its keys", ErrBlocked, a.took.Round(time.Millisecond))
-		}
-	}
 	key, changed := errors.AsType[changedKey](cause)
 	switch {
 	case errors.Is(cause, errClaimed), errors.Is(cause, errOutOfTurn), errors.Is(cause, errOvertaken) && learned,

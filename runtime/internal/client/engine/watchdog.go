@@ -50,8 +50,7 @@ func (e *Engine) inspect(a *Attempt) {
 	}
 	running := time.Since(x.called)
 	if _, limited := x.ctx.Deadline(); e.cfg.Join.Service && !limited && running > MaxTransactionTime && !x.tx.Footprint().Busy {
-		t.history().failure = fmt.Errorf("%w: it ran past the limit of %v; give its context a deadline to allow more", ErrBlocked, MaxTransactionTime)
-		x.cancel(t.failure)
+		x.cancel(fmt.Errorf("%w: it ran past the limit of %v; give its context a deadline to allow more", ErrBlocked, MaxTransactionTime))
 		return
 	}
 	floor, footprint := x.reg.overlay.Floor(x.reg.Marks().Settled), x.tx.Footprint()

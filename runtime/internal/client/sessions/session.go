@@ -64,7 +64,6 @@ type Pending struct {
 
 	attempt *engine.Attempt // the one that is open and not known to be doomed
 	outcome error           // what the caller gets if the last attempt commits
-	overdue bool            // the last attempt kept others waiting
 	// Once its context has ended, an impatient one does not wait to hear the fate of its attempt. One that is over has left the queue.
 	impatient, over bool
 
@@ -134,8 +133,6 @@ func (p *Pending) review() {
 	s := p.session
 	switch cause := context.Cause(p.task.Context); {
 	case cause == nil || s.running == p || p.over:
-	case p.attempt == nil && p.overdue:
-		p.drop(notCommitted(fmt.Errorf("%w; %w", cause, engine.ErrBlocked)))
 	case p.attempt == nil:
 		p.drop(notCommitted(cause))
 	case p.impatient:
@@ -182,9 +179,12 @@ func (w work) Reach(stage engine.Stage, a *engine.Attempt) {
 	case engine.Started:
 		s.running = p
 	case engine.Abandoned:
-		s.running, p.overdue = nil, a.Overdue
+		s.running = nil
+		if a.Blocked != nil {
+			p.drop(notCommitted(a.Blocked))
+		}
 	case engine.Stamped:
-		s.running, p.overdue, p.attempt = nil, false, a
+		s.running, p.attempt = nil, a
 		s.next++
 	case engine.Withdrawn, engine.Undone:
 		if i := slices.Index(s.queue[:s.next], p); i >= 0 {
