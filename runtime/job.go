@@ -40,8 +40,8 @@ type Job struct {
 	// Sequential mode it may use no others. Without Keys, the job has one lock.
 	Keys func(task int) Keys
 	// Place, if not nil, gives each task a client from 0 to clients-1. Tasks that
-	// share keys are best on one client, or else on clients with close numbers,
-	// which share a region. By default each client has one range of tasks, but
+	// share keys are best in one region, as clients with close numbers
+	// are. By default each client has one range of tasks, but
 	// see [Placement.NearReplicas].
 	Place func(task, clients int) int
 	// Arrange, if not nil, may improve on that once it is known where the clients are.

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
@@ -41,7 +40,6 @@ type flight struct {
 	unread                 Set // their answers do not count
 	refused                Set
 	sent                   time.Time // when its writes last went out
-	timed                  bool      // it has counted towards Session.majority
 
 	vouched Set
 	unsure  Set // among vouched; see wire.Reply
@@ -65,9 +63,6 @@ type part struct {
 type Result struct {
 	// Values has each key's versions, merged over the nodes that answered.
 	Values []retrolog.Versions
-	// Undecided is the newest version of another's that may yet be undone, or zero.
-	Undecided hlc.Stamp
-
 	// Diverged says that the nodes which answered did not all hold the same.
 	Diverged bool
 
@@ -177,10 +172,6 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 	if c.applied |= Only(node); c.conditional {
 		c.vet(node, reply)
 	}
-	if s := c.session; !c.sent.IsZero() && !c.timed && p.request.Writes() && c.reached(c.applied, s.n/2+1) {
-		c.timed = true
-		s.majority += (time.Since(c.sent) - s.majority) / 8
-	}
 	c.check()
 }
 
@@ -202,7 +193,6 @@ func (c *Call) finish(err error) {
 }
 
 func (r *Result) add(p *part, reply *wire.Reply) {
-	r.Undecided = hlc.Max(r.Undecided, reply.Undecided)
 	if r.Values == nil { // the usual case of one answer costs nothing
 		r.Values, r.node = reply.Values, p.node
 		return
@@ -227,16 +217,6 @@ func (r *Result) add(p *part, reply *wire.Reply) {
 			r.read[i] = true
 		}
 	}
-}
-
-// Asked returns the nodes that the call went to. Those of a job's call never change.
-func (c *Call) Asked() Set { return c.asked }
-
-// Answered reports whether Wait would return at once.
-func (c *Call) Answered() bool {
-	c.session.mu.Lock()
-	defer c.session.mu.Unlock()
-	return c.over
 }
 
 // Synced reports whether every replica but the absent has the call's writes on disk.
@@ -276,7 +256,7 @@ func (c *Call) Unseen(n int) (unseen []retrolog.Change, settled bool) {
 
 // extend adds the result of reading further keys.
 func (r *Result) extend(more *Result) *Result {
-	both := &Result{Values: slices.Concat(r.Values, more.Values), Undecided: hlc.Max(r.Undecided, more.Undecided), Diverged: r.Diverged || more.Diverged}
+	both := &Result{Values: slices.Concat(r.Values, more.Values), Diverged: r.Diverged || more.Diverged}
 	for _, part := range [...]*Result{r, more} {
 		for i := range part.Values {
 			both.nodes = append(both.nodes, uint8(part.Node(i)))

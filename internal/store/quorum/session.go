@@ -75,7 +75,6 @@ type Session struct {
 	writes         map[uint64]*Call // not yet on every replica's disk
 	questions      map[uint64]chan<- *wire.Reply
 	drained        chan struct{}     // if not nil, closed when writes becomes empty
-	majority       time.Duration     // the recent time for a majority to apply a write
 	silent         Set               // nodes that let a round pass, and have not spoken since
 	probed         map[int]time.Time // when each node was last sent a probe
 }
@@ -106,7 +105,7 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 		probed:    map[int]time.Time{},
 		contact:   f.contacts.in(region),
 	}
-	s.majority, s.Clock = s.Timing().Farthest, hlc.New(hlc.Config{Source: s.Link.Now})
+	s.Clock = hlc.New(hlc.Config{Source: s.Link.Now})
 	s.Link.Serve(s.handle)
 	s.resends.Go(s.resendLoop)
 	return s
@@ -269,13 +268,6 @@ func (s *Session) CatchingUp() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.unread&^s.absent != 0 || s.ring.Membership.Copying
-}
-
-// MajorityTime returns how long a majority has lately taken to apply a write.
-func (s *Session) MajorityTime() time.Duration {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.majority
 }
 
 // Broadcast sends m to every node, once.

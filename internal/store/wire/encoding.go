@@ -103,21 +103,21 @@ func readChange(r *codec.Reader) (c retrolog.Change) {
 // A reply begins with what answers a Request. The rest follows, if there is any.
 func appendReply(b []byte, p *Reply) []byte {
 	b = codec.AppendList(codec.AppendUint(b, p.ID), p.Values, appendVersions)
-	b = codec.AppendBool(appendVector(codec.AppendStamp(b, p.Undecided), p.Clock), p.Unsure)
+	b = codec.AppendBool(appendVector(b, p.Clock), p.Unsure)
 	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && p.Next == 0 && !p.Pending && p.Refusal == nil {
 		return b
 	}
 	rest := *p
-	rest.ID, rest.Values, rest.Undecided, rest.Clock, rest.Unsure = 0, nil, hlc.Stamp{}, nil, false
+	rest.ID, rest.Values, rest.Clock, rest.Unsure = 0, nil, nil, false
 	return AppendCBOR(b, &rest)
 }
 
 func readReply(r *codec.Reader, p *Reply) {
-	id, values, undecided, clock, unsure := r.Uint(), codec.List(r, readVersions), r.Stamp(), readVector(r), r.Bool()
+	id, values, clock, unsure := r.Uint(), codec.List(r, readVersions), readVector(r), r.Bool()
 	if r.More() {
 		ReadCBOR(r, p)
 	}
-	p.ID, p.Values, p.Undecided, p.Clock, p.Unsure = id, values, undecided, clock, unsure
+	p.ID, p.Values, p.Clock, p.Unsure = id, values, clock, unsure
 }
 
 func appendVersions(b []byte, vs retrolog.Versions) []byte {

@@ -72,8 +72,7 @@ type Request struct {
 	Awaited bool
 	// Barrier asks for a Synced even without writes. It then says that all the earlier requests which arrived are on disk.
 	Barrier bool
-	// Reader, if set, asks which undecided versions of other registrations were read, and for
-	// an Undone if one of them is undone later.
+	// Reader, if set, asks for an Undone if another registration's version that is read is undone later.
 	Reader hlc.Origin
 	// Clock carries causality from node to node, while they are being monitored.
 	Clock hlc.Vector
@@ -195,9 +194,7 @@ type Status struct {
 type Reply struct {
 	ID     uint64
 	Values []retrolog.Versions // one for each key read
-	// Undecided is the newest such version, which may yet be undone, or zero.
-	Undecided hlc.Stamp
-	Clock     hlc.Vector
+	Clock  hlc.Vector
 	// Unseen has plain writes that are newer than what the conditional writes' writers read: at least
 	// one, if there is any.
 	Unseen []retrolog.Change

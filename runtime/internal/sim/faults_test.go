@@ -2,11 +2,13 @@ package sim
 
 import (
 	"os"
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A fault is one thing that goes wrong for a while, or that an operator does. Each keeps its own time, so they overlap.
@@ -82,7 +84,7 @@ const (
 	keysMove        cue = "keys move"
 	epochEnds       cue = "an epoch ends"
 	firstWrite      cue = "a task writes"
-	undecidedRead   cue = "a task in the victim's region reads an undecided write"
+	undecidedRead   cue = "a task in the victim's region reads a task's write, which is seldom decided yet"
 	snapshotKept    cue = "a snapshot is kept"
 	rollbackDecided cue = "a rollback is decided"
 	rollbackSwapped cue = "a node has swapped"
@@ -93,7 +95,8 @@ func (c cue) is(m transport.Message) bool {
 	case *wire.Request:
 		return c == firstWrite && len(m.Tentative) > 0
 	case *wire.Reply:
-		return c == undecidedRead && !m.Undecided.IsZero()
+		byTask := func(vs retrolog.Versions) bool { return len(vs) > 0 && !wire.Plain(vs.Newest().Stamp) }
+		return c == undecidedRead && slices.ContainsFunc(m.Values, byTask)
 	case *wire.Admin:
 		return c == snapshotKept && m.Keep != nil && !wire.IsPin(m.Keep.Name)
 	case *wire.Progress:

@@ -23,7 +23,6 @@ type Setup struct {
 type adviser struct {
 	*conflicts
 	Run
-	clients int
 }
 
 func (a adviser) advice() []string {
@@ -85,11 +84,11 @@ func (a adviser) onHotKeys() string {
 	const deltas = "Tx.Add, Tx.Min and Tx.Max change a number without reading it, and never conflict."
 	switch {
 	case a.Transactions:
-		return finding + "Send the transactions on such a key from one region, where they wait in line; a lower --skew shows the gain. " + deltas
+		return finding + "Regions take turns at such a key, which costs each call a wait. Send its transactions from one region, or lower --skew to see the gain. " + deltas
 	case a.Cut != nil:
-		return finding + fmt.Sprintf("Such a vertex has neighbours on several clients. Try --clients %d, or have Job.Place put it and its neighbours on one.", a.fewer())
+		return finding + "Such a vertex has neighbours in several regions. " + planning
 	}
-	return finding + "Have Job.Place put the tasks that use such a key on one client. " + deltas
+	return finding + "Have Job.Place put the tasks that use such a key in one region. " + deltas
 }
 
 func (a adviser) onPlacement() string {
@@ -99,19 +98,18 @@ func (a adviser) onPlacement() string {
 	case len(spread) == 0:
 		return ""
 	case a.Cut != nil && a.Partition != graph.ByStructure:
-		return fmt.Sprintf("%s. Try --partition structure, which keeps neighbours on one client.", a.cut())
+		return fmt.Sprintf("%s. Try --partition structure, which keeps neighbours in one region.", a.cut())
 	case 2*hot >= a.stale:
 		return ""
 	case a.Transactions:
 		return fmt.Sprintf("The stale reads are spread over many keys, such as %v. More --accounts or fewer --clients make them rarer.", keysOf(spread))
 	case a.Cut != nil:
-		return fmt.Sprintf("%s, and the stale reads are spread along that cut, as on %v. Try --clients %d, which cuts fewer.", a.cut(), keysOf(spread), a.fewer())
+		return fmt.Sprintf("%s, and the stale reads are spread along that cut, as on %v. %s", a.cut(), keysOf(spread), planning)
 	}
-	return fmt.Sprintf("The stale reads are spread over many keys, such as %v. Try --clients %d, or have Job.Place put the tasks that share keys together.", keysOf(spread), a.fewer())
+	return fmt.Sprintf("The stale reads are spread over many keys, such as %v. %s", keysOf(spread), planning)
 }
 
-// fewer returns a number of clients to try.
-func (a adviser) fewer() int { return max(1, a.clients/2) }
+const planning = "An optimistic job with selective rollback avoids such conflicts if it has Job.Keys, unless it is run with --adaptive=false."
 
 func (a adviser) cut() string {
 	return fmt.Sprintf("The partition by %s cuts %.0f%% of the edges between clients and %.0f%% between regions", a.Partition, 100*a.Cut.Clients, 100*a.Cut.Regions)

@@ -25,13 +25,13 @@ func TestAdviceNamesTheCauseAndTheCure(t *testing.T) {
 		want    []string // a pattern for each piece of advice, with * for any text
 	}{
 		"a hot key":     {Setup{}, hot, []string{"Clients 1, 4 raced on total, which caused 20 of the 20*Job.Place*Tx.Add"}},
-		"a hot vertex":  {Setup{Partition: graph.ByStructure, Cut: cut}, hot, []string{"total*--clients 3"}},
+		"a hot vertex":  {Setup{Partition: graph.ByStructure, Cut: cut}, hot, []string{"total*several regions*Job.Keys"}},
 		"a hot account": {Setup{Transactions: true}, hot, []string{"total*--skew"}},
 		"a poor partition, and a coarse strategy": {
 			Setup{Partition: graph.ByHash, Cut: cut, Strategy: runtime.Global}, spread,
 			[]string{"by hash cuts 83%*--partition structure", "--rollback global*--rollback selective"},
 		},
-		"the best partition": {Setup{Partition: graph.ByStructure, Cut: cut}, spread, []string{"by structure cuts 83%*color/0*--clients 3"}},
+		"the best partition": {Setup{Partition: graph.ByStructure, Cut: cut}, spread, []string{"by structure cuts 83%*color/0*--adaptive=false"}},
 		"plain writes":       {Setup{}, func(int) monitor.Witness { return missing("price", wire.NewPlainOrigin()) }, []string{"price*Cluster.Do"}},
 		"a predicate":        {Setup{}, func(int) monitor.Witness { return monitor.Witness{Cut: []monitor.Holding{{Key: "stock"}}} }, []string{"stock broke oversold*Job.OnRefusal"}},
 	} {
@@ -39,7 +39,7 @@ func TestAdviceNamesTheCauseAndTheCure(t *testing.T) {
 		for i := range 20 {
 			cs.count(runtime.Rollback{Violations: []monitor.Violation{{Predicate: "oversold", Blamed: []hlc.Stamp{{Time: 2, Origin: 4}}, Witness: c.witness(i)}}})
 		}
-		got := adviser{cs, Run{Setup: c.setup, Summary: runtime.Summary{Rollbacks: 20}}, 6}.advice()
+		got := adviser{cs, Run{Setup: c.setup, Summary: runtime.Summary{Rollbacks: 20}}}.advice()
 		if len(got) != len(c.want) {
 			t.Errorf("%s: got %q", name, got)
 			continue

@@ -80,6 +80,6 @@ func (r *Recorder) Write(w io.Writer, run Run) error {
 		Script             template.JS
 	}{
 		run, s.Elapsed.Round(time.Millisecond), round(s.Detection.P50), float64(s.Attempts) / float64(max(s.Tasks, 1)),
-		t, len(d.marks), d.total, d.conflicts.hottest(), adviser{d.conflicts, run, r.clients}.advice(), template.JS(script),
+		t, len(d.marks), d.total, d.conflicts.hottest(), adviser{d.conflicts, run}.advice(), template.JS(script),
 	})
 }

@@ -149,11 +149,8 @@ func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) err
 		}
 		stamp := versions.Newest().Stamp
 		foreign := r.Reader != 0 && wire.RegistrationOf(stamp.Origin) != wire.RegistrationOf(r.Reader)
-		if tentative && foreign && stamp.After(n.decided) {
-			reply.Undecided = hlc.Max(reply.Undecided, stamp)
-			if !slices.Contains(n.readers[stamp], from) {
-				n.readers[stamp] = append(n.readers[stamp], from)
-			}
+		if tentative && foreign && stamp.After(n.decided) && !slices.Contains(n.readers[stamp], from) {
+			n.readers[stamp] = append(n.readers[stamp], from)
 		}
 	}
 	return nil
