@@ -110,7 +110,8 @@ func TestUnsoundMessagesAreRefused(t *testing.T) {
 	unblamed, empty := &protocol.Report{}, &protocol.Report{}
 	unblamed.Findings.Items = []protocol.Finding{{Accusation: &monitor.Violation{}}}
 	empty.Findings.Items = []protocol.Finding{{}}
-	for _, m := range []transport.Message{unblamed, empty, &protocol.Join{Client: -1}, &protocol.PlanRequest{Registrations: -1}, &wire.Progress{}, &wire.Detour{}} {
+	overbid := &protocol.Report{Bid: protocol.Bid{Contested: make([]protocol.Scope, protocol.MaxScopes+1)}}
+	for _, m := range []transport.Message{unblamed, empty, overbid, &protocol.Join{Client: -1}, &protocol.PlanRequest{Registrations: -1}, &wire.Progress{}, &wire.Detour{}} {
 		if everyFormat.Admit(transport.RoleClient, transport.RoleCoordinator, m) == nil {
 			t.Errorf("%#v was admitted", m)
 		}

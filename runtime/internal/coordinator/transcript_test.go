@@ -24,12 +24,14 @@ import (
 //
 //	start                                      three nodes come up, or the coordinator restarts from its journal
 //	join CLIENT [job=J] of=N [strategy=S]      one of a job's N clients asks to be registered
-//	attempt CLIENT at=MS [read=KEY:STAMP] [write=KEY]   it stamps an attempt, to go with its next report
-//	report CLIENT bound=MS [synced=MS] [drained] [stopping] [leaving]
+//	attempt CLIENT at=MS [read=KEY:STAMP] [write=KEY] [in-turn]   it stamps an attempt, to go with its next report
+//	report CLIENT bound=MS [synced=MS] [drained] [stopping] [leaving] [BID]
 //	nodes [except=ID]                          they answer their last decision
 //	wait DURATION                              nothing is heard for so long
 //	freeze DURATION                            the coordinator itself stands still
 //	hangup CLIENT                              its connection closes
+//
+// A BID is [contested=(SCOPE,...)] [waiting] [finished=TURN]. With scopes=N it contests the N scopes from 1 on.
 func TestTranscripts(t *testing.T) {
 	datadriven.Walk(t, "testdata", func(t *testing.T, path string) {
 		s := &stage{now: dawn, actors: map[string]*actor{}, said: map[string]string{}}
@@ -56,6 +58,7 @@ type stage struct {
 type actor struct {
 	protocol.Report
 	origins []hlc.Origin
+	turn    protocol.Turn // as last heard
 }
 
 func addrOf(client string) transport.Addr {
@@ -97,11 +100,20 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 		if key := word("write", ""); key != "" {
 			attempt.Writes = []monitor.Write{{Key: key}}
 		}
-		a.Attempts.Items = append(a.Attempts.Items, protocol.AttemptReport{Attempt: attempt})
+		a.Attempts.Items = append(a.Attempts.Items, protocol.AttemptReport{Attempt: attempt, InTurn: d.HasArg("in-turn")})
 	case "report":
 		r := a.Report
 		r.Bound, r.Synced = hlc.EndOf(instant(number("bound", 0))), hlc.EndOf(instant(number("synced", 0)))
 		r.Resumed, r.Drained, r.Stopping, r.Leaving = r.Notices, d.HasArg("drained"), d.HasArg("stopping"), d.HasArg("leaving")
+		r.Bid = protocol.Bid{Waiting: d.HasArg("waiting"), Finished: uint64(number("finished", 0))}
+		for i := range number("scopes", 0) {
+			r.Bid.Contested = append(r.Bid.Contested, protocol.Scope(i+1))
+		}
+		var scopes []int
+		d.MaybeScanArgs(t, "contested", &scopes)
+		for _, scope := range scopes {
+			r.Bid.Contested = append(r.Bid.Contested, protocol.Scope(scope))
+		}
 		s.receive(addrOf(who), &r, s.now)
 	default:
 		t.Fatalf("there is no command %s", d.Cmd)
@@ -186,7 +198,30 @@ func (s *stage) tick() string {
 			}
 			state := map[bool]string{true: ", wait"}[msg.Hold] + map[bool]string{true: ", done"}[msg.Done]
 			say("marks for "+who, "decided %s, horizon %s, settled %s%s", s.name(msg.Marks.Decided), s.name(msg.Marks.Horizon), s.name(msg.Marks.Settled), state)
+			if !a.turn.Equal(msg.Turn) {
+				a.turn = msg.Turn
+				say("turn for "+who, "%s", describeTurn(msg.Turn))
+			}
 		}
 	}
 	return strings.Join(lines, "\n")
+}
+
+func describeTurn(turn protocol.Turn) string {
+	text := "none"
+	if turn.Number != 0 {
+		text = fmt.Sprint("number ", turn.Number)
+	}
+	if turn.Awaited {
+		text += ", awaited"
+	}
+	switch scopes := turn.Contested; {
+	case slices.Equal(scopes, []protocol.Scope{protocol.Everything}):
+		text += ", everything is contested"
+	case len(scopes) > 8:
+		text += fmt.Sprintf(", %d scopes are contested", len(scopes))
+	case len(scopes) > 0:
+		text += fmt.Sprint(", contested ", scopes)
+	}
+	return text
 }
