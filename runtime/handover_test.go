@@ -1,10 +1,12 @@
 package runtime
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -202,4 +204,29 @@ func TestLargeRowsAreFetchedAFewAtATime(t *testing.T) {
 		job.Keys = func(task int) Keys { return Keys{Reads: []string{large.Key(fmt.Sprint(task))}} }
 		mustRun(t, c, job)
 	})
+}
+
+// The processes must agree on which engine begins with which tasks.
+func TestEachTaskRunsOnceIfOnlyOneProcessHasNoAdapt(t *testing.T) {
+	const tasks = 20
+	for name, firstAdapts := range map[string]bool{"the first adapts": true, "the second adapts": false} {
+		t.Run(name, func(t *testing.T) {
+			onGlobal(t, func(t *testing.T, c *Cluster) {
+				job := counter(tasks)
+				job.Name, job.Options = "counter", Options{Processes: 2, Clients: 1, NoAdapt: !firstAdapts}
+				job.Keys = func(int) Keys { return Keys{Reads: []string{"n"}, Writes: []string{"n"}} }
+				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+				defer cancel()
+				launched := launch(ctx, c, job)
+				time.Sleep(2 * time.Second)
+				wantRunning(t, launched)
+
+				job.NoAdapt = firstAdapts
+				_, err := c.Run(ctx, job)
+				mustDo(t, err)
+				mustDo(t, (<-launched).err)
+				wantValue(t, c, "n", strconv.Itoa(tasks))
+			})
+		})
+	}
 }

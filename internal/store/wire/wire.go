@@ -160,6 +160,8 @@ type Plan struct {
 	Regions []int
 	// Engines has the number of each engine's first client, in order.
 	Engines []int
+	// MayGather says that every process lets the tasks begin on the first engine.
+	MayGather bool
 	// Clients and Registrations count those of all the processes.
 	Clients, Registrations int
 	// Joined has each process's regions. If some are Missing, the job has not begun and the rest is void.

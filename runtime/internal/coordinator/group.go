@@ -38,6 +38,7 @@ type process struct {
 	nonce, name   string
 	sites         []protocol.Site
 	registrations int
+	mayGather     bool
 	heard         time.Time
 	roundTrip     time.Duration
 }
@@ -118,7 +119,7 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 	case w.plan("").Clients+protocol.CountClients(e.Sites) > protocol.MaxClients:
 		return fmt.Errorf("%w: job %q would have more than %d clients", wire.ErrInvalid, e.Job, protocol.MaxClients)
 	}
-	c.groups[e.Job], w.processes = w, append(w.processes, process{nonce: e.Nonce, name: e.Name, sites: slices.Clone(e.Sites), registrations: e.Registrations})
+	c.groups[e.Job], w.processes = w, append(w.processes, process{nonce: e.Nonce, name: e.Name, sites: slices.Clone(e.Sites), registrations: e.Registrations, mayGather: e.MayGather})
 	w.update(&w.processes[len(w.processes)-1], e, now)
 	c.regroup(e.Job)
 	return nil
@@ -208,6 +209,7 @@ func (w *group) strand(nodeAway bool) (changed bool) {
 // plan numbers the clients in order of region, the stranded last, and tells one process its part.
 func (w *group) plan(nonce string) wire.Plan {
 	plan := wire.Plan{Generation: w.generation, Missing: max(0, w.awaited-len(w.processes))}
+	plan.MayGather = !slices.ContainsFunc(w.processes, func(h process) bool { return !h.mayGather })
 	type place struct {
 		protocol.Site
 		own   bool

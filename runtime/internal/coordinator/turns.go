@@ -28,7 +28,7 @@ func (t *turns) spoil(rollback uint64) { t.spoiledBy = rollback }
 // passTurn pools the bids, and gives a free turn to the next engine in rotation that is waiting.
 func (c *coordinator) passTurn() {
 	t := &c.turns
-	t.contested = c.poolScopes()
+	t.contested = c.pool(func(m *clientState) []protocol.Scope { return m.bid.Contested })
 	place := slices.Index(c.clients, t.holder)
 	if t.active && place >= 0 && t.holder.bid.Finished < t.number {
 		return
@@ -52,17 +52,13 @@ func (c *coordinator) passTurn() {
 	}
 }
 
-// poolScopes returns the scopes of all the bids, in order.
-func (c *coordinator) poolScopes() (scopes []protocol.Scope) {
+// pool returns the scopes that pick gives for all the engines together.
+func (c *coordinator) pool(pick func(*clientState) []protocol.Scope) []protocol.Scope {
+	var scopes []protocol.Scope
 	for _, m := range c.clients {
-		scopes = append(scopes, m.bid.Contested...)
+		scopes = append(scopes, pick(m)...)
 	}
-	slices.Sort(scopes)
-	scopes = slices.Compact(scopes)
-	if len(scopes) > protocol.MaxScopes {
-		return []protocol.Scope{protocol.Everything}
-	}
-	return scopes
+	return protocol.Pool(scopes)
 }
 
 // turnOf returns what m is to be told of the turns.
@@ -71,6 +67,12 @@ func (c *coordinator) turnOf(m *clientState) protocol.Turn {
 	turn := protocol.Turn{Contested: t.contested}
 	if t.active && t.holder == m {
 		turn.Number = t.number
+		turn.Held = c.pool(func(other *clientState) []protocol.Scope {
+			if other == m {
+				return nil
+			}
+			return other.bid.Held
+		})
 		turn.Awaited = slices.ContainsFunc(c.clients, func(other *clientState) bool { return other != m && other.bid.Waiting })
 	}
 	return turn

@@ -49,7 +49,7 @@ func (e *PlanRequest) WantsStanding() bool { return !e.Leaving }
 
 func (r *Report) sound() bool {
 	blamesNobody := func(f Finding) bool { return f.Accusation == nil || len(f.Accusation.Blamed) == 0 }
-	return !slices.ContainsFunc(r.Findings.Items, blamesNobody) && len(r.Bid.Contested) <= MaxScopes
+	return !slices.ContainsFunc(r.Findings.Items, blamesNobody) && max(len(r.Bid.Contested), len(r.Bid.Held)) <= MaxScopes
 }
 
 func appendReport(b []byte, p *Report) []byte {
@@ -59,6 +59,7 @@ func appendReport(b []byte, p *Report) []byte {
 	b = appendEach(b, codec.AppendUint, p.Notices, p.Resumed, uint64(p.RoundTrip), p.Beat, uint64(p.Nearest))
 	b = appendEach(b, codec.AppendBool, p.Drained, p.Stopping, p.Leaving, p.Untidy, p.Resting, p.Idle, p.Burdened)
 	b = codec.AppendList(b, p.Bid.Contested, appendScope)
+	b = codec.AppendList(b, p.Bid.Held, appendScope)
 	b = codec.AppendBool(b, p.Bid.Waiting)
 	return codec.AppendUint(b, p.Bid.Finished)
 }
@@ -69,7 +70,7 @@ func readReport(r *codec.Reader, p *Report) {
 		Bound: r.Stamp(), Floor: r.Stamp(), Synced: r.Stamp(),
 		Notices: r.Uint(), Resumed: r.Uint(), RoundTrip: time.Duration(r.Uint()), Beat: r.Uint(), Nearest: int(r.Uint()),
 		Drained: r.Bool(), Stopping: r.Bool(), Leaving: r.Bool(), Untidy: r.Bool(), Resting: r.Bool(), Idle: r.Bool(), Burdened: r.Bool(),
-		Bid: Bid{Contested: codec.List(r, readScope), Waiting: r.Bool(), Finished: r.Uint()},
+		Bid: Bid{Contested: codec.List(r, readScope), Held: codec.List(r, readScope), Waiting: r.Bool(), Finished: r.Uint()},
 	}
 }
 
@@ -176,6 +177,7 @@ func appendVerdict(b []byte, v *Verdict) []byte {
 	b = appendEach(b, codec.AppendStamp, v.Marks.Decided, v.Marks.Horizon, v.Marks.Settled)
 	b = appendEach(b, codec.AppendUint, v.Beat, v.Attempts, v.Findings, v.Roster.Version, v.Roster.Absent, v.Roster.Unread)
 	b = codec.AppendList(b, v.Turn.Contested, appendScope)
+	b = codec.AppendList(b, v.Turn.Held, appendScope)
 	b = codec.AppendBool(codec.AppendUint(b, v.Turn.Number), v.Turn.Awaited)
 	return appendEach(codec.AppendTime(codec.AppendInt(b, v.Taker), v.Now), codec.AppendBool, v.Hold, v.Done, v.Replan, v.Awaited)
 }
@@ -185,7 +187,7 @@ func readVerdict(r *codec.Reader, v *Verdict) {
 		Origin: readOrigin(r), Notices: readStretch(r, readNotice),
 		Marks: Watermarks{r.Stamp(), r.Stamp(), r.Stamp()},
 		Beat:  r.Uint(), Attempts: r.Uint(), Findings: r.Uint(), Roster: wire.Roster{Version: r.Uint(), Absent: r.Uint(), Unread: r.Uint()},
-		Turn:  Turn{Contested: codec.List(r, readScope), Number: r.Uint(), Awaited: r.Bool()},
+		Turn:  Turn{Contested: codec.List(r, readScope), Held: codec.List(r, readScope), Number: r.Uint(), Awaited: r.Bool()},
 		Taker: r.Int(), Now: r.Time(), Hold: r.Bool(), Done: r.Bool(), Replan: r.Bool(), Awaited: r.Bool(),
 	}
 }

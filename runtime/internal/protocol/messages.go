@@ -206,10 +206,22 @@ const Everything Scope = 0
 // MaxScopes is the most scopes that a message lists. Everything stands in for more.
 const MaxScopes = 256
 
+// Pool returns scopes in order and each once, or Everything if they are too many. It changes the slice.
+func Pool(scopes []Scope) []Scope {
+	slices.Sort(scopes)
+	scopes = slices.Compact(scopes)
+	if len(scopes) > MaxScopes {
+		return []Scope{Everything}
+	}
+	return scopes
+}
+
 // A Bid is an engine's part in taking turns at the contested keys.
 type Bid struct {
 	// Contested has the scopes that the engine has found to be contested, in order.
 	Contested []Scope
+	// Held has the scopes of the long attempts that go on after their turn, in order.
+	Held []Scope
 	// Waiting says that the engine has tasks that need a turn.
 	Waiting bool
 	// Finished is the number of the last turn that the engine has given back.
@@ -218,8 +230,8 @@ type Bid struct {
 
 // A Turn is the coordinator's answer to the bids.
 type Turn struct {
-	// Contested has the scopes of every engine's bid, in order.
-	Contested []Scope
+	// Contested has the scopes of every engine's bid, and Held those that the other engines hold. Both are in order.
+	Contested, Held []Scope
 	// Number counts the turns. It is zero unless this turn is the receiver's.
 	Number uint64
 	// Awaited says that another engine is waiting for a turn.
@@ -228,7 +240,7 @@ type Turn struct {
 
 // Equal reports whether t and other say the same.
 func (t Turn) Equal(other Turn) bool {
-	return t.Number == other.Number && t.Awaited == other.Awaited && slices.Equal(t.Contested, other.Contested)
+	return t.Number == other.Number && t.Awaited == other.Awaited && slices.Equal(t.Contested, other.Contested) && slices.Equal(t.Held, other.Held)
 }
 
 // A Notice tells a client of the attempt with Stamp: that it is another client's and has scheduled tasks for this one,
@@ -287,6 +299,8 @@ type PlanRequest struct {
 	// RoundTrip is the process's to its farthest server.
 	RoundTrip time.Duration
 	Resume    bool
+	// MayGather says that the process would have all the tasks begin on the job's first engine, if their keys conflict.
+	MayGather bool
 	// Staying asks for no plan, and Leaving gives the place up.
 	Staying, Leaving bool
 }

@@ -82,14 +82,15 @@ func (k *Keys) Hear(scopes []protocol.Scope) { k.heard = scopes }
 func (k *Keys) Any() bool { return len(k.own)+len(k.heard) > 0 }
 
 // Has reports whether key is contested.
-func (k *Keys) Has(key string) bool {
-	return k.Any() && (k.has(protocol.Everything) || k.has(ScopeOf(key)) || k.has(TableOf(key)))
-}
+func (k *Keys) Has(key string) bool { return Covers(k.own, key) || Covers(k.heard, key) }
 
-func (k *Keys) has(scope protocol.Scope) bool {
-	_, own := slices.BinarySearch(k.own, scope)
-	_, heard := slices.BinarySearch(k.heard, scope)
-	return own || heard
+// Covers reports whether key is in one of scopes, which are in order.
+func Covers(scopes []protocol.Scope, key string) bool {
+	has := func(scope protocol.Scope) bool {
+		_, found := slices.BinarySearch(scopes, scope)
+		return found
+	}
+	return len(scopes) > 0 && (has(protocol.Everything) || has(ScopeOf(key)) || has(TableOf(key)))
 }
 
 // Scopes returns those that this engine has found to be contested. The caller must not change them.
@@ -120,10 +121,5 @@ func (k *Keys) review() []protocol.Scope {
 			scopes = append(scopes, keys...)
 		}
 	}
-	slices.Sort(scopes)
-	scopes = slices.Compact(scopes)
-	if len(scopes) > protocol.MaxScopes {
-		return []protocol.Scope{protocol.Everything}
-	}
-	return scopes
+	return protocol.Pool(scopes)
 }

@@ -29,9 +29,9 @@ func QuietTime(losses int, t distance.Timing) time.Duration {
 	return min(t.Patience()/4*time.Duration(max(0, losses-AloneAfter+1)), t.Lease())
 }
 
-// longestTurn returns for how long an engine starts contested tasks while another engine waits. Passing the turn takes about half a
+// LongestTurn returns for how long an engine starts contested tasks while another engine waits. Passing the turn takes about half a
 // round trip, so at most a fifth of the time is lost to that.
-func longestTurn(t distance.Timing) time.Duration { return 2*t.Farthest + 20*time.Millisecond }
+func LongestTurn(t distance.Timing) time.Duration { return 2*t.Farthest + 20*time.Millisecond }
 
 // linger returns how long a turn is kept unused. A session's next transaction needs a read to find that it is contested too.
 func linger(t distance.Timing) time.Duration { return 2*t.Nearest + time.Millisecond }
@@ -69,7 +69,7 @@ func (t *Turn) Finished() uint64 { return t.finished }
 
 // Open reports whether contested tasks may start.
 func (t *Turn) Open(now time.Time, timing distance.Timing) bool {
-	spent := t.awaited && now.Sub(t.began) > longestTurn(timing)+t.extra
+	spent := t.awaited && now.Sub(t.began) > LongestTurn(timing)+t.extra
 	return t.Number() != 0 && !spent
 }
 

@@ -159,7 +159,7 @@ func TestThreeBusyEnginesShareTheTime(t *testing.T) {
 		}
 		// A hot key must stay contested from one of an engine's turns to its next.
 		wait := time.Duration(e.longestWait) * time.Millisecond
-		if wait > 6*threeRegions.Farthest || wait >= Recent(threeRegions) || wait+longestTurn(threeRegions) >= Memory(threeRegions) {
+		if wait > 6*threeRegions.Farthest || wait >= Recent(threeRegions) || wait+LongestTurn(threeRegions) >= Memory(threeRegions) {
 			t.Errorf("engine %d waited %v for a turn", i, wait)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -78,6 +79,7 @@ type execution struct {
 	// turn is the number of the turn in which it began, if any. It is contested if it needs that turn.
 	turn      uint64
 	contested bool
+	outlasts  bool // its turn, while its keys stay held
 	// saw is the engine's last write when it began. It is zero if the attempt may have missed even that one.
 	saw hlc.Stamp
 
@@ -86,6 +88,7 @@ type execution struct {
 
 	locking *locking // nil unless it takes locks
 	watch   watch
+	inStore atomic.Bool // it is waiting for a read
 }
 
 // Fails reports whether a stops its job if it commits.
@@ -101,11 +104,11 @@ func (a *Attempt) QueueEffects() {
 
 // begin starts an attempt of a task that has its claims.
 func (e *Engine) begin(t *Task, w *worker, contested bool, now time.Time) *Attempt {
-	r, timing := e.reg, e.Timing()
+	r := e.reg
 	x := &execution{reg: r, floor: r.overlay.Floor(r.Marks().Settled), r: e.cfg.R, w: e.cfg.W, contested: contested, saw: r.overlay.Latest()}
 	x.ctx, x.cancel = context.WithCancelCause(cmp.Or(t.Context, e.ctx))
 	x.hold = e.holdFor(t)
-	if r.turn.Open(now, timing) {
+	if e.inTurn(now) {
 		x.turn = r.turn.Number()
 	}
 	if e.fellBack {

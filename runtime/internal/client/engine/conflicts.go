@@ -8,7 +8,6 @@ import (
 
 	"github.com/cenkalti/backoff/v4"
 
-	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
@@ -49,19 +48,18 @@ const (
 func (e *Engine) check(a *Attempt, report *protocol.AttemptReport) error {
 	r := a.reg
 	mayHaveMissed := a.saw != r.overlay.Latest() || len(report.Scanned) > 0
+	// With locks, the claim's holder is waiting for this attempt. And a task that had the claim first has done its work already.
+	yields := a.locking == nil && (!a.lapsed || a.task.ticket.Keys.Len() == 0)
 	switch {
 	case r.overlay.ReadUndone(report.Reads):
 		return txn.ErrStale
 	case mayHaveMissed && r.overlay.Missed(report.Reads, report.Scanned):
 		return errOvertaken
-	case a.locking == nil && e.scheduler.Conflicts(writtenKeys(&a.tx)): // with locks, the other attempt waits for this one
+	case yields && e.scheduler.Conflicts(writtenKeys(&a.tx)):
 		return errClaimed
 	}
-	if !a.contested && e.contested.Any() {
-		a.contested = e.anyContested(usedKeys(a))
-	}
-	if a.contested && (a.turn == 0 || a.turn != r.turn.Number()) {
-		return errOutOfTurn
+	if err := e.checkTurn(a); err != nil {
+		return err
 	}
 	if a.task.lossCount() >= contention.AloneAfter-1 { // see insist
 		a.task.learn(usedKeys(a))
@@ -99,74 +97,18 @@ func (t *Task) learn(keys scheduler.Keys) bool {
 	return t.ticket.Keys.Len() > had.Len()
 }
 
-func (e *Engine) anyContested(keys scheduler.Keys) bool {
-	return slices.ContainsFunc([][]string{keys.Reads, keys.Adds, keys.Writes, keys.Prefixes}, func(some []string) bool {
-		return slices.ContainsFunc(some, e.contested.Has)
-	})
-}
-
-// needsTurn reports whether t may start only in the engine's turn.
-func (e *Engine) needsTurn(t *Task) bool {
-	if !e.cfg.Undoable() {
-		return false
-	}
-	return t.lossCount() >= contention.KeyAfter || t.Work.Contested() || e.contested.Any() && e.anyContested(t.ticket.Keys)
-}
-
-// insist keeps other engines off the keys of a task that keeps losing.
-func (e *Engine) insist(t *Task, now time.Time) {
-	const mostKeys = 32 // more are insisted on by the table
-	losses := t.lossCount()
-	if losses < contention.KeyAfter {
-		return
-	}
-	keys, own := t.lostOn, t.ticket.Keys
-	if losses >= contention.AloneAfter {
-		keys = slices.Concat(keys, own.Reads, own.Adds, own.Writes, own.Prefixes)
-	}
-	until := now.Add(contention.Memory(e.Timing()) + e.holdFor(t))
-	for _, key := range keys {
-		scope := contention.ScopeOf(key)
-		if losses >= contention.EverythingAfter {
-			scope = protocol.Everything
-		} else if len(keys) > mostKeys || len(own.Prefixes) > 0 {
-			scope = contention.TableOf(key)
-		}
-		e.contested.Insist(scope, until)
-	}
-}
-
-// noteNearMisses keeps contested the keys that a would have lost on, but for its turn.
-func (e *Engine) noteNearMisses(a *Attempt) {
-	if !a.contested || !e.contested.Any() {
-		return
-	}
-	timing := e.Timing()
-	recent := a.Stamp.Time.Add(-contention.Recent(timing))
-	for _, r := range a.Reads {
-		if r.Version.Time > recent && e.foreign(r.Version) && e.contested.Has(r.Key) {
-			e.contested.Conflict(r.Key, a.stamped.Add(contention.Memory(timing)))
-		}
-	}
-}
-
-// foreign reports whether another engine made a write.
-func (e *Engine) foreign(write hlc.Stamp) bool {
-	return !wire.Plain(write) && wire.RegistrationOf(write.Origin) != e.reg.Origin(0)
-}
-
 // holdFor returns how long others wait for an attempt of t. A job's task must get through, however long it takes. A transaction
 // has a caller to tell that it cannot.
 func (e *Engine) holdFor(t *Task) time.Duration {
-	hold := max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest)
+	hold, lease := max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest), e.Timing().Lease()
 	if e.cfg.Join.Service {
-		return min(hold, e.Timing().Lease())
+		return min(hold, lease)
 	}
-	return hold
+	return max(hold, lease)
 }
 
-// lapse ends the claims of the attempts that are overdue or given up, and reports whether any other needs the turn.
-func (e *Engine) lapse(now time.Time) (turnInUse bool) {
+// lapse ends the claims of the attempts that are overdue or given up.
+func (e *Engine) lapse(now time.Time) {
 	for _, a := range e.running {
 		if !a.lapsed && (now.Sub(a.began) > a.hold || a.ctx.Err() != nil) {
 			a.lapsed = true
@@ -176,9 +118,7 @@ func (e *Engine) lapse(now time.Time) (turnInUse bool) {
 				a.worker.seats++
 			}
 		}
-		turnInUse = turnInUse || a.contested && !a.lapsed
 	}
-	return turnInUse
 }
 
 // blocked returns the error of a transaction that is not to be tried again after a has been given up for cause, or nil.

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/scheduler"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
@@ -160,9 +159,9 @@ func (e *Engine) keepsUp(now time.Time) bool {
 
 // candidate removes and returns the task that w should try next, or nil.
 func (e *Engine) candidate(w *worker, now time.Time) *Task {
-	q, timing := w.queue, e.Timing()
+	q := w.queue
 	for {
-		ticket := e.scheduler.Next(now.Add(-timing.Patience()))
+		ticket := e.scheduler.Next(now.Add(-e.Timing().Patience()))
 		if ticket == nil {
 			break
 		} else if t := ticket.Task; e.crew.queueOf(t) == q {
@@ -171,7 +170,7 @@ func (e *Engine) candidate(w *worker, now time.Time) *Task {
 		e.enqueue(ticket.Task)
 	}
 	switch {
-	case len(q.contested) > 0 && e.reg.turn.Open(now, timing):
+	case len(q.contested) > 0 && e.inTurn(now):
 		return popFirst(&q.contested)
 	case len(q.ready) > 0:
 		return popFirst(&q.ready)
@@ -191,14 +190,8 @@ func (e *Engine) admit(t *Task, w *worker, now time.Time) step {
 		t.taken = false
 		return step{}
 	}
-	turn, timing, contested := &e.reg.turn, e.Timing(), e.needsTurn(t)
-	e.insist(t, now)
-	if contested && !turn.Open(now, timing) {
-		e.enqueue(t)
-		return step{}
-	}
-	if quiet := contention.QuietTime(t.lossCount(), timing); quiet > 0 && turn.Await(quiet).After(now) {
-		t.notBefore, e.crew.delayed = turn.Await(quiet), append(e.crew.delayed, t)
+	contested := e.needsTurn(t)
+	if contested && !e.admitContested(t, now) {
 		return step{}
 	}
 	e.link.started = now

@@ -155,9 +155,12 @@ type registration struct {
 	*pipeline.Pipeline[*Attempt]
 	overlay *overlay.Overlay
 	turn    contention.Turn
-	outbox  outbox
-	hold    bool // as in the last Verdict
-	taker   int  // likewise
+	// No contested task starts before quietUntil, nor on the scopes that other engines have held.
+	quietUntil time.Time
+	held       []protocol.Scope
+	outbox     outbox
+	hold       bool // as in the last Verdict
+	taker      int  // likewise
 	// resting: it leaves until it has work again. untidy: it has writes that it cannot see through.
 	resting, untidy bool
 	frozen          bool // it reports no later bound; see Freeze

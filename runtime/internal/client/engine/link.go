@@ -177,20 +177,6 @@ func (e *Engine) report(standing Standing, now time.Time) {
 	e.apply(now)
 }
 
-// bid gives back a turn that is over, and returns the engine's bid.
-func (e *Engine) bid(now time.Time) protocol.Bid {
-	turn := &e.reg.turn
-	_, waiting := e.crew.waiting()
-	if waiting > 0 && !e.stopped() {
-		turn.Use(now)
-		e.stir(now)
-	}
-	if turnInUse := e.lapse(now); !turnInUse {
-		turn.Review(now, e.Timing())
-	}
-	return protocol.Bid{Contested: e.contested.Scopes(now), Waiting: waiting > 0 && !e.stopped(), Finished: turn.Finished()}
-}
-
 // handle takes in a message. It is called without the lock.
 func (e *Engine) handle(from transport.Addr, m transport.Message) {
 	e.mu.Lock()
@@ -288,11 +274,7 @@ func (e *Engine) onVerdict(v *protocol.Verdict, now time.Time) {
 		return
 	}
 	r.hold, r.taker = v.Hold, v.Taker
-	e.contested.Hear(v.Turn.Contested)
-	if began := r.turn.Hear(v.Turn, now); began {
-		e.Refresh()
-		e.stir(now)
-	}
+	e.hearTurn(v.Turn, now)
 	e.apply(now)
 	if v.Done && e.cfg.Finish != nil {
 		e.cfg.Finish()

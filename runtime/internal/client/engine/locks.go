@@ -98,6 +98,7 @@ func (e *Engine) acquire(a *Attempt) error {
 		case slices.ContainsFunc(rivals, func(r rival) bool { return r.age.Before(a.task.age) }):
 			a.cancel(errLockBusy)
 		default:
+			e.Update(func() { a.floor = a.reg.overlay.Floor(a.reg.Marks().Settled) }) // it has accepted no row yet
 			time.Sleep(e.Timing().Farthest/16 + time.Microsecond)
 		}
 	}

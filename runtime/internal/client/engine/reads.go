@@ -93,7 +93,7 @@ func (s store) Read(keys []string, bare bool, accept func(txn.Row)) error {
 	if err != nil || len(rest) == 0 {
 		return err
 	}
-	defer s.noteWait(time.Now())
+	defer s.endWait(s.beginWait())
 	rows, whole, err := s.fetch(missing, bare)
 	if err == nil && !whole {
 		s.engine.awaitWrites(s.ctx, s.reg)
@@ -108,7 +108,16 @@ func (s store) Read(keys []string, bare bool, accept func(txn.Row)) error {
 	return err
 }
 
-func (s store) noteWait(began time.Time) { s.waited += max(time.Since(began), 1) }
+// beginWait and endWait keep the time spent on the store apart from the task's own.
+func (s store) beginWait() time.Time {
+	s.inStore.Store(true)
+	return time.Now()
+}
+
+func (s store) endWait(began time.Time) {
+	s.waited += max(time.Since(began), 1)
+	s.inStore.Store(false)
+}
 
 // recall accepts rows from the overlay, up to the first key that it lacks. It returns the rows of the keys from there on, with an
 // empty row for each key that is missing.
@@ -311,7 +320,7 @@ func (e *Engine) ask(ctx context.Context, request wire.Request, r int) (*quorum.
 }
 
 func (s store) List(prefix, start string, limit int) (keys []string, _ error) {
-	defer s.noteWait(time.Now())
+	defer s.endWait(s.beginWait())
 	s.engine.awaitWrites(s.ctx, s.reg) // or the node may lack the engine's own last keys
 	err := s.engine.list(s.execution, prefix, start, limit, func(key string) bool {
 		keys = append(keys, key)
@@ -352,7 +361,7 @@ func (s store) ReadFinal(keys []string) ([]retrolog.Version, error) {
 	if complete {
 		return versions, nil
 	}
-	defer s.noteWait(now)
+	defer s.endWait(s.beginWait())
 	result, err := e.ask(s.ctx, wire.Request{Reads: keys, FinalOnly: true}, s.r)
 	if err != nil {
 		return nil, err

@@ -49,7 +49,7 @@ func (e *Engine) inspect(a *Attempt) {
 		return
 	}
 	running := time.Since(x.called)
-	if _, limited := x.ctx.Deadline(); e.cfg.Join.Service && !limited && running > MaxTransactionTime && !x.tx.Footprint().Busy {
+	if _, limited := x.ctx.Deadline(); e.cfg.Join.Service && !limited && running > MaxTransactionTime && !x.inStore.Load() {
 		x.cancel(fmt.Errorf("%w: it ran past the limit of %v; give its context a deadline to allow more", ErrBlocked, MaxTransactionTime))
 		return
 	}
@@ -65,16 +65,19 @@ func (e *Engine) inspect(a *Attempt) {
 	}
 
 	// A plain write is input, which dooms no reader, but it may hide a write that does. So the attempt is given up for one only
-	// after a long time, and the next gets four times as long. So is one that stands still in the middle of a scan.
-	limit := e.Timing().Lease() << (2 * t.history().outdated)
-	outdated, same := footprint.Busy && time.Since(x.watch.active) > limit, !footprint.Busy
+	// after a long time, and the next gets four times as long. Any other attempt that cannot count as having read just now, such
+	// as one in the middle of a scan, only costs the coordinator memory, and is given far longer.
+	scale := time.Duration(1) << (2 * t.history().outdated)
+	outdated, same := false, !footprint.Busy
 	for i, old := range then {
 		row, _ := x.reg.overlay.Cover(now[i])
 		unused := i >= len(footprint.Used) && i < len(footprint.Used)+len(footprint.Unused)
 		switch {
 		case row.Version == old.Version && (old.Fold == nil || row.Fold != nil && *row.Fold == *old.Fold):
-		case unused || row.Version == old.Version || wire.Plain(row.Version) && row.Version.After(old.Version):
-			same, outdated = false, outdated || running > limit
+		case unused || row.Version == old.Version:
+			same = false
+		case wire.Plain(row.Version) && row.Version.After(old.Version):
+			same, outdated = false, running > scale*e.Timing().Lease()
 		case e.foreign(row.Version):
 			x.cancel(changedKey(row.Key))
 			return
@@ -83,7 +86,7 @@ func (e *Engine) inspect(a *Attempt) {
 			return
 		}
 	}
-	if outdated {
+	if outdated || !same && time.Since(x.watch.active) > scale*MaxTransactionTime {
 		t.outdated++
 		x.cancel(txn.ErrStale)
 	} else if same {

@@ -45,11 +45,11 @@ type parcel struct {
 
 func (s *source) setRunning(t *task, running bool) {
 	t.running = running
-	if s.owns(t.Number) {
-		return
-	} else if running {
+	switch {
+	case s.owns(t.Number):
+	case running:
 		s.guests++
-	} else {
+	default:
 		s.guests--
 	}
 }

@@ -118,9 +118,9 @@ func (r *run) takeSurvey() {
 		return
 	}
 	s.contested = contested
-	// Where some region has no replica of a key, the first engine may be far from it.
-	if r.moves() && free <= maxHandedOver && r.host.Fabric.Replicas >= len(r.host.Fabric.Map.Regions) {
+	if r.plan.MayGather && free <= maxHandedOver {
 		s.bridges = r.findBridges()
+		r.plan.Join.Placed++ // this is part of the placement, on which the processes must agree
 	}
 }
 

@@ -17,7 +17,7 @@ func surveyOf(keys []Keys, owners []uint16, due []bool) survey {
 	fabric := quorum.NewFabric(nil, transport.NewMap(make([]string, 3), []string{""}, 3), []int{0, 1, 2}, 3)
 	job := Job{Tasks: len(keys), Keys: func(task int) Keys { return keys[task] }, Movable: true, Mode: engine.Optimistic, Rollback: protocol.Selective}
 	r := &run{Job: job, host: &engine.Host{Fabric: fabric}, owners: owners, due: due}
-	r.plan.Clients, r.plan.Engines = 6, []int{0, 2, 4}
+	r.plan.Clients, r.plan.Engines, r.plan.MayGather = 6, []int{0, 2, 4}, true
 	r.takeSurvey()
 	return r.survey
 }

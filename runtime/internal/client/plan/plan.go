@@ -43,6 +43,8 @@ type Config struct {
 	OnWait                     func(Wait)
 	// Monitored says that its monitors take a registration too.
 	Monitored bool
+	// MayGather is as in protocol.PlanRequest.
+	MayGather bool
 	// Impatient work fails if the coordinator is down for long.
 	Impatient bool
 }
@@ -92,7 +94,7 @@ func New(h *engine.Host, cfg Config) *Planner {
 	p := &Planner{host: h, cfg: cfg, Nonce: NewNonce(), Sites: sitesIn(h.Fabric.Homes(), cfg.Clients)}
 	p.terms = protocol.PlanRequest{
 		Job: cfg.Job, Nonce: p.Nonce, Name: engine.ProcessName(), Terms: cfg.Terms, Sites: p.Sites, Registrations: len(p.Sites),
-		Resume: cfg.Resume || cfg.Processes > 1, Processes: max(cfg.Processes, 1),
+		Resume: cfg.Resume || cfg.Processes > 1, Processes: max(cfg.Processes, 1), MayGather: cfg.MayGather,
 	}
 	if cfg.Monitored {
 		p.terms.Registrations++
@@ -345,7 +347,7 @@ func sitesIn(regions []int, clients int) (sites []protocol.Site) {
 
 // alone returns the plan of a job that has only this process.
 func (p *Planner) alone() wire.Plan {
-	plan := wire.Plan{Clients: p.cfg.Clients, Registrations: p.terms.Registrations}
+	plan := wire.Plan{Clients: p.cfg.Clients, Registrations: p.terms.Registrations, MayGather: p.cfg.MayGather}
 	for _, site := range p.Sites {
 		plan.Engines = append(plan.Engines, len(plan.Own))
 		for range site.Clients {

@@ -152,6 +152,13 @@ func (s *Scheduler[T]) obstacle(keys *Keys, ignoreReserved bool) *line[T] {
 		if l := s.linesFor(m)[key]; blocks(l, m) {
 			return l
 		}
+		if m == scanning {
+			for name, l := range s.keys {
+				if strings.HasPrefix(name, key) && blocks(l, reading) {
+					return l
+				}
+			}
+		}
 		if m != adding && m != writing {
 			continue
 		}
@@ -247,21 +254,33 @@ func (s *Scheduler[T]) serve(l *line[T], starvedBefore time.Time) *Ticket[T] {
 	}
 	t := l.waiting[0]
 	obstacle := s.obstacle(&t.Keys, false)
-	starves := s.starved == nil && t.since.Before(starvedBefore)
-	if obstacle == l && !starves {
+	if obstacle != nil && s.starved == nil && t.since.Before(starvedBefore) {
+		s.reserve(s.takeOldest(), true)
+		return nil
+	}
+	if obstacle == l {
 		l.woken, s.woken = false, s.woken[1:]
 		return nil
 	}
 	l.waiting[0], l.waiting = nil, l.waiting[1:]
-	switch {
-	case obstacle == nil:
+	if obstacle == nil {
 		return t
-	case starves:
-		s.reserve(t, true)
-	default:
-		obstacle.join(t)
 	}
+	obstacle.join(t)
 	return nil
+}
+
+// takeOldest removes the ticket that has waited longest among the first of each woken line. The first woken line must have one.
+func (s *Scheduler[T]) takeOldest() *Ticket[T] {
+	oldest := s.woken[0]
+	for _, l := range s.woken {
+		if len(l.waiting) > 0 && l.waiting[0].since.Before(oldest.waiting[0].since) {
+			oldest = l
+		}
+	}
+	t := oldest.waiting[0]
+	oldest.waiting[0], oldest.waiting = nil, oldest.waiting[1:]
+	return t
 }
 
 func (s *Scheduler[T]) reserve(t *Ticket[T], reserved bool) {
@@ -277,6 +296,10 @@ func (s *Scheduler[T]) reserve(t *Ticket[T], reserved bool) {
 
 // Remove takes the tasks for which gone is true out of their lines.
 func (s *Scheduler[T]) Remove(gone func(T) bool) {
+	if t := s.starved; t != nil && gone(t.Task) {
+		s.reserve(t, false)
+		s.waiting--
+	}
 	for _, lines := range [...]map[string]*line[T]{s.keys, s.prefixes} {
 		for _, l := range lines {
 			before := len(l.waiting)

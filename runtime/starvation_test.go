@@ -2,7 +2,6 @@ package runtime
 
 import (
 	"context"
-	"errors"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -41,36 +40,6 @@ func putOne(key string) func(*Tx) error {
 	return func(tx *Tx) error {
 		putInt(tx, key, 1)
 		return nil
-	}
-}
-
-// The processes must agree on which engine begins with which tasks, or else one must be refused.
-func TestEachTaskRunsOnceIfOnlyOneProcessHasNoAdapt(t *testing.T) {
-	const tasks = 20
-	for name, firstAdapts := range map[string]bool{"the first adapts": true, "the second adapts": false} {
-		t.Run(name, func(t *testing.T) {
-			onGlobal(t, func(t *testing.T, c *Cluster) {
-				job := counter(tasks)
-				job.Name, job.Options = "counter", Options{Processes: 2, Clients: 1, NoAdapt: !firstAdapts}
-				job.Keys = func(int) Keys { return Keys{Reads: []string{"n"}, Writes: []string{"n"}} }
-				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-				defer cancel()
-				launched := launch(ctx, c, job)
-				time.Sleep(2 * time.Second)
-				wantRunning(t, launched)
-
-				job.NoAdapt = firstAdapts
-				_, err := c.Run(ctx, job)
-				if errors.Is(err, ErrOtherJob) {
-					cancel()
-					<-launched
-					return
-				}
-				mustDo(t, err)
-				mustDo(t, (<-launched).err)
-				wantValue(t, c, "n", strconv.Itoa(tasks))
-			})
-		})
 	}
 }
 
@@ -184,130 +153,6 @@ func TestSlowJobDoesNotStopTransactionsOnOtherKeys(t *testing.T) {
 		mustDo(t, (<-ended).err)
 		if longest > think/4 {
 			t.Errorf("no transaction committed for %v, though none shares a key with the job", longest)
-		}
-	})
-}
-
-func TestRunThatBlocksAgainHoldsOthersUpOnlyBriefly(t *testing.T) {
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		again, release, ended := make(chan struct{}), make(chan struct{}), make(chan error, 1)
-		runs := 0
-		go func() {
-			ended <- c.Do(t.Context(), func(tx *Tx) error {
-				err := increment(tx)
-				runs++
-				switch runs {
-				case 1:
-					time.Sleep(40 * time.Second)
-				case 2:
-					close(again)
-					<-release
-				}
-				return err
-			})
-		}()
-		time.Sleep(5 * time.Second)
-		mustDo(t, c.Do(t.Context(), increment))
-		select {
-		case <-again:
-		case err := <-ended:
-			t.Fatalf("not staged: it ran only once, and returned %v", err)
-		}
-
-		began := time.Now()
-		mustDo(t, c.Do(t.Context(), increment))
-		if waited := time.Since(began); waited > 10*time.Second {
-			t.Errorf("a transaction waited %v for the one that blocks", waited)
-		}
-		close(release)
-		<-ended
-	})
-}
-
-func TestSlowTaskWithNoConflictRunsOnce(t *testing.T) {
-	const think = 20 * time.Second
-	for name, run := range map[string]func(*testing.T, *Cluster, *Tx) error{
-		"it works inside a scan": func(_ *testing.T, _ *Cluster, tx *Tx) error {
-			for _, err := range tx.Scan("item/") {
-				time.Sleep(think)
-				return err
-			}
-			return errors.New("not staged: the scan found nothing")
-		},
-		"a key changes that it declared and does not read": func(t *testing.T, c *Cluster, _ *Tx) error {
-			err := c.Do(t.Context(), putOne("spare"))
-			time.Sleep(think)
-			return err
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			onGlobal(t, func(t *testing.T, c *Cluster) {
-				mustDo(t, c.Do(t.Context(), putOne("item/1")))
-				runs := 0
-				mustRun(t, c, Job{
-					Tasks: 1, Options: Options{Clients: 1},
-					Keys: func(int) Keys { return Keys{Reads: []string{"spare"}} },
-					Run: func(tx *Tx, _ int) error {
-						runs++
-						return run(t, c, tx)
-					},
-				})
-				if runs != 1 {
-					t.Errorf("it ran %d times, with %d rollbacks", runs, len(rollbacksOf(t, c)))
-				}
-			})
-		})
-	}
-}
-
-func TestSlowTaskThatReadAnOpenDeltaRunsOnce(t *testing.T) {
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		runs := 0
-		mustRun(t, c, Job{Tasks: 2, First: []int{0}, Options: Options{Clients: 1}, Run: func(tx *Tx, task int) error {
-			if task == 0 {
-				tx.Add("n", 1)
-				tx.Schedule(1)
-				return nil
-			}
-			runs++
-			n, err := getInt(tx)
-			if err == nil && n != 1 {
-				t.Errorf("not staged: it read %d", n)
-			}
-			time.Sleep(20 * time.Second)
-			return err
-		}})
-		if runs != 1 {
-			t.Errorf("it ran %d times, with %d rollbacks", runs, len(rollbacksOf(t, c)))
-		}
-	})
-}
-
-func TestLimitOnARunHoldsInsideAScan(t *testing.T) {
-	const items = 150
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		mustDo(t, c.Do(t.Context(), func(tx *Tx) error {
-			for i := range items {
-				putInt(tx, "item/"+strconv.Itoa(i), i)
-			}
-			return nil
-		}))
-		began := time.Now()
-		err := c.Do(t.Context(), func(tx *Tx) error {
-			for _, err := range tx.Scan("item/") {
-				if err != nil {
-					return err
-				}
-				time.Sleep(time.Second)
-			}
-			return nil
-		})
-		took := time.Since(began)
-		if took < MaxTransactionTime {
-			t.Errorf("not staged: it took only %v", took)
-		}
-		if !errors.Is(err, ErrBlocked) {
-			t.Errorf("after %v it returned %v; want ErrBlocked", took, err)
 		}
 	})
 }
