@@ -124,3 +124,26 @@ func TestClientsDoNotWaitForAProcessThatHasFinished(t *testing.T) {
 }
 
 func founding(nodes int) *quorum.Ring { return quorum.NewRing(wire.Founding(make([]int, nodes))) }
+
+// A message from before the node's restart is overtaken by one from after it.
+func TestLateWordOfAnEarlierIncarnationCostsNoData(t *testing.T) {
+	now := time.Now()
+	c, speak := stepped(now)
+	late := &wire.Progress{Incarnation: 1, Now: now}
+	now = now.Add(time.Second)
+	speak(2, wire.Progress{Incarnation: 2, Doubtful: true}, now)
+	speak(2, wire.Progress{Incarnation: 2, Doubtful: true}, now)
+	if c.state.Intact != 0b100 || c.nodes[2].undos.Acked() == 0 {
+		t.Fatalf("not staged: intact %03b, with %d rollbacks", c.state.Intact, c.nodes[2].undos.Acked())
+	}
+	c.receive(transport.Node(2), late, now)
+	if n := c.nodes[2]; n.incarnation != 2 || !n.catchUp.Mend {
+		t.Errorf("incarnation %d is to catch up with %+v", n.incarnation, n.catchUp)
+	}
+
+	// A node whose clock went back as it restarted is heard in the end.
+	c.receive(transport.Node(2), &wire.Progress{Incarnation: 3, Now: late.Now}, now.Add(c.timing.Lease()))
+	if c.nodes[2].incarnation != 3 {
+		t.Errorf("incarnation %d", c.nodes[2].incarnation)
+	}
+}

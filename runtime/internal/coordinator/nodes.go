@@ -29,6 +29,8 @@ import (
 // A nodeState is the coordinator's view of one node.
 type nodeState struct {
 	incarnation uint64 // zero until it has been heard
+	// Its first message was sent at firstSpoke, by its own clock, and came at firstHeard.
+	firstSpoke, firstHeard time.Time
 	// from is the first epoch that this incarnation may serve, and admitted says that it knows.
 	from     wire.Epoch
 	admitted bool
@@ -181,6 +183,13 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n := &c.nodes[id]
+	if p.Incarnation != n.incarnation {
+		// A late message from before a restart must not pass for another restart, after which the node would seem to have lost data.
+		if p.Now.Before(n.firstSpoke) && now.Sub(n.firstHeard) < c.timing.Lease() {
+			return
+		}
+		n.firstSpoke, n.firstHeard = p.Now, now
+	}
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied
 	n.place, n.whole, n.stranded = p.Place, p.Whole, nil
