@@ -224,7 +224,9 @@ func TestRunThatBlocksAgainHoldsOthersUpOnlyBriefly(t *testing.T) {
 			t.Errorf("a transaction waited %v for the one that blocks", waited)
 		}
 		close(release)
-		<-ended
+		if err := <-ended; err != nil && !errors.Is(err, ErrBlocked) {
+			t.Error(err)
+		}
 	})
 }
 

@@ -7,11 +7,10 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 func TestDurableNamesEveryAttemptOfARequest(t *testing.T) {
-	withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+	withRig(t, func(t *testing.T, r *rig) {
 		first, second, third := r.stamp(), r.stamp(), r.stamp()
 		writes := []retrolog.Change{change("a", first), change("b", first), change("c", third), change("a", second), change("d", first)}
 		_, err := r.session.Send(wire.Request{Tentative: writes, Awaited: true}, 1, true).Wait(t.Context())

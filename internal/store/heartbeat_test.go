@@ -8,7 +8,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // stallAt blocks whichever of the node's goroutines sends a message of this kind, until release is called.
@@ -26,7 +25,7 @@ func (r *rig) stallAt(kind transport.Kind) (release func()) {
 func TestNodeSaysThatItIsBusyOnlyWhileAnAnswerIsLate(t *testing.T) {
 	for name, kind := range map[string]transport.Kind{"slow handler": wire.KindReply, "slow sync": wire.KindSynced} {
 		t.Run(name, func(t *testing.T) {
-			withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+			withRig(t, func(t *testing.T, r *rig) {
 				busyInASecond := func() int {
 					time.Sleep(time.Second)
 					return len(received[*wire.Busy](r))

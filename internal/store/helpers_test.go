@@ -30,10 +30,11 @@ func must(t *testing.T, err error) {
 }
 
 // withRig runs test in virtual time.
-func withRig(t *testing.T, opts snapshot.Options, test func(*testing.T, *rig)) {
+func withRig(t *testing.T, test func(*testing.T, *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		dir, err := datadir.Open(t.TempDir(), datadir.Shape{Nodes: 1, Replicas: 1}, 1)
 		must(t, err)
+		var opts snapshot.Options
 		opts.Log.NoSync = true
 		c, err := Embed(dir, transport.Delays{RoundTrip: [][]time.Duration{{0}}}, 1, opts)
 		must(t, err)

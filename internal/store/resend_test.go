@@ -9,7 +9,6 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
-	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 func (r *rig) bulkyWrite(key string) wire.Request {
@@ -30,7 +29,7 @@ func carriesWrites(m transport.Message) bool {
 func TestBulkyWritesThatAreOnlySlowAreSentOnce(t *testing.T) {
 	for name, kind := range map[string]transport.Kind{"slow handler": wire.KindReply, "slow sync": wire.KindSynced} {
 		t.Run(name, func(t *testing.T) {
-			withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+			withRig(t, func(t *testing.T, r *rig) {
 				var copies atomic.Int64
 				released := make(chan struct{})
 				r.setFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
@@ -61,7 +60,7 @@ func TestBulkyWritesThatAreOnlySlowAreSentOnce(t *testing.T) {
 func TestBulkyWriteIsSentAgainAfterALoss(t *testing.T) {
 	for name, kind := range map[string]transport.Kind{"the write": wire.KindRequest, "its Synced": wire.KindSynced} {
 		t.Run(name, func(t *testing.T) {
-			withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+			withRig(t, func(t *testing.T, r *rig) {
 				var lost atomic.Bool
 				r.setFault(func(_, _ transport.Addr, m transport.Message) []time.Duration {
 					if m.Kind() == kind && lost.CompareAndSwap(false, true) {
@@ -80,7 +79,7 @@ func TestBulkyWriteIsSentAgainAfterALoss(t *testing.T) {
 }
 
 func TestBulkyWriteTakesADetourAroundACutLink(t *testing.T) {
-	withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+	withRig(t, func(t *testing.T, r *rig) {
 		r.setFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
 			if from != transport.Coordinator && to != transport.Coordinator {
 				return nil
@@ -101,7 +100,7 @@ func TestBulkyWriteTakesADetourAroundACutLink(t *testing.T) {
 
 // The link is slow enough for a probe to take a detour. By the time that its answer comes, the link has shown that it works.
 func TestProbeThatOvertakesByADetourCausesNoCopy(t *testing.T) {
-	withRig(t, snapshot.Options{}, func(t *testing.T, r *rig) {
+	withRig(t, func(t *testing.T, r *rig) {
 		var copies atomic.Int64
 		r.setFault(func(_, to transport.Addr, m transport.Message) []time.Duration {
 			switch {

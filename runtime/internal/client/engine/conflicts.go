@@ -230,7 +230,7 @@ func (e *Engine) strike(a *Attempt, v *monitor.Violation) {
 	var against []string
 	for _, h := range v.Witness.Cut {
 		if h.Stamp != a.Stamp {
-			against = append(against, h.Key, string(h.Value))
+			against = append(against, h.Key, h.Value)
 		}
 	}
 	if t.struck.IsZero() || !slices.Equal(against, t.against) {

@@ -184,6 +184,18 @@ func (e *Engine) candidate(w *worker, now time.Time) *Task {
 	return t
 }
 
+// upcoming returns about the next n candidates, and leaves them where they are.
+func (e *Engine) upcoming(n int) (tasks []*Task) {
+	inTurn := e.reg != nil && e.inTurn(time.Now())
+	for _, q := range e.crew.queues {
+		if inTurn {
+			tasks = append(tasks, q.contested[:min(len(q.contested), n-len(tasks))]...)
+		}
+		tasks = append(tasks, q.ready[:min(len(q.ready), n-len(tasks))]...)
+	}
+	return append(tasks, e.source.Upcoming(n-len(tasks))...)
+}
+
 // admit returns w's step for t. If t cannot start yet, it has t wait for the right thing, and returns no step.
 func (e *Engine) admit(t *Task, w *worker, now time.Time) step {
 	if !t.Work.Wanted() {

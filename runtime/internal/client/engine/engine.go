@@ -118,8 +118,8 @@ const (
 	leaving        // it gives up its registration, and asks for no other
 )
 
-// An Engine's methods need its lock, unless they say otherwise. The lock is held in [Engine.Update], and whenever the engine calls
-// its Source or a Work, except where those say otherwise.
+// An Engine is guarded by one lock. Its methods need it, unless they say otherwise. The lock is held in [Engine.Update], and
+// whenever the engine calls its Source or a Work, except where those say otherwise.
 type Engine struct {
 	cfg     Config
 	host    *Host
@@ -253,14 +253,14 @@ func (e *Engine) leave() {
 	briefly(func() bool { return e.reg == nil })
 }
 
-// await takes the lock, and waits until condition holds. It returns false if ctx ends first.
-func (e *Engine) await(ctx context.Context, condition func() bool) bool {
+// await takes the lock, and waits until condition holds or ctx ends.
+func (e *Engine) await(ctx context.Context, condition func() bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.wait(ctx, condition)
+	e.wait(ctx, condition)
 }
 
-// wait is await for a caller that has the lock. The heartbeat wakes it to look at ctx.
+// wait is await for a caller that has the lock, and returns false if ctx ends first. The heartbeat wakes it to look at ctx.
 func (e *Engine) wait(ctx context.Context, condition func() bool) bool {
 	for ctx.Err() == nil {
 		if condition() {

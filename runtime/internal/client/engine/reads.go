@@ -204,7 +204,7 @@ func (s store) upcoming() (reads [][]string) {
 	var tasks []*Task
 	if e.buffered() && r.fetching == 0 { // or else that request may have them
 		usable := int(r.life/(e.cost.usual+time.Microsecond)) * len(e.crew.workers) / 2
-		tasks = e.source.Upcoming(min(4*r.ahead+4, maxAheadTasks, maxAheadValues/(r.weight+1), usable))
+		tasks = e.upcoming(min(4*r.ahead+4, maxAheadTasks, maxAheadValues/(r.weight+1), usable))
 	}
 	e.mu.Unlock()
 	keys, names := make([]scheduler.Keys, len(tasks)), make([]string, len(tasks))

@@ -58,7 +58,7 @@ func (s *source) setRunning(t *task, running bool) {
 func (s *source) worthMoving(tasks int) bool {
 	const overhead = 5 * time.Microsecond // of an attempt, which more workers do not share
 	cost := s.engine.Cost()
-	return time.Duration(tasks)*(cost/time.Duration(s.workers)+overhead) > max(s.engine.DecisionTime()*3/2, 50*time.Millisecond)
+	return time.Duration(tasks)*(cost/time.Duration(s.workers)+overhead) > max(s.engine.DecisionTime()*5/2, 50*time.Millisecond)
 }
 
 // move hands tasks over if the time has come.

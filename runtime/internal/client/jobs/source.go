@@ -56,8 +56,9 @@ func (r *run) newSource(first, workers int) *source {
 		}
 	}
 	// The tasks with the most conflicts leave the least room for others beside them. Left to the end, they would make a long tail.
-	if weights := r.survey.weights; weights != nil && r.moves() && workers > 1 {
-		slices.SortStableFunc(s.queues[0].fresh, func(t, u int) int { return cmp.Compare(weights[u], weights[t]) })
+	// The others keep their order, which often suits the algorithm.
+	if weights, heavy := r.survey.weights, r.survey.heavy; weights != nil && r.moves() && workers > 1 {
+		slices.SortStableFunc(s.queues[0].fresh, func(t, u int) int { return cmp.Compare(max(weights[u], heavy), max(weights[t], heavy)) })
 	}
 	if s.gathered {
 		q := s.queues[0]

@@ -18,8 +18,9 @@ type survey struct {
 	byClient func() usages
 	// contested says, by task, that it conflicts with a task of another engine. It is nil if none does, or nobody has looked.
 	contested []bool
-	// weights counts each task's keys, if tasks are to start in that order.
+	// weights counts each task's keys, if the job plans its turns. A task is heavy above their mean, rounded up.
 	weights []int32
+	heavy   int32
 	// bridges is not nil if all tasks begin on the first engine. Once its tasks have run, no first task conflicts across engines.
 	bridges []bool
 }
@@ -100,13 +101,16 @@ func (r *run) takeSurvey() {
 	}
 	s, shared, byEngine := &r.survey, len(r.plan.Engines) > 1, usages{}
 	s.weights = make([]int32, r.Tasks)
+	total := 0
 	for task := range r.Tasks {
 		keys := r.Keys(task)
 		s.weights[task] = int32(len(keys.Reads) + len(keys.Writes))
+		total += int(s.weights[task])
 		if shared {
 			byEngine.add(keys, r.engineOf(task))
 		}
 	}
+	s.heavy = int32(total/max(r.Tasks, 1) + 1)
 	contested, free := make([]bool, r.Tasks), 0
 	for task := 0; shared && task < r.Tasks; task++ {
 		contested[task] = byEngine.exclude(r.Keys(task), r.engineOf(task))
@@ -118,7 +122,8 @@ func (r *run) takeSurvey() {
 		return
 	}
 	s.contested = contested
-	if r.plan.MayGather && free <= maxHandedOver {
+	const mostGathered = 8192 // more would be worth spreading however quick they are
+	if r.plan.MayGather && free <= mostGathered {
 		s.bridges = r.findBridges()
 		r.plan.Join.Placed++ // this is part of the placement, on which the processes must agree
 	}

@@ -8,7 +8,6 @@
 package scheduler
 
 import (
-	"iter"
 	"slices"
 	"sort"
 	"strings"
@@ -58,20 +57,24 @@ type Ticket[T any] struct {
 	Keys Keys
 	// Urgency puts it ahead in a line.
 	Urgency int
-	since   time.Time  // when it began to wait
-	held    []claim[T] // while it runs
+
+	since time.Time // when it began to wait
+	// uses has the lines of its keys while it waits or runs. A waiting task is looked at again and again, and this spares the hashing.
+	uses    []use[T]
+	running bool
 }
 
-type claim[T any] struct {
+type use[T any] struct {
 	line *line[T]
 	mode mode
 }
 
-// A line is a key or prefix that is claimed, reserved or waited for.
+// A line is a key or prefix that some ticket uses.
 type line[T any] struct {
 	name     string
 	in       map[string]*line[T] // the map that has it
-	claims   [scanning + 1]int
+	uses     int
+	claims   [scanning + 1]int32
 	reserved bool
 	woken    bool // it is among Scheduler.woken
 	waiting  []*Ticket[T]
@@ -81,6 +84,24 @@ func (l *line[T]) join(t *Ticket[T]) {
 	l.waiting = Insert(l.waiting, t, func(t *Ticket[T]) int { return t.Urgency })
 }
 
+func (l *line[T]) takeFirst() *Ticket[T] {
+	t := l.waiting[0]
+	l.waiting[0], l.waiting = nil, l.waiting[1:]
+	return t
+}
+
+// blocks reports whether l, which may be nil, keeps out a new claim.
+func (l *line[T]) blocks(m mode, ignoreReserved bool) bool {
+	if l == nil {
+		return false
+	}
+	others := l.claims
+	if m == reading || m == adding {
+		others[m] = 0
+	}
+	return others != [scanning + 1]int32{} || l.reserved && !ignoreReserved
+}
+
 // Insert adds item to a queue, behind all that are at least as urgent.
 func Insert[T any](queue []T, item T, urgency func(T) int) []T {
 	place := len(queue)
@@ -88,14 +109,6 @@ func Insert[T any](queue []T, item T, urgency func(T) int) []T {
 		place = sort.Search(len(queue), func(i int) bool { return urgency(queue[i]) < own })
 	}
 	return slices.Insert(queue, place, item)
-}
-
-func (l *line[T]) admits(m mode) bool {
-	others := l.claims
-	if m == reading || m == adding {
-		others[m] = 0
-	}
-	return others == [scanning + 1]int{}
 }
 
 // A Scheduler schedules tasks of type T.
@@ -117,16 +130,20 @@ func New[T any]() *Scheduler[T] {
 // Waiting counts the tickets that wait.
 func (s *Scheduler[T]) Waiting() int { return s.waiting }
 
+func (s *Scheduler[T]) empty() bool { return s.alone == nil && len(s.keys)+len(s.prefixes) == 0 }
+
 // Claim gives t its keys, or else has it wait and returns false.
 func (s *Scheduler[T]) Claim(t *Ticket[T], now time.Time) bool {
 	if t.Keys.Len() == 0 {
 		return true
 	}
-	if s.alone == nil && len(s.keys)+len(s.prefixes) == 0 {
+	if s.empty() {
 		s.alone = t
 		return true
 	}
-	if l := s.obstacle(&t.Keys, false); l != nil {
+	s.enterAlone()
+	s.attach(t)
+	if l := s.obstacle(t, false); l != nil {
 		t.since = now
 		l.join(t)
 		s.waiting++
@@ -138,32 +155,45 @@ func (s *Scheduler[T]) Claim(t *Ticket[T], now time.Time) bool {
 
 // Conflicts reports whether any of keys is claimed in a way that excludes it.
 func (s *Scheduler[T]) Conflicts(keys Keys) bool {
-	return (s.alone != nil || len(s.keys)+len(s.prefixes) > 0) && s.obstacle(&keys, true) != nil
+	if s.empty() {
+		return false
+	}
+	s.enterAlone()
+	for key, m := range keys.all {
+		if s.linesFor(m)[key].blocks(m, true) || s.overlap(key, m, true) != nil {
+			return true
+		}
+	}
+	return false
 }
 
-// obstacle returns a line that keeps a task with these keys from starting, or nil.
-func (s *Scheduler[T]) obstacle(keys *Keys, ignoreReserved bool) *line[T] {
-	if s.alone != nil {
-		s.enter(s.alone)
-		s.alone = nil
+// obstacle returns a line that keeps t from starting, or nil.
+func (s *Scheduler[T]) obstacle(t *Ticket[T], ignoreReserved bool) *line[T] {
+	for _, u := range t.uses {
+		if u.line.blocks(u.mode, ignoreReserved) {
+			return u.line
+		}
 	}
-	blocks := func(l *line[T], m mode) bool { return l != nil && (!l.admits(m) || l.reserved && !ignoreReserved) }
-	for key, m := range keys.all {
-		if l := s.linesFor(m)[key]; blocks(l, m) {
+	for i := 0; len(s.prefixes) > 0 && i < len(t.uses); i++ {
+		if l := s.overlap(t.uses[i].line.name, t.uses[i].mode, ignoreReserved); l != nil {
 			return l
 		}
-		if m == scanning {
-			for name, l := range s.keys {
-				if strings.HasPrefix(name, key) && blocks(l, reading) {
-					return l
-				}
+	}
+	return nil
+}
+
+// overlap returns a prefix that keeps a key from being changed, or a key that keeps a prefix from being scanned, or nil.
+func (s *Scheduler[T]) overlap(name string, m mode, ignoreReserved bool) *line[T] {
+	switch m {
+	case adding, writing:
+		for prefix, l := range s.prefixes {
+			if strings.HasPrefix(name, prefix) && l.blocks(m, ignoreReserved) {
+				return l
 			}
 		}
-		if m != adding && m != writing {
-			continue
-		}
-		for prefix, l := range s.prefixes {
-			if strings.HasPrefix(key, prefix) && blocks(l, m) {
+	case scanning:
+		for key, l := range s.keys {
+			if strings.HasPrefix(key, name) && l.blocks(reading, ignoreReserved) {
 				return l
 			}
 		}
@@ -178,28 +208,45 @@ func (s *Scheduler[T]) linesFor(m mode) map[string]*line[T] {
 	return s.keys
 }
 
-// lines yields the line of each of t's keys, and makes those that are missing.
-func (s *Scheduler[T]) lines(t *Ticket[T]) iter.Seq2[*line[T], mode] {
-	return func(yield func(*line[T], mode) bool) {
-		for key, m := range t.Keys.all {
-			lines := s.linesFor(m)
-			l := lines[key]
-			if l == nil {
-				l = &line[T]{name: key, in: lines}
-				lines[key] = l
-			}
-			if !yield(l, m) {
-				return
-			}
+// attach finds the lines of t's keys, and makes those that are missing.
+func (s *Scheduler[T]) attach(t *Ticket[T]) {
+	t.uses = make([]use[T], 0, t.Keys.Len())
+	for key, m := range t.Keys.all {
+		lines := s.linesFor(m)
+		l := lines[key]
+		if l == nil {
+			l = &line[T]{name: key, in: lines}
+			lines[key] = l
 		}
+		l.uses++
+		t.uses = append(t.uses, use[T]{l, m})
 	}
 }
 
+// detach drops the lines that only t used. Nobody waits in those but for a prefix or a key under one, and they are woken.
+func (s *Scheduler[T]) detach(t *Ticket[T]) {
+	for _, u := range t.uses {
+		u.line.uses--
+		if u.line.uses == 0 {
+			delete(u.line.in, u.line.name)
+			s.wake(u.line)
+		}
+	}
+	t.uses = nil
+}
+
 func (s *Scheduler[T]) enter(t *Ticket[T]) {
-	t.held = make([]claim[T], 0, t.Keys.Len())
-	for l, m := range s.lines(t) {
-		l.claims[m]++
-		t.held = append(t.held, claim[T]{l, m})
+	t.running = true
+	for _, u := range t.uses {
+		u.line.claims[u.mode]++
+	}
+}
+
+func (s *Scheduler[T]) enterAlone() {
+	if t := s.alone; t != nil {
+		s.alone = nil
+		s.attach(t)
+		s.enter(t)
 	}
 }
 
@@ -208,104 +255,109 @@ func (s *Scheduler[T]) Release(t *Ticket[T]) {
 	if s.alone == t {
 		s.alone = nil
 	}
-	for _, c := range t.held {
-		c.line.claims[c.mode]--
-		s.review(c.line)
+	if !t.running {
+		return
 	}
-	t.held = nil
+	t.running = false
+	for _, u := range t.uses {
+		u.line.claims[u.mode]--
+		s.wake(u.line)
+	}
+	s.detach(t)
 }
 
-// review wakes a line that has waiters, and drops one that is of no more use.
-func (s *Scheduler[T]) review(l *line[T]) {
-	switch {
-	case l.woken:
-	case len(l.waiting) > 0:
+func (s *Scheduler[T]) wake(l *line[T]) {
+	if !l.woken && len(l.waiting) > 0 {
 		l.woken, s.woken = true, append(s.woken, l)
-	case !l.reserved && l.admits(writing):
-		delete(l.in, l.name)
 	}
 }
 
 // Next returns a ticket that was waiting and whose Claim would now succeed, or nil. A ticket that began to wait before
 // starvedBefore may reserve its keys.
 func (s *Scheduler[T]) Next(starvedBefore time.Time) *Ticket[T] {
-	for len(s.woken) > 0 || s.starved != nil {
-		if t := s.starved; t != nil && s.obstacle(&t.Keys, true) == nil {
-			s.reserve(t, false)
-			s.waiting--
-			return t
-		} else if len(s.woken) == 0 {
-			break
+	for {
+		t := s.starved
+		switch {
+		case t != nil && s.obstacle(t, true) == nil:
+			s.unreserve()
+		case len(s.woken) == 0:
+			return nil
+		default:
+			t = s.serve(s.woken[0], starvedBefore)
 		}
-		if t := s.serve(s.woken[0], starvedBefore); t != nil {
-			s.waiting--
+		if t != nil {
+			s.stopWaiting(t)
 			return t
 		}
 	}
-	return nil
+}
+
+func (s *Scheduler[T]) stopWaiting(t *Ticket[T]) {
+	s.waiting--
+	s.detach(t)
 }
 
 // serve deals with the first ticket in the first woken line, and returns it if it can start.
 func (s *Scheduler[T]) serve(l *line[T], starvedBefore time.Time) *Ticket[T] {
 	if len(l.waiting) == 0 {
 		l.woken, s.woken = false, s.woken[1:]
-		s.review(l)
 		return nil
 	}
-	t := l.waiting[0]
-	obstacle := s.obstacle(&t.Keys, false)
-	if obstacle != nil && s.starved == nil && t.since.Before(starvedBefore) {
-		s.reserve(s.takeOldest(), true)
-		return nil
-	}
-	if obstacle == l {
+	switch obstacle := s.obstacle(l.waiting[0], false); {
+	case obstacle == nil:
+		return l.takeFirst()
+	case s.starved == nil && l.waiting[0].since.Before(starvedBefore):
+		s.reserveOldest()
+	case obstacle == l:
 		l.woken, s.woken = false, s.woken[1:]
-		return nil
+	default:
+		obstacle.join(l.takeFirst())
 	}
-	l.waiting[0], l.waiting = nil, l.waiting[1:]
-	if obstacle == nil {
-		return t
-	}
-	obstacle.join(t)
 	return nil
 }
 
-// takeOldest removes the ticket that has waited longest among the first of each woken line. The first woken line must have one.
-func (s *Scheduler[T]) takeOldest() *Ticket[T] {
+// reserveOldest has the ticket that has waited longest, among the first of each woken line, reserve its keys.
+func (s *Scheduler[T]) reserveOldest() {
 	oldest := s.woken[0]
 	for _, l := range s.woken {
 		if len(l.waiting) > 0 && l.waiting[0].since.Before(oldest.waiting[0].since) {
 			oldest = l
 		}
 	}
-	t := oldest.waiting[0]
-	oldest.waiting[0], oldest.waiting = nil, oldest.waiting[1:]
-	return t
+	s.starved = oldest.takeFirst()
+	for _, u := range s.starved.uses {
+		u.line.reserved = true
+	}
 }
 
-func (s *Scheduler[T]) reserve(t *Ticket[T], reserved bool) {
-	s.starved = t
-	for l := range s.lines(t) {
-		l.reserved = reserved
-		if !reserved {
-			s.starved = nil
-			s.review(l)
-		}
+func (s *Scheduler[T]) unreserve() {
+	for _, u := range s.starved.uses {
+		u.line.reserved = false
+		s.wake(u.line)
 	}
+	s.starved = nil
 }
 
 // Remove takes the tasks for which gone is true out of their lines.
 func (s *Scheduler[T]) Remove(gone func(T) bool) {
+	var removed []*Ticket[T]
 	if t := s.starved; t != nil && gone(t.Task) {
-		s.reserve(t, false)
-		s.waiting--
+		s.unreserve()
+		removed = append(removed, t)
 	}
 	for _, lines := range [...]map[string]*line[T]{s.keys, s.prefixes} {
 		for _, l := range lines {
-			before := len(l.waiting)
-			l.waiting = slices.DeleteFunc(l.waiting, func(t *Ticket[T]) bool { return gone(t.Task) })
-			s.waiting -= before - len(l.waiting)
-			s.review(l)
+			l.waiting = slices.DeleteFunc(l.waiting, func(t *Ticket[T]) bool {
+				goes := gone(t.Task)
+				if goes {
+					removed = append(removed, t)
+				}
+				return goes
+			})
+			s.wake(l)
 		}
+	}
+	for _, t := range removed {
+		s.stopWaiting(t)
 	}
 }
