@@ -35,7 +35,7 @@ type reads struct {
 	fetching int             // of those, so many are unanswered
 	stale    uint64          // the serial of the last request whose rows no task may use
 	open     map[bool]*batch // the requests that have yet to be sent, by whether they are bare
-	// The last request to fetch ahead did so for so many tasks, and had so many bytes of values for each.
+	// A request has fetched ahead for at most so many tasks. The last had so many bytes of values for each.
 	ahead, weight int
 	life          time.Duration // of the last rows
 	lost          bool          // an attempt has been doomed
@@ -159,11 +159,13 @@ func (s store) fetch(keys []string, bare bool) (rows []txn.Row, whole bool, _ er
 	b := e.join(s.Attempt, keys, bare)
 	lasts := time.Now().Add(e.reads.life / 2) // a row that is about to expire is fetched again
 	for i := 0; i < len(ahead) && b.size < maxBatchBytes; i++ {
-		for _, key := range ahead[i] {
-			if _, ok := s.reg.overlay.Get(key, e.reads.stale, lasts); !ok {
+		t := ahead[i]
+		for _, key := range t.keys.Reads {
+			if !s.reg.overlay.Has(key, max(t.since, e.reads.stale), lasts) {
 				b.add(key)
 			}
 		}
+		t.fetchedAfter, t.fetchedUntil = e.reads.serial, lasts
 		b.tasks++
 	}
 	e.mu.Unlock()
@@ -193,35 +195,32 @@ func (s store) fetch(keys []string, bare bool) (rows []txn.Row, whole bool, _ er
 	return rows, whole, nil
 }
 
-// upcoming returns the declared reads of the next tasks, if the attempt is fetching its own.
-func (s store) upcoming() (reads [][]string) {
-	e := s.engine
+// upcoming declares and returns the next tasks that need their rows fetched, if the attempt is fetching its own declared keys.
+func (s store) upcoming() (tasks []*Task) {
+	const mostKeys = 1 << 12 // a task with more fetches by itself
+	e, now := s.engine, time.Now()
 	if !e.cfg.Declared || !s.called.IsZero() {
 		return nil
 	}
 	e.mu.Lock()
 	r := &e.reads
-	var tasks []*Task
 	if e.buffered() && r.fetching == 0 { // or else that request may have them
 		usable := int(r.life/(e.cost.usual+time.Microsecond)) * len(e.crew.workers) / 2
 		tasks = e.upcoming(min(4*r.ahead+4, maxAheadTasks, maxAheadValues/(r.weight+1), usable))
+		tasks = slices.DeleteFunc(tasks, func(t *Task) bool { return t.fetchedAfter >= max(t.since, r.stale) && now.Before(t.fetchedUntil) })
 	}
+	undeclared := slices.DeleteFunc(slices.Clone(tasks), func(t *Task) bool { return t.declared })
 	e.mu.Unlock()
-	keys, names := make([]scheduler.Keys, len(tasks)), make([]string, len(tasks))
-	n := 0
-	for size := 0; n < len(tasks) && size < 4*maxBatchBytes; n++ {
-		keys[n], names[n] = tasks[n].Work.Declare()
-		if txn.CheckReads(keys[n].Reads) == nil && len(keys[n].Reads) < 1<<12 { // or else that task fetches, or fails, by itself
-			reads = append(reads, keys[n].Reads)
-		}
-		size += 16 * len(keys[n].Reads)
+	keys, names := make([]scheduler.Keys, len(undeclared)), make([]string, len(undeclared))
+	for i, t := range undeclared {
+		keys[i], names[i] = t.Work.Declare()
 	}
 	e.mu.Lock()
-	defer e.mu.Unlock()
-	for i := range n {
-		tasks[i].declare(keys[i], names[i])
+	for i, t := range undeclared {
+		t.declare(keys[i], names[i])
 	}
-	return reads
+	e.mu.Unlock()
+	return slices.DeleteFunc(tasks, func(t *Task) bool { return len(t.keys.Reads) > mostKeys || txn.CheckReads(t.keys.Reads) != nil })
 }
 
 // join adds keys to a request that has yet to be sent, and returns it.
@@ -278,7 +277,7 @@ func (e *Engine) send(ctx context.Context, reg *registration, b *batch, bare boo
 		r.life = e.Timing().Patience()
 	}
 	if b.tasks > 0 || r.ahead == 0 {
-		r.ahead, r.weight = b.tasks, size/(1+b.tasks)
+		r.ahead, r.weight = max(r.ahead, b.tasks), size/(1+b.tasks)
 	}
 	if bare || !e.buffered() {
 		reg.overlay.End(fetch, nil, now)

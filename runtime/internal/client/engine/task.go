@@ -109,6 +109,9 @@ type Task struct {
 	ticket   scheduler.Ticket[*Task] // has those keys, and any that its attempts have shown it to use
 	// since is the serial of the last fetch that is too old for it.
 	since uint64
+	// Its rows have been fetched ahead, by a request after the one with this serial, and last until then.
+	fetchedAfter uint64
+	fetchedUntil time.Time
 	// longest is the longest that an attempt has taken.
 	longest time.Duration
 	age     hlc.Stamp // when it first asked for a lock

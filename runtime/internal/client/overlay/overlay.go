@@ -88,11 +88,20 @@ func (o *Overlay) entry(key string) *entry {
 // Get returns the row of key, if a fetch with a serial above since has given one that still holds.
 func (o *Overlay) Get(key string, since uint64, now time.Time) (txn.Row, bool) {
 	e := o.keys[key]
-	if e == nil || e.from == nil || e.from.serial <= since || now.After(e.from.expires) {
+	if !e.holds(since, now) {
 		return txn.Row{}, false
 	}
 	row, whole := o.cover(e, e.row)
 	return row, whole && !o.Undone(row.Version)
+}
+
+// Has reports whether such a fetch has given a row of key, which lasts until the given time.
+func (o *Overlay) Has(key string, since uint64, until time.Time) bool {
+	return o.keys[key].holds(since, until)
+}
+
+func (e *entry) holds(since uint64, at time.Time) bool {
+	return e != nil && e.from != nil && e.from.serial > since && !at.After(e.from.expires)
 }
 
 // Cover returns a fetched row with the engine's own later write on top, if it has one. It returns false if that write is a
