@@ -274,7 +274,7 @@ func (e *Engine) send(ctx context.Context, reg *registration, b *batch, bare boo
 	r.fetching--
 	r.life = min(max(8*now.Sub(began), time.Millisecond), e.Timing().Patience()/4)
 	if e.cfg.Planned && !r.lost && reg.overlay.Size() < maxOverlayBytes {
-		r.life = e.Timing().Patience()
+		r.life = 4 * e.Timing().Patience()
 	}
 	if b.tasks > 0 || r.ahead == 0 {
 		r.ahead, r.weight = max(r.ahead, b.tasks), size/(1+b.tasks)
