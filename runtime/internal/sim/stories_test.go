@@ -21,7 +21,7 @@ func story(t *testing.T, name string, twist func(*scenario)) {
 		s := scenario{
 			Store: kv.Config{Nodes: 3, Replicas: 3, Network: kv.Global(), NoSync: true},
 			Jobs: []jobPlan{{
-				Options: runtime.Options{Mode: runtime.Optimistic, Rollback: runtime.Selective, Clients: 4},
+				Options: runtime.Options{Mode: runtime.Optimistic, Rollback: runtime.Selective, Clients: 4, NoAdapt: true},
 				Tasks:   36, Think: 80 * time.Millisecond,
 			}},
 			Keys: 4, Span: 2 * time.Second,
