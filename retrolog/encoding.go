@@ -1,14 +1,18 @@
 package retrolog
 
 import (
+	"fmt"
+
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/codec"
 )
 
 // The encodings, in the primitives of package codec; [x] is a counted list.
 //
-//	entry    = at kind (write | undo | mark | trimmed)
-//	write    = tentative [key version versions]
+//	entry    = at kind (write | undo | mark | trimmed | recovery)
+//	write    = tentative [change]
+//	recovery = [change]
+//	change   = key version versions
 //	undo     = [stamp] [first last after]
 //	mark     = rollback horizon
 //	trimmed  = stamp at index horizon
@@ -19,6 +23,7 @@ const (
 	kindUndo
 	kindMark
 	kindTrimmed
+	kindRecovery
 )
 
 // A version's flags say which of its optional parts follow.
@@ -58,7 +63,9 @@ func appendVersion(b []byte, v Version) []byte {
 	return b
 }
 
-func readVersion(r *codec.Reader) Version {
+func readVersion(r *codec.Reader) Version { return readVersionWith(r, (*codec.Reader).Bytes) }
+
+func readVersionWith(r *codec.Reader, readValue func(*codec.Reader) []byte) Version {
 	flags := r.Uint()
 	v := Version{Stamp: r.Stamp()}
 	if flags&floorIsStamp != 0 {
@@ -70,7 +77,7 @@ func readVersion(r *codec.Reader) Version {
 		v.Clock.Latest = codec.List(r, (*codec.Reader).Stamp)
 	}
 	if flags&hasValue != 0 {
-		v.Value = r.Bytes()
+		v.Value = readValue(r)
 	}
 	if v.Delta = flags&isDelta != 0; flags&hasFold != 0 {
 		v.Fold = &Fold{r.Stamp(), r.Uint()}
@@ -91,15 +98,31 @@ func (vs *Versions) UnmarshalBinary(b []byte) error {
 }
 
 func (w *Write) appendTo(b []byte) []byte {
-	b = codec.AppendBool(append(b, kindWrite), w.Tentative)
-	return codec.AppendList(b, w.Changes, func(b []byte, c Change) []byte {
-		b = appendVersion(codec.AppendBytes(b, c.Key), c.Version)
-		return codec.AppendList(b, c.Base, appendVersion)
-	})
+	return codec.AppendList(codec.AppendBool(append(b, kindWrite), w.Tentative), w.Changes, appendChange)
+}
+
+func (r *Recovery) appendTo(b []byte) []byte {
+	return codec.AppendList(append(b, kindRecovery), r.Changes, appendChange)
+}
+
+func appendChange(b []byte, c Change) []byte {
+	b = appendVersion(codec.AppendBytes(b, c.Key), c.Version)
+	return codec.AppendList(b, c.Base, appendVersion)
 }
 
 func readChange(r *codec.Reader) Change {
 	return Change{Key: r.Text(), Version: readVersion(r), Base: codec.List(r, readVersion)}
+}
+
+// skimChange steps over a change without copying any of it. The key is part of r's input.
+func skimChange(r *codec.Reader) (key []byte, stamp hlc.Stamp, hasBase bool) {
+	key = r.Borrow()
+	stamp = readVersionWith(r, (*codec.Reader).Borrow).Stamp
+	versions := r.Uint()
+	for left := versions; left > 0 && r.More(); left-- {
+		readVersionWith(r, (*codec.Reader).Borrow)
+	}
+	return key, stamp, versions > 0
 }
 
 func (u *Undo) appendTo(b []byte) []byte {
@@ -119,12 +142,33 @@ func (m *Mark) appendTo(b []byte) []byte {
 	return codec.AppendStamp(b, m.Horizon)
 }
 
-func (t *trimmed) appendTo(b []byte) []byte {
-	b = codec.AppendTime(codec.AppendStamp(append(b, kindTrimmed), t.start.Stamp), t.start.At)
-	return codec.AppendStamp(codec.AppendUint(b, t.start.Index), t.start.Horizon)
+func (t *trimmed) appendTo(b []byte) []byte { return appendBound(append(b, kindTrimmed), t.start) }
+
+func appendBound(b []byte, bound Bound) []byte {
+	b = codec.AppendTime(codec.AppendStamp(b, bound.Stamp), bound.At)
+	return codec.AppendStamp(codec.AppendUint(b, bound.Index), bound.Horizon)
+}
+
+func readBound(r *codec.Reader) Bound {
+	return Bound{Position{Stamp: r.Stamp(), At: r.Time()}, r.Uint(), r.Stamp()}
 }
 
 func appendEntry(b []byte, e Entry) []byte { return e.Event.appendTo(codec.AppendTime(b, e.At)) }
+
+// kindOf returns the kind of an encoded entry.
+func kindOf(record []byte) uint64 {
+	r := codec.NewReader(record)
+	r.Time()
+	return r.Uint()
+}
+
+// malformed names the entry that err, if it is not nil, came from.
+func malformed(index uint64, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: entry %d: %w", ErrCorrupt, index, err)
+}
 
 func decodeEntry(b []byte) (Entry, error) {
 	r := codec.NewReader(b)
@@ -132,12 +176,14 @@ func decodeEntry(b []byte) (Entry, error) {
 	switch r.Uint() {
 	case kindWrite:
 		e.Event = &Write{Tentative: r.Bool(), Changes: codec.List(r, readChange)}
+	case kindRecovery:
+		e.Event = &Recovery{Changes: codec.List(r, readChange)}
 	case kindUndo:
 		e.Event = &Undo{Stamps: codec.List(r, (*codec.Reader).Stamp), Fences: codec.List(r, readFence)}
 	case kindMark:
 		e.Event = &Mark{Rollback: r.Uint(), Horizon: r.Stamp()}
 	case kindTrimmed:
-		e.Event = &trimmed{Bound{Position{Stamp: r.Stamp(), At: r.Time()}, r.Uint(), r.Stamp()}}
+		e.Event = &trimmed{readBound(r)}
 	default:
 		r.Fail()
 	}

@@ -10,7 +10,7 @@ type Entry struct {
 	Event Event
 }
 
-// An Event is a *Write, an *Undo or a *Mark.
+// An Event is a *Write, a *Recovery, an *Undo or a *Mark.
 type Event interface {
 	appendTo(b []byte) []byte
 }
@@ -21,6 +21,22 @@ type Write struct {
 	// are final on arrival.
 	Tentative bool
 	Changes   []Change
+}
+
+// A Recovery has writes that were tentative on the other replicas, and committed there while this one was away. They are
+// final on arrival. But like tentative writes, they belong to a state only if its horizon has passed them.
+type Recovery struct{ Changes []Change }
+
+// Changes returns those of a *Write or a *Recovery, and how they were logged if the entry has this index. The caller
+// fills in the Stamp.
+func (e Entry) Changes(index uint64) ([]Change, Logged) {
+	switch event := e.Event.(type) {
+	case *Write:
+		return event.Changes, Logged{Index: index, At: e.At, Tentative: event.Tentative}
+	case *Recovery:
+		return event.Changes, Logged{Index: index, At: e.At, Recovered: true}
+	}
+	return nil, Logged{}
 }
 
 // A Change is the part of a Write that concerns one key. It is logged even if

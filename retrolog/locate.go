@@ -2,7 +2,6 @@ package retrolog
 
 import (
 	"errors"
-	"sort"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 )
@@ -50,29 +49,34 @@ type Tail struct {
 func (l *Log) Locate(b Bound) (Tail, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	w := &l.window
-	if b.Meet(w.start) != w.start {
+	return l.window.locate(b)
+}
+
+func (w *window) locate(b Bound) (Tail, error) {
+	start := w.end.start
+	if b.Meet(start) != start {
 		return Tail{}, ErrOutsideWindow
 	}
-	// Each field of a summary grows along the log, so these are all prefixes.
-	behind := func(points []summary, ok func(summary) bool) []summary {
-		return points[:sort.Search(len(points), func(i int) bool { return !ok(points[i]) })]
-	}
-	last := func(points []summary) summary {
-		if len(points) == 0 {
-			return summary{}
-		}
-		return points[len(points)-1]
-	}
-	points := behind(w.points, func(s summary) bool { return s.index <= b.Index && s.at <= b.At })
-	b.Horizon = hlc.Min(b.Horizon, last(points).horizon)
-	tail := Tail{From: 1, Settled: b, Whole: w.start.At}
+	// Each of these fields grows along the log.
+	points := prefix(w.points, func(s summary) bool { return s.index <= b.Index && s.at <= b.At })
+	b.Horizon = hlc.Min(b.Horizon, lastOf(points).horizon)
+	tail := Tail{From: 1, Settled: b, Whole: start.At}
 
 	// From here on this is a trim in thought: see window.due.
-	points = behind(points, func(s summary) bool { return !s.newest.Stamp.After(b.Stamp) && !s.tentative.After(b.Horizon) })
-	if whole := last(points); whole.newest.At > w.start.At {
-		cut := last(behind(points, func(s summary) bool { return !s.tentative.After(whole.horizon) }))
-		tail.From, tail.Whole = cut.index+1, whole.newest.At
+	whole := lastOf(prefix(points, func(s summary) bool { return !s.newest.Stamp.After(b.Stamp) && !s.tentative.After(b.Horizon) }))
+	if whole.newest.At > start.At {
+		tail.From, tail.Whole = cutBefore(points, whole).index+1, whole.newest.At
 	}
 	return tail, nil
+}
+
+// ReplayFrom returns a value for [Options.ReplayFrom], for a caller who has made the effect of every entry so far durable
+// elsewhere. The entries from there on tell the whole story of each key that has a write above the horizon, or that
+// changes later.
+func (l *Log) ReplayFrom() uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	w := &l.window
+	whole := lastOf(prefix(w.points, func(s summary) bool { return !s.tentative.After(w.end.horizon) }))
+	return cutBefore(w.points, whole).index + 1
 }

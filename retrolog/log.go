@@ -2,7 +2,8 @@ package retrolog
 
 import (
 	"cmp"
-	"fmt"
+	"math"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -34,12 +35,19 @@ type Options struct {
 	// NoSync skips every fsync. The log then survives the death of its process,
 	// but not of its machine.
 	NoSync bool
+	// ReplayFrom is the first entry that Open passes to replay. See [Log.ReplayFrom].
+	ReplayFrom uint64
 }
 
 // A Log is a retrolog. It is safe for concurrent use, and neither Append nor
 // Scan ever waits for the disk on behalf of the other.
 type Log struct {
 	segments *segment.Log
+	indexDir string
+	readOnly bool
+
+	indexing sync.Mutex // held while tables are made or deleted; taken before disk
+	closed   bool
 
 	disk    sync.Mutex // held while writing segments; taken before mu
 	spare   group
@@ -48,6 +56,8 @@ type Log struct {
 	mu      sync.Mutex
 	pending group // appended, not yet handed to the disk
 	window  window
+	chunks  []chunk // those that have a table on disk, in order; changed under indexing too
+	readers map[*Reader]struct{}
 }
 
 // A group is a run of encoded entries that reach the disk together.
@@ -56,37 +66,55 @@ type group struct {
 	ends []int
 }
 
-// Open opens the log in dir, or creates it. It reads every entry, to check it
-// and to pass it to replay, which may be nil.
+// Open opens the log in dir, or creates it. It reads the entries that it must pass to replay, which may be nil,
+// and those that its index lacks. Damage to any other entry is reported by the read that meets it.
 func Open(dir string, opts Options, replay func(index uint64, e Entry) error) (*Log, error) {
 	segments, err := segment.Open(dir, segment.Options{NoSync: opts.NoSync, ReadOnly: opts.ReadOnly})
 	if err != nil {
 		return nil, err
 	}
-	first, last := segments.Bounds()
-	l := &Log{segments: segments, window: window{
+	first, _ := segments.Bounds()
+	l := &Log{segments: segments, indexDir: filepath.Join(dir, indexDir), readOnly: opts.ReadOnly, readers: map[*Reader]struct{}{}}
+	l.window = window{
 		length:   cmp.Or(opts.Window, DefaultWindow),
 		maxBytes: cmp.Or(opts.MaxBytes, DefaultMaxBytes),
+		cut:      summary{index: first - 1},
 		end:      summary{index: first - 1},
-	}}
-	err = l.scan(first, last, func(index uint64, size int, e Entry) error {
-		l.window.add(index, size, e)
-		if _, own := e.Event.(*trimmed); own || replay == nil {
-			return nil
-		}
-		return replay(index, e)
-	})
-	if err != nil {
+	}
+	if replay == nil {
+		opts.ReplayFrom = math.MaxUint64
+	}
+	if err := l.load(opts.ReplayFrom, replay); err != nil {
 		_ = segments.Close() // nothing was written, and err is the news
 		return nil, err
 	}
 	return l, nil
 }
 
+func (l *Log) load(replayFrom uint64, replay func(index uint64, e Entry) error) error {
+	if err := l.loadIndex(); err != nil {
+		return err
+	}
+	indexed := l.window.end.index
+	return l.scan(min(replayFrom, indexed+1), math.MaxUint64, func(index uint64, size int, e Entry) error {
+		if index > indexed {
+			l.window.add(index, size, e)
+		}
+		if _, own := e.Event.(*trimmed); own || index < replayFrom {
+			return nil
+		}
+		return replay(index, e)
+	})
+}
+
 // Append adds e in memory and returns its index. Indexes count from 1.
 func (l *Log) Append(e Entry) uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return l.append(e)
+}
+
+func (l *Log) append(e Entry) uint64 {
 	g := &l.pending
 	start := len(g.data)
 	g.data = appendEntry(g.data, e)
@@ -129,7 +157,7 @@ func (l *Log) scan(from, through uint64, visit func(index uint64, size int, e En
 	return l.segments.Scan(from, through, func(index uint64, record []byte) error {
 		e, err := decodeEntry(record)
 		if err != nil {
-			return fmt.Errorf("%w: entry %d: %w", ErrCorrupt, index, err)
+			return malformed(index, err)
 		}
 		return visit(index, len(record), e)
 	})
@@ -157,40 +185,71 @@ func (l *Log) Extent() Extent {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	w := &l.window
-	return Extent{w.start.Position, w.first, Position{w.end.newest.Stamp, w.end.at}, w.end.tentative, w.end.index, w.end.bytes - w.cut.bytes}
+	return Extent{w.end.start.Position, w.end.first, Position{w.end.newest.Stamp, w.end.at}, w.end.tentative, w.end.index, w.end.bytes - w.cut.bytes}
 }
 
-// Trim drops the entries that have left the window, and costs next to nothing
+// Trim drops the entries that have left the window and that no [Reader] needs, and costs next to nothing
 // when there are none. Otherwise it first calls save, which must make durable
 // whatever the caller would lose with them.
 func (l *Log) Trim(save func() error) error {
+	l.indexing.Lock()
+	defer l.indexing.Unlock()
 	l.mu.Lock()
-	t, due := l.window.due()
-	at := l.window.end.at
+	t, due := l.window.due(l.firstRead())
 	l.mu.Unlock()
-	if !due {
+	if due {
+		if err := save(); err != nil {
+			return err
+		}
+		l.shorten(t)
+	}
+	return l.dropFiles()
+}
+
+// firstRead returns the first entry that some reader needs. The caller holds l.mu.
+func (l *Log) firstRead() uint64 {
+	first := uint64(math.MaxUint64)
+	for r := range l.readers {
+		first = min(first, r.From)
+	}
+	return first
+}
+
+// shorten moves the window's start, unless a new reader needs what that would drop.
+func (l *Log) shorten(t trim) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if t.cut.index < l.firstRead() {
+		l.append(Entry{At: l.window.end.at, Event: &trimmed{t.start.join(l.window.end.start)}})
+		l.window.drop(t.cut)
+	}
+}
+
+// dropFiles removes from the disk what the window has dropped. While a Scan is running that is left for the next call.
+func (l *Log) dropFiles() error {
+	l.mu.Lock()
+	cut := l.window.cut.index
+	l.mu.Unlock()
+	if first, _ := l.segments.Bounds(); first > cut {
 		return nil
 	}
-	if err := save(); err != nil {
-		return err
-	}
-	l.Append(Entry{At: at, Event: &trimmed{t.start}})
 	if err := l.Sync(); err != nil {
 		return err
 	}
 	l.disk.Lock()
-	defer l.disk.Unlock()
-	done, err := l.segments.TrimFront(t.cut.index + 1)
-	if done {
-		l.mu.Lock()
-		l.window.drop(t.cut)
-		l.mu.Unlock()
+	done, err := l.segments.TrimFront(cut + 1)
+	l.disk.Unlock()
+	if !done {
+		return err
 	}
-	return err
+	return l.dropTables(cut)
 }
 
 // Close closes the log. Entries that were not synced are lost, as in a crash.
 func (l *Log) Close() error {
+	l.indexing.Lock()
+	defer l.indexing.Unlock()
+	l.closed = true
 	l.disk.Lock()
 	defer l.disk.Unlock()
 	return l.segments.Close()
@@ -204,7 +263,7 @@ func (l *Log) Forget() { l.Restart(l.Extent().Tentative) }
 // horizon. States can be rebuilt from that horizon on.
 func (l *Log) Restart(horizon hlc.Stamp) {
 	l.mu.Lock()
-	end, start := l.window.end, l.window.start
+	end, start := l.window.end, l.window.end.start
 	l.mu.Unlock()
 	l.Append(Entry{At: end.at, Event: &trimmed{start.join(Bound{Position{end.newest.Stamp, end.at}, end.written, hlc.Min(horizon, end.newest.Stamp)})}})
 }
@@ -212,3 +271,10 @@ func (l *Log) Restart(horizon hlc.Stamp) {
 // Mended reports whether Open cut a damaged tail. That is how a crash leaves a log, but damage to
 // the last entries that were synced looks the same.
 func (l *Log) Mended() bool { return l.segments.Mended() > 0 }
+
+// Appended returns a count of bytes that grows with each entry, and that a trim does not lower.
+func (l *Log) Appended() int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.window.end.bytes
+}

@@ -149,3 +149,25 @@ func (vs Versions) Seen() VectorClock {
 func (vs Versions) Same(other Versions) bool {
 	return slices.EqualFunc(vs, other, func(a, b Version) bool { return a.Stamp == b.Stamp })
 }
+
+// Deleted reports whether vs has nothing but deletions, as an absent key has.
+func (vs Versions) Deleted() bool {
+	return !slices.ContainsFunc(vs, func(v Version) bool { return !v.Deleted() })
+}
+
+// Shorten returns vs with clocks that name no single writer from before floor, and reports whether that is a change. The
+// caller vouches that vs has had every write up to floor. Any version from before then that vs lacks has therefore been
+// replaced, and one Floor can stand for them all. It stops short of the oldest version, which nothing has replaced.
+func (vs Versions) Shorten(floor hlc.Stamp) (_ Versions, changed bool) {
+	if len(vs) == 0 {
+		return vs, false
+	}
+	floor = hlc.Min(floor, vs[len(vs)-1].Stamp)
+	shorter := slices.Clone(vs)
+	for i, v := range vs {
+		if clock := v.Clock.join(VectorClock{Floor: floor}); len(clock.Latest) < len(v.Clock.Latest) {
+			shorter[i].Clock, changed = clock, true
+		}
+	}
+	return shorter, changed
+}

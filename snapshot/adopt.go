@@ -11,9 +11,6 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-// adoptBytes is about the most of an adopted snapshot that is in memory at once.
-const adoptBytes = 4 << 20
-
 // A Source calls visit with each of a snapshot's keys in order, until that returns false.
 type Source = func(visit func(key string, versions retrolog.Versions) bool) error
 
@@ -75,23 +72,17 @@ func (s *Store) adopt(k Kept, scan Source, replace bool) error {
 
 // load fills an empty database. The files that it ingests do not overlap, and so need no compaction.
 func (db *database) load(scan Source) error {
-	var (
-		rows   []row
-		size   int
-		failed error
-	)
+	var piece rowBuffer
+	var failed error
 	err := scan(func(key string, versions retrolog.Versions) bool {
-		rows, size = append(rows, row{key, versions}), size+len(key)
-		for _, v := range versions {
-			size += len(v.Value) + 64
-		}
-		if size >= adoptBytes {
-			failed, rows, size = db.ingest(rows), nil, 0
+		piece.add(row{key, versions})
+		if piece.full() {
+			failed = db.ingest(piece.take())
 		}
 		return failed == nil
 	})
-	if err = cmp.Or(failed, err); err != nil || len(rows) == 0 {
+	if err = cmp.Or(failed, err); err != nil || len(piece.rows) == 0 {
 		return err
 	}
-	return db.ingest(rows)
+	return db.ingest(piece.take())
 }

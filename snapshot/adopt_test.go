@@ -58,7 +58,7 @@ func TestAnAdoptedSnapshotShowsItsOwnMomentAndNoOther(t *testing.T) {
 
 func TestALargeSnapshotIsAdoptedInPieces(t *testing.T) {
 	s := open(t, t.TempDir(), Options{})
-	keys, value := make([]string, 10), strings.Repeat("v", adoptBytes/4)
+	keys, value := make([]string, 10), strings.Repeat("v", pieceBytes/4)
 	for i := range keys {
 		keys[i] = fmt.Sprint(i)
 	}
@@ -72,7 +72,7 @@ func TestALargeSnapshotIsAdoptedInPieces(t *testing.T) {
 func TestAnAdoptionThatFailsLeavesNothing(t *testing.T) {
 	s, cut := open(t, t.TempDir(), Options{}), errors.New("cut off")
 	err := s.Adopt(Kept{Name: "x"}, func(visit visitor) error {
-		must(t, rowsOf(strings.Repeat("v", adoptBytes), "a")(visit))
+		must(t, rowsOf(strings.Repeat("v", pieceBytes), "a")(visit))
 		expectKept(t, s)
 		return cut
 	})

@@ -33,7 +33,7 @@ func newUndoBench(b *testing.B, size int) *undoBench {
 		for i := range rows {
 			rows[i] = row{benchKey(first + i), retrolog.Versions{{Stamp: at(1), Value: fmt.Appendf(nil, "%032x", u.rng.Uint64())}}}
 		}
-		must(b, s.db.commit(rows, 0))
+		must(b, s.db.update(nil, rows, 0, notes{}))
 	}
 	must(b, s.db.Flush())
 	return u
@@ -86,4 +86,36 @@ func BenchmarkUndo100Keys(b *testing.B) {
 	if ratio > limit {
 		b.Errorf("an undo costs %.2f times as much in the larger store, and the limit is %v", ratio, limit)
 	}
+}
+
+// BenchmarkGetAt reads keys as they were half a second ago, and now, while all of them keep changing.
+func BenchmarkGetAt(b *testing.B) {
+	const size, writesAgo = 1000, 5000
+	u := newUndoBench(b, 10_000)
+	var past, present time.Duration
+	for round := 0; b.Loop(); round++ {
+		for range 2 * writesAgo {
+			u.now++
+			must(b, u.Write(task(u.now, "value", benchKey(u.rng.IntN(size)))))
+			u.Advance(retrolog.Mark{Horizon: at(u.now)})
+		}
+		must(b, u.Sync())
+		read := func(get func(key string) (retrolog.Versions, error), keys int) time.Duration {
+			began := time.Now()
+			for i := range keys {
+				_, err := get(benchKey(i))
+				must(b, err)
+			}
+			return time.Since(began)
+		}
+		getAt := func(key string) (retrolog.Versions, error) { return u.GetAt(key, at(u.now-writesAgo)) }
+		if round == 0 { // the store has yet to hear that its past is wanted
+			read(getAt, 1)
+			continue
+		}
+		present += read(u.Final, size)
+		past += read(getAt, size)
+		must(b, u.Trim())
+	}
+	b.ReportMetric(float64(past)/float64(present), "past/present")
 }

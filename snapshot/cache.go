@@ -24,9 +24,11 @@ func newCache(bytes int) cache {
 	return cache{slots: map[string]*slot{}, limit: bytes / 32, packedBytes: bytes}
 }
 
+// These are about what a slot and a version take in memory, beside the key and the value.
+const slotOverhead, versionOverhead = 160, 96
+
 // count brings the cache's size up to date with s.
 func (c *cache) count(s *slot) {
-	const slotOverhead, versionOverhead = 160, 96
 	size := slotOverhead + len(s.key)
 	for _, v := range s.visible {
 		size += versionOverhead + len(v.Value)

@@ -19,10 +19,14 @@ import (
 
 // What Pebble holds:
 //
-//	"a"        the index of the last log entry applied, as a varint
-//	"d" + key  the key's versions, as retrolog encodes them
+//	"a"                the index of the last log entry applied, as a varint
+//	"b"                the index at which replay begins after a restart, likewise
+//	"d" + key          the key's versions, as retrolog encodes them
+//	"q" + stamp + key  nothing; the key has a long vector clock (see reclaim.go)
+//	"t" + stamp + key  nothing; the key is deleted
 const (
 	appliedKey = "a"
+	replayKey  = "b"
 	dataPrefix = "d"
 	dataEnd    = "e"
 )
@@ -39,6 +43,40 @@ type row struct {
 	key      string
 	versions retrolog.Versions
 }
+
+// A rowBuffer gathers rows that are stored a piece at a time.
+type rowBuffer struct {
+	rows  []row
+	bytes int
+}
+
+// pieceBytes is about the most that a rowBuffer holds.
+const pieceBytes = 4 << 20
+
+func (b *rowBuffer) add(r row) {
+	b.rows = append(b.rows, r)
+	b.bytes += len(r.key)
+	for _, v := range r.versions {
+		b.bytes += len(v.Value) + versionOverhead
+	}
+}
+
+func (b *rowBuffer) full() bool { return b.bytes >= pieceBytes }
+
+func (b *rowBuffer) take() []row {
+	rows := b.rows
+	*b = rowBuffer{}
+	return rows
+}
+
+// notes are what Pebble is told beside the rows.
+type notes struct {
+	replayFrom uint64 // zero leaves it as it is
+	dequeued   []keySpan
+}
+
+// A keySpan is Pebble's keys from start up to end, which is not among them.
+type keySpan struct{ start, end []byte }
 
 // openDatabase opens the database in dir. One that is open only briefly starts no compaction.
 func openDatabase(dir string, log retrolog.Options, briefly bool) (*database, error) {
@@ -77,8 +115,10 @@ func get(db pebble.Reader, key string) (retrolog.Versions, error) {
 	return decode(key, value)
 }
 
-func appliedIndex(db pebble.Reader) (uint64, error) {
-	value, closer, err := db.Get([]byte(appliedKey))
+func appliedIndex(db pebble.Reader) (uint64, error) { return getIndex(db, appliedKey) }
+
+func getIndex(db pebble.Reader, key string) (uint64, error) {
+	value, closer, err := db.Get([]byte(key))
 	if errors.Is(err, pebble.ErrNotFound) {
 		return 0, nil
 	} else if err != nil {
@@ -89,19 +129,66 @@ func appliedIndex(db pebble.Reader) (uint64, error) {
 	return index, nil
 }
 
-func scan(db pebble.Reader, start string, visit func(string, retrolog.Versions) bool) error {
-	iter, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte(dataPrefix + start), UpperBound: []byte(dataEnd)})
+// A cursor walks the keys that have a prefix, in order.
+type cursor struct {
+	rows *pebble.Iterator
+	err  error
+}
+
+// prefixEnd turns prefix, which begins with a letter, into the first key that sorts after all those with that prefix.
+func prefixEnd(prefix []byte) []byte {
+	for prefix[len(prefix)-1] == 0xff {
+		prefix = prefix[:len(prefix)-1]
+	}
+	prefix[len(prefix)-1]++
+	return prefix
+}
+
+func newCursor(db pebble.Reader, prefix, start string) (*cursor, error) {
+	rows, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte(dataPrefix + prefix), UpperBound: prefixEnd([]byte(dataPrefix + prefix))})
+	if err != nil {
+		return nil, err
+	}
+	rows.SeekGE([]byte(dataPrefix + start))
+	return &cursor{rows: rows}, nil
+}
+
+func (c *cursor) valid() bool { return c.err == nil && c.rows.Valid() }
+
+// key returns the next key, which is good until take.
+func (c *cursor) key() []byte { return c.rows.Key()[len(dataPrefix):] }
+
+// take returns the next row, and moves on. It returns false if the row is damaged.
+func (c *cursor) take() (r row, ok bool) {
+	r.key = string(c.key())
+	r.versions, c.err = decode(r.key, c.rows.Value())
+	c.rows.Next()
+	return r, c.err == nil
+}
+
+// visitWhile calls visit with each row for as long as its key matches. It returns false if visit did, or if the cursor has failed.
+func (c *cursor) visitWhile(matches func(key []byte) bool, visit func(string, retrolog.Versions) bool) bool {
+	for c.valid() && matches(c.key()) {
+		r, ok := c.take()
+		if !ok || !visit(r.key, r.versions) {
+			return false
+		}
+	}
+	return c.err == nil && c.rows.Error() == nil
+}
+
+func anyKey([]byte) bool { return true }
+
+// close returns what ended the walk early, if anything did.
+func (c *cursor) close() error { return errors.Join(c.err, named(c.rows.Close())) }
+
+func scan(db pebble.Reader, prefix, start string, visit func(string, retrolog.Versions) bool) error {
+	c, err := newCursor(db, prefix, start)
 	if err != nil {
 		return err
 	}
-	for ok := iter.First(); ok; ok = iter.Next() {
-		key := string(iter.Key()[len(dataPrefix):])
-		versions, err := decode(key, iter.Value())
-		if err != nil || !visit(key, versions) {
-			return errors.Join(err, iter.Close())
-		}
-	}
-	return named(iter.Close())
+	c.visitWhile(anyKey, visit)
+	return c.close()
 }
 
 // named lets a caller tell damage to Pebble's files from other errors.
@@ -115,21 +202,56 @@ func named(err error) error {
 // update stores table by ingesting a file and batch by committing a batch, and
 // records that they bring Pebble up to the log entry through. The record goes
 // last, so it cannot become durable before the rows that it vouches for.
-func (db *database) update(table, batch []row, through uint64) error {
+func (db *database) update(table, batch []row, through uint64, n notes) error {
 	if len(table) > 0 {
 		if err := db.ingest(table); err != nil {
 			return err
 		}
 	}
-	return db.commit(batch, through)
+	b := db.NewBatch()
+	defer b.Close()
+	err := errors.Join(
+		writeNotes(b, through, n),
+		writeRows(batch,
+			func(key, value []byte) error { return b.Set(key, value, nil) },
+			func(key []byte) error { return b.Delete(key, nil) }),
+		enqueue(b, table),
+		enqueue(b, batch))
+	if err != nil {
+		return err
+	}
+	return db.Apply(b, pebble.NoSync)
+}
+
+func writeNotes(b *pebble.Batch, through uint64, n notes) error {
+	err := b.Set([]byte(appliedKey), binary.AppendUvarint(nil, through), nil)
+	if n.replayFrom != 0 {
+		err = errors.Join(err, b.Set([]byte(replayKey), binary.AppendUvarint(nil, n.replayFrom), nil))
+	}
+	for _, span := range n.dequeued {
+		err = errors.Join(err, b.DeleteRange(span.start, span.end, nil))
+	}
+	return err
+}
+
+// enqueue adds the rows that have something to reclaim to their queues.
+func enqueue(b *pebble.Batch, rows []row) error {
+	for _, r := range rows {
+		if q, belongs := queueOf(r.versions); belongs {
+			if err := b.Set(q.entry(r.versions.Newest().Stamp, r.key), nil, nil); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // rewrite is update by whichever way suits so many rows.
 func (db *database) rewrite(rows []row, through uint64, ingestKeys int) error {
 	if len(rows) >= ingestKeys {
-		return db.update(rows, nil, through)
+		return db.update(rows, nil, through, notes{})
 	}
-	return db.update(nil, rows, through)
+	return db.update(nil, rows, through, notes{})
 }
 
 // writeRows sorts rows, which a file needs and which makes a batch cheaper too.
@@ -149,20 +271,6 @@ func writeRows(rows []row, set func(key, value []byte) error, remove func(key []
 		}
 	}
 	return nil
-}
-
-func (db *database) commit(rows []row, through uint64) error {
-	b := db.NewBatch()
-	defer b.Close()
-	err := errors.Join(
-		b.Set([]byte(appliedKey), binary.AppendUvarint(nil, through), nil),
-		writeRows(rows,
-			func(key, value []byte) error { return b.Set(key, value, nil) },
-			func(key []byte) error { return b.Delete(key, nil) }))
-	if err != nil {
-		return err
-	}
-	return db.Apply(b, pebble.NoSync)
 }
 
 // ingestSuffix and a database's directory name the file that it is about to ingest.

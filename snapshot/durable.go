@@ -50,7 +50,11 @@ func (s *Store) recover(dir string) (err error) {
 	if s.applied, err = appliedIndex(s.db); err != nil {
 		return err
 	}
-	if s.log, err = retrolog.Open(dir, s.opts.Log, s.replay); err != nil {
+	opts := s.opts.Log
+	if opts.ReplayFrom, err = getIndex(s.db, replayKey); err != nil {
+		return err
+	}
+	if s.log, err = retrolog.Open(dir, opts, s.replay); err != nil {
 		return err
 	}
 	extent := s.log.Extent()
@@ -59,10 +63,11 @@ func (s *Store) recover(dir string) (err error) {
 			retrolog.ErrCorrupt, dir, extent.Last, s.applied)
 		return errors.Join(err, s.log.Close())
 	}
-	s.last = extent.Last
+	s.last, s.checkpoint = extent.Last, checkpoint{replayFrom: max(1, opts.ReplayFrom)}
+	s.recent.forget(extent.End.Stamp)
 	s.clock = hlc.New(hlc.Config{Source: s.opts.Now, Floor: extent.End.At})
-	// A slot built from the first entries may lack a write that was trimmed.
-	// Trim sees to it that no such slot is open or ahead of Pebble.
+	// A slot built from the first entries may lack an earlier write.
+	// The log chooses where replay begins so that no such slot is open or ahead of Pebble.
 	s.cache.forget(s.applied)
 	s.refilter()
 	return nil
@@ -74,16 +79,9 @@ func (s *Store) replay(index uint64, e retrolog.Entry) error {
 	s.last = index
 	switch event := e.Event.(type) {
 	case *retrolog.Write:
-		s.cache.evict(s.applied)
-		for _, c := range event.Changes {
-			if sl := s.cache.slots[c.Key]; sl == nil {
-				s.cache.put(c.Key, c.Base)
-			} else if !identical(sl.base, c.Base) {
-				sl.base, sl.under = c.Base, c.Base.Newest()
-				sl.rebuild()
-			}
-		}
-		s.applyWrite(event)
+		s.replayWrite(event)
+	case *retrolog.Recovery:
+		s.replayWrite(&retrolog.Write{Changes: event.Changes})
 	case *retrolog.Undo:
 		s.ledger.record(*event)
 		s.applyUndo(event)
@@ -92,6 +90,19 @@ func (s *Store) replay(index uint64, e retrolog.Entry) error {
 		s.applyMark()
 	}
 	return nil
+}
+
+func (s *Store) replayWrite(w *retrolog.Write) {
+	s.cache.evict(s.applied)
+	for _, c := range w.Changes {
+		if sl := s.cache.slots[c.Key]; sl == nil {
+			s.cache.put(c.Key, c.Base)
+		} else if !identical(sl.base, c.Base) {
+			sl.base, sl.under = c.Base, c.Base.Newest()
+			sl.rebuild()
+		}
+	}
+	s.applyWrite(w)
 }
 
 // identical is stricter than Same: a version's clock may have absorbed a write
@@ -136,10 +147,12 @@ func (s *Store) sync() error {
 	if through == s.applied || s.failed != nil {
 		return s.failed
 	}
+	noted := s.notes // a swap does without them, and that only costs time
+	s.notes = notes{}
 	if s.failed = s.log.Sync(); s.failed == nil && swapFrom != nil {
 		s.failed = s.swap(*swapFrom, append(table, batch...), through)
 	} else if s.failed == nil {
-		s.failed = named(s.db.update(table, batch, through))
+		s.failed = named(s.db.update(table, batch, through, noted))
 	}
 	if s.failed != nil {
 		return s.failed
@@ -160,47 +173,6 @@ func (s *Store) logged() uint64 {
 	return s.applied
 }
 
-// Trim drops the history that has left the window. Call it now and then: it also reports a disk that
-// has failed in the background.
-func (s *Store) Trim() error {
-	s.disk.Lock()
-	defer s.disk.Unlock()
-	if s.db == nil {
-		return cmp.Or(s.failed, ErrClosed)
-	} else if s.opts.Log.ReadOnly {
-		return nil
-	} else if err := s.db.Err(); err != nil {
-		return named(err)
-	}
-	s.refilter()
-	locked := false
-	defer func() {
-		if locked {
-			s.history.Unlock()
-		}
-	}()
-	err := s.log.Trim(func() error {
-		s.mu.Lock()
-		undo, mark := s.ledger.restate()
-		s.append(undo)
-		s.append(mark)
-		s.mu.Unlock()
-		if err := s.flush(); err != nil { // before the lock, as a swap reads history too
-			return err
-		}
-		if locked = s.history.TryLock(); !locked {
-			return errHistoryInUse
-		}
-		return nil
-	})
-	if errors.Is(err, errHistoryInUse) {
-		return nil
-	}
-	return err
-}
-
-var errHistoryInUse = errors.New("the log is being read")
-
 // flush puts everything in Pebble's own files.
 func (s *Store) flush() error {
 	if err := s.sync(); err != nil {
@@ -212,12 +184,17 @@ func (s *Store) flush() error {
 // Scan calls visit, in key order, with each key from start on, until it returns
 // false. It syncs first, and sees the store as it was at that moment.
 func (s *Store) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
+	return s.ScanPrefix("", start, visit)
+}
+
+// ScanPrefix is [Store.Scan] for the keys that have prefix.
+func (s *Store) ScanPrefix(prefix, start string, visit func(key string, versions retrolog.Versions) bool) error {
 	if s.opts.Log.ReadOnly { // Pebble may lack the end of the log
 		v, err := s.View(present)
 		if err != nil {
 			return err
 		}
-		return errors.Join(v.Scan(start, visit), v.Close())
+		return errors.Join(v.ScanPrefix(prefix, start, visit), v.Close())
 	}
 	if err := s.Sync(); err != nil {
 		return err
@@ -227,7 +204,7 @@ func (s *Store) Scan(start string, visit func(key string, versions retrolog.Vers
 	if s.db == nil {
 		return ErrClosed
 	}
-	return scan(s.db, start, visit)
+	return scan(s.db, prefix, start, visit)
 }
 
 // Close syncs the store and closes it.
@@ -236,7 +213,8 @@ func (s *Store) Close() error {
 	defer s.disk.Unlock()
 	var err error
 	if s.db != nil && !s.opts.Log.ReadOnly {
-		err = s.flush()
+		s.takeCheckpoint()
+		err = cmp.Or(s.flush(), s.log.Index())
 	}
 	return cmp.Or(err, s.release()) // a disk that has failed fails both
 }

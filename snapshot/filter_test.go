@@ -55,7 +55,7 @@ func TestBlocksStayInTheCacheBesideFullMemtables(t *testing.T) {
 	defer db.Close()
 	for i := range 60 {
 		value := make([]byte, max(1, i*20<<10))
-		if err := db.commit([]row{{fmt.Sprint(i), retrolog.Versions{{Value: value}}}}, 1); err != nil {
+		if err := db.update(nil, []row{{fmt.Sprint(i), retrolog.Versions{{Value: value}}}}, 1, notes{}); err != nil {
 			t.Fatal(err)
 		}
 	}

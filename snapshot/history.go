@@ -2,6 +2,8 @@ package snapshot
 
 import (
 	"cmp"
+	"iter"
+	"maps"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -38,47 +40,67 @@ func (s *Store) History(key string) ([]Revision, error) {
 	if err != nil {
 		return nil, err
 	}
-	revisions, undone := map[hlc.Stamp]Revision{}, s.unloggedUndos(present.bound(0))
-	remember := func(versions retrolog.Versions) {
-		for _, v := range versions {
-			if _, known := revisions[v.Stamp]; !known {
-				revisions[v.Stamp] = Revision{Version: v, Fate: Final}
-			}
-		}
+	everything := retrolog.Everything()
+	h := keyHistory{
+		patch:     patch{log: s.log.ReadFrom(1), want: everything, unlogged: s.unloggedUndos(everything)},
+		horizon:   horizon,
+		revisions: map[hlc.Stamp]Revision{},
 	}
-	err = s.log.Scan(1, s.logged(), func(_ uint64, e retrolog.Entry) error {
-		switch event := e.Event.(type) {
-		case *retrolog.Write:
-			for _, c := range event.Changes {
-				if c.Key != key {
-					continue
-				}
-				r := Revision{c.Version, cmp.Or(revisions[c.Version.Stamp].Arrived, e.At), Final}
-				if r.Delta { // until its result is logged
-					r.Delta, r.Value = false, []byte(delta.Delta(r.Value).Steps().String())
-				}
-				if event.Tentative {
-					r.Fate = Tentative
-				}
-				revisions[r.Stamp] = r
-				remember(c.Base)
-			}
-		case *retrolog.Undo:
-			undone.add(event)
-		}
-		return nil
+	var failed error
+	err = h.log.Key(key, func(_ string, changes iter.Seq[retrolog.Logged]) bool {
+		failed = h.addChanges(changes)
+		return false
 	})
-	remember(now)
+	h.addVersions(now)
+	history := slices.SortedFunc(maps.Values(h.revisions), func(a, b Revision) int { return a.Stamp.Compare(b.Stamp) })
+	return history, cmp.Or(failed, err, h.close())
+}
 
-	history := make([]Revision, 0, len(revisions))
-	for _, r := range revisions {
-		if r.Fate == Tentative && undone.cover(r.Stamp) {
-			r.Fate = Undone
-		} else if r.Fate == Tentative && !r.Stamp.After(horizon) {
-			r.Fate = Final
+// A keyHistory gathers the revisions of one key.
+type keyHistory struct {
+	patch
+	horizon   hlc.Stamp
+	revisions map[hlc.Stamp]Revision
+}
+
+func (h *keyHistory) addChanges(changes iter.Seq[retrolog.Logged]) error {
+	for c := range changes {
+		change, err := h.log.Change(c)
+		if err != nil {
+			return err
 		}
-		history = append(history, r)
+		fate, err := h.fate(c)
+		if err != nil {
+			return err
+		}
+		r := Revision{change.Version, cmp.Or(h.revisions[c.Stamp].Arrived, c.At), fate}
+		if r.Delta { // until its result is logged
+			r.Delta, r.Value = false, []byte(delta.Delta(r.Value).Steps().String())
+		}
+		h.revisions[c.Stamp] = r
+		h.addVersions(change.Base)
 	}
-	slices.SortFunc(history, func(a, b Revision) int { return a.Stamp.Compare(b.Stamp) })
-	return history, err
+	return nil
+}
+
+func (h *keyHistory) fate(c retrolog.Logged) (Fate, error) {
+	if !c.Tentative {
+		return Final, nil
+	}
+	switch undone, err := h.undone(c.Index, c.Stamp); {
+	case undone || err != nil:
+		return Undone, err
+	case c.Stamp.After(h.horizon):
+		return Tentative, nil
+	}
+	return Final, nil
+}
+
+// addVersions adds those that arrived before the window.
+func (h *keyHistory) addVersions(versions retrolog.Versions) {
+	for _, v := range versions {
+		if _, known := h.revisions[v.Stamp]; !known {
+			h.revisions[v.Stamp] = Revision{Version: v, Fate: Final}
+		}
+	}
 }

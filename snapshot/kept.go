@@ -143,7 +143,7 @@ func (s *Store) save(dir string, k Kept) error {
 	if err := errors.Join(s.Sync(), os.MkdirAll(filepath.Dir(dir), 0o755)); err != nil {
 		return err
 	}
-	if err := s.checkpoint(dir); err != nil {
+	if err := s.copyDatabase(dir); err != nil {
 		return err
 	}
 	err := s.amend(dir, func(db *database) error {
@@ -169,7 +169,8 @@ func writeJSON(path string, v any) error {
 	return datadir.WriteFile(path, data)
 }
 
-func (s *Store) checkpoint(dir string) error {
+// copyDatabase makes dir a checkpoint of Pebble.
+func (s *Store) copyDatabase(dir string) error {
 	s.users.RLock()
 	defer s.users.RUnlock()
 	if s.db == nil {
@@ -192,18 +193,6 @@ func (s *Store) amend(dir string, change func(*database) error) error {
 		err = db.Flush()
 	}
 	return errors.Join(err, db.Close())
-}
-
-func (s *Store) patchDatabase(db *database, has, want retrolog.Bound) error {
-	p, err := s.patch(has, want)
-	if err != nil {
-		return err
-	}
-	rows, err := p.rows(db)
-	if err != nil {
-		return err
-	}
-	return db.rewrite(rows, want.Index, s.opts.IngestKeys)
 }
 
 // retire drops the periodic snapshots beyond the limit.

@@ -113,6 +113,49 @@ func (r *tour) look() {
 		r.roll(pick(r.rng, r.kept))
 	case n < 56 && len(r.kept) > 0:
 		r.openKept(pick(r.rng, r.kept))
+	case n < 80:
+		r.getAt()
+	case n < 90:
+		r.pageWrites()
+	}
+}
+
+func (r *tour) getAt() {
+	at := hlc.Min(r.stamp(), r.model.mark.Horizon)
+	m := Moment{At: at, Horizon: at}
+	for _, key := range keys {
+		got, err := r.store.GetAt(key, at)
+		if want, _ := r.replay(m).get(key); !r.refused(err, r.fresh(m)) && (show(got) != show(want) || !got.Same(want)) {
+			r.Fatalf("at %v, %s was %s at %v, want %s", r.now, key, show(got), at, show(want))
+		}
+	}
+}
+
+// pageWrites reads the writes between two moments, a few at a time.
+func (r *tour) pageWrites() {
+	after, m := r.stamp(), r.committedMoment()
+	var got, want []Write
+	for last, more := (Write{}), true; more; {
+		var page []Write
+		var err error
+		page, more, err = r.store.WritesAfter(last, 1+r.rng.IntN(400), after, m, func(string, hlc.Stamp) bool { return true })
+		if r.refused(err, r.fresh(m), r.fresh(Moment{At: after, Horizon: hlc.Min(after, m.Horizon)})) {
+			return
+		}
+		if got = append(got, page...); more {
+			last = page[len(page)-1]
+		}
+	}
+	for _, w := range r.replay(m).writes {
+		for _, c := range w.Changes {
+			if stampOf(w).After(after) {
+				want = append(want, Write{stampOf(w), c.Key, c.Version.Value})
+			}
+		}
+	}
+	slices.SortFunc(want, Write.Compare)
+	if fmt.Sprint(got) != fmt.Sprint(want) {
+		r.Fatalf("at %v the writes after %v in %+v are\n%v, want\n%v", r.now, after, m, got, want)
 	}
 }
 

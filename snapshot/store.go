@@ -44,15 +44,20 @@ type Store struct {
 	// The locks, in the order in which they are taken.
 	keeping sync.Mutex   // held while the set of kept snapshots changes
 	disk    sync.Mutex   // held while writing to Pebble
-	history sync.RWMutex // shared while the log must not be trimmed
 	users   sync.RWMutex // shared while reading Pebble without mu or disk
 
 	db     *database          // replaced only under all of disk, users and mu
 	failed error              // the first failure to write; under disk
 	views  map[*View]struct{} // those that hold a base; under users
 
+	// These are under disk too.
+	notes      notes // for the next Sync
+	checkpoint checkpoint
+	removals   int // keys amended since Pebble was last asked to flush
+
 	mu       sync.Mutex
 	cache    cache
+	recent   recent
 	ledger   ledger
 	open     []openWrite     // surviving writes above the horizon, in stamp order
 	dirty    []*slot         // changed since the last Sync began
@@ -83,6 +88,14 @@ func (s *Store) writable() error {
 	return nil
 }
 
+// checkWritable also fails for a store that is closed. The caller holds s.disk or s.mu.
+func (s *Store) checkWritable() error {
+	if s.db == nil {
+		return ErrClosed
+	}
+	return s.writable()
+}
+
 // Get returns the versions of key, and whether the newest can still be undone.
 func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err error) {
 	s.mu.Lock()
@@ -99,6 +112,10 @@ func (s *Store) Get(key string) (versions retrolog.Versions, tentative bool, err
 func (s *Store) Final(key string) (retrolog.Versions, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.final(key)
+}
+
+func (s *Store) final(key string) (retrolog.Versions, error) {
 	sl, versions, err := s.peek(key)
 	if sl == nil {
 		return versions, err
@@ -143,10 +160,18 @@ func (s *Store) load(key string) (*slot, error) {
 func (s *Store) Write(w retrolog.Write) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.db == nil {
-		return ErrClosed
-	} else if err := s.writable(); err != nil {
-		return err
+	news, err := s.admit(w)
+	if err == nil && len(news.Changes) > 0 {
+		s.append(news)
+		s.applyWrite(news)
+	}
+	return err
+}
+
+// admit returns the part of w that is news, with each Base filled in and a slot for each key.
+func (s *Store) admit(w retrolog.Write) (*retrolog.Write, error) {
+	if err := s.checkWritable(); err != nil {
+		return nil, err
 	}
 	s.cache.evict(s.applied)
 	news := &retrolog.Write{Tentative: w.Tentative, Changes: make([]retrolog.Change, 0, len(w.Changes))}
@@ -154,25 +179,21 @@ func (s *Store) Write(w retrolog.Write) error {
 		if w.Tentative && s.ledger.refuses(c.Version.Stamp) {
 			continue
 		} else if c.Version.Fold = nil; c.Version.Delta && (!w.Tentative || !delta.Delta(c.Version.Value).Valid()) {
-			return fmt.Errorf("the delta for %q is malformed, or not tentative", c.Key)
+			return nil, fmt.Errorf("the delta for %q is malformed, or not tentative", c.Key)
 		}
 		if err := s.clock.Observe(c.Version.Stamp.Time); err != nil {
-			return err
+			return nil, err
 		}
 		sl, err := s.load(c.Key)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		if !sl.repeats(c.Version, w.Tentative) {
 			c.Base = sl.base
 			news.Changes = append(news.Changes, c)
 		}
 	}
-	if len(news.Changes) > 0 {
-		s.append(news)
-		s.applyWrite(news)
-	}
-	return nil
+	return news, nil
 }
 
 func (s *Store) append(e retrolog.Event) {
@@ -199,6 +220,7 @@ func (s *Store) applyWrite(w *retrolog.Write) {
 			sl.addOpen(c.Version)
 			opened = append(opened, openWrite{stamp, sl})
 		} else {
+			s.recent.note(sl.key, sl.base, c.Version)
 			sl.addFinal(c.Version)
 		}
 		s.touch(sl, was, true)
@@ -229,6 +251,11 @@ func (s *Store) touch(sl *slot, was hlc.Stamp, written bool) {
 	if newest := sl.visible.Newest(); s.opts.OnChange != nil && (newest.Stamp != was || newest.Fold != nil) {
 		s.opts.OnChange(sl.key, newest, written)
 	}
+	s.markDirty(sl)
+}
+
+// markDirty has the next Sync put sl in Pebble.
+func (s *Store) markDirty(sl *slot) {
 	s.cache.count(sl)
 	sl.changed = s.last
 	if !sl.queued && s.last > s.applied {
@@ -328,6 +355,7 @@ func (s *Store) Advance(m retrolog.Mark) {
 func (s *Store) applyMark() {
 	n := s.openAfter(s.ledger.mark.Horizon)
 	for _, w := range s.open[:n] {
+		s.recent.note(w.slot.key, w.slot.base, w.slot.open[0])
 		w.slot.finalizeOldest()
 	}
 	s.open = slices.Delete(s.open, 0, n)

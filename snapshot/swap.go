@@ -73,7 +73,7 @@ func (s *Store) rewind(dir string, rows []row, through uint64) error {
 	if err := os.RemoveAll(dir); err != nil {
 		return err
 	}
-	if err := s.checkpoint(dir); err != nil {
+	if err := s.copyDatabase(dir); err != nil {
 		return err
 	}
 	s.reached("swap: copied")

@@ -10,8 +10,8 @@ import (
 // last Sync. It is nil if the log no longer goes back so far.
 func (s *Store) UndoneSince(m retrolog.Mark) (*retrolog.Undo, error) {
 	var all retrolog.Undo
-	s.history.RLock()
-	defer s.history.RUnlock()
+	pin := s.log.ReadFrom(1) // no trim may come between the next two lines
+	defer pin.Close()
 	whole := s.Extent().Start == retrolog.Position{}
 	err := s.log.Scan(1, s.logged(), func(_ uint64, e retrolog.Entry) error {
 		switch event := e.Event.(type) {

@@ -3,8 +3,6 @@ package snapshot
 import (
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -12,7 +10,7 @@ import (
 )
 
 // A View is one state of a store, which later writes do not change. It is not safe for
-// concurrent use, and must be closed. After a swap of the data directory it is made again
+// concurrent use, and must be closed: until then the log keeps the history that it needs. After a swap of the data directory it is made again
 // from the log, which fails if it has left the window by then.
 type View struct {
 	store  *Store
@@ -23,8 +21,7 @@ type View struct {
 	// base is nil if a swap has taken it away. The view is then made again, and comes
 	// out the same. It changes only under store.users.
 	base  pebble.Reader
-	patch patch
-	keys  []string // of patch, sorted
+	patch *patch // nil with base, and if the base is the view
 }
 
 // Now returns the moment of the latest state that is final on this replica.
@@ -33,7 +30,7 @@ func (s *Store) Now() Moment {
 	return Moment{At: s.Extent().End.Stamp, Horizon: horizon}
 }
 
-// View returns the store at m. Its cost follows the writes since m, not the size of the
+// View returns the store at m. The cost of a read follows the writes since m to the keys that it passes, not the size of the
 // store. The error wraps [retrolog.ErrOutsideWindow] if m is too long ago.
 func (s *Store) View(m Moment) (*View, error) { return s.view(nil, m) }
 
@@ -85,6 +82,8 @@ func (v *View) build() error {
 	if err := s.Sync(); err != nil {
 		return err
 	}
+	s.users.Lock()
+	defer s.users.Unlock()
 	base, err := v.pin()
 	if err != nil || v.kept != nil && v.kept.Moment == v.moment {
 		return err
@@ -92,18 +91,13 @@ func (v *View) build() error {
 	if v.want == (retrolog.Bound{}) {
 		v.want = v.moment.bound(max(s.logged(), base.Index))
 	}
-	if v.patch, err = s.patch(base, v.want); err != nil {
-		return err
-	}
-	v.keys = slices.Sorted(maps.Keys(v.patch))
-	return nil
+	v.patch, err = s.patch(base, v.want)
+	return err
 }
 
-// pin takes hold of the view's base, and returns which writes it has.
+// pin takes hold of the view's base, and returns which writes it has. The caller holds store.users.
 func (v *View) pin() (has retrolog.Bound, err error) {
 	s := v.store
-	s.users.Lock()
-	defer s.users.Unlock()
 	if s.db == nil {
 		return has, ErrClosed
 	}
@@ -140,18 +134,24 @@ func (v *View) use(f func() error) error {
 	}
 }
 
-func (v *View) patched(key string, versions retrolog.Versions) retrolog.Versions {
-	if r := v.patch[key]; r != nil {
-		return r.over(versions)
+// revisions is [patch.revisions], of which a view that has no patch has none.
+func (v *View) revisions(prefix, start string, visit func(key string, r *revision) (more bool, _ error)) error {
+	if v.patch == nil {
+		return nil
 	}
-	return versions
+	return v.patch.revisions(prefix, start, visit)
 }
 
 // Get returns the versions of key.
 func (v *View) Get(key string) (versions retrolog.Versions, err error) {
-	err = v.use(func() error {
-		versions, err = get(v.base, key)
-		versions = v.patched(key, versions)
+	err = v.use(func() (err error) {
+		var r *revision
+		if v.patch != nil {
+			r, err = v.patch.revision(key)
+		}
+		if err == nil {
+			versions, err = r.apply(v.base, key)
+		}
 		return err
 	})
 	return versions, err
@@ -160,28 +160,42 @@ func (v *View) Get(key string) (versions retrolog.Versions, err error) {
 // Scan calls visit, in key order, with each key from start on, until it returns false.
 // A swap waits for it, so visit should be quick and must not call the store.
 func (v *View) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
+	return v.ScanPrefix("", start, visit)
+}
+
+// ScanPrefix is [View.Scan] for the keys that have prefix.
+func (v *View) ScanPrefix(prefix, start string, visit func(key string, versions retrolog.Versions) bool) error {
 	return v.use(func() error {
-		from, _ := slices.BinarySearch(v.keys, start)
-		pending, more := v.keys[from:], true
-		emit := func(key string, base retrolog.Versions) {
-			if versions := v.patched(key, base); more && len(versions) > 0 {
-				more = visit(key, versions)
-			}
+		base, err := newCursor(v.base, prefix, start)
+		if err != nil {
+			return err
 		}
-		err := scan(v.base, start, func(key string, versions retrolog.Versions) bool {
-			for ; more && len(pending) > 0 && pending[0] <= key; pending = pending[1:] {
-				if pending[0] < key {
-					emit(pending[0], nil)
-				}
-			}
-			emit(key, versions)
-			return more
+		more := true
+		err = v.revisions(prefix, start, func(key string, r *revision) (bool, error) {
+			more = visitThrough(base, key, r, visit)
+			return more, nil
 		})
-		for ; err == nil && more && len(pending) > 0; pending = pending[1:] {
-			emit(pending[0], nil)
+		if more && err == nil {
+			base.visitWhile(anyKey, visit)
 		}
-		return err
+		return errors.Join(err, base.close())
 	})
+}
+
+// visitThrough visits the base's keys before key, and then key as r revises it. It returns false if the scan is to end.
+func visitThrough(base *cursor, key string, r *revision, visit func(string, retrolog.Versions) bool) bool {
+	if !base.visitWhile(func(next []byte) bool { return string(next) < key }, visit) {
+		return false
+	}
+	var old row
+	if base.valid() && string(base.key()) == key {
+		var ok bool
+		if old, ok = base.take(); !ok {
+			return false
+		}
+	}
+	versions := r.over(old.versions)
+	return len(versions) == 0 || visit(key, versions)
 }
 
 // Changes calls visit, in key order, with each key in which the view differs from its
@@ -189,16 +203,14 @@ func (v *View) Scan(start string, visit func(key string, versions retrolog.Versi
 // view was last made. It reads no other key. The rules for visit are those of Scan.
 func (v *View) Changes(visit func(key string, base, view retrolog.Versions) bool) error {
 	return v.use(func() error {
-		for _, key := range v.keys {
+		return v.revisions("", "", func(key string, r *revision) (bool, error) {
 			base, err := get(v.base, key)
 			if err != nil {
-				return err
+				return false, err
 			}
-			if view := v.patched(key, base); !view.Same(base) && !visit(key, base, view) {
-				break
-			}
-		}
-		return nil
+			view := r.over(base)
+			return view.Same(base) || visit(key, base, view), nil
+		})
 	})
 }
 
@@ -213,6 +225,9 @@ func (v *View) unpin() (err error) {
 	if v.base != nil {
 		err, v.base = v.base.Close(), nil
 		delete(v.store.views, v)
+	}
+	if v.patch != nil {
+		err, v.patch = errors.Join(err, v.patch.close()), nil
 	}
 	return err
 }

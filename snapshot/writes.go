@@ -1,7 +1,6 @@
 package snapshot
 
 import (
-	"bytes"
 	"cmp"
 	"math"
 	"slices"
@@ -24,33 +23,70 @@ func (w Write) Compare(other Write) int {
 }
 
 // Writes returns, in order, the writes that the committed moment m has after a stamp, if they are wanted. They lead
-// from the one state to the other. It reads the log's tail once, and holds in memory only what is wanted. The error wraps
+// from the one state to the other. It holds them all in memory; see [Store.WritesAfter]. The error wraps
 // [retrolog.ErrOutsideWindow] if after is too long ago.
 func (s *Store) Writes(after hlc.Stamp, m Moment, wanted func(key string, stamp hlc.Stamp) bool) ([]Write, error) {
+	writes, _, err := s.WritesAfter(Write{}, math.MaxInt/2, after, m, wanted)
+	return writes, err
+}
+
+// WritesAfter returns a page of what [Store.Writes] does: those that follow last, until they fill about so many bytes.
+// It reads only the parts of the log that have stamps among the page's.
+func (s *Store) WritesAfter(last Write, bytes int, after hlc.Stamp, m Moment, wanted func(key string, stamp hlc.Stamp) bool) (_ []Write, more bool, err error) {
 	if err := cmp.Or(s.checkHorizon(m), s.Sync()); err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	entries := s.logged()
-	start, end := Moment{At: after, Horizon: hlc.Min(after, m.Horizon)}.bound(entries), m.bound(entries)
-	logged, err := s.survivors(start, end, wanted)
+	p, err := s.patch(Moment{At: after, Horizon: hlc.Min(after, m.Horizon)}.bound(entries), m.bound(entries))
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	// A delta is logged again as its result, which is then the one to keep.
-	slices.SortStableFunc(logged, func(a, b loggedWrite) int { return a.Compare(b.Write) })
-	var writes []Write
-	var deltas patch // made only for a read-only store that is recovering, which cannot log results
-	for i, w := range logged {
-		if i+1 < len(logged) && logged[i+1].Compare(w.Write) == 0 {
-			continue
+	defer func() { err = cmp.Or(err, p.close()) }()
+
+	page := writePage{room: bytes, highest: p.want.Stamp}
+	err = p.log.Stamped(hlc.Max(after, last.Stamp), func() hlc.Stamp { return page.highest }, func(index uint64, e retrolog.Entry) error {
+		return p.survivors(index, e, func(c retrolog.Change, _ retrolog.Logged) {
+			w := Write{c.Version.Stamp, c.Key, c.Version.Value}
+			if w.Stamp.After(after) && w.Compare(last) > 0 && wanted(w.Key, w.Stamp) {
+				page.add(loggedWrite{w, c.Version.Delta})
+			}
+		})
+	})
+	if err != nil {
+		return nil, false, err
+	}
+	page.cut()
+	writes, err := p.withResults(page.writes)
+	return writes, page.overflowed, err
+}
+
+// survivors calls visit with each of an entry's changes that the wanted state has.
+func (p *patch) survivors(index uint64, e retrolog.Entry, visit func(retrolog.Change, retrolog.Logged)) error {
+	changes, logged := e.Changes(index)
+	for _, c := range changes {
+		logged.Stamp = c.Version.Stamp
+		survives, err := p.has(logged)
+		if err != nil {
+			return err
 		}
-		if w.delta && deltas == nil {
-			if deltas, err = s.draft(start, end); err != nil {
+		if survives {
+			visit(c, logged)
+		}
+	}
+	return nil
+}
+
+// withResults gives each delta its result. Only a read-only store that is recovering has deltas left, since it cannot log their results.
+func (p *patch) withResults(logged []loggedWrite) (writes []Write, err error) {
+	revisions := map[string]*revision{}
+	for _, w := range logged {
+		if w.delta && revisions[w.Key] == nil {
+			if revisions[w.Key], err = p.revision(w.Key); err != nil {
 				return nil, err
 			}
 		}
 		if w.delta {
-			w.Value = deltas[w.Key].resultOf(w.Stamp)
+			w.Value = revisions[w.Key].resultOf(w.Stamp)
 		}
 		writes = append(writes, w.Write)
 	}
@@ -59,32 +95,51 @@ func (s *Store) Writes(after hlc.Stamp, m Moment, wanted func(key string, stamp 
 
 type loggedWrite struct {
 	Write
-	tentative, delta bool
+	delta bool
 }
 
-// survivors returns, in order of arrival, the wanted writes that are stamped after start, are behind end, and were not undone.
-func (s *Store) survivors(start, end retrolog.Bound, wanted func(key string, stamp hlc.Stamp) bool) (writes []loggedWrite, _ error) {
-	s.history.RLock()
-	defer s.history.RUnlock()
-	tail, err := s.log.Locate(start)
-	if err != nil {
-		return nil, err
+func (w loggedWrite) size() int { return len(w.Key) + len(w.Value) + versionOverhead }
+
+// A writePage keeps the first writes, in order, among those that it is given in any order.
+type writePage struct {
+	writes     []loggedWrite
+	size, room int
+	// Once it has overflowed, it has no room for any write after its last, whose stamp is highest.
+	overflowed bool
+	last       Write
+	highest    hlc.Stamp
+}
+
+func (p *writePage) add(w loggedWrite) {
+	if p.overflowed && w.Compare(p.last) > 0 {
+		return
 	}
-	undone := s.unloggedUndos(end)
-	err = s.log.Scan(tail.From, math.MaxUint64, func(index uint64, e retrolog.Entry) error {
-		switch event := e.Event.(type) {
-		case *retrolog.Write:
-			for _, c := range event.Changes {
-				if v := c.Version; v.Stamp.After(start.Stamp) && end.Includes(index, e.At, v.Stamp, event.Tentative) && wanted(c.Key, v.Stamp) {
-					writes = append(writes, loggedWrite{Write{v.Stamp, c.Key, bytes.Clone(v.Value)}, event.Tentative, v.Delta})
-				}
-			}
-		case *retrolog.Undo:
-			undone.add(event)
+	p.writes = append(p.writes, w)
+	p.size += w.size()
+	if p.size > p.room+p.room/2 {
+		p.cut()
+	}
+}
+
+// cut sorts the writes, and drops those that do not fit. Of a write that was logged twice it keeps the later entry, which for a
+// delta is its result.
+func (p *writePage) cut() {
+	slices.SortStableFunc(p.writes, func(a, b loggedWrite) int { return a.Compare(b.Write) })
+	all := p.writes
+	p.writes, p.size = all[:0], 0
+	for i, w := range all {
+		if i+1 < len(all) && all[i+1].Compare(w.Write) == 0 {
+			continue
 		}
-		return nil
-	})
-	return slices.DeleteFunc(writes, func(w loggedWrite) bool { return w.tentative && undone.cover(w.Stamp) }), err
+		if p.size >= p.room {
+			p.last = p.writes[len(p.writes)-1].Write
+			p.overflowed, p.highest = true, p.last.Stamp
+			break
+		}
+		p.writes = append(p.writes, w)
+		p.size += w.size()
+	}
+	clear(all[len(p.writes):])
 }
 
 // resultOf returns what a delta that the revision still has pending amounts to.

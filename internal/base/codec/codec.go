@@ -55,7 +55,7 @@ type Reader struct {
 	bad  bool
 }
 
-// NewReader returns a Reader of b. Nothing that it returns refers to b.
+// NewReader returns a Reader of b. Only Borrow and Section return anything that refers to b.
 func NewReader(b []byte) *Reader { return &Reader{rest: b} }
 
 // Fail marks the input as malformed.
@@ -103,6 +103,9 @@ func (r *Reader) Bool() bool { return r.Uint() != 0 }
 // Bytes reads a length and that many bytes. The result is never nil.
 func (r *Reader) Bytes() []byte { return append([]byte{}, r.take(r.Uint())...) }
 
+// Borrow is Bytes without the copy: the result is part of the input.
+func (r *Reader) Borrow() []byte { return r.take(r.Uint()) }
+
 // Text reads a length and that many bytes, as a string.
 func (r *Reader) Text() string { return string(r.take(r.Uint())) }
 
@@ -145,7 +148,7 @@ func EndSection(b []byte, start int) []byte {
 	return b
 }
 
-// Section reads a section. Unlike all else that a Reader returns, it is part of the input.
+// Section reads a section. The result is part of the input.
 func (r *Reader) Section() []byte {
 	if b := r.take(sectionHeader); b != nil {
 		return r.take(uint64(binary.BigEndian.Uint32(b)))
@@ -155,6 +158,9 @@ func (r *Reader) Section() []byte {
 
 // Reset has r read b from its start.
 func (r *Reader) Reset(b []byte) { *r = Reader{rest: b} }
+
+// Len returns how many bytes are left.
+func (r *Reader) Len() int { return len(r.rest) }
 
 // More reports whether any input is left.
 func (r *Reader) More() bool { return len(r.rest) > 0 }

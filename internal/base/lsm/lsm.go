@@ -98,6 +98,14 @@ func (db *DB) Ingest(path string) error {
 // Flush returns nil once all that has been applied is in sstables on disk.
 func (db *DB) Flush() error { return db.write(db.DB.Flush) }
 
+// StartFlush is Flush without the wait.
+func (db *DB) StartFlush() error {
+	return db.write(func() error {
+		_, err := db.AsyncFlush()
+		return err
+	})
+}
+
 // Checkpoint makes dir a copy of what is on disk.
 func (db *DB) Checkpoint(dir string) error {
 	return db.write(func() error { return db.DB.Checkpoint(dir) })

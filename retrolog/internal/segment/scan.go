@@ -26,12 +26,13 @@ func (l *Log) Scan(from, through uint64, visit func(index uint64, record []byte)
 	from, through = max(from, v.first()), min(through, v.last)
 
 	var buf bytes.Buffer
+	visitRecord := func(index uint64, record []byte, _ int) error { return visit(index, record) }
 	for i := v.find(from); from <= through; i++ {
 		if l.current().closed {
 			return errClosed // the files may have a new owner
 		}
 		end := min(through, v.lastOf(i))
-		if _, err := v.segments[i].scan(&buf, from, end, visit); err != nil {
+		if _, err := v.segments[i].scan(&buf, from, end, visitRecord); err != nil {
 			return err
 		}
 		from = end + 1
@@ -57,16 +58,16 @@ func (v view) lastOf(i int) uint64 {
 // Append may be running.
 func (v view) verify(i int) error {
 	s, last := v.segments[i], v.lastOf(i)
-	unread, err := s.scan(new(bytes.Buffer), s.first, last, func(uint64, []byte) error { return nil })
+	unread, err := s.scan(new(bytes.Buffer), s.first, last, func(uint64, []byte, int) error { return nil })
 	if err == nil && unread > 0 {
 		return corrupt(s.path, last, errSurplus)
 	}
 	return err
 }
 
-// scan visits a range of the records in s, and returns how many bytes follow
-// it. Those are never parsed, since an Append may be halfway through them.
-func (s segment) scan(buf *bytes.Buffer, from, through uint64, visit func(uint64, []byte) error) (unread int, err error) {
+// scan visits a range of the records in s, each with its offset in the file, and returns how many bytes follow
+// the range. Those are never parsed, since an Append may be halfway through them.
+func (s segment) scan(buf *bytes.Buffer, from, through uint64, visit func(index uint64, record []byte, offset int) error) (unread int, err error) {
 	if err := readFile(buf, s.path); errors.Is(err, fs.ErrNotExist) {
 		return 0, corrupt(s.path, from, errMissing)
 	} else if err != nil {
@@ -80,7 +81,7 @@ func (s segment) scan(buf *bytes.Buffer, from, through uint64, visit func(uint64
 			return 0, corrupt(s.path, index, err)
 		}
 		if index >= from {
-			if err := visit(index, record); err != nil {
+			if err := visit(index, record, buf.Len()-len(c.rest)-len(record)); err != nil {
 				return 0, err
 			}
 		}
