@@ -3,6 +3,8 @@ package sim
 import (
 	"fmt"
 	"slices"
+
+	"github.com/mulligan-kv/mulligan/hlc"
 )
 
 // Selective checks that an attempt was undone only if no serial run explains its reads, it followed one that was undone,
@@ -20,7 +22,7 @@ func Selective(h *History) error {
 	// A transaction may have found a key absent that has since been written.
 	createdLate := func(a Attempt) bool {
 		return a.Transaction && slices.ContainsFunc(a.Writes, func(w Access) bool {
-			mayHaveBeenAbsent := deleted[w.Key] || h.at(a.Began).values[w.Key] == Absent
+			mayHaveBeenAbsent := deleted[w.Key] || h.at(h.called(a)).values[w.Key] == Absent
 			return w.Value != Absent && mayHaveBeenAbsent && suspect(Access{w.Key, Absent})
 		})
 	}
@@ -63,6 +65,14 @@ func Selective(h *History) error {
 	return nil
 }
 
+// called returns the horizon when a's transaction was called. Its rows may have been fetched at any time since.
+func (h *History) called(a Attempt) hlc.Stamp {
+	if i := slices.IndexFunc(h.Calls, func(c Call) bool { return c.Task == a.Task }); i >= 0 {
+		return h.Calls[i].Began
+	}
+	return a.Began
+}
+
 func (h *History) anyTroubled() bool {
 	return slices.ContainsFunc(h.Jobs, func(j Job) bool { return j.Troubled })
 }
@@ -75,13 +85,10 @@ func (h *History) followsUndone(a Attempt) bool {
 }
 
 // contested reports whether an attempt that was given up may have met another's write. It has no stamp to judge its reads
-// by, so any key that another wrote may be the cause. Transactions also meet those of their own client, and wait for the
-// keys that they write.
+// by, so any key that another wrote may be the cause. That goes for the keys that it wrote too, for which it needs a claim or a turn.
+// Transactions also meet those of their own client.
 func (h *History) contested(a Attempt) bool {
-	used := a.Reads
-	if a.Transaction {
-		used = slices.Concat(used, a.Writes)
-	}
+	used := slices.Concat(a.Reads, a.Writes)
 	return slices.ContainsFunc(h.Attempts, func(other Attempt) bool {
 		rival := other.Client != a.Client || a.Transaction && other.Task != a.Task
 		return rival && slices.ContainsFunc(other.changes(), func(w Access) bool {
