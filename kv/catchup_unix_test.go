@@ -47,7 +47,7 @@ func TestKeepThatACatchUpOvertakesIsRefused(t *testing.T) {
 	must(t, err)
 
 	setFault(c, func(_, _ transport.Addr, m transport.Message) []time.Duration {
-		if m.Kind() == wire.KindScan { // so the catch-up never ends
+		if refills(m) { // so the catch-up never ends
 			return nil
 		}
 		return []time.Duration{0}
@@ -196,7 +196,7 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 	}
 	var copying atomic.Bool
 	fabric.Net.(*transport.Memory).SetFault(func(_, to transport.Addr, m transport.Message) []time.Duration {
-		if m.Kind() == wire.KindScan && to != node && !copying.Load() {
+		if refills(m) && to != node && !copying.Load() {
 			return nil
 		}
 		return []time.Duration{0}
@@ -223,4 +223,10 @@ func TestViewThatACatchUpOvertakesIsNotUsedAgain(t *testing.T) {
 	if err == nil && reply.Keys[0] != "k" {
 		t.Error("the page lacks a write that had committed")
 	}
+}
+
+// refills reports whether m may be a node's question for what it has missed.
+func refills(m transport.Message) bool {
+	admin, isAdmin := m.(*wire.Admin)
+	return m.Kind() == wire.KindScan || isAdmin && admin.Missed != nil
 }

@@ -33,6 +33,9 @@ var (
 	ErrInvalid = wire.ErrInvalid
 	// ErrUnavailable is wrapped by the error for a quorum that did not answer.
 	ErrUnavailable = quorum.ErrUnavailable
+	// ErrTooOld is wrapped by the error for a write that reached the nodes more than ten seconds after its stamp. As with
+	// any write that fails, some replica may have taken it.
+	ErrTooOld = wire.ErrTooOld
 )
 
 // Versions is the value of a key: its concurrent versions, newest first.
@@ -189,19 +192,19 @@ func (c *Client) repair(ctx context.Context, keys []string, values []Versions) e
 	if len(changes) == 0 {
 		return nil
 	}
-	return c.send(ctx, changes, min(c.r, (c.session.N()+1)/2))
+	return c.send(ctx, wire.Request{Final: changes, Relay: wire.Repaired}, min(c.r, (c.session.N()+1)/2))
 }
 
 // maxBacklog bounds the writes that a client keeps for replicas that are away.
 const maxBacklog = 1 << 14
 
-func (c *Client) send(ctx context.Context, changes []retrolog.Change, w int) error {
+func (c *Client) send(ctx context.Context, request wire.Request, w int) error {
 	if c.session.Backlog() >= maxBacklog {
 		if c.shed.Add(int64(c.session.Shed())); c.session.Backlog() >= maxBacklog {
 			return fmt.Errorf("%w: %d writes are waiting already", ErrUnavailable, maxBacklog)
 		}
 	}
-	_, err := c.session.Send(wire.Request{Final: changes}, w, true).Wait(ctx)
+	_, err := c.session.Send(request, w, true).Wait(ctx)
 	return err
 }
 
@@ -264,7 +267,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 	for i := range changes {
 		changes[i].Version.Stamp = stamp
 	}
-	err := c.send(ctx, changes, c.w)
+	err := c.send(ctx, wire.Request{Final: changes}, c.w)
 	if errors.Is(err, hlc.ErrTooFarAhead) {
 		c.newStamper() // the old one would stay ahead after the time is put right
 	}

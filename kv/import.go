@@ -61,5 +61,5 @@ func (c *Client) Import(ctx context.Context, imports ...Import) error {
 	if c.session.Backlog() >= maxImports && c.session.Drain(ctx) != nil {
 		c.shed.Add(int64(c.session.Shed()))
 	}
-	return c.send(ctx, changes, c.w)
+	return c.send(ctx, wire.Request{Final: changes}, c.w)
 }

@@ -6,8 +6,6 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"math/rand/v2"
-	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
@@ -111,19 +109,21 @@ type Selection struct {
 	Stamps   []hlc.Stamp
 }
 
-// Commits yields, in stamp order, those that have selected writes, with only those. Each node reads its log
-// once for that, and holds its selected writes in memory meanwhile. After an error it yields nothing more.
+// Commits yields, in stamp order, those that have selected writes, with only those. The nodes read their logs
+// a page at a time. After an error it yields nothing more.
 func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, error] {
 	return func(yield func(Commit, error) bool) {
 		// Every node is asked, since a plain write may have reached only some.
-		question := wire.Replay{ID: rand.Uint64(), Membership: r.start.ring.Membership.Version, After: r.start.At(), Through: r.end, Prefixes: of.Prefixes, Stamps: of.Stamps}
+		question := wire.Replay{Membership: r.start.ring.Membership.Version, After: r.start.At(), Through: r.end, Prefixes: of.Prefixes, Stamps: of.Stamps}
 		var logs []*replayCursor
 		for node := range r.start.nodes.All() {
-			logs = append(logs, &replayCursor{session: r.start.archive.session, node: node, next: question, more: true})
+			log := newReplayCursor(ctx, r.start.archive.session, node, question)
+			defer log.pages.Close()
+			logs = append(logs, log)
 		}
 		var c Commit
 		for {
-			w, ok, err := takeLeast(ctx, logs)
+			w, ok, err := takeLeast(logs)
 			if err != nil {
 				yield(Commit{}, err)
 				return
@@ -150,17 +150,27 @@ func together(a, b hlc.Stamp) bool {
 
 // A replayCursor walks one node's writes a page at a time.
 type replayCursor struct {
-	session *quorum.Session
-	node    int
-	page    []snapshot.Write
-	next    wire.Replay
-	more    bool
+	pages *quorum.Pages
+	page  []snapshot.Write
+}
+
+func newReplayCursor(ctx context.Context, session *quorum.Session, node int, question wire.Replay) *replayCursor {
+	question.Bytes = session.PageBytes()
+	ask := func(ctx context.Context, last *wire.Reply) (*wire.Reply, error) {
+		if last != nil {
+			end := len(last.Keys) - 1
+			question.LastStamp, question.LastKey = last.Values[end].Newest().Stamp, last.Keys[end]
+		}
+		poll := quorum.AskAll(ctx, session, quorum.Only(node), wire.Admin{Replay: new(question)})
+		return poll.Replies[node], poll.Err()
+	}
+	return &replayCursor{pages: quorum.NewPages(ctx, ask, true)}
 }
 
 // takeLeast takes the first write that any of logs has left, from all that have it.
-func takeLeast(ctx context.Context, logs []*replayCursor) (least snapshot.Write, ok bool, _ error) {
+func takeLeast(logs []*replayCursor) (least snapshot.Write, ok bool, _ error) {
 	for _, l := range logs {
-		if err := l.fill(ctx); err != nil {
+		if err := l.fill(); err != nil {
 			return least, false, err
 		}
 		if len(l.page) > 0 && (!ok || l.page[0].Compare(least) < 0) {
@@ -175,20 +185,15 @@ func takeLeast(ctx context.Context, logs []*replayCursor) (least snapshot.Write,
 	return least, ok, nil
 }
 
-// fill fetches the next page if the last is used up.
-func (l *replayCursor) fill(ctx context.Context) error {
-	if len(l.page) > 0 || !l.more {
+// fill takes the next page if the last is used up.
+func (l *replayCursor) fill() error {
+	if len(l.page) > 0 {
 		return nil
 	}
-	poll := quorum.AskAll(ctx, l.session, quorum.Only(l.node), wire.Admin{Replay: new(l.next)})
-	if err := poll.Err(); err != nil {
-		return err
-	}
-	reply := poll.Replies[l.node]
-	l.page, l.more = slices.Grow(l.page, len(reply.Keys)), reply.More
-	for i, key := range reply.Keys {
+	reply, err := l.pages.Next()
+	for i := 0; reply != nil && i < len(reply.Keys); i++ {
 		v := reply.Values[i].Newest()
-		l.page, l.next.LastStamp, l.next.LastKey = append(l.page, snapshot.Write{Stamp: v.Stamp, Key: key, Value: v.Value}), v.Stamp, key
+		l.page = append(l.page, snapshot.Write{Stamp: v.Stamp, Key: reply.Keys[i], Value: v.Value})
 	}
-	return nil
+	return err
 }

@@ -114,6 +114,9 @@ func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
 			v.Keys++
 		}
 		for node := range (ring.Replicas(key, n) & s.nodes).All() {
+			if held[node].Deleted() && all.Deleted() { // one replica may have reclaimed a tombstone before another
+				continue
+			}
 			if !held[node].Same(all) || !slices.EqualFunc(held[node], all, sameValue) {
 				if v.Differing++; len(v.Examples) < 10 {
 					v.Examples = append(v.Examples, key)

@@ -145,7 +145,7 @@ func (l *Log) makeTable(from, through uint64, points []summary) ([]byte, error) 
 	})
 
 	var file objstorage.MemObj
-	w := sstable.NewWriter(&file, sstable.WriterOptions{TableFormat: sstable.TableFormatPebblev4})
+	w := sstable.NewWriter(&file, tableOptions.MakeWriterOptions(0, tableOptions.FormatMajorVersion.MaxTableFormat()))
 	var row, value []byte
 	for i, c := range d.changes {
 		value = append(value, d.data[c.logged:c.end]...)
@@ -163,7 +163,7 @@ func (l *Log) makeTable(from, through uint64, points []summary) ([]byte, error) 
 	return file.Data(), err
 }
 
-// tableOptions are all that Pebble needs to read a table. They are never changed.
+// tableOptions are all that Pebble needs to write and read a table. They are never changed.
 var tableOptions = func() *pebble.Options {
 	opts := &pebble.Options{FormatMajorVersion: pebble.FormatValueSeparation}
 	opts.EnsureDefaults()

@@ -171,3 +171,8 @@ func (vs Versions) Shorten(floor hlc.Stamp) (_ Versions, changed bool) {
 	}
 	return shorter, changed
 }
+
+// Has reports whether one of vs has this stamp.
+func (vs Versions) Has(stamp hlc.Stamp) bool {
+	return slices.ContainsFunc(vs, func(v Version) bool { return v.Stamp == stamp })
+}

@@ -199,7 +199,7 @@ func TestSnapshotShowsNoCommitThatLacksAWitness(t *testing.T) {
 		}
 		drop(c, func(from, to transport.Addr, m transport.Message) bool {
 			return from == transport.Coordinator && to.Role == transport.RoleNode && to.ID != 0 ||
-				from.Role == transport.RoleClient && from.Region != 0 && m.Kind() == wire.KindScan // the copies
+				from.Role == transport.RoleClient && from.Region != 0 && refills(m)
 		})
 		soon, cancel := context.WithTimeout(t.Context(), 400*time.Millisecond)
 		defer cancel()

@@ -237,7 +237,7 @@ func TestNodeThatIsCatchingUpKeepsNoSnapshot(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		dir := storeOf(c).Dir()
 		mustRun(t, c, counter(2))
-		mustDrop(t, c, func(_, _ transport.Addr, m transport.Message) bool { return m.Kind() == wire.KindScan }) // so it cannot copy
+		mustDrop(t, c, func(_, _ transport.Addr, m transport.Message) bool { return refills(m) }) // so it cannot copy
 		mustDo(t, errors.Join(labOf(c).KillNode(1), os.RemoveAll(dir.Node(1)), labOf(c).StartNode(1)))
 		time.Sleep(time.Second)
 		job := one(raise("x"))
@@ -299,4 +299,10 @@ func TestDamagedTailIsRefilledAfterASecondRestart(t *testing.T) {
 		mustRun(t, c, one(increment))
 		wantValue(t, c, "n", "3")
 	})
+}
+
+// refills reports whether m may be a node's question for what it has missed.
+func refills(m transport.Message) bool {
+	admin, isAdmin := m.(*wire.Admin)
+	return m.Kind() == wire.KindScan || isAdmin && admin.Missed != nil
 }

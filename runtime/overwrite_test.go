@@ -300,7 +300,7 @@ func TestNodeThatWasCatchingUpDoesNotVouchForAWrite(t *testing.T) {
 			}),
 			offersToNode0,
 			lose("node 2's copy", func(_, _ transport.Addr, m transport.Message) bool {
-				return m.Kind() == wire.KindScan && clock.between(0, 2.5)
+				return refills(m) && clock.between(0, 2.5)
 			}),
 			lose("node 1's objection", replies(1)).withDetours(),
 			delay("node 2's first reply, from while it is empty", 4*time.Second, func(from, to transport.Addr, m transport.Message) bool {
@@ -375,7 +375,7 @@ func TestPlainWriteThatOnlyARefilledNodeHasIsNotOverwritten(t *testing.T) {
 		stage(t, c,
 			offersToNode0,
 			lose("node 2's copy", func(_, _ transport.Addr, m transport.Message) bool {
-				return m.Kind() == wire.KindScan && clock.between(0, 2.5)
+				return refills(m) && clock.between(0, 2.5)
 			}),
 			lose("the task's write to node 1", func(_, to transport.Addr, m transport.Message) bool {
 				return len(tentativeIn(m)) > 0 && to == transport.Node(1)

@@ -174,7 +174,7 @@ func (s *Store) flushRemovals(moreToCome bool) error {
 // on. Once it is done, all its work is durable. It also queues the tombstones and long clocks
 // that an earlier release wrote.
 //
-// A key that has an open write cannot be removed yet. Sweep then returns start again.
+// A key that has an open write cannot be removed yet. Sweep then returns start again. Keeps must not call the store.
 func (s *Store) Sweep(start string, keeps func(key string) bool) (next string, done bool, _ error) {
 	const step = 16 * reclaimStep
 	s.disk.Lock()
@@ -211,7 +211,7 @@ func (s *Store) Sweep(start string, keeps func(key string) bool) (next string, d
 // sweepKeys writes the keys again, which queues them, or else removes them. It reports whether an open write was in the way.
 func (s *Store) sweepKeys(keys []string, keeps func(key string) bool) (blocked bool, err error) {
 	unwanted := slices.DeleteFunc(slices.Clone(keys), keeps)
-	blocked, err = s.amendKeys(unwanted, func(string, retrolog.Versions) (retrolog.Versions, bool) { return nil, true })
+	blocked, err = s.amendKeys(unwanted, func(key string, _ retrolog.Versions) (retrolog.Versions, bool) { return nil, !keeps(key) })
 	if err == nil {
 		_, err = s.amendKeys(keys, func(_ string, versions retrolog.Versions) (retrolog.Versions, bool) { return versions, true })
 	}

@@ -32,7 +32,7 @@ func (s *slot) find(stamp hlc.Stamp) (int, bool) {
 // has reports whether adding the write with this stamp would be a plain repeat.
 func (s *slot) has(stamp hlc.Stamp) bool {
 	_, open := s.find(stamp)
-	return open || slices.ContainsFunc(s.base, func(v retrolog.Version) bool { return v.Stamp == stamp })
+	return open || s.base.Has(stamp)
 }
 
 func (s *slot) addOpen(v retrolog.Version) {

@@ -72,6 +72,14 @@ func (c *Cluster) KillNode(id int) error {
 	return n.Stop().Abandon()
 }
 
+// StopNode stops an embedded node as SIGTERM stops a server.
+func (c *Cluster) StopNode(id int) error {
+	n := c.nodes[id]
+	n.Leave()
+	c.nodes[id] = nil
+	return n.Stop().Close()
+}
+
 // OnStep is as in snapshot.Options, for the nodes that are started from now on.
 func (c *Cluster) OnStep(f func(step string)) { c.opts.OnStep = f }
 
@@ -113,6 +121,7 @@ func ServeNode(ctx context.Context, fabric *quorum.Fabric, id int, dir *datadir.
 	}
 	select {
 	case <-ctx.Done():
+		n.Leave()
 	case <-n.Failed():
 	case <-n.Left():
 	}

@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -157,6 +158,10 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 		return
 	}
 	if reply.Refusal != nil {
+		if c.over && errors.Is(reply.Refusal, wire.ErrTooOld) { // the nodes that took it pass it on, and this one never will from here
+			c.applied |= Only(node)
+			c.synced |= Only(node)
+		}
 		if c.refused |= Only(node); !c.reached(^c.refused&^c.unread, c.need) {
 			c.finish(fmt.Errorf("node %d: %w", node, reply.Refusal))
 		}

@@ -13,15 +13,6 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-// A cursor walks one node's keys a page at a time.
-type cursor struct {
-	node   int
-	keys   []string
-	values []retrolog.Versions
-	next   string // where the next page starts
-	more   bool
-}
-
 // Scan calls visit, in key order, with each key from start on that has prefix, until
 // it returns false. Each key is read from at least r of its replicas. A node that does not
 // answer is replaced by others, and the scan goes on where it was.
@@ -67,15 +58,17 @@ func Union(held []retrolog.Versions) (merged retrolog.Versions) {
 // Merge scans some of the ring's nodes side by side. It calls visit with each key and what each node holds, indexed by
 // node. If a node fails, Merge says which. One that has a later ring fails with [wire.ErrMoving].
 func (s *Session) Merge(ctx context.Context, ring *Ring, nodes Set, scan wire.Scan, visit func(key string, held []retrolog.Versions) bool) (failed Set, err error) {
+	scan.Membership = ring.Membership.Version
 	var cursors []*cursor
 	for node := range nodes.All() {
-		cursors = append(cursors, &cursor{node: node, next: scan.Start, more: true})
+		c := s.newCursor(ctx, node, scan)
+		defer c.pages.Close()
+		cursors = append(cursors, c)
 	}
-	scan.Membership = ring.Membership.Version
 	held := make([]retrolog.Versions, len(ring.Membership.Nodes))
 	for {
 		for _, c := range cursors {
-			if err := s.fill(ctx, c, scan); ctx.Err() != nil {
+			if err := c.fill(); ctx.Err() != nil {
 				return 0, context.Cause(ctx)
 			} else if err != nil {
 				return Only(c.node), fmt.Errorf("node %d: %w", c.node, err)
@@ -104,24 +97,45 @@ func (s *Session) Merge(ctx context.Context, ring *Ring, nodes Set, scan wire.Sc
 	}
 }
 
-// fill fetches the cursor's next page if it has used up the last.
-func (s *Session) fill(ctx context.Context, c *cursor, scan wire.Scan) error {
-	if len(c.keys) > 0 || !c.more {
+// A cursor walks one node's keys a page at a time.
+type cursor struct {
+	node   int
+	pages  *Pages
+	keys   []string
+	values []retrolog.Versions
+}
+
+func (s *Session) newCursor(ctx context.Context, node int, scan wire.Scan) *cursor {
+	// The reader of a view is likely to want all of it. Any other scan has one small page first.
+	if scan.View != nil {
+		scan.Bytes = s.PageBytes()
+	}
+	ask := func(ctx context.Context, last *wire.Reply) (*wire.Reply, error) {
+		if last != nil {
+			scan.Start = last.Keys[len(last.Keys)-1] + "\x00"
+		}
+		if last != nil && scan.Listing == nil {
+			scan.Bytes = s.PageBytes()
+		}
+		return s.Ask(ctx, transport.Node(node), func(id uint64) transport.Message {
+			question := scan
+			question.ID = id
+			return &question
+		})
+	}
+	return &cursor{node: node, pages: NewPages(ctx, ask, scan.Listing == nil)}
+}
+
+// fill takes the cursor's next page if it has used up the last.
+func (c *cursor) fill() error {
+	if len(c.keys) > 0 {
 		return nil
 	}
-	page, err := s.Ask(ctx, transport.Node(c.node), func(id uint64) transport.Message {
-		next := scan
-		next.ID, next.Start = id, c.next
-		return &next
-	})
-	if err != nil {
-		return err
+	page, err := c.pages.Next()
+	if page != nil {
+		c.keys, c.values = page.Keys, page.Values
 	}
-	c.keys, c.values, c.more = page.Keys, page.Values, page.More
-	if len(c.keys) > 0 {
-		c.next = c.keys[len(c.keys)-1] + "\x00"
-	}
-	return nil
+	return err
 }
 
 func status(id uint64) transport.Message { return &wire.Status{ID: id} }

@@ -8,7 +8,7 @@ import (
 )
 
 // An Admin asks for one of: a snapshot to be kept, one to be dropped, a key's history, a page of
-// a replay. If none is set it asks for the node's Standing.
+// a replay or of what a node has missed. If none is set it asks for the node's Standing.
 type Admin struct {
 	ID   uint64
 	Keep *snapshot.Kept
@@ -22,13 +22,20 @@ type Admin struct {
 	// and refuses this one from then on.
 	Only   *snapshot.Kept
 	Replay *Replay
+	Missed *Missed
+}
+
+// A Missed asks for the next page of the writes that Node missed in an absence. From is the last page's Next, or zero.
+type Missed struct {
+	snapshot.Absence
+	Node       int
+	Membership uint64 // as in Request
+	From       uint64
 }
 
 // A Replay asks for the writes that Through has after a stamp, in order of stamp and key. The reply is a page as of a
 // [Scan], with one version to a key.
 type Replay struct {
-	// ID is the same for all its pages.
-	ID         uint64
 	Membership uint64 // as in Request
 	After      hlc.Stamp
 	Through    snapshot.Moment
@@ -39,6 +46,7 @@ type Replay struct {
 	// The page before ended with this write.
 	LastStamp hlc.Stamp
 	LastKey   string
+	Bytes     int // as in Scan
 }
 
 // PinPrefix begins the name under which a restore holds its target while it works.

@@ -14,7 +14,7 @@ import (
 func NodeFormats() Formats {
 	questions := Join(
 		Define(Format[*Request]{From: Clients, To: Nodes, Append: appendRequest, Read: readRequest,
-			Sound: func(r *Request) bool { return len(r.Clock) <= MaxNodes }}),
+			Sound: func(r *Request) bool { return len(r.Clock) <= MaxNodes && r.Relay <= Recovered }}),
 		Define(Format[*Reply]{From: Nodes | Coordinators, To: Clients, Append: appendReply, Read: readReply,
 			Sound: func(r *Reply) bool { return len(r.Clock) <= MaxNodes }}),
 		Define(Format[*Synced]{From: Nodes, To: Clients,
@@ -31,7 +31,8 @@ func NodeFormats() Formats {
 		Define(Format[*Durable]{From: Nodes, To: Coordinators}),
 		Define(Format[*Ping]{From: Clients, To: Nodes | Coordinators}),
 		Define(Format[*Pong]{From: Nodes | Coordinators, To: Clients}),
-		Define(Format[*Admin]{From: Clients, To: Nodes}),
+		Define(Format[*Admin]{From: Clients, To: Nodes,
+			Sound: func(a *Admin) bool { return a.Missed == nil || a.Missed.Node >= 0 && a.Missed.Node < MaxNodes }}),
 		Define(Format[*Withdraw]{From: Clients, To: Nodes}),
 		Define(Format[*Undone]{From: Nodes, To: Clients}),
 		Define(Format[*Decision]{From: Coordinators, To: Nodes,
@@ -53,6 +54,7 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
 	b = codec.AppendBool(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), q.Barrier)
+	b = codec.AppendUint(codec.AppendUint(b, uint64(q.Relay)), q.Pass)
 	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
 }
 
@@ -60,7 +62,7 @@ func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: readChanges(r), Final: readChanges(r),
 		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
-		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+		Relay: Relay(r.Byte()), Pass: r.Uint(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
 
@@ -104,7 +106,8 @@ func readChange(r *codec.Reader) (c retrolog.Change) {
 func appendReply(b []byte, p *Reply) []byte {
 	b = codec.AppendList(codec.AppendUint(b, p.ID), p.Values, appendVersions)
 	b = codec.AppendBool(appendVector(b, p.Clock), p.Unsure)
-	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && p.Next == 0 && !p.Pending && p.Refusal == nil {
+	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && p.Next == 0 && !p.Pending && p.Refusal == nil &&
+		p.Stretch == nil && p.Pass == 0 {
 		return b
 	}
 	rest := *p
@@ -156,7 +159,8 @@ func (r *Reply) Answers(question transport.Message) error {
 	case *Status, *Recover:
 		whole = r.Standing != nil
 	case *Admin:
-		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != "" || q.Replay != nil && len(r.Keys) == len(r.Values)
+		whole = r.Standing != nil || q.Keep != nil || q.Drop != "" || q.History != "" || q.Replay != nil && len(r.Keys) == len(r.Values) ||
+			q.Missed != nil && r.Stretch != nil
 	case interface{ WantsStanding() bool }:
 		whole = r.Standing != nil || !q.WantsStanding()
 	}

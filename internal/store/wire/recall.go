@@ -16,6 +16,9 @@ type Memo struct {
 	// Cohosted are the nodes that could be lost together with the journal. A horizon that only they have is not yet safe.
 	Cohosted   uint64      `json:"cohosted,omitempty"`
 	Membership *Membership `json:"membership"`
+	// Seal and Floor are described at MaxDelay.
+	Seal  hlc.Stamp `json:"seal,omitzero"`
+	Floor hlc.Stamp `json:"floor,omitzero"`
 	// State is the coordinator's own business.
 	State []byte `json:"state"`
 }

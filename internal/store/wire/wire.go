@@ -62,7 +62,10 @@ type Request struct {
 	// key, and asks to hear of any plain write since. See Reply.Unseen.
 	Tentative []retrolog.Change
 	Final     []retrolog.Change
-	Reads     []string
+	// Relay and Pass tell where the Final writes come from.
+	Relay Relay
+	Pass  uint64
+	Reads []string
 	// Bare asks for the versions with empty values. A deletion still shows as one.
 	Bare bool
 	// FinalOnly leaves out the writes that can still be undone.
@@ -92,7 +95,12 @@ type Scan struct {
 	Listing *Listing
 	// Pooling asks a node that is catching up to answer all the same, if it is intact. See Decision.Intact.
 	Pooling bool
+	// Bytes asks for a larger page than usual, as a far reader does.
+	Bytes int
 }
+
+// MaxPageBytes is the most that a Scan may ask for.
+const MaxPageBytes = 8 << 20
 
 // A Listing asks for at most Limit keys, without their values and without those deleted up to Since. Epoch is as in Request.
 type Listing struct {
@@ -198,7 +206,7 @@ type Reply struct {
 	Values []retrolog.Versions // one for each key read
 	Clock  hlc.Vector
 	// Unseen has plain writes that are newer than what the conditional writes' writers read: at least
-	// one, if there is any.
+	// one, if there is any. A deletion whose tombstone is gone has the ReclaimedOrigin.
 	Unseen []retrolog.Change
 	// Unsure says that the node may have acknowledged such a write, and lost it with its disk.
 	Unsure   bool
@@ -206,6 +214,8 @@ type Reply struct {
 	More     bool     // the scan has another page
 	Standing *Standing
 	History  []snapshot.Revision
+	Stretch  *snapshot.Stretch // of a Missed
+	Pass     uint64            // of an Offer; see Offered
 	// Rollbacks is a page of the coordinator's records, each in CBOR.
 	Next      uint64 // the first rollback of the next page
 	Rollbacks [][]byte
@@ -273,7 +283,7 @@ type Decision struct {
 	Keep *snapshot.Kept
 }
 
-// A CatchUp has a node that may lack something carry on from Mark, and copy the rest from its peers.
+// A CatchUp has a node that may lack something carry on from Mark, and fetch the rest from its peers.
 type CatchUp struct {
 	Mark retrolog.Mark
 	// Mend says that the node has missed no rollback, and only its log is in doubt. It keeps its tentative writes, and
@@ -310,6 +320,12 @@ type Progress struct {
 	// Tentative is what the horizon must get past: its last tentative write, and all that it had when it started. A replay
 	// may have ended at one of those while there was no coordinator.
 	Tentative hlc.Stamp
+	// Expired is the floor that it needs in order to reclaim something, or zero. Sealed is its memo's serial, once every replica
+	// has the plain writes that it took before that memo, and it has dropped the keys that it has given up.
+	Expired hlc.Stamp
+	Sealed  uint64
+	// Leaving says that it is about to stop, and trusts the coordinator no longer.
+	Leaving bool
 
 	Mark  retrolog.Mark
 	Swaps []Swap
@@ -347,7 +363,7 @@ var (
 )
 
 // causes are indexed by Cause. Of several, the last counts.
-var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving}
+var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving, ErrTooOld}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {

@@ -35,6 +35,7 @@ type coordinator struct {
 	newest            hlc.Stamp // of the attempts heard of
 	tentative         hlc.Stamp // the highest that a node has logged or a reader has sealed, if the clocks allow it
 	serial            *monitor.Serial
+	forgotten         hlc.Stamp // serial knows of no write up to here
 	admitted          admissions
 	accused           accusations
 	witnessed         hlc.Stamp // the highest horizon that a witness has on disk; see witness.go
@@ -207,6 +208,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.passTurn()
 	c.pairIdle()
 	c.finish(now)
+	c.raiseFloor(now)
 	c.updateMemo()
 	for id := range c.ring.Written().All() {
 		c.tellNode(id, now)
@@ -266,6 +268,7 @@ func (c *coordinator) advance(horizon hlc.Stamp) {
 		forget = hlc.Min(forget, m.oldestFloor())
 	}
 	c.serial.Forget(forget)
+	c.forgotten = forget
 	c.accused.forget(c.marks.Decided.Time.Add(-c.timing.Lease()))
 	for _, d := range c.jobs {
 		if c.global == nil {

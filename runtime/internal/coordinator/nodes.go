@@ -19,7 +19,7 @@ import (
 // A node is in one of three states:
 //
 //	serving      it has every write below the horizon, and the horizon waits for it
-//	absent       it fell silent; clients leave it out, and the horizon does not wait
+//	absent       it fell silent, or is leaving; clients leave it out, and the horizon does not wait
 //	catching up  the horizon waits for it again, but it is not read until it has copied
 //	             what it missed. If only its log is in doubt, it stays intact meanwhile
 //
@@ -40,15 +40,18 @@ type nodeState struct {
 	offset   time.Duration // of its clock from ours
 	place    wire.Place
 	whole    hlc.Stamp // as in wire.Progress
+	leaving  bool      // this incarnation has said so
 	// stranded is its last word if it lacks data that there is nowhere to copy from. See salvage.go.
 	stranded *wire.Progress
 
 	undos   stream.Sender[wire.Rollback] // numbered as the rollbacks are
 	horizon hlc.Stamp                    // as acknowledged
 
-	serial              uint64 // of its memo
-	copyOrder, copyDone uint64 // as wire.Decision.Copy
-	copied              int64  // as in wire.Progress
+	serial              uint64    // of its memo
+	copyOrder, copyDone uint64    // as wire.Decision.Copy
+	copied              int64     // as in wire.Progress
+	expired             hlc.Stamp // likewise
+	sealed              uint64    // likewise
 
 	windowBytes, missed int64 // for its gauges
 
@@ -116,11 +119,11 @@ func (c *coordinator) onBusy(id int, now time.Time) {
 	}
 }
 
-// evict stops waiting for the nodes that have fallen silent while the others have not.
+// evict stops waiting for the nodes that have fallen silent or are leaving, while the others are lively.
 func (c *coordinator) evict(now time.Time) {
 	silence, members, lively := c.silence(), c.ring.Written(), 0
 	for id := range members.All() {
-		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 {
+		if now.Sub(c.nodes[id].heard) < silence/2 && c.nodes[id].incarnation != 0 && !c.nodes[id].leaving {
 			lively++
 		}
 	}
@@ -130,7 +133,8 @@ func (c *coordinator) evict(now time.Time) {
 			n.await(now.Add(c.timing.Forbearance()))
 		}
 		room := c.absent.Len() < spare(c.replicas) && c.dispensable(id)
-		if room && now.Sub(n.heard) > silence && now.After(n.awaited) && !c.absent.Has(id) && lively >= members.Len()-spare(c.replicas) {
+		gone := n.leaving || now.Sub(n.heard) > silence && now.After(n.awaited)
+		if room && gone && !c.absent.Has(id) && lively >= members.Len()-spare(c.replicas) {
 			c.absent |= quorum.Only(id)
 			c.state.MarkLacking(quorum.Only(id))
 			c.shift(id, "absent")
@@ -183,7 +187,12 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 		return
 	}
 	n := &c.nodes[id]
-	if p.Incarnation != n.incarnation {
+	known := p.Incarnation == n.incarnation
+	n.leaving = n.leaving || known && p.Leaving
+	if p.Leaving && !known || known && n.leaving && c.absent.Has(id) { // it is not coming back
+		return
+	}
+	if !known {
 		// A late message from before a restart must not pass for another restart, after which the node would seem to have lost data.
 		if p.Now.Before(n.firstSpoke) && now.Sub(n.firstHeard) < c.timing.Lease() {
 			return
@@ -192,9 +201,10 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	}
 	n.heard, n.offset, n.windowBytes = now, p.Now.Sub(now.Add(c.skew)), p.WindowBytes
 	n.serial, n.copyDone, n.copied = p.Serial, p.Copy, p.Copied
+	n.expired, n.sealed = p.Expired, p.Sealed
 	n.place, n.whole, n.stranded = p.Place, p.Whole, nil
 	n.await(now.Add(c.silence()))
-	if p.Incarnation != n.incarnation || c.absent.Has(id) {
+	if !known || c.absent.Has(id) {
 		c.welcomeBack(id, p, now)
 	}
 	if n.stranded != nil {
@@ -246,9 +256,10 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 func (c *coordinator) readmit(id int, incarnation uint64) {
 	n := &c.nodes[id]
 	n.incarnation, n.from, n.admitted, n.lastTold, n.copyOrder = incarnation, c.state.Epoch, false, time.Time{}, 0
+	n.leaving = false
 }
 
-// refill has a node that lacks something skip to the present, and copy the rest. That ends the epoch, since the
+// refill has a node that lacks something skip to the present, and fetch the rest. That ends the epoch, since the
 // clients at work may not be writing to it.
 func (c *coordinator) refill(id int, incarnation uint64, now time.Time) {
 	n := &c.nodes[id]

@@ -89,9 +89,13 @@ func (c *coordinator) payDismissals() {
 	}
 }
 
+func (c *coordinator) memoIsCurrent() bool {
+	return c.memo != nil && c.state.SameOutline(c.outlined) && c.memo.Absent == uint64(c.absent)
+}
+
 // updateMemo makes a new one if the last is out of date.
 func (c *coordinator) updateMemo() {
-	if c.memo != nil && c.state.SameOutline(c.outlined) && c.memo.Absent == uint64(c.absent) {
+	if c.memoIsCurrent() {
 		return
 	}
 	serial := c.state.Epoch.FirstSerial()
@@ -99,7 +103,10 @@ func (c *coordinator) updateMemo() {
 		serial = max(serial, c.memo.Serial+1)
 	}
 	c.outlined = c.state
-	c.memo = &wire.Memo{Serial: serial, Mark: c.mark(), Absent: uint64(c.absent), Cohosted: uint64(c.state.Cohosted), Membership: c.ring.Membership, State: c.state.Outline()}
+	c.memo = &wire.Memo{
+		Serial: serial, Mark: c.mark(), Absent: uint64(c.absent), Cohosted: uint64(c.state.Cohosted), Membership: c.ring.Membership,
+		Seal: c.state.Seal, Floor: c.state.Floor, State: c.state.Outline(),
+	}
 }
 
 func (c *coordinator) mark() retrolog.Mark {

@@ -33,6 +33,9 @@ type State struct {
 	// Membership is nil until the nodes first change. Leaving has those that are to be removed.
 	Membership *wire.Membership `json:"membership,omitempty"`
 	Leaving    quorum.Set       `json:"leaving,omitempty"`
+	// Seal and Floor are as in wire.Memo.
+	Seal  hlc.Stamp `json:"seal,omitzero"`
+	Floor hlc.Stamp `json:"floor,omitzero"`
 	// Restores counts the beginnings and the ends of restores.
 	Restores uint64 `json:"restores"`
 	// Ends are where the latest epochs ended, oldest first.
@@ -92,7 +95,7 @@ func (s *State) Same(t State) bool {
 // SameOutline compares what seldom changes. The ends and the membership do so only with the epoch.
 func (s *State) SameOutline(t State) bool {
 	return s.Epoch == t.Epoch && s.Expelled == t.Expelled && s.Restores == t.Restores && s.Founded == t.Founded &&
-		s.Away == t.Away && s.Intact == t.Intact && s.Cohosted == t.Cohosted && s.Leaving == t.Leaving
+		s.Away == t.Away && s.Intact == t.Intact && s.Cohosted == t.Cohosted && s.Leaving == t.Leaving && s.Seal == t.Seal && s.Floor == t.Floor
 }
 
 // An outline is a state as the nodes keep it.

@@ -93,6 +93,10 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 1}, Answer: FateCommitted}} }, "after 0 calls"},
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 0}, Began: at(10)}} }, "before what had committed"},
 		{Order, func(h *History) { h.Calls = []Call{{Task: Task{0, 1}, Session: 1}, {Task: Task{0, 2}, Session: 1}} }, "of the same session"},
+		{Deleted, func(h *History) { h.Deleted, h.Queues = []string{"q"}, []map[string][]string{{"q": {"item"}}} }, "which was deleted"},
+		{Deleted, func(h *History) {
+			h.Crowded, h.Queues = []string{"7"}, []map[string][]string{{crowdedKey: {"7", "3"}}}
+		}, "has the versions [3 7]"},
 		{Clocks, func(h *History) { h.Attempts[3].Stamp.Time += hlc.Time(time.Hour) }, "in the future"},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 of job 0 committed after reading y"},

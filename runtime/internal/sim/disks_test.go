@@ -147,7 +147,8 @@ func (w *world) strand() bool {
 		return false
 	}
 	w.setTamper(func(_, _ transport.Addr, m transport.Message) ([]time.Duration, bool) {
-		return nil, m.Kind() == wire.KindScan
+		admin, isAdmin := m.(*wire.Admin)
+		return nil, m.Kind() == wire.KindScan || isAdmin && admin.Missed != nil
 	})
 	session := w.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()

@@ -29,6 +29,8 @@ type faultKind string
 
 const (
 	killNode        faultKind = "kill a node"
+	stopNode        faultKind = "stop a node as planned"
+	rollNodes       faultKind = "take each node away in turn"
 	tearLog         faultKind = "kill a node and tear its log"
 	loseDisk        faultKind = "kill a node and lose its disk"
 	cutTail         faultKind = "kill a node and lose the end of its log"
@@ -65,7 +67,7 @@ const (
 )
 
 var faultKinds = []faultKind{
-	killNode, killNode, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
+	killNode, killNode, stopNode, stopNode, rollNodes, rollNodes, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
@@ -175,6 +177,10 @@ func (w *world) inflict(f *fault) {
 	switch f.Kind {
 	case killNode:
 		defer w.killNode(node, func() {})()
+	case stopNode:
+		defer w.stopNode(node)()
+	case rollNodes:
+		w.rollNodes(f)
 	case tearLog:
 		defer w.killNode(node, func() { w.tear(node) })()
 	case loseDisk:
@@ -268,4 +274,26 @@ func (w *world) killNode(node int, damage func()) (heal func()) {
 		return (*store.Cluster)(w.cluster.Store()).KillNode(node)
 	}
 	return w.takeDown(end{transport.RoleNode, node}, kill, func() error { return (*store.Cluster)(w.cluster.Store()).StartNode(node) })
+}
+
+func (w *world) stopNode(node int) (heal func()) {
+	nodes := (*store.Cluster)(w.cluster.Store())
+	return w.takeDown(end{transport.RoleNode, node}, func() error { return nodes.StopNode(node) }, func() error { return nodes.StartNode(node) })
+}
+
+// rollNodes stops or kills the nodes one after another. It does not wait for one to catch up before the next goes.
+func (w *world) rollNodes(f *fault) {
+	nodes := w.started()
+	for i := range nodes {
+		node := (f.Victim + i) % nodes
+		var heal func()
+		if f.Victim%2 == 0 {
+			heal = w.stopNode(node)
+		} else {
+			heal = w.killNode(node, func() {})
+		}
+		time.Sleep(f.Lasts / 2)
+		heal()
+		time.Sleep(f.Lasts / 4)
+	}
 }

@@ -162,6 +162,11 @@ type Replay struct {
 
 // A History is all that was seen of one cluster.
 type History struct {
+	// Deleted has the queue's keys whose deletion was acknowledged, and Crowded the values that crowdedKey must have, if those
+	// are known. Queues has, by node, the values of those keys' versions at the end.
+	Deleted, Crowded []string
+	Queues           []map[string][]string
+
 	Jobs     []Job
 	Runs     []Run
 	Calls    []Call

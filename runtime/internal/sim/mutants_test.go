@@ -61,8 +61,8 @@ var mutants = []struct{ bug, file, text, with string }{
 		"case m.Copying && c.orderCopies() == 0:", "case m.Copying && c.gaining&c.state.Away == 0:"},
 	{"write only to the old replicas while keys move", "internal/store/quorum/call.go",
 		"also := s.ring.Also(key, s.n); also != 0", "also := s.ring.Also(key, s.n); false"},
-	{"leave a plain write on the replicas that it reached", "internal/store/internal/node/request.go",
-		"n.owePeers(r.Final)", ""},
+	{"leave a plain write on the replicas that it reached", "internal/store/internal/node/reconcile.go",
+		"if r.folder.readOnly || !slices.ContainsFunc(changes, isPlain) {", "if true {"},
 	{"act on a journal without asking the nodes", "runtime/internal/coordinator/recall.go",
 		"awaited, err = r.confirm()", ""},
 	{"take the word of the node on the journal's host", "runtime/internal/coordinator/witness.go",
@@ -84,6 +84,14 @@ var mutants = []struct{ bug, file, text, with string }{
 		"c.mend(id, p.Incarnation, now)", "c.refill(id, p.Incarnation, now)"},
 	{"let the coordinator forget what a long attempt may have missed", "runtime/internal/client/engine/attempt.go",
 		"if a.floor.Before(floor) && a.ctx.Err() == nil {", "if false {"},
+	{"fetch only the writes stamped since a node left", "snapshot/missed.go",
+		"	had := retrolog.Everything()\n", "	had := retrolog.Everything()\n	a.After = hlc.Stamp{Time: a.Since}\n"},
+	{"take recovered writes for plain ones", "internal/store/internal/node/request.go",
+		"if r.Relay == wire.Recovered {", "if false {"},
+	{"raise the floor while a node is away", "runtime/internal/coordinator/floor.go",
+		"if s.Away != 0 || c.ring.Moving() ||", "if c.ring.Moving() ||"},
+	{"take a late write below the floor", "internal/store/internal/node/gate.go",
+		"case stamp.After(g.seal) || wire.Permanent(c.Key):", "case true:"},
 }
 
 // Without -mutants this checks only that each still applies.

@@ -162,7 +162,7 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 				t.plain[string(c.Version.Value)] = c.Version.Stamp
 			}
 		}
-		if len(m.Tentative) > 0 {
+		if len(m.Tentative) > 0 || slices.ContainsFunc(m.Final, isFillerWrite) {
 			t.writes = append(t.writes, sentWrite{to, m})
 		}
 		for _, c := range m.Tentative {
@@ -176,6 +176,8 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 		}
 	}
 }
+
+func isFillerWrite(c retrolog.Change) bool { return isFiller(c.Key) }
 
 // complete adds to a what the messages say of it. They decide its fate only if its process could not hear that, and
 // likewise whether it was refused.

@@ -16,6 +16,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
@@ -201,19 +202,42 @@ func (o observer) watch(r *rand.Rand) {
 func (o observer) survey(r *rand.Rand) {
 	h := &o.history
 	h.Replicas, h.Ended = make([]State, o.started()), time.Now()
-	failures := []error{o.readLatest(), o.readProgress(), o.readKept()}
+	failures := []error{o.readLatest(), o.readProgress(), o.readKept(), o.surveyQueue()}
 	for node := range o.session.Ring().Everyone().All() {
 		var err error
 		h.Replicas[node], err = o.read(o.session.Ring(), node, nil)
 		h.Replicas[node].dropFiller()
-		failures = append(failures, err, o.readWindow(node, r))
+		failures = append(failures, err, o.readWindow(node, r), o.readWindow(node, r))
 	}
 	if err := errors.Join(failures...); err != nil {
 		o.broken("Snapshot", "at rest: %v", err)
 	}
 }
 
-const jobPrefix = wire.Reserved + "job/"
+// checkRest checks what only holds once the faults have healed and the cluster has idled.
+func (o observer) checkRest() {
+	if o.lostData || slices.ContainsFunc(o.Faults, fault.movesKeys) {
+		o.trustOnlyWhatIsLeft()
+	}
+	o.awaitReclaiming()
+	if o.Store.Window > 0 || o.Store.WindowBytes > 0 || slices.ContainsFunc(o.Faults, fault.costsHistory) {
+		return
+	}
+	for node := range o.session.Ring().Everyone().All() {
+		if s, err := o.standing(node); err != nil {
+			o.must(err)
+		} else if s.Extent.Start != (retrolog.Position{}) {
+			o.broken("Snapshot", "node %d was at most away, yet its window begins at %v", node, s.Extent.Start)
+		}
+	}
+}
+
+// costsHistory reports whether f may have a node copy keys without their history.
+func (f fault) costsHistory() bool {
+	return f.movesKeys() || slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseHost, tearOthers}, f.Kind)
+}
+
+const jobPrefix = wire.JobPrefix
 
 // parseDoneKey returns the task whose last run a key records.
 func parseDoneKey(key string) (t Task, ok bool) {
@@ -260,7 +284,7 @@ func (o observer) readKept() error {
 }
 
 func (f fault) cutsOff() bool {
-	return slices.Contains([]faultKind{killNode, tearLog, loseDisk, cutTail, fillDisk, loseJournal, revertJournal, replaceNode, loseHost, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
+	return slices.Contains([]faultKind{killNode, stopNode, rollNodes, tearLog, loseDisk, cutTail, fillDisk, loseJournal, revertJournal, replaceNode, loseHost, killAll, partition, deafen, mute, cutLink, stallLink, stallClients}, f.Kind)
 }
 
 // overfill writes several windows' worth, and requires each log to come back within its limit.

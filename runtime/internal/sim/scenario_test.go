@@ -31,6 +31,8 @@ type scenario struct {
 	Calm       bool // as in workload
 	// Blocks has some attempts stand still for seconds between their reads and their writes.
 	Blocks bool
+	// Queues is for how long the users in queue_test.go are at work, if at all.
+	Queues time.Duration
 	// Strands has the cluster lose its last whole replica once it is at rest, and an operator recover it.
 	Strands bool
 	// Span is about how long the jobs would take if nothing went wrong.
@@ -144,6 +146,13 @@ func newScenario(r *rand.Rand) scenario {
 	for i := range s.Jobs {
 		o := &s.Jobs[i].Options
 		o.NoAdapt, o.Clients = r.IntN(4) == 0, oneOf(r, 1, 1, 3)*o.Clients // several workers to an engine
+	}
+	if s.Store.Window > 0 || r.IntN(4) == 0 {
+		s.Queues = oneOf(r, s.Span, s.Span+5*time.Second)
+	}
+	if s.Store.Window > 0 && len(s.Faults) > 0 && r.IntN(3) == 0 { // some deletions expire before this heals
+		s.Faults[0].Kind = oneOf(r, killNode, stopNode, partition, stallClients)
+		s.Faults[0].Lasts = 14*time.Second + upTo(r, 10*time.Second)
 	}
 	return s
 }

@@ -59,6 +59,7 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 	w.live(r)
 	time.Sleep(idleSpell)
 	w.conclude()
+	w.observe(t.Context(), observer.checkRest)
 
 	w.judge("after an idle spell", r)
 	if s.Strands && !t.Failed() && w.strand() {
@@ -82,7 +83,7 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 func (w *world) judge(when string, r *rand.Rand) {
 	checkers := map[string]func(*History) error{
 		"Serial": Serial, "Plain": Plain, "Guarded": Guarded, "Final": Final, "Effects": Effects,
-		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks, "Order": Order,
+		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks, "Order": Order, "Deleted": Deleted,
 	}
 	serversWell := !slices.ContainsFunc(w.Faults, func(f fault) bool { return !slices.Contains(processFaults, f.Kind) })
 	if serversWell && len(w.Writers) == 0 && !slices.ContainsFunc(w.Jobs, func(j jobPlan) bool { return j.Options.Rollback != runtime.Selective }) {

@@ -162,6 +162,12 @@ func (w *world) live(r *rand.Rand) {
 			}
 		})
 	}
+	if w.Queues > 0 {
+		for _, user := range []func(*rand.Rand, time.Duration){w.runQueue, w.crowd} {
+			r := fork(r)
+			w.users.Go(func() { user(r, w.Queues) })
+		}
+	}
 
 	var cued sync.WaitGroup
 	over, end := context.WithCancel(w.ctx)
@@ -227,7 +233,7 @@ func (w *world) awaitNodes() {
 	w.broken("Progress", "some node never caught up")
 }
 
-// replayWrites delivers every write once more, undone ones included.
+// replayWrites delivers every task's write once more, undone ones included, and those of the queue.
 func (w *world) replayWrites() {
 	session := w.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
@@ -236,7 +242,13 @@ func (w *world) replayWrites() {
 	w.mu.Unlock()
 	for _, write := range slices.Backward(writes) {
 		// Without its epoch, which alone would have a restarted node ignore it.
-		session.Link.Send(write.to, &wire.Request{Membership: session.Ring().Membership.Version, Tentative: write.request.Tentative})
+		again := &wire.Request{Membership: session.Ring().Membership.Version, Tentative: write.request.Tentative}
+		for _, c := range write.request.Final {
+			if isFillerWrite(c) && w.history.Holds(int(write.to.ID), c.Key) {
+				again.Final, again.Relay, again.Pass = append(again.Final, c), write.request.Relay, write.request.Pass
+			}
+		}
+		session.Link.Send(write.to, again)
 	}
 	time.Sleep(time.Second)
 }

@@ -4,16 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"math/rand/v2"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
@@ -32,31 +28,15 @@ const doubtedFile = "doubted"
 const wasWholeFile = "was-whole.json"
 
 func (n *Node) loadWasWhole() error {
-	horizon, err := load[hlc.Stamp](n, wasWholeFile)
+	horizon, err := load[hlc.Stamp](n.folder, wasWholeFile)
 	if horizon != nil {
 		n.wasWhole = *horizon
 	}
 	return err
 }
 
-func (n *Node) has(file string) bool {
-	_, err := os.Stat(filepath.Join(n.dir, file))
-	return err == nil
-}
-
-// set creates or removes an empty file, durably.
-func (n *Node) set(file string, present bool) error {
-	path := filepath.Join(n.dir, file)
-	if present {
-		return datadir.WriteFile(path, nil)
-	} else if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return datadir.SyncDir(n.dir)
-}
-
 func (n *Node) setWhole(whole bool) error {
-	err := n.set(wholeFile, whole)
+	err := n.folder.set(wholeFile, whole)
 	n.incomplete.Store(!whole || err != nil)
 	return err
 }
@@ -86,7 +66,7 @@ func (n *Node) awaitViews() {
 	defer n.viewing.Unlock()
 }
 
-// catchUp has the node serve no reads until it has copied from its peers what it may lack.
+// catchUp has the node serve no reads until it has fetched from its peers what it may lack.
 func (n *Node) catchUp(order wire.CatchUp, from wire.Epoch) {
 	n.catchingUp.stop()
 	n.gaining.stop()
@@ -102,11 +82,10 @@ func (n *Node) catchUp(order wire.CatchUp, from wire.Epoch) {
 		if n.inherit(ctx) != nil {
 			return
 		}
-		if n.persist(ctx, func() error { return n.copyFromPeers(ctx, order.Mark.Horizon) }) != nil {
+		if n.persist(ctx, func() error { return n.refill(ctx, order.Mark.Horizon) }) != nil {
 			return
 		}
-		// The copy brings each key's latest versions, and not how they came about.
-		if n.fail(n.store.ForgetHistory()) || n.fail(n.set(doubtedFile, false)) || n.fail(n.setWhole(true)) {
+		if n.fail(n.becomeWhole()) {
 			return
 		}
 		n.mending.Store(false)
@@ -114,14 +93,62 @@ func (n *Node) catchUp(order wire.CatchUp, from wire.Epoch) {
 	})
 }
 
-// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which of its tentative
-// writes survived, so it drops them all. The survivors come back with the copy. It is false if the disk has failed.
-func (n *Node) reset(to retrolog.Mark, from wire.Epoch) bool {
-	if horizon := n.store.Mark().Horizon; n.has(wholeFile) && !horizon.IsZero() {
-		n.wasWhole = horizon
-		if !save(n, wasWholeFile, horizon) {
-			return false
+// refill brings the store level with its peers up to horizon: from their logs if it can, and otherwise by a full copy.
+func (n *Node) refill(ctx context.Context, horizon hlc.Stamp) error {
+	left, _ := load[departure](n.folder, departureFile) // a full copy makes up for a damaged file
+	if left != nil {
+		if err := n.fetchMissed(ctx, *left, horizon); !errors.Is(err, errLogsTooShort) {
+			return err
 		}
+	}
+	if err := n.folder.set(departureFile, false); n.fail(err) {
+		return err
+	}
+	if err := n.copyFromPeers(ctx, horizon); err != nil {
+		return err
+	}
+	// The copy brings each key's latest versions, and not how they came about.
+	err := n.store.ForgetHistory()
+	n.fail(err)
+	return err
+}
+
+func (n *Node) becomeWhole() error {
+	if err := n.store.Sync(); err != nil {
+		return err
+	}
+	if err := n.folder.set(departureFile, false); err != nil {
+		return err
+	}
+	if err := n.folder.set(doubtedFile, false); err != nil {
+		return err
+	}
+	return n.setWhole(true)
+}
+
+// noteDeparture records how far a whole node had come, before it drops anything.
+func (n *Node) noteDeparture() error {
+	horizon := n.store.Mark().Horizon
+	if !horizon.IsZero() {
+		n.wasWhole = horizon
+		if err := save(n.folder, wasWholeFile, horizon); err != nil {
+			return err
+		}
+	}
+	if n.folder.has(doubtedFile) {
+		return nil
+	}
+	if err := n.store.Sync(); err != nil {
+		return err
+	}
+	return save(n.folder, departureFile, departure{Horizon: horizon, At: n.lastServed})
+}
+
+// reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which of its tentative
+// writes survived, so it drops them all. The survivors come back from its peers. It is false if the disk has failed.
+func (n *Node) reset(to retrolog.Mark, from wire.Epoch) bool {
+	if n.folder.has(wholeFile) && n.fail(n.noteDeparture()) {
+		return false
 	}
 	n.mending.Store(false)
 	if n.fail(n.setWhole(false)) {
@@ -163,9 +190,8 @@ func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quor
 	if !ring.Covers(peers|n.ifWhole(), replicas) {
 		return quorum.ErrUnavailable
 	}
-	// Through the handler, as any write, so that the node's detector hears of it.
-	out := parcel{session: session, to: n.id}
-	n.copied.Store(0)
+	defer n.beginCopy()()
+	out := n.parcelToSelf(session, wire.Copied)
 	_, err := session.Merge(ctx, ring, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon), Pooling: pooling}, func(key string, held []retrolog.Versions) bool {
 		if wanted(ring, key) {
 			n.copied.Add(1)
@@ -178,33 +204,16 @@ func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quor
 	return cmp.Or(err, out.send(ctx))
 }
 
-// A parcel gathers final writes for one node, and sends them a piece at a time.
-type parcel struct {
-	session *quorum.Session
-	to      int
-	changes []retrolog.Change
-	size    int
-	err     error // the first
+// beginCopy has the gate admit the node's parcels to itself, until end is called.
+func (n *Node) beginCopy() (end func()) {
+	n.copied.Store(0)
+	n.copyPass.Store(rand.Uint64() | 1)
+	return func() { n.copyPass.Store(0) }
 }
 
-// add is false once a piece has failed.
-func (p *parcel) add(ctx context.Context, changes ...retrolog.Change) bool {
-	for _, c := range changes {
-		if p.changes, p.size = append(p.changes, c), p.size+len(c.Key)+len(c.Version.Value)+64; p.size >= 256<<10 {
-			_ = p.send(ctx) // it keeps the error
-		}
-	}
-	return p.err == nil
-}
-
-func (p *parcel) send(ctx context.Context) error {
-	if p.err == nil && len(p.changes) > 0 {
-		_, p.err = p.session.Ask(ctx, transport.Node(p.to), func(id uint64) transport.Message {
-			return &wire.Request{ID: id, Membership: p.session.Ring().Membership.Version, Final: p.changes}
-		})
-	}
-	p.changes, p.size = nil, 0
-	return p.err
+// parcelToSelf goes through the handler, as any write does, so that the node's detector hears of it.
+func (n *Node) parcelToSelf(session *quorum.Session, relay wire.Relay) *parcel {
+	return &parcel{session: session, to: n.id, relay: relay, pass: n.copyPass.Load()}
 }
 
 // connect opens a session in which the node is a client of its peers.
@@ -232,5 +241,5 @@ func (n *Node) replicates(ring *quorum.Ring, key string) bool {
 // The coordinator waits twice as long before it does without a node.
 func (n *Node) inTouch() bool {
 	until := n.trusted.Load()
-	return until != nil && time.Now().Before(*until)
+	return until != nil && !n.leaving.Load() && time.Now().Before(*until)
 }

@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"errors"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,8 +15,7 @@ import (
 // An inspector does a node's slow work: scans, history and snapshots. Each inspection has a
 // goroutine of its own, so that none holds up a write.
 type inspector struct {
-	store   *snapshot.Store
-	replays replays
+	store *snapshot.Store
 
 	mu          sync.Mutex
 	inspections map[inspection]struct{}
@@ -41,7 +39,11 @@ const (
 	parkedFor      = 30 * time.Second
 
 	pageKeys, pageBytes = 4096, 1 << 20
+	keyOverhead         = 24 // about what a key takes in a reply, beside itself and its values
 )
+
+// pageSize returns that of a page for which so many bytes were asked.
+func pageSize(asked int) int { return min(max(asked, pageBytes), wire.MaxPageBytes) }
 
 var errBusy = errors.New("the node has too many inspections in progress; try again")
 
@@ -84,9 +86,11 @@ func (n *Node) admin(a *wire.Admin) (reply *wire.Reply, err error) {
 		reply.History, err = in.store.History(a.History)
 	case a.Replay != nil:
 		return n.replay(a.Replay)
+	case a.Missed != nil:
+		return n.tellMissed(a.Missed)
 	default:
 		reply.Standing = &wire.Standing{
-			Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted.Load(), RoundTrips: n.meter.Survey().Nodes,
+			Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted(), RoundTrips: n.meter.Survey().Nodes,
 			Behind: behind, OutOfTouch: !n.inTouch(), Unattended: n.together && !n.attended.Load(),
 		}
 		reply.Standing.Kept, err = in.store.Kept()
@@ -117,39 +121,38 @@ func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 
 // page reads one page of a scan.
 func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
-	page, size, maxKeys := &wire.Reply{}, 0, pageKeys
+	page, size, maxKeys, maxBytes := &wire.Reply{}, 0, pageKeys, pageSize(s.Bytes)
+	if maxBytes > pageBytes {
+		maxKeys = maxBytes / keyOverhead
+	}
 	if s.Listing != nil {
 		maxKeys = min(maxKeys, max(1, s.Listing.Limit))
 	}
 	visit := func(key string, versions retrolog.Versions) bool {
-		if !strings.HasPrefix(key, s.Prefix) {
-			return false
-		}
 		if l := s.Listing; l != nil {
 			if newest := versions.Newest(); newest.Deleted() && !newest.Stamp.After(l.Since) {
 				return true
 			}
 			versions = nil
 		}
-		if page.More = len(page.Keys) == maxKeys || size >= pageBytes; page.More {
+		if page.More = len(page.Keys) == maxKeys || size >= maxBytes; page.More {
 			return false
 		}
 		page.Keys, page.Values = append(page.Keys, key), append(page.Values, versions)
-		size += len(key)
+		size += keyOverhead + len(key)
 		for _, v := range versions {
 			size += len(v.Value)
 		}
 		return true
 	}
-	start := max(s.Start, s.Prefix)
 	if s.View == nil {
-		return page, in.store.Scan(start, visit)
+		return page, in.store.ScanPrefix(s.Prefix, s.Start, visit)
 	}
 	view, err := in.view(*s.View)
 	if err != nil {
 		return nil, err
 	}
-	if err = view.Scan(start, visit); err != nil || !page.More || !in.park(*s.View, view) {
+	if err = view.ScanPrefix(s.Prefix, s.Start, visit); err != nil || !page.More || !in.park(*s.View, view) {
 		err = errors.Join(err, view.Close())
 	}
 	return page, err
@@ -184,9 +187,8 @@ func (in *inspector) unpark(which wire.View) *parkedView {
 	return parked
 }
 
-// sweep closes the views of scans that were given up, and drops such replays.
+// sweep closes the views of scans that were given up.
 func (in *inspector) sweep() (err error) {
-	in.replays.sweep()
 	in.mu.Lock()
 	var stale []*parkedView
 	for which, parked := range in.views {

@@ -1,14 +1,9 @@
 package node
 
 import (
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"path/filepath"
 
-	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -20,45 +15,25 @@ const memoFile = "memo.json"
 // This file has the epoch of the last recall, below which the node obeys no coordinator.
 const recalledFile = "recalled.json"
 
-// load reads a file that save wrote, if there is one.
-func load[T any](n *Node, file string) (*T, error) {
-	path := filepath.Join(n.dir, file)
-	data, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	var value *T
-	if json.Unmarshal(data, &value) != nil || value == nil {
-		return nil, fmt.Errorf("%w: %s", retrolog.ErrCorrupt, path)
-	}
-	return value, nil
-}
-
-// save is false if the disk has failed.
-func save[T any](n *Node, file string, value T) bool {
-	data, err := json.Marshal(value)
-	if err == nil && !n.readOnly {
-		err = datadir.WriteFile(filepath.Join(n.dir, file), data)
-	}
-	return !n.fail(err)
-}
-
-func (n *Node) loadMemo() (err error) {
-	if n.memo, err = load[wire.Memo](n, memoFile); n.memo == nil {
+func (n *Node) loadMemo() error {
+	m, err := load[wire.Memo](n.folder, memoFile)
+	if m == nil {
 		return err
-	} else if !n.memo.Sound() {
-		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, filepath.Join(n.dir, memoFile))
+	} else if !m.Sound() {
+		return fmt.Errorf("%w: %s", retrolog.ErrCorrupt, filepath.Join(n.folder.path, memoFile))
 	}
-	n.epoch = n.memo.Epoch()
-	n.cohosted.Store(n.memo.Cohosted)
-	n.adoptMembership(n.memo.Membership)
+	n.epoch = m.Epoch()
+	n.adoptMemo(m)
 	return nil
 }
 
+func (n *Node) adoptMemo(m *wire.Memo) {
+	n.memo.Store(m)
+	n.adoptMembership(m.Membership)
+}
+
 func (n *Node) loadRecalled() error {
-	epoch, err := load[wire.Epoch](n, recalledFile)
+	epoch, err := load[wire.Epoch](n.folder, recalledFile)
 	if epoch != nil {
 		n.epoch = max(n.epoch, *epoch)
 	}
@@ -66,25 +41,36 @@ func (n *Node) loadRecalled() error {
 }
 
 func (n *Node) serial() uint64 {
-	if n.memo == nil {
-		return 0
+	if m := n.memo.Load(); m != nil {
+		return m.Serial
 	}
-	return n.memo.Serial
+	return 0
+}
+
+// cohosted is as in the node's memo.
+func (n *Node) cohosted() uint64 {
+	if m := n.memo.Load(); m != nil {
+		return m.Cohosted
+	}
+	return 0
 }
 
 // remember keeps m, if it is news.
 func (n *Node) remember(m *wire.Memo) {
-	if m != nil && m.Serial > n.serial() && save(n, memoFile, m) {
-		n.memo = m
-		n.cohosted.Store(m.Cohosted)
-		n.adoptMembership(m.Membership)
+	if m == nil || m.Serial <= n.serial() {
+		return
 	}
+	if n.fail(save(n.folder, memoFile, m)) {
+		return
+	}
+	n.adoptMemo(m)
+	n.janitor.hear(m)
 }
 
 // recollect tells a coordinator that is starting what the node knows.
 func (n *Node) recollect(r *wire.Recall) {
-	answer := &wire.Recollection{Recall: *r, Obeyed: n.epoch, Memo: n.memo, Mark: n.store.Mark(), Tentative: n.store.Extent().Tentative}
-	if r.Epoch > n.epoch && !save(n, recalledFile, r.Epoch) {
+	answer := &wire.Recollection{Recall: *r, Obeyed: n.epoch, Memo: n.memo.Load(), Mark: n.store.Mark(), Tentative: n.store.Extent().Tentative}
+	if r.Epoch > n.epoch && n.fail(save(n.folder, recalledFile, r.Epoch)) {
 		return
 	}
 	if n.epoch = max(n.epoch, r.Epoch); !n.recollecting.CompareAndSwap(false, true) {

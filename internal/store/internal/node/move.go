@@ -30,7 +30,13 @@ func (n *Node) outdated(client transport.Addr, version uint64) bool {
 }
 
 // uninformed reports whether the node's disk is new, so that it cannot tell whether a membership is outdated.
-func (n *Node) uninformed() bool { return n.memo == nil && n.incomplete.Load() && !n.together }
+func (n *Node) uninformed() bool { return n.memo.Load() == nil && n.incomplete.Load() && !n.together }
+
+// keeps reports whether the node has to keep key.
+func (n *Node) keeps(key string) bool {
+	ring := n.ring.Load()
+	return ring.Current(n.id, key, n.fabric.Replicas) || ring.Also(key, n.fabric.Replicas).Has(n.id)
+}
 
 // scanCurrent leaves out the keys that the node has given up, or has yet to be read for.
 func (n *Node) scanCurrent(start string, visit func(string, retrolog.Versions) bool) error {
@@ -64,7 +70,7 @@ func (n *Node) gain(order uint64) {
 
 // enlist tells the coordinator of the node, if that seems not to know it.
 func (n *Node) enlist() {
-	if !n.inTouch() && !n.readOnly {
+	if !n.inTouch() && !n.folder.readOnly && !n.leaving.Load() {
 		n.link.Send(transport.Coordinator, &wire.Enlist{Member: n.self})
 	}
 }

@@ -8,7 +8,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"sync"
@@ -29,28 +28,32 @@ import (
 // leaves whatever must wait for the disk to a second goroutine, which covers all
 // that has gathered with one fsync.
 type Node struct {
-	id     int
-	dir    string
-	fabric *quorum.Fabric
-	link   transport.Link
-	meter  *distance.Meter
-	store  *snapshot.Store
-	self   wire.Member
+	id       int
+	folder   folder
+	fabric   *quorum.Fabric
+	link     transport.Link
+	meter    *distance.Meter
+	store    *snapshot.Store
+	self     wire.Member
+	together bool // as in Config
 
-	readOnly     bool
-	together     bool                        // as in Config
+	// Each of these parts has its own state.
+	reconciler *reconciler
+	janitor    *janitor
+	inspector  inspector
+
+	incarnation  uint64
+	inherited    hlc.Stamp // the last write that it had when it started
+	memo         atomic.Pointer[wire.Memo]
 	ring         atomic.Pointer[quorum.Ring] // of its memo, which the process's may be ahead of
 	gained       atomic.Uint64               // as wire.Progress.Copy
 	copied       atomic.Int64                // as in wire.Progress
+	copyPass     atomic.Uint64               // as in gate
 	recollecting atomic.Bool
-	reconciler   reconciler
-	inspector    inspector
-	incarnation  uint64
-	inherited    hlc.Stamp                 // the last write that it had when it started
 	incomplete   atomic.Bool               // it serves no reads; see wholeFile
 	mending      atomic.Bool               // it is incomplete only because its log is in doubt
+	leaving      atomic.Bool               // as in wire.Progress
 	intact       atomic.Uint64             // as in the last wire.Decision
-	cohosted     atomic.Uint64             // as in its memo
 	trusted      atomic.Pointer[time.Time] // until when the coordinator is sure to wait for this node
 	vouched      atomic.Int64              // the highest time that the coordinator has accepted
 	unread       atomic.Uint64             // as in the last roster
@@ -64,10 +67,10 @@ type Node struct {
 	lastReset   uint64
 	doubted     bool      // its log is in doubt, and the coordinator has yet to answer that
 	wasWhole    hlc.Stamp // see wasWholeFile
-	memo        *wire.Memo
-	copyOrder   uint64 // the last wire.Decision.Copy that it took up
+	lastServed  hlc.Time  // when it last knew that the clients were writing to it
+	copyOrder   uint64    // the last wire.Decision.Copy that it took up
 
-	catchingUp, gaining, reconciling chore
+	catchingUp, gaining, reconciling, tidying chore
 
 	decided hlc.Stamp
 	kept    string                         // the last periodic snapshot asked for
@@ -84,17 +87,10 @@ type Node struct {
 	breakDown         context.CancelCauseFunc
 	member            context.Context // ends when it has left
 	leave             context.CancelFunc
+	released          context.Context // ends when the coordinator does without it, as it has asked
+	release           context.CancelFunc
 	wake, hurry, stop chan struct{}
 	syncing           sync.WaitGroup
-}
-
-// debts are the messages to send after the next sync.
-type debts struct {
-	synced    map[route][]uint64
-	witnessed map[transport.Addr]*wire.Witnessed
-	durable   map[transport.Addr][]hlc.Stamp
-	progress  *wire.Progress
-	decisions uint64 // how many decisions will have been answered once progress is sent
 }
 
 // Config describes a node.
@@ -114,7 +110,7 @@ type Config struct {
 func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	id, opts := cfg.ID, cfg.Store
 	n := &Node{
-		id: id, self: cfg.Self, dir: cfg.Dir, fabric: fabric, readOnly: opts.Log.ReadOnly, together: cfg.Together,
+		id: id, self: cfg.Self, folder: folder{cfg.Dir, opts.Log.ReadOnly}, fabric: fabric, together: cfg.Together,
 		link:        fabric.Net.Listen(transport.Node(id)),
 		incarnation: rand.Uint64() | 1,
 		readers:     map[hlc.Stamp][]transport.Addr{},
@@ -124,34 +120,62 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	}
 	n.sound, n.breakDown = context.WithCancelCause(context.Background())
 	n.member, n.leave = context.WithCancel(context.Background())
+	n.released, n.release = context.WithCancel(context.Background())
 	n.ring.Store(fabric.Founding())
 	n.detector = detector.New(detector.Host{ID: id, Nodes: max(fabric.Founding().Nodes(), id+1), Link: n.link, Scan: n.scanCurrent})
 	opts.Now, opts.OnChange = n.now, n.detector.Changed
 	if err = cmp.Or(n.loadMemo(), n.loadRecalled(), n.loadWasWhole()); err == nil {
-		n.store, err = snapshot.Open(n.dir, opts)
+		n.store, err = snapshot.Open(cfg.Dir, opts)
 	}
 	if err != nil {
 		n.link.Close()
 		return nil, err
 	}
-	if n.incomplete.Store(!n.has(wholeFile)); cfg.Founding {
+	if n.incomplete.Store(!n.folder.has(wholeFile)); cfg.Founding {
 		n.fail(n.setWhole(true))
 	}
 	if n.store.Mended() {
-		n.fail(n.set(doubtedFile, true))
+		n.fail(n.folder.set(doubtedFile, true))
 	}
-	n.doubted = n.has(doubtedFile) && !n.readOnly
+	n.doubted = n.folder.has(doubtedFile) && !n.folder.readOnly
+	if n.doubted {
+		n.fail(n.folder.set(departureFile, false))
+	}
+	n.lastServed = n.store.Extent().End.At
 	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided, n.inherited = n.store.Mark().Horizon, n.store.Extent().End.Stamp
 	n.meter = fabric.Meter(n.self.Zone)
-	n.startReconciling()
+	n.startChores(cmp.Or(opts.Log.Window, retrolog.DefaultWindow))
 	if cfg.Self.Added {
 		n.enlist()
 	}
 	n.syncing.Go(n.syncLoop)
+	n.syncing.Go(n.trimLoop)
 	n.syncing.Go(n.heartbeatLoop)
 	n.link.Serve(n.handle)
 	return n, nil
+}
+
+func (n *Node) startChores(window time.Duration) {
+	var err error
+	n.reconciler, err = newReconciler(n.store, n.folder)
+	n.fail(err)
+	n.janitor = &janitor{store: n.store, folder: n.folder, window: window, keeps: n.keeps, passedOn: n.reconciler.passedOn}
+	n.fail(n.janitor.load())
+	if n.folder.readOnly {
+		return
+	}
+	if m := n.memo.Load(); m != nil {
+		n.janitor.hear(m)
+	}
+	n.reconciling.start(n.reconcile)
+	n.tidying.start(func(ctx context.Context) {
+		for pause(ctx, time.Second) {
+			if !n.incomplete.Load() && n.Failure() == nil {
+				n.fail(n.janitor.tidy(ctx, n.now()))
+			}
+		}
+	})
 }
 
 // now follows the coordinator where the node's own clock is behind, which would otherwise refuse
@@ -170,6 +194,7 @@ func (n *Node) Stop() *snapshot.Store {
 	n.catchingUp.stop()
 	n.gaining.stop()
 	n.reconciling.stop()
+	n.tidying.stop()
 	n.detector.Close()
 	close(n.stop)
 	n.syncing.Wait()
@@ -250,80 +275,4 @@ func (n *Node) reply(to route, id uint64, reply *wire.Reply, err error) {
 	}
 	reply.ID = id
 	n.send(to, reply)
-}
-
-// owe changes what is due after the next sync, and asks for one.
-func (n *Node) owe(change func(*debts)) {
-	n.mu.Lock()
-	change(&n.owed)
-	n.mu.Unlock()
-	signal(n.wake)
-}
-
-func signal(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-func (n *Node) syncLoop() {
-	trim := time.NewTicker(time.Second)
-	defer trim.Stop()
-	var began time.Time
-	for {
-		var err error
-		select {
-		case <-n.stop:
-			return
-		case <-trim.C:
-			n.enlist()
-			err = errors.Join(n.store.Trim(), n.inspector.sweep())
-		case <-n.wake:
-			n.linger(began)
-			began = time.Now()
-			err = n.settle()
-		}
-		n.fail(err)
-	}
-}
-
-// linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
-// gone on to their next tasks, and one fsync for many leaves them the processor.
-func (n *Node) linger(last time.Time) {
-	spacing := max(4*time.Millisecond, n.meter.Survey().Farthest/16)
-	select {
-	case <-time.After(spacing - time.Since(last)):
-	case <-n.hurry:
-	}
-}
-
-// settle syncs the store and pays the debts that were waiting for it.
-func (n *Node) settle() error {
-	n.mu.Lock()
-	owed := n.owed
-	n.owed = debts{}
-	n.mu.Unlock()
-
-	err := cmp.Or(n.Failure(), n.store.Sync())
-	if err == nil {
-		for to, ids := range owed.synced {
-			n.send(to, &wire.Synced{IDs: ids})
-		}
-		for to, w := range owed.witnessed {
-			n.link.Send(to, w)
-		}
-		for client, stamps := range owed.durable {
-			n.link.Send(transport.Coordinator, &wire.Durable{Client: client, Stamps: stamps})
-		}
-		if p := owed.progress; p != nil {
-			for i := range p.Swaps {
-				p.Swaps[i].Done = n.link.Now()
-			}
-			p.Now = n.link.Now()
-			n.link.Send(transport.Coordinator, p)
-			n.answered.Store(owed.decisions)
-		}
-	}
-	return err
 }

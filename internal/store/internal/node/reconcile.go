@@ -1,226 +1,194 @@
 package node
 
 import (
-	"cmp"
 	"context"
-	"maps"
+	"errors"
+	"math"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
-	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
+	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
 // No coordinator sees to it that a plain write reaches every replica, and its client may be gone. So a node that takes
-// one offers it to the others until each has it on disk.
+// one offers it to the others until each has it on disk. It finds the writes in its own log, where it has a place for each peer.
+// A peer whose place has been trimmed is offered the whole store.
 
-// A file of this name says that some such write may be outstanding. A node that starts with it offers all that it has.
+// This file has reconciler.from, while that is not zero. An earlier release left it empty, which stands for the whole log.
 const unreconciledFile = "unreconciled"
 
 const (
-	maxOutstanding = 1 << 18 // keys; beyond that the whole store is offered
-	offerKeys      = 1024
+	offerKeys    = 1024
+	stretchBytes = 4 << 20 // of the log that is in memory at once
 )
 
-// A reconciler has the plain writes that other replicas may lack.
+// A reconciler passes a node's plain writes on to their other replicas.
 type reconciler struct {
+	store  *snapshot.Store
+	folder folder
+
 	mu sync.Mutex
-	// fresh are the keys written since the last round began. Their clients are likely to be still at it.
-	fresh      map[string]struct{}
-	overflowed bool
-	// noted says that the file is there, and busy that it must be.
-	noted, busy bool
+	// from is the first log entry that some peer may lack, or zero if no plain write is outstanding. Last is the latest
+	// entry that has a plain write.
+	from, last uint64
 
-	// The loop's own: the peers that may lack each key, and those that may lack any.
-	owed  map[string]quorum.Set
-	whole quorum.Set
+	// These belong to the caller of round.
+	ripe   uint64 // last, as of the round before. The clients of later writes are likely to be still at it
+	places [quorum.MaxNodes]place
 }
 
-// owePeers comes before the changes are written, so that no crash leaves them without the file.
-func (n *Node) owePeers(changes []retrolog.Change) {
-	isPlain := func(c retrolog.Change) bool { return wire.Plain(c.Version.Stamp) }
-	if n.readOnly || !slices.ContainsFunc(changes, isPlain) {
-		return
-	}
-	r := &n.reconciler
-	r.mu.Lock()
-	for _, c := range changes {
-		if r.overflowed = r.overflowed || len(r.fresh) >= maxOutstanding; !r.overflowed && isPlain(c) {
-			r.fresh[c.Key] = struct{}{}
-		}
-	}
-	r.busy = true
-	r.mu.Unlock()
-	n.fail(n.noteUnreconciled())
+// A place is how far one peer has been offered the log.
+type place struct {
+	next uint64 // every plain write before this entry is on its disk
+	// While it is being offered the whole store, that has reached the key scanned, and began before the entry afterScan.
+	scanned   string
+	afterScan uint64
 }
 
-// noteUnreconciled makes the file say what is so.
-func (n *Node) noteUnreconciled() error {
-	r := &n.reconciler
+// An offerer returns once peer has on disk those of some plain writes that it is a replica of. The writes need no values.
+type offerer func(peer int, writes []retrolog.Change) error
+
+func newReconciler(store *snapshot.Store, f folder) (*reconciler, error) {
+	r := &reconciler{store: store, folder: f}
+	if f.readOnly || !f.has(unreconciledFile) {
+		return r, nil
+	}
+	r.last = store.Extent().Last
+	from, _ := load[uint64](f, unreconciledFile) // if it says nothing, more is offered than need be
+	if from == nil {
+		return r, r.setFrom(1)
+	}
+	return r, r.setFrom(min(*from, r.last+1)) // a crash may have taken the end of the log
+}
+
+// setFrom needs r.mu.
+func (r *reconciler) setFrom(from uint64) error {
+	r.from = from
+	if from == 0 {
+		return r.folder.set(unreconciledFile, false)
+	}
+	return save(r.folder, unreconciledFile, from)
+}
+
+func isPlain(c retrolog.Change) bool { return wire.Plain(c.Version.Stamp) }
+
+// write gives the store final writes. The file comes first, so that no crash leaves a plain write without it.
+func (r *reconciler) write(changes []retrolog.Change) error {
+	if r.folder.readOnly || !slices.ContainsFunc(changes, isPlain) {
+		return r.store.Write(retrolog.Write{Changes: changes})
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.noted == r.busy {
-		return nil
+	if r.from == 0 {
+		if err := r.setFrom(r.store.Extent().Last + 1); err != nil {
+			return diskError{err}
+		}
 	}
-	err := n.set(unreconciledFile, r.busy)
-	r.noted = r.busy == (err == nil)
+	err := r.store.Write(retrolog.Write{Changes: changes})
+	r.last = r.store.Extent().Last
 	return err
 }
 
-func (n *Node) startReconciling() {
-	r := &n.reconciler
-	r.fresh, r.owed = map[string]struct{}{}, map[string]quorum.Set{}
-	if n.readOnly {
-		return
-	}
-	r.noted = n.has(unreconciledFile)
-	r.busy, r.overflowed = r.noted, r.noted
-	n.reconciling.start(func(ctx context.Context) {
-		for pause(ctx, time.Second+n.meter.Survey().Patience()) {
-			n.reconcile(ctx)
-		}
-	})
+// passedOn reports whether every replica has the plain writes in the log up to index.
+func (r *reconciler) passedOn(index uint64) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.from == 0 || r.from > index
 }
 
-// reconcile is one round.
-func (n *Node) reconcile(ctx context.Context) {
-	r, ring, me := &n.reconciler, n.ring.Load(), quorum.Only(n.id)
-	peers := r.whole
-	for _, lacking := range r.owed {
-		peers |= lacking
+// idle reports whether no plain write is outstanding.
+func (r *reconciler) idle() bool { return r.passedOn(math.MaxUint64) }
+
+// round offers each of peers what it may lack, if it is among the reachable. Whatever fails is left for the next round. The
+// error is that of the node's own disk.
+func (r *reconciler) round(ctx context.Context, peers, reachable quorum.Set, offer offerer) error {
+	r.mu.Lock()
+	from, through := r.from, r.ripe
+	r.ripe = r.last
+	r.mu.Unlock()
+	if from == 0 {
+		return nil
 	}
-	if peers != 0 {
-		session := n.connect()
-		for peer := range peers.All() {
-			if silent := n.meter.Survey().Silent; !ring.Written().Has(peer) || peer < len(silent) && !silent[peer] {
-				n.reconcileWith(ctx, session, peer)
-			}
+	reached := max(from, through+1)
+	for peer := range peers.All() {
+		p := &r.places[peer]
+		p.next = max(p.next, from)
+		for more := reachable.Has(peer); more && p.next <= through && ctx.Err() == nil; {
+			more = r.advance(p, through, func(writes []retrolog.Change) error { return offer(peer, writes) }) == nil
 		}
-		session.Close()
+		reached = min(reached, p.next)
 	}
 
 	r.mu.Lock()
-	fresh, overflowed := r.fresh, r.overflowed
-	r.fresh, r.overflowed = map[string]struct{}{}, false
-	r.busy = len(fresh) > 0 || overflowed || peers != 0
-	r.mu.Unlock()
-	for key := range fresh {
-		if others := n.holders(ring, key) &^ me; others != 0 {
-			r.owed[key] = others
+	defer r.mu.Unlock()
+	if reached > r.last {
+		return r.setFrom(0)
+	} else if reached > r.from {
+		return r.setFrom(reached)
+	}
+	return nil
+}
+
+// advance offers one more stretch of the log, or of the store.
+func (r *reconciler) advance(p *place, through uint64, offer func([]retrolog.Change) error) error {
+	stretch, err := r.store.Finals(p.next, through, stretchBytes)
+	if errors.Is(err, retrolog.ErrOutsideWindow) {
+		return r.advanceScan(p, offer)
+	} else if err != nil {
+		return err
+	}
+	plain := slices.DeleteFunc(stretch.Final, func(c retrolog.Change) bool { return !isPlain(c) })
+	for writes := range slices.Chunk(plain, offerKeys) {
+		if err := offer(writes); err != nil {
+			return err
 		}
 	}
-	if overflowed || len(r.owed) > maxOutstanding {
-		r.whole, r.owed = ring.Written()&^me, map[string]quorum.Set{}
+	*p = place{next: stretch.Next}
+	return nil
+}
+
+func (r *reconciler) advanceScan(p *place, offer func([]retrolog.Change) error) error {
+	if p.afterScan == 0 {
+		p.afterScan = r.store.Extent().Last + 1
 	}
-	n.fail(n.noteUnreconciled())
+	var keys []string
+	err := r.store.Scan(p.scanned, func(key string, _ retrolog.Versions) bool {
+		keys = append(keys, key)
+		return len(keys) < offerKeys
+	})
+	if err != nil {
+		return err
+	}
+	writes, err := plainWrites(r.store, keys)
+	if err == nil {
+		err = offer(writes)
+	}
+	switch {
+	case err != nil:
+		return err
+	case len(keys) < offerKeys:
+		*p = place{next: p.afterScan}
+	default:
+		p.scanned = keys[len(keys)-1] + "\x00"
+	}
+	return nil
 }
 
-func (n *Node) holders(ring *quorum.Ring, key string) quorum.Set {
-	return ring.Replicas(key, n.fabric.Replicas) | ring.Also(key, n.fabric.Replicas)
-}
-
-// reconcileWith leaves whatever fails to the next round.
-func (n *Node) reconcileWith(ctx context.Context, session *quorum.Session, peer int) {
-	r, it := &n.reconciler, quorum.Only(peer)
-	settle := func(keys []string) bool {
-		lacked, err := n.offer(ctx, session, peer, keys)
+// plainWrites returns the plain writes that keys hold.
+func plainWrites(store *snapshot.Store, keys []string) (writes []retrolog.Change, _ error) {
+	for _, key := range keys {
+		versions, err := store.Final(key)
 		if err != nil {
-			return false
+			return nil, err
 		}
-		for _, key := range keys {
-			r.owed[key] &^= it
-		}
-		for _, key := range lacked { // the next round will tell whether they reached its disk
-			r.owed[key] |= it
-		}
-		for _, key := range keys {
-			if r.owed[key] == 0 {
-				delete(r.owed, key)
+		for _, v := range versions {
+			if wire.Plain(v.Stamp) {
+				writes = append(writes, retrolog.Change{Key: key, Version: v})
 			}
 		}
-		return true
 	}
-	owed := slices.DeleteFunc(slices.Collect(maps.Keys(r.owed)), func(key string) bool { return !r.owed[key].Has(peer) })
-	for keys := range slices.Chunk(owed, offerKeys) {
-		if !settle(keys) {
-			return
-		}
-	}
-	for start := wire.FirstUserKey; r.whole.Has(peer) && ctx.Err() == nil; {
-		var keys []string
-		err := n.store.Scan(start, func(key string, _ retrolog.Versions) bool {
-			keys = append(keys, key)
-			return len(keys) < offerKeys
-		})
-		switch {
-		case err != nil || !settle(keys):
-			return
-		case len(keys) < offerKeys:
-			r.whole &^= it
-		default:
-			start = keys[len(keys)-1] + "\x00"
-		}
-	}
-}
-
-// offer sends peer the plain writes to keys that it lacks, and returns their keys.
-func (n *Node) offer(ctx context.Context, session *quorum.Session, peer int, keys []string) (lacked []string, _ error) {
-	ring := session.Ring()
-	var offered []retrolog.Change
-	for _, key := range keys {
-		if !n.holders(ring, key).Has(peer) {
-			continue
-		}
-		writes, err := n.plainWrites(key)
-		if err != nil {
-			return nil, err
-		}
-		for _, c := range writes {
-			c.Version.Value = nil
-			offered = append(offered, c)
-		}
-	}
-	if len(offered) == 0 {
-		return nil, nil
-	}
-	reply, err := session.Ask(ctx, transport.Node(peer), func(id uint64) transport.Message { return &wire.Offer{ID: id, Writes: offered} })
-	if err != nil {
-		return nil, err
-	}
-	out := parcel{session: session, to: peer}
-	for _, key := range reply.Keys {
-		writes, err := n.plainWrites(key)
-		if err != nil || !out.add(ctx, writes...) {
-			return nil, cmp.Or(err, out.err)
-		}
-	}
-	return reply.Keys, out.send(ctx)
-}
-
-func (n *Node) plainWrites(key string) (writes []retrolog.Change, _ error) {
-	versions, err := n.store.Final(key)
-	for _, v := range versions {
-		if wire.Plain(v.Stamp) {
-			writes = append(writes, retrolog.Change{Key: key, Version: v})
-		}
-	}
-	return writes, err
-}
-
-// lacking answers an offer.
-func (n *Node) lacking(o *wire.Offer) (*wire.Reply, error) {
-	reply := &wire.Reply{}
-	for _, c := range o.Writes {
-		held, err := n.store.Final(c.Key)
-		if err != nil {
-			return nil, err
-		} else if !held.With(c.Version).Same(held) {
-			reply.Keys = append(reply.Keys, c.Key)
-		}
-	}
-	// Once the offerer has let go of a write, this node must not lose it in a crash.
-	return reply, n.store.Sync()
+	return writes, nil
 }

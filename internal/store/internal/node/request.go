@@ -2,6 +2,7 @@ package node
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -29,7 +30,6 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 	if !n.serves(r.Epoch) || r.Epoch == 0 && (n.outdated(from.client, r.Membership) || r.Writes() && n.uninformed()) {
 		return
 	}
-	n.owePeers(r.Final)
 	n.detector.Enter(r.Clock)
 	reply, err := n.serve(from.client, r)
 	clock := n.detector.Leave()
@@ -75,18 +75,37 @@ func (n *Node) serve(from transport.Addr, r *wire.Request) (reply *wire.Reply, e
 	if err := cmp.Or(n.Failure(), r.Check()); err != nil {
 		return nil, err
 	}
-	for _, w := range [...]retrolog.Write{{Tentative: true, Changes: r.Tentative}, {Changes: r.Final}} {
-		if len(w.Changes) > 0 {
-			if err := n.store.Write(w); err != nil {
-				return nil, err
-			}
+	if len(r.Tentative) > 0 {
+		if err := n.store.Write(retrolog.Write{Tentative: true, Changes: r.Tentative}); err != nil {
+			return nil, err
 		}
+	}
+	if err := n.writeFinal(r); err != nil {
+		return nil, err
 	}
 	reply = &wire.Reply{Unsure: n.unsure(r.Tentative)}
 	if reply.Unseen, err = n.unseen(r.Tentative); err != nil || len(r.Reads) == 0 {
 		return reply, err
 	}
 	return reply, n.read(from, r, reply)
+}
+
+func (n *Node) writeFinal(r *wire.Request) error {
+	if len(r.Final) == 0 {
+		return nil
+	}
+	changes, err := n.gate().admit(r)
+	if err != nil {
+		return err
+	}
+	if r.Relay == wire.Recovered {
+		return n.store.Recover(changes)
+	}
+	err = n.reconciler.write(changes)
+	if _, broken := errors.AsType[diskError](err); broken {
+		n.fail(err)
+	}
+	return err
 }
 
 // unseen returns the plain writes that the conditional ones among changes were made in ignorance of.
@@ -101,11 +120,20 @@ func (n *Node) unseen(changes []retrolog.Change) (unseen []retrolog.Change, _ er
 		if err != nil {
 			return nil, err
 		}
-		if v := final.Newest(); wire.Plain(v.Stamp) && v.Stamp.After(c.Base.Newest().Stamp) {
+		v, read := final.Newest(), c.Base.Newest()
+		if len(final) == 0 && n.wasReclaimed(c.Key, read) {
+			v.Stamp = hlc.Stamp{Time: read.Stamp.Time + 1, Origin: wire.ReclaimedOrigin}
+		}
+		if wire.Plain(v.Stamp) && v.Stamp.After(read.Stamp) {
 			unseen, size = append(unseen, retrolog.Change{Key: c.Key, Version: v}), size+len(c.Key)+len(v.Value)
 		}
 	}
 	return unseen, nil
+}
+
+// wasReclaimed reports whether a version of an absent key must have been deleted, as the node is sure to have had it.
+func (n *Node) wasReclaimed(key string, v retrolog.Version) bool {
+	return !v.Deleted() && !v.Stamp.After(n.gate().floor) && !n.incomplete.Load() && n.replicates(n.ring.Load(), key)
 }
 
 // unsure reports whether a conditional write among changes rests on a version from before the node's window. The

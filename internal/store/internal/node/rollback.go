@@ -27,6 +27,8 @@ func (n *Node) answer(d *wire.Decision) {
 		Incomplete: n.incomplete.Load() && !mending, Doubtful: n.doubted || mending, Place: wire.Place{Host: n.fabric.Host, Region: n.self.Zone},
 		CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
 	}
+	progress.Expired, progress.Sealed = n.janitor.standing()
+	progress.Leaving = n.leaving.Load()
 	progress.Whole = progress.Mark.Horizon
 	if progress.Incomplete {
 		progress.Whole = n.wasWhole
@@ -61,6 +63,9 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 		n.admit(d)
 	} else {
 		n.trusted.Store(nil) // the coordinator is doing without it
+		if d.Incarnation == 0 && n.leaving.Load() {
+			n.release()
+		}
 	}
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
@@ -79,7 +84,7 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 			// If this fails, a rollback rewinds the store itself instead.
 			n.inspector.running.Go(func() { _ = n.keep(*k) })
 		}
-		if d.Copy > n.copyOrder && d.Incarnation == n.incarnation && !n.readOnly {
+		if d.Copy > n.copyOrder && d.Incarnation == n.incarnation && !n.folder.readOnly {
 			n.gain(d.Copy)
 		}
 		n.decided = hlc.Max(n.decided, d.Decided)
@@ -99,9 +104,12 @@ func (n *Node) admit(d *wire.Decision) {
 		n.fail(n.setWhole(true)) // the cluster is new
 	}
 	if n.doubted && d.CatchUp == nil { // it is the last whole replica, and has nobody to copy from
-		n.fail(n.set(doubtedFile, false))
+		n.fail(n.folder.set(doubtedFile, false))
 	}
 	n.doubted = n.doubted && n.Failure() != nil
+	if d.CatchUp == nil {
+		n.lastServed = hlc.FromWall(n.now())
+	}
 	n.from = max(n.from, d.From)
 	n.trusted.Store(new(time.Now().Add(d.Trust)))
 }
@@ -111,6 +119,9 @@ func (n *Node) admit(d *wire.Decision) {
 // coordinator could hear of them.
 func (n *Node) undo(u wire.Rollback) (swap snapshot.Swap) {
 	n.detector.Enter(nil)
+	if u.Base != "" {
+		n.fail(n.janitor.sweepAgain())
+	}
 	if u.Directory {
 		swap = n.store.UndoBySwap(u.Undo, u.Base)
 	} else {

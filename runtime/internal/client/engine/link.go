@@ -376,7 +376,7 @@ func (e *Engine) onEvent(a *Attempt, event pipeline.Event[*Attempt], now time.Ti
 	case pipeline.Objected:
 		e.cautious, e.reads.roots = true, nil
 		t.noteOverwrite(event.Plain[0].Key)
-		e.session.Send(wire.Request{Final: event.Plain}, 1, false) // the replica that the task reads may never get them otherwise
+		e.session.Send(wire.Request{Final: event.Plain, Relay: wire.Repaired}, 1, false) // the replica that the task reads may never get them otherwise
 		return
 	case pipeline.Withdrawn:
 		e.pause(a.worker, now)

@@ -21,7 +21,7 @@ import (
 //
 // A task writes its marks with its other writes, so they are undone, committed, recovered and
 // restored together. A task is due if it was last wanted no earlier than it was last done.
-const Prefix = wire.Reserved + "job/"
+const Prefix = wire.JobPrefix
 
 const markDone, markWant = "done/", "want/"
 

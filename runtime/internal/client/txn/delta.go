@@ -75,7 +75,7 @@ func (tx *Tx) rootDeltas() error {
 	for i, root := range roots {
 		w := &tx.Writes[tx.findWrite(keys[i])]
 		if d, ok := delta.New(root.Stamp, delta.Parse(root.Value), w.Version.Value); ok && len(d) <= wire.MaxValueBytes {
-			w.Version.Value, w.Base = d, retrolog.Versions{{Stamp: root.Stamp}}
+			w.Version.Value, w.Base = d, baseOn(root.Stamp, root.Value)
 			tx.newestRoot = hlc.Max(tx.newestRoot, root.Stamp)
 		}
 	}

@@ -131,9 +131,18 @@ func (tx *Tx) writtenKeys() []monitor.Write {
 func (tx *Tx) condition(reads []monitor.Read) {
 	for _, r := range reads {
 		if i := tx.findWrite(r.Key); i >= 0 {
-			tx.Writes[i].Base = retrolog.Versions{{Stamp: r.Version}}
+			tx.Writes[i].Base = baseOn(r.Version, tx.fetched[tx.findRead(r.Key)].Value)
 		}
 	}
+}
+
+// baseOn returns the Base of a write that rests on a version. It says whether that had a value, so that a replica
+// which has no trace of the key knows of a deletion since.
+func baseOn(version hlc.Stamp, value []byte) retrolog.Versions {
+	if value != nil {
+		value = []byte{}
+	}
+	return retrolog.Versions{{Stamp: version, Value: value}}
 }
 
 // appendCreations adds a read of each key that a transaction sets without having read it, and that was absent. Of two

@@ -214,7 +214,7 @@ func TestWriteToAKeyThatWasReadIsConditional(t *testing.T) {
 		}
 		want := make([]retrolog.Versions, 4)
 		if undoable {
-			want = []retrolog.Versions{{{Stamp: stampAt(1)}}, {{}}, {{}}, nil}
+			want = []retrolog.Versions{{{Stamp: stampAt(1), Value: []byte{}}}, {{}}, {{}}, nil}
 			a.reports("missing", "read", "scanned/1")
 		} else {
 			a.reports("missing", "read")

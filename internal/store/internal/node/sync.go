@@ -1,0 +1,104 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+)
+
+// debts are the messages to send after the next sync.
+type debts struct {
+	synced    map[route][]uint64
+	witnessed map[transport.Addr]*wire.Witnessed
+	durable   map[transport.Addr][]hlc.Stamp
+	progress  *wire.Progress
+	decisions uint64 // how many decisions will have been answered once progress is sent
+}
+
+// owe changes what is due after the next sync, and asks for one.
+func (n *Node) owe(change func(*debts)) {
+	n.mu.Lock()
+	change(&n.owed)
+	n.mu.Unlock()
+	signal(n.wake)
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (n *Node) syncLoop() {
+	var began time.Time
+	for {
+		select {
+		case <-n.stop:
+			return
+		case <-n.wake:
+		}
+		n.linger(began)
+		began = time.Now()
+		n.fail(n.settle())
+	}
+}
+
+// trimLoop does the store's upkeep. It has a goroutine of its own, so that no sync waits for the log to be indexed.
+func (n *Node) trimLoop() {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-n.stop:
+			return
+		case <-ticker.C:
+		}
+		n.enlist()
+		n.fail(errors.Join(n.inspector.sweep(), n.store.Trim()))
+	}
+}
+
+// linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
+// gone on to their next tasks, and one fsync for many leaves them the processor.
+func (n *Node) linger(last time.Time) {
+	spacing := max(4*time.Millisecond, n.meter.Survey().Farthest/16)
+	select {
+	case <-time.After(spacing - time.Since(last)):
+	case <-n.hurry:
+	}
+}
+
+// settle syncs the store and pays the debts that were waiting for it.
+func (n *Node) settle() error {
+	n.mu.Lock()
+	owed := n.owed
+	n.owed = debts{}
+	n.mu.Unlock()
+
+	err := cmp.Or(n.Failure(), n.store.Sync())
+	if err == nil {
+		for to, ids := range owed.synced {
+			n.send(to, &wire.Synced{IDs: ids})
+		}
+		for to, w := range owed.witnessed {
+			n.link.Send(to, w)
+		}
+		for client, stamps := range owed.durable {
+			n.link.Send(transport.Coordinator, &wire.Durable{Client: client, Stamps: stamps})
+		}
+		if p := owed.progress; p != nil {
+			for i := range p.Swaps {
+				p.Swaps[i].Done = n.link.Now()
+			}
+			p.Now = n.link.Now()
+			n.link.Send(transport.Coordinator, p)
+			n.answered.Store(owed.decisions)
+		}
+	}
+	return err
+}
