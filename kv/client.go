@@ -79,6 +79,9 @@ type ClientConfig struct {
 	// twice the longest round trip measured and 200 ms, and 2 s more for a write or a second round.
 	Timeout  time.Duration
 	Resolver Resolver
+	// Writer, if set, makes all the clients of that name one writer, whose later writes replace its earlier ones. No two of them
+	// may run at the same time. A vector clock then names them once. Otherwise it names each until ten seconds or so after it wrote.
+	Writer string
 }
 
 // A Client reads and writes the store. It is safe for concurrent use.
@@ -110,7 +113,12 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 		w:       w,
 		resolve: cfg.Resolver,
 	}
-	if client.newStamper(); client.resolve == nil {
+	origin := wire.NewPlainOrigin()
+	if cfg.Writer != "" {
+		origin = wire.NamedOrigin(cfg.Writer)
+	}
+	client.newStamper(origin)
+	if client.resolve == nil {
 		client.resolve = LastWriterWins
 	}
 	client.close = sync.OnceValue(func() error {
@@ -214,8 +222,8 @@ type stamper struct {
 	origin hlc.Origin
 }
 
-func (c *Client) newStamper() {
-	c.stamper.Store(&stamper{hlc.New(hlc.Config{Source: c.session.Link.Now}), wire.NewPlainOrigin()})
+func (c *Client) newStamper(origin hlc.Origin) {
+	c.stamper.Store(&stamper{hlc.New(hlc.Config{Source: c.session.Link.Now}), origin})
 }
 
 // Put sets key to value. It reads the key first, so as to replace what is there.
@@ -269,7 +277,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 	}
 	err := c.send(ctx, wire.Request{Final: changes}, c.w)
 	if errors.Is(err, hlc.ErrTooFarAhead) {
-		c.newStamper() // the old one would stay ahead after the time is put right
+		c.newStamper(wire.NewPlainOrigin()) // the old one would stay ahead after the time is put right
 	}
 	return err
 }

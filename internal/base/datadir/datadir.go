@@ -22,8 +22,10 @@ import (
 	"github.com/gofrs/flock"
 )
 
-// Format is the latest version of everything under a data directory.
-const Format = 2
+// Format is the latest version of everything under a data directory. Each earlier one is read as it is. Opening a directory for
+// writing marks it as this one, since an earlier release would mistake what is added: the second format has any placement of
+// the nodes, and the third has recovered writes in the log, and deletions that leave no trace.
+const Format = 3
 
 // DefaultNodes is the size of a cluster, and its N, where nobody says otherwise.
 const DefaultNodes = 3
@@ -53,14 +55,6 @@ func (p Placement) Fits(nodes int) bool {
 	return len(p) == nodes && !slices.ContainsFunc(p, func(zone int) bool { return zone < 0 || zone >= nodes })
 }
 
-// version returns the oldest format that has p. The first had only three zones in rotation.
-func (p Placement) version() versioned {
-	if slices.Equal(p, Placement{}.Or(len(p))) {
-		return versioned{1}
-	}
-	return versioned{Format}
-}
-
 type manifest struct {
 	versioned
 	Shape
@@ -69,7 +63,7 @@ type manifest struct {
 }
 
 func (d *Dir) manifest() manifest {
-	return manifest{d.Placement.version(), d.Shape, d.Placement, d.Window}
+	return manifest{versioned{Format}, d.Shape, d.Placement, d.Window}
 }
 
 // A Dir is an open data directory.
@@ -107,6 +101,9 @@ func Open(path string, want Shape, regions int) (_ *Dir, err error) {
 	}
 	if err == nil && d.Shape != (Shape{cmp.Or(want.Nodes, d.Nodes), cmp.Or(want.Replicas, d.Replicas)}) {
 		err = fmt.Errorf("%s holds a cluster of %d nodes with N=%d; ask for the same, or use another directory", d.Path, d.Nodes, d.Replicas)
+	}
+	if err == nil {
+		err = d.markFormat(manifestName, d.manifest())
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())

@@ -48,7 +48,7 @@ func TestACrashDuringCreationIsForgotten(t *testing.T) {
 	must(t, err)
 	must(t, d.Close())
 	got, err := os.ReadFile(filepath.Join(path, manifestName))
-	if want := `{"format":1,"nodes":3,"replicas":3,"placement":[0,1,2]}` + "\n"; err != nil || string(got) != want {
+	if want := `{"format":3,"nodes":3,"replicas":3,"placement":[0,1,2]}` + "\n"; err != nil || string(got) != want {
 		t.Errorf("got %q, %v; want %q", got, err, want)
 	}
 }
@@ -77,19 +77,22 @@ func TestPlacementStaysAsTheDataWasWritten(t *testing.T) {
 	}
 }
 
-// A reader of format 1 knows one placement, and would look for the keys of any other on the wrong nodes.
-func TestAnotherPlacementIsAnotherFormat(t *testing.T) {
-	for want, placement := range map[int]Placement{1: {0, 1, 2, 0}, 2: {0, 1, 2, 3}} {
-		shape := Shape{Nodes: 4, Replicas: 3}
-		embedded, err := Open(t.TempDir(), shape, slices.Max(placement)+1)
+// An earlier release must refuse a directory once this one may have written to it, and not before.
+func TestOpeningForWritingMarksTheFormat(t *testing.T) {
+	embedded, server := t.TempDir(), t.TempDir()
+	must(t, os.WriteFile(filepath.Join(embedded, manifestName), []byte(`{"format":1,"nodes":4,"replicas":3}`), 0o644))
+	must(t, os.WriteFile(filepath.Join(server, ownerName), []byte(`{"format":2,"nodes":4,"replicas":3,"placement":[0,1,2,3]}`), 0o644))
+	expect := func(name string, format int, placement Placement, open func() (*Dir, error)) {
+		t.Helper()
+		d, err := open()
 		must(t, err)
-		server, err := OpenServer(t.TempDir(), Owner{Shape: shape}, func() Placement { return placement })
-		must(t, err)
-		for name, d := range map[string]*Dir{manifestName: embedded, ownerName: server} {
-			var got versioned
-			if must(t, errors.Join(d.readLabel(name, &got), d.Close())); got.Format != want {
-				t.Errorf("%s for %v has format %d, not %d", name, placement, got.Format, want)
-			}
+		var got manifest
+		must(t, errors.Join(d.readLabel(name, &got), d.Close()))
+		if got.Format != format || !slices.Equal(got.Placement, placement) {
+			t.Errorf("%s has format %d and the placement %v, want %d and %v", name, got.Format, got.Placement, format, placement)
 		}
 	}
+	expect(manifestName, 1, nil, func() (*Dir, error) { return OpenReadOnly(embedded) })
+	expect(manifestName, 3, Placement{0, 1, 2, 0}, func() (*Dir, error) { return Open(embedded, Shape{}, 4) })
+	expect(ownerName, 3, Placement{0, 1, 2, 3}, func() (*Dir, error) { return OpenServer(server, Owner{Shape: Shape{4, 3}}, nil) })
 }

@@ -58,3 +58,12 @@ func (d *Dir) replaceLabel(name string, l label) error {
 	}
 	return WriteFile(filepath.Join(d.Path, name), append(data, '\n'))
 }
+
+// markFormat replaces a label of an earlier format by latest.
+func (d *Dir) markFormat(name string, latest label) error {
+	var found versioned
+	if err := d.readLabel(name, &found); err != nil || found.Format == Format {
+		return err
+	}
+	return d.replaceLabel(name, latest)
+}

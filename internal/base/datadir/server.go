@@ -44,9 +44,12 @@ func OpenServer(path string, owner Owner, place func() Placement) (*Dir, error) 
 	err := d.readDeed(owner)
 	if errors.Is(err, fs.ErrNotExist) {
 		placement := place()
-		if err = d.writeLabel(ownerName, "a server's data directory", deed{placement.version(), owner, placement}); err == nil {
+		if err = d.writeLabel(ownerName, "a server's data directory", deed{versioned{Format}, owner, placement}); err == nil {
 			err = d.readDeed(owner)
 		}
+	}
+	if err == nil {
+		err = d.markFormat(ownerName, deed{versioned{Format}, owner, d.Placement})
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.Close())

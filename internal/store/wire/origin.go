@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/mulligan-kv/mulligan/hlc"
 )
 
@@ -60,6 +62,9 @@ func Plain(s hlc.Stamp) bool { return s.Origin&plainBit != 0 }
 // NewPlainOrigin returns an origin for a client of kv. It must differ between
 // runs with one seed, so it does not come from the seed.
 func NewPlainOrigin() hlc.Origin { return plainBit | hlc.Origin(rand.Uint64()) }
+
+// NamedOrigin returns the origin of the clients of kv that share a name.
+func NamedOrigin(name string) hlc.Origin { return plainBit | hlc.Origin(xxhash.Sum64String(name)) }
 
 // Writer names an origin for people.
 func Writer(o hlc.Origin) string {

@@ -11,6 +11,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
+	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
 // A queue is a user of kv that creates keys and deletes them, and that has one more key written by many clients in turn. So
@@ -143,12 +144,20 @@ func (o observer) findGarbage() error {
 				return fmt.Errorf("node %d has %s, which it has given up", node, key)
 			case versions.Deleted() && o.Store.Window > 0:
 				return fmt.Errorf("node %d has a tombstone for %s", node, key)
-			case key == crowdedKey && o.history.Crowded != nil && len(versions.Seen().Latest) > 4:
+			case key == crowdedKey && namesOldWriters(versions):
 				return fmt.Errorf("node %d has the clock %v for %s", node, versions.Seen(), key)
 			}
 		}
 	}
 	return nil
+}
+
+// namesOldWriters reports whether a clock names many writers from before the oldest of versions.
+func namesOldWriters(versions kv.Versions) bool {
+	oldest := versions[len(versions)-1].Stamp
+	return slices.ContainsFunc(versions, func(v retrolog.Version) bool {
+		return len(slices.DeleteFunc(slices.Clone(v.Clock.Latest), oldest.Before)) > 4
+	})
 }
 
 // Deleted checks that no replica has a key whose deletion was acknowledged, and that reclaiming has neither lost nor invented a
