@@ -107,8 +107,8 @@ func stopCopies(c *Cluster) *atomic.Bool {
 	var stopped atomic.Bool
 	stopped.Store(true)
 	drop(c, func(_, _ transport.Addr, m transport.Message) bool {
-		scan, ok := m.(*wire.Scan)
-		return ok && scan.View != nil && stopped.Load()
+		scan, isScan := m.(*wire.Scan)
+		return refills(m) && (!isScan || scan.View != nil) && stopped.Load()
 	})
 	return &stopped
 }

@@ -2,6 +2,8 @@ package runtime
 
 import (
 	"context"
+	"errors"
+	"os"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -69,21 +71,28 @@ func TestNodesCatchUpAfterAJobIsKilled(t *testing.T) {
 // The horizon stands still for the whole job, below writes that were open when the node's window restarted.
 func TestNodeCatchesUpWhileCommitsAreHeldBack(t *testing.T) {
 	long(t)
-	onGlobal(t, func(t *testing.T, c *Cluster) {
-		mustRun(t, c, counter(3))
-		job := marking(300, 200*time.Millisecond)
-		job.Rollback = Restart
-		clock := newScript()
-		ended := launch(t.Context(), c, job)
-		mustDrop(t, c, func(from, _ transport.Addr, m transport.Message) bool { // the copy takes its time
-			return m.Kind() == wire.KindScan && from.Region == 1 && clock.between(0, 6.5)
+	for _, losesDisk := range []bool{false, true} {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			mustRun(t, c, counter(3))
+			job := marking(300, 200*time.Millisecond)
+			job.Rollback = Restart
+			clock := newScript()
+			ended := launch(t.Context(), c, job)
+			mustDrop(t, c, func(from, _ transport.Addr, m transport.Message) bool { // catching up takes its time
+				return refills(m) && from.Region == 1 && clock.between(0, 6.5)
+			})
+			if losesDisk {
+				mustDo(t, errors.Join(labOf(c).KillNode(1), os.RemoveAll(storeOf(c).Dir().Node(1)), labOf(c).StartNode(1)))
+				clock.until(10)
+			} else {
+				bounce(t, c, 1)
+			}
+			wantLatestKeys(t, c, 1)
+			wantRunning(t, ended)
+			mustDo(t, (<-ended).err)
+			wantLatestKeys(t, c, 301)
 		})
-		bounce(t, c, 1)
-		wantLatestKeys(t, c, 1)
-		wantRunning(t, ended)
-		mustDo(t, (<-ended).err)
-		wantLatestKeys(t, c, 301)
-	})
+	}
 }
 
 func TestLogIsTrimmedAfterAJobIsKilled(t *testing.T) {

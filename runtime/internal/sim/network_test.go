@@ -123,6 +123,9 @@ type traffic struct {
 	writes    []sentWrite
 
 	withdrawn []hlc.Stamp
+	// missedText says that a delta of sendBulk's went without a text. A restore had taken that away, or its node had yet to
+	// hear that it was final.
+	missedText bool
 }
 
 // An order is a rollback, whose number may be used again once the journal is lost.
@@ -166,6 +169,7 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 			t.writes = append(t.writes, sentWrite{to, m})
 		}
 		for _, c := range m.Tentative {
+			t.missedText = t.missedText || isFillerWrite(c) && c.Version.Delta && len(c.Version.Value) < maxMessage/5
 			if stamp := c.Version.Stamp; sender != nil && sender.restore != nil {
 				sender.restore.note(c)
 			} else if sender != nil && sender.deletion != nil {

@@ -257,7 +257,9 @@ func (w *world) sendBulk(f *fault) {
 			}
 			return nil
 		})
-		fits := len(keys) == 2 || w.has(restoreSnapshot) // which may take the texts away
+		w.mu.Lock()
+		fits := len(keys) == 2 || w.traffic.missedText
+		w.mu.Unlock()
 		if err == nil && !fits || errors.Is(err, kv.ErrInvalid) && len(keys) == 2 || err != nil && w.ctx.Err() != nil {
 			w.broken("Progress", "adding to %d long texts gave %v", len(keys), err)
 		}

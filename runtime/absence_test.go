@@ -1,0 +1,113 @@
+package runtime
+
+import (
+	"errors"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/kv"
+)
+
+// Each node is away in turn while the counter is raised. Every replica can still show every step.
+func TestAbsencesLeaveTheWindowWhole(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		archive := c.Store().Archive()
+		defer archive.Close()
+		var moments []hlc.Stamp
+		raise := func() {
+			mustDo(t, c.Do(t.Context(), increment))
+			moments = append(moments, must(archive.Latest(t.Context())).At())
+		}
+		stage(t, c, expectMessage("a question for what was missed", func(_, _ transport.Addr, m transport.Message) bool {
+			return refills(m) && m.Kind() != wire.KindScan
+		}))
+		for node := range 3 {
+			raise()
+			mustDo(t, labOf(c).KillNode(node))
+			time.Sleep(3 * time.Second)
+			wantAbsent(t, c, node)
+			raise()
+			raise()
+			mustDo(t, labOf(c).StartNode(node))
+			time.Sleep(3 * time.Second)
+		}
+		for i, at := range moments {
+			state, err := archive.At(t.Context(), at)
+			mustDo(t, err)
+			var values []string
+			for item, err := range state.Scan(t.Context(), "n") {
+				mustDo(t, err)
+				values = append(values, string(item.Value))
+			}
+			if v, err := state.Verify(t.Context()); err != nil || v.Differing > 0 || len(values) != 1 || values[0] != strconv.Itoa(i+1) {
+				t.Errorf("after step %d the counter is %v, and the replicas give %+v, %v", i+1, values, v, err)
+			}
+		}
+	})
+}
+
+func TestAPlannedStopPausesOthersOnlyBriefly(t *testing.T) {
+	for node := range 3 {
+		onGlobal(t, func(t *testing.T, c *Cluster) {
+			timed := func() time.Duration {
+				began := time.Now()
+				mustDo(t, c.Do(t.Context(), increment))
+				return time.Since(began)
+			}
+			timed()
+			usual := timed()
+			var stopping sync.WaitGroup
+			stopping.Go(func() { mustDo(t, storeOf(c).StopNode(node)) })
+			for range 20 {
+				if took := timed(); took > 4*usual { // in virtual time
+					t.Errorf("while node %d stopped, a call took %v against the usual %v", node, took, usual)
+				}
+			}
+			stopping.Wait()
+			wantAbsent(t, c, node)
+			mustDo(t, labOf(c).StartNode(node))
+			time.Sleep(3 * time.Second)
+			wantValue(t, c, "n", "22")
+		})
+	}
+}
+
+func TestANodeThatCannotBeSparedIsNotDeclaredAbsentForLeaving(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustDo(t, c.Do(t.Context(), increment))
+		mustDo(t, errors.Join(storeOf(c).StopNode(1), storeOf(c).StopNode(2)))
+		if absent := coordinatorsView(t, c).Roster.Absent; absent != 1<<1 {
+			t.Errorf("the absent nodes are %b", absent)
+		}
+		mustDo(t, errors.Join(labOf(c).StartNode(1), labOf(c).StartNode(2)))
+		mustDo(t, c.Do(t.Context(), increment))
+		time.Sleep(3 * time.Second)
+		wantValue(t, c, "n", "2")
+	})
+}
+
+func TestPlainWritesThatANodeMissedAreInItsHistory(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustDo(t, storeOf(c).StopNode(2))
+		client := must(c.Store().Client(kv.ClientConfig{}))
+		for _, value := range []string{"first", "second"} {
+			mustDo(t, client.Put(t.Context(), "k", []byte(value)))
+		}
+		if client.Close() == nil {
+			t.Fatal("not staged: every replica has the writes")
+		}
+		mustDo(t, labOf(c).StartNode(2))
+		time.Sleep(3 * time.Second)
+		archive := c.Store().Archive()
+		defer archive.Close()
+		history := must(archive.History(t.Context(), "k"))
+		if len(history) != 2 || len(history[0].Arrived) != 3 {
+			t.Errorf("the history is %+v", history)
+		}
+	})
+}
