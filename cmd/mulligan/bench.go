@@ -32,6 +32,7 @@ func newBenchCommand() *cobra.Command {
   mulligan bench global peers --graph facebook_combined.txt --overlap --out figures
   mulligan bench wan --graph facebook_combined.txt --overlap
   mulligan bench hot overload --runs 1 --duration 2s
+  mulligan bench large --app large-store --shrink 20
   mulligan bench paper --duration 2s --json`,
 		ValidArgs: bench.Suites(),
 		RunE:      f.run,
@@ -39,15 +40,16 @@ func newBenchCommand() *cobra.Command {
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
 	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, slow, regional, worst, peers and wan; may be repeated")
-	flags.StringArrayVar(&c.Apps, "app", nil, "peers, paper, hot and overload: only this `APP`; may be repeated")
-	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers, slow, hot and overload: stop a run that takes this long, beyond any --duration, and count it as not done")
-	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender")
+	flags.StringArrayVar(&c.Apps, "app", nil, "peers, paper, hot, overload and large: only this `APP`; may be repeated")
+	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers, slow, hot and overload: stop a run that takes this long, beyond any --duration, and count it as not done; large gets 30m more")
+	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender; large loads each store once, and times each command this often")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")
 	flags.IntVar(&c.OverlapClients, "overlap-clients", 24, "the most clients that an overlapped run may have")
 	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients, crowd, slow, peers and processes: the numbers of clients to try (default by suite and contender)")
 	flags.StringVar(&c.Grid, "grid", "grid:100", "processes: the grid to colour")
-	flags.DurationVar(&c.Duration, "duration", time.Second, "paper, monitoring, hot and overload: the length of each run; monitoring takes at least 10s, and hot and overload 10s unless this is given")
+	flags.DurationVar(&c.Duration, "duration", time.Second, "paper, monitoring, hot and overload: the length of each run; monitoring takes at least 10s, and hot and overload 10s unless this is given; large: how long callers go on after a node has stopped")
 	flags.DurationVar(&c.Soak, "soak", 10*time.Minute, "soak: how long to run")
+	flags.IntVar(&c.Shrink, "shrink", 1, "large: divide its numbers of keys by `N`, to try it out")
 	flags.StringVar(&c.Peers, "peers", "", "the `PATH` of the program in cmd/mulligan/internal/bench/peers (default built, in a checkout)")
 	flags.Uint64Var(&c.Seed, "seed", 1, "seed of generated graphs, random draws and backoff")
 	flags.StringVar(&f.out, "out", "", "write each suite's tables, JSON and plot into this `DIR`")

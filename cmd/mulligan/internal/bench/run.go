@@ -23,6 +23,8 @@ type Config struct {
 	ClientCounts          []int
 	Duration, Soak, Limit time.Duration
 	Seed                  uint64
+	// Shrink divides the numbers of keys in the suite large.
+	Shrink int
 	// DurationGiven says that Duration also replaces the length of the runs of hot and overload.
 	DurationGiven bool
 	// Overlap lets the contenders that only wait run side by side, if they have no more
@@ -36,7 +38,7 @@ type Config struct {
 
 // validate refuses now what would otherwise fail after minutes of measuring.
 func (c Config) validate(ctx context.Context) error {
-	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps)
+	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps, largeApps)
 	switch {
 	case c.Runs < 1:
 		return fmt.Errorf("%w: --runs must be at least 1, not %d", kv.ErrConfig, c.Runs)
@@ -44,6 +46,8 @@ func (c Config) validate(ctx context.Context) error {
 		return fmt.Errorf("%w: --duration must be positive, and --soak at least 1s", kv.ErrConfig)
 	case slices.ContainsFunc(c.ClientCounts, func(n int) bool { return n < 1 || n > runtime.MaxClients }):
 		return fmt.Errorf("%w: --client-counts must be from 1 to %d", kv.ErrConfig, runtime.MaxClients)
+	case c.Shrink < 1 || c.Shrink > mostShrink:
+		return fmt.Errorf("%w: --shrink must be from 1 to %d, not %d", kv.ErrConfig, mostShrink, c.Shrink)
 	case c.Limit <= 0:
 		return fmt.Errorf("%w: --limit must be positive, not %v", kv.ErrConfig, c.Limit)
 	case slices.ContainsFunc(c.Apps, func(app string) bool { return !slices.Contains(apps, app) }):

@@ -37,6 +37,7 @@ var suites = map[string]struct {
 	"slow":       {Config.slow, true},
 	"hot":        {plan: Config.hot},
 	"overload":   {plan: Config.overload},
+	"large":      {plan: Config.large},
 	"regional":   {Config.regional, true},
 	"worst":      {Config.worst, true},
 	"peers":      {Config.peers, true},

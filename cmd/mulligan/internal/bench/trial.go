@@ -19,6 +19,7 @@ import (
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/apps/pagerank"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -105,7 +106,7 @@ type Trial struct {
 	// Window, if set, makes the trial a soak: it runs once, and its usage is sampled.
 	Window time.Duration `json:"window_ns,omitempty"`
 
-	// Keys is the size of the large transaction of many-keys.
+	// Keys is the size of the large transaction of many-keys, or the number of keys that an app of the suite large writes.
 	Keys int `json:"keys,omitempty"`
 	// Busy has other threads compete for every core.
 	Busy bool `json:"busy,omitempty"`
@@ -140,7 +141,7 @@ func (t Trial) replicas() int {
 func (t Trial) isSoak() bool { return t.Window > 0 }
 
 // runsOnce is true of the long trials that gain little from being repeated.
-func (t Trial) runsOnce() bool { return t.isSoak() || t.System == Loop }
+func (t Trial) runsOnce() bool { return t.isSoak() || t.System == Loop || t.isLarge() }
 
 // contender names who runs the trial.
 func (t Trial) contender() string {
@@ -156,7 +157,7 @@ func (t Trial) contender() string {
 // setting names what is run, and where.
 func (t Trial) setting() string {
 	_, graphName := filepath.Split(t.Graph)
-	parts := []string{strings.TrimSpace(t.App + " " + graphName), t.Network, fmt.Sprintf("%d clients", t.Clients)}
+	parts := []string{strings.TrimSpace(t.App + " " + graphName), t.Network, text.Count(t.Clients, "client")}
 	if t.Processes > 1 {
 		parts = append(parts, fmt.Sprintf("%d nodes and a process in each region", t.Nodes))
 	} else if t.Processes == 1 {
@@ -173,6 +174,9 @@ func (t Trial) setting() string {
 	}
 	if t.Idle > 0 {
 		parts = append(parts, fmt.Sprintf("%v idle a task", t.Idle))
+	}
+	if t.isLarge() && t.Keys > 0 {
+		parts = append(parts, fmt.Sprintf("%d keys", t.Keys))
 	}
 	if t.Busy {
 		parts = append(parts, "busy machine")
@@ -228,6 +232,8 @@ type Sample struct {
 	CPUSeconds float64 `json:"cpu_seconds,omitempty"`
 	PeakRSS    float64 `json:"peak_rss_mib,omitempty"`
 	Usage      []Usage `json:"usage,omitempty"`
+	// Readings has what a run of the suite large measured, each as often as it was measured.
+	Readings Readings `json:"readings,omitempty"`
 	// ReadMS is how long one read of a peer took from each region, through the delay proxies.
 	ReadMS []float64 `json:"read_ms,omitempty"`
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -22,73 +21,72 @@ import (
 // stand between the regions, and no process knows of them: each region has a cluster file of its own, in which the
 // others' addresses are those of proxies.
 type Deployment struct {
+	mulligan string
 	dir      string
+	window   time.Duration
+	nodes    []*server // the latest process of each
 	regions  int
 	answered [][]atomic.Int64 // by region and node
 
-	ctx     context.Context // ends if a server does
+	ctx     context.Context // ends if a server does, other than by stopNode
 	stop    context.CancelCauseFunc
 	servers sync.WaitGroup
 }
 
 // Deploy starts so many nodes and a coordinator, as children that run the program mulligan.
-func Deploy(ctx context.Context, mulligan string, network kv.Network, nodes int, coordinatorFlags ...string) (_ *Deployment, err error) {
-	d := &Deployment{regions: network.Regions()}
+func Deploy(ctx context.Context, mulligan string, network kv.Network, nodes int, coordinatorFlags ...string) (*Deployment, error) {
+	return deployWithWindow(ctx, mulligan, network, nodes, 0, coordinatorFlags...)
+}
+
+// deployWithWindow is Deploy for servers that keep so much history. A window of zero leaves the default.
+func deployWithWindow(
+	ctx context.Context, mulligan string, network kv.Network, nodes int, window time.Duration, coordinatorFlags ...string,
+) (_ *Deployment, err error) {
+	d := &Deployment{mulligan: mulligan, regions: network.Regions(), window: window, nodes: make([]*server, nodes)}
 	if d.dir, err = os.MkdirTemp("", "mulligan-bench-"); err != nil {
 		return nil, err
 	}
 	d.ctx, d.stop = context.WithCancelCause(ctx)
-	if err := d.start(mulligan, network, nodes, coordinatorFlags); err != nil {
+	if err := d.start(network, nodes, coordinatorFlags); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
 }
 
-func (d *Deployment) start(mulligan string, network kv.Network, nodes int, coordinatorFlags []string) error {
+func (d *Deployment) start(network kv.Network, nodes int, coordinatorFlags []string) error {
 	port, err := FreePorts(nodes + 1)
 	for region := 0; err == nil && region < d.regions; region++ {
 		err = d.writeFile(region, network, nodes, port)
 	}
+	for id := 0; err == nil && id < nodes; id++ {
+		err = d.startNode(id)
+	}
 	if err != nil {
 		return err
 	}
-	serve := func(region int, log string, args ...string) {
-		d.servers.Go(func() {
-			err := runLogged(Command(d.ctx, mulligan, append(args, "--cluster", d.File(region))...), log)
-			d.stop(errors.Join(fmt.Errorf("a %s stopped", args[0]), err))
-		})
+	_, err = d.serve(0, d.coordinatorLog(), append([]string{"coordinator"}, coordinatorFlags...)...)
+	if err != nil {
+		return err
 	}
-	for id := range nodes {
-		serve(id%d.regions, filepath.Join(d.dir, fmt.Sprintf("node-%d.log", id)), "node", "--id", strconv.Itoa(id))
-	}
-	serve(0, d.coordinatorLog(), append([]string{"coordinator"}, coordinatorFlags...)...)
 	return Await(d.ctx, func() error {
-		_, err := output(Command(d.ctx, mulligan, "cluster", "status", "--cluster", d.File(0)))
+		_, err := d.command(d.ctx, "cluster", "status")
 		return err
 	})
 }
 
-func (d *Deployment) coordinatorLog() string { return filepath.Join(d.dir, "coordinator.log") }
-
-// runLogged runs cmd with its standard error in a file, which can be read meanwhile. If it fails, the error has what it said.
-func runLogged(cmd *exec.Cmd, path string) error {
-	log, err := os.Create(path)
-	if err != nil {
-		return err
-	}
-	defer log.Close()
-	cmd.Stderr = log
-	err = cmd.Run()
-	if err != nil {
-		said, _ := os.ReadFile(path)
-		return fmt.Errorf("%w: %s", err, strings.TrimSpace(string(said)))
-	}
-	return nil
+// command runs mulligan with these arguments against the cluster, and returns its standard output.
+func (d *Deployment) command(ctx context.Context, args ...string) ([]byte, error) {
+	return output(Command(ctx, d.mulligan, append(args, "--cluster", d.File(0))...))
 }
+
+func (d *Deployment) coordinatorLog() string { return filepath.Join(d.dir, "coordinator.log") }
 
 func (d *Deployment) writeFile(from int, network kv.Network, nodes, firstPort int) (err error) {
 	var file strings.Builder
 	file.WriteString("name = 'bench'\n")
+	if d.window > 0 {
+		fmt.Fprintf(&file, "window = '%v'\n", d.window)
+	}
 	d.answered = append(d.answered, make([]atomic.Int64, nodes+1))
 	for id := range nodes + 1 {
 		role, to, address := "node", id%d.regions, Loopback(firstPort+id)
