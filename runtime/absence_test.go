@@ -3,7 +3,9 @@ package runtime
 import (
 	"errors"
 	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -108,6 +110,43 @@ func TestPlainWritesThatANodeMissedAreInItsHistory(t *testing.T) {
 		history := must(archive.History(t.Context(), "k"))
 		if len(history) != 2 || len(history[0].Arrived) != 3 {
 			t.Errorf("the history is %+v", history)
+		}
+	})
+}
+
+// Node 2 goes away while a lock is held, and the job ends without it.
+func TestCatchingUpBringsTheReleaseOfALock(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var mark atomic.Pointer[string]
+		stage(t, c, expectMessage("a mark", func(_, to transport.Addr, m transport.Message) bool {
+			r, ok := m.(*wire.Request)
+			if !ok || to != transport.Node(2) || len(r.Final) == 0 || !strings.Contains(r.Final[0].Key, "held/") {
+				return false
+			}
+			mark.CompareAndSwap(nil, &r.Final[0].Key)
+			return true
+		}))
+		job := declared(counter(3))
+		job.Mode, job.Clients = Locked, 3
+		job.Run = func(tx *Tx, _ int) error {
+			time.Sleep(time.Second)
+			return increment(tx)
+		}
+		ended := launch(t.Context(), c, job)
+		for mark.Load() == nil {
+			time.Sleep(10 * time.Millisecond)
+		}
+		time.Sleep(300 * time.Millisecond)
+		if heldBy(t, c, 2, *mark.Load()).Deleted() {
+			t.Fatal("not staged: node 2 does not have the mark")
+		}
+		mustDo(t, labOf(c).KillNode(2))
+		mustDo(t, (<-ended).err)
+		wantAbsent(t, c, 2)
+		mustDo(t, labOf(c).StartNode(2))
+		time.Sleep(3 * time.Second)
+		if held := heldBy(t, c, 2, *mark.Load()); !held.Deleted() {
+			t.Errorf("node 2 still shows the lock as held: %v", held)
 		}
 	})
 }

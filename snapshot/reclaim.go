@@ -134,9 +134,12 @@ func (s *Store) dequeue(q queue, limit hlc.Stamp) (keys []string, _ error) {
 	return keys, named(entries.Close())
 }
 
+// An amendment returns the versions that a key is to have instead.
+type amendment func(key string, versions retrolog.Versions) (_ retrolog.Versions, changed bool)
+
 // amendKeys lets amend replace the versions of keys, without a trace in the log, and syncs. It passes over the keys that have
 // open writes, and reports whether there was one. Amend is called under s.mu. The caller holds s.disk.
-func (s *Store) amendKeys(keys []string, amend func(key string, versions retrolog.Versions) (_ retrolog.Versions, changed bool)) (passed bool, err error) {
+func (s *Store) amendKeys(keys []string, amend amendment) (passed bool, err error) {
 	s.mu.Lock()
 	s.cache.evict(s.applied)
 	s.append(new(s.ledger.mark)) // a slot stays until Pebble has the entry that last changed it

@@ -115,3 +115,20 @@ func TestSweepDropsUnwantedKeysAndQueuesOldTombstones(t *testing.T) {
 	expectAll(t, s, "kept/a=[v] kept/old=[deleted]")
 	expectExpired(t, s, at(1))
 }
+
+func TestPruneRemovesStaleVersionsInItsRangeOnceTheyAreNotHidden(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	must(t, s.Write(plainWrite(10, "old", "a", "b", "c", "d")))
+	must(t, s.Write(task(20, "open", "c")))
+	prune := func(want bool) {
+		t.Helper()
+		done, err := s.Prune("b", "d", func(_ string, v retrolog.Version) bool { return v.Stamp.Time <= 10 })
+		if err != nil || done != want {
+			t.Fatalf("Prune gives %v, %v", done, err)
+		}
+	}
+	prune(false)
+	s.Undo(fence(15))
+	prune(true)
+	expectAll(t, s, "a=[old] d=[old]")
+}

@@ -230,6 +230,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 	n, me := &c.nodes[id], quorum.Only(id)
 	forgot := p.Doubtful && passed(retrolog.Mark{Rollback: n.undos.Acked(), Horizon: n.horizon}, p.Mark)
+	forgot = forgot || p.Mark.Horizon.Before(c.state.Floor) // every node had passed the floor, so this is an old copy of its disk
 	lacks := c.state.Lacking().Has(id) || p.Incomplete && c.state.Founded || forgot
 	// Only an operator makes a node intact that had dropped something. It stays so for as long as it has its disk.
 	skips := p.Incomplete || p.Mark.Rollback < n.undos.Acked() && !p.Doubtful

@@ -67,7 +67,7 @@ func (w *world) tear(node int) {
 func (w *world) cutTail(node int) {
 	damage := 0
 	for _, f := range w.Faults {
-		if slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseJournal, revertJournal, fillDisk, replaceNode, loseHost, tearOthers}, f.Kind) {
+		if slices.Contains([]faultKind{tearLog, loseDisk, revertDisk, cutTail, killAll, loseJournal, revertJournal, fillDisk, replaceNode, loseHost, tearOthers}, f.Kind) {
 			damage++
 		}
 	}
@@ -103,6 +103,22 @@ func (w *world) whole(nodes quorum.Set) bool {
 		}
 	}
 	return true
+}
+
+// revertDisk copies a node's disk, and later puts the copy back while the node is absent.
+func (w *world) revertDisk(age time.Duration, node int) {
+	backup, copied := w.t.TempDir(), false
+	w.killNode(node, func() { copied = os.CopyFS(backup, os.DirFS(w.dir(node))) == nil })()
+	time.Sleep(age)
+	w.killNode(node, func() {
+		time.Sleep(5 * time.Second)
+		w.mu.Lock()
+		absent := w.traffic.lacking.Has(node)
+		w.mu.Unlock()
+		if copied && absent {
+			w.lose(node, func() { w.must(errors.Join(os.RemoveAll(w.dir(node)), os.CopyFS(w.dir(node), os.DirFS(backup)))) })
+		}
+	})()
 }
 
 // loseHost kills the coordinator and node 0 together, and loses both their disks if the cluster can afford that node's.

@@ -33,6 +33,7 @@ const (
 	rollNodes       faultKind = "take each node away in turn"
 	tearLog         faultKind = "kill a node and tear its log"
 	loseDisk        faultKind = "kill a node and lose its disk"
+	revertDisk      faultKind = "start a node on an old copy of its disk"
 	cutTail         faultKind = "kill a node and lose the end of its log"
 	killCoordinator faultKind = "kill the coordinator"
 	fillDisk        faultKind = "fill a node's disk"
@@ -67,7 +68,7 @@ const (
 )
 
 var faultKinds = []faultKind{
-	killNode, killNode, stopNode, stopNode, rollNodes, rollNodes, tearLog, loseDisk, loseDisk, cutTail, killCoordinator, killCoordinator, killAll,
+	killNode, killNode, stopNode, stopNode, rollNodes, rollNodes, tearLog, loseDisk, loseDisk, revertDisk, cutTail, killCoordinator, killCoordinator, killAll,
 	killProcess, killProcess, freezeProcess, freezeProcess, stopProcess, stopProcess, stopProcess, failProcess, failProcess, addProcess, addProcess,
 	partition, deafen, mute, cutLink, cutLink, cutLink, cutLink, forsake, forsake, forsake, forsake, stallLink, stallClients,
 	slowDown, slowDown, clockAhead, clockBehind, keepSnapshot, keepSnapshot, restoreSnapshot, restoreSnapshot,
@@ -185,6 +186,8 @@ func (w *world) inflict(f *fault) {
 		defer w.killNode(node, func() { w.tear(node) })()
 	case loseDisk:
 		defer w.killNode(node, func() { w.lose(node, func() { w.must(os.RemoveAll(w.dir(node))) }) })()
+	case revertDisk:
+		w.revertDisk(f.Lasts, node)
 	case cutTail:
 		defer w.killNode(node, func() { w.lose(node, func() { w.cutTail(node) }) })()
 	case killCoordinator:

@@ -90,6 +90,8 @@ var mutants = []struct{ bug, file, text, with string }{
 		"if r.Relay == wire.Recovered {", "if false {"},
 	{"raise the floor while a node is away", "runtime/internal/coordinator/floor.go",
 		"if s.Away != 0 || c.ring.Moving() ||", "if c.ring.Moving() ||"},
+	{"keep on an old disk what the peers have reclaimed", "internal/store/internal/node/copy.go",
+		"err != nil || c.floor.IsZero() {", "true {"},
 	{"take a late write below the floor", "internal/store/internal/node/gate.go",
 		"case stamp.After(g.seal) || wire.Permanent(c.Key):", "case true:"},
 }

@@ -151,7 +151,7 @@ func newScenario(r *rand.Rand) scenario {
 		s.Queues = oneOf(r, s.Span, s.Span+5*time.Second)
 	}
 	if s.Store.Window > 0 && len(s.Faults) > 0 && r.IntN(3) == 0 { // some deletions expire before this heals
-		s.Faults[0].Kind = oneOf(r, killNode, stopNode, partition, stallClients)
+		s.Faults[0].Kind = oneOf(r, killNode, stopNode, partition, stallClients, revertDisk)
 		s.Faults[0].Lasts = 14*time.Second + upTo(r, 10*time.Second)
 	}
 	return s

@@ -1,10 +1,8 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"math/rand/v2"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -141,7 +139,7 @@ func (n *Node) noteDeparture() error {
 	if err := n.store.Sync(); err != nil {
 		return err
 	}
-	return save(n.folder, departureFile, departure{Horizon: horizon, At: n.lastServed})
+	return save(n.folder, departureFile, departure{Horizon: horizon, Floor: n.servedFloor, At: n.lastServed})
 }
 
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which of its tentative
@@ -176,44 +174,6 @@ func (n *Node) isIntact() bool { return quorum.Set(n.intact.Load()).Has(n.id) }
 // lost, another replica is likely to have.
 func (n *Node) pools(ring *quorum.Ring) bool {
 	return n.isIntact() && !ring.Covers(n.servingPeers(ring), n.fabric.Replicas)
-}
-
-// copyCovering copies the wanted keys. It fails unless its sources include one of any so many replicas of a key.
-func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quorum.Ring, string) bool) error {
-	session := n.connect()
-	defer session.Close()
-	ring := session.Ring()
-	peers, pooling := n.servingPeers(ring), n.pools(ring)
-	if pooling { // itself among them, so that all choose alike between two results of one delta
-		peers |= quorum.Set(n.intact.Load()) & ring.Everyone()
-	}
-	if !ring.Covers(peers|n.ifWhole(), replicas) {
-		return quorum.ErrUnavailable
-	}
-	defer n.beginCopy()()
-	out := n.parcelToSelf(session, wire.Copied)
-	_, err := session.Merge(ctx, ring, peers, wire.Scan{View: wire.Committed(n.store.Mark().Horizon), Pooling: pooling}, func(key string, held []retrolog.Versions) bool {
-		if wanted(ring, key) {
-			n.copied.Add(1)
-			for _, v := range quorum.Union(held) {
-				out.add(ctx, retrolog.Change{Key: key, Version: v})
-			}
-		}
-		return out.err == nil
-	})
-	return cmp.Or(err, out.send(ctx))
-}
-
-// beginCopy has the gate admit the node's parcels to itself, until end is called.
-func (n *Node) beginCopy() (end func()) {
-	n.copied.Store(0)
-	n.copyPass.Store(rand.Uint64() | 1)
-	return func() { n.copyPass.Store(0) }
-}
-
-// parcelToSelf goes through the handler, as any write does, so that the node's detector hears of it.
-func (n *Node) parcelToSelf(session *quorum.Session, relay wire.Relay) *parcel {
-	return &parcel{session: session, to: n.id, relay: relay, pass: n.copyPass.Load()}
 }
 
 // connect opens a session in which the node is a client of its peers.

@@ -23,6 +23,8 @@ type janitor struct {
 	keeps func(key string) bool
 	// passedOn is the reconciler's.
 	passedOn func(index uint64) bool
+	// whole is false while the node is catching up, or has failed. The janitor then does nothing.
+	whole func() bool
 
 	mu      sync.Mutex
 	memo    *wire.Memo
@@ -41,6 +43,9 @@ func (j *janitor) load() (err error) {
 func (j *janitor) hear(m *wire.Memo) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if m == j.memo {
+		return
+	}
 	if j.memo != nil && j.memo.Membership.Version != m.Membership.Version {
 		j.sweeps++
 	}
@@ -80,7 +85,7 @@ func (j *janitor) tidy(ctx context.Context, now time.Time) error {
 	// A key that is given up may hold the only copy of a plain write.
 	sweepDue := memo != nil && !j.isSwept() && memo.Membership.Also == 0 && j.passedOn(j.memoAt)
 	j.mu.Unlock()
-	if memo == nil {
+	if memo == nil || !j.whole() {
 		return nil
 	}
 	if sweepDue {

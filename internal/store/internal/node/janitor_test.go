@@ -18,6 +18,7 @@ func TestJanitorWaitsForEachOfItsConditions(t *testing.T) {
 	j := &janitor{
 		store: store, folder: folder, window: time.Minute,
 		keeps: func(key string) bool { return key != "given up" }, passedOn: func(uint64) bool { return passedOn },
+		whole: func() bool { return true },
 	}
 	step := func(when string, after time.Duration, expired bool, sealed uint64, want ...string) {
 		t.Helper()

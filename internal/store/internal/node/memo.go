@@ -64,7 +64,6 @@ func (n *Node) remember(m *wire.Memo) {
 		return
 	}
 	n.adoptMemo(m)
-	n.janitor.hear(m)
 }
 
 // recollect tells a coordinator that is starting what the node knows.

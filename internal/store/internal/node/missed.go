@@ -21,13 +21,14 @@ const departureFile = "departure.json"
 // A departure is where a node stood when it last had every commit.
 type departure struct {
 	Horizon hlc.Stamp `json:"horizon"`
+	Floor   hlc.Stamp `json:"floor"`
 	At      hlc.Time  `json:"at"` // by its own clock
 }
 
 var errLogsTooShort = errors.New("the peers' logs do not go back far enough")
 
-// fetchMissed takes in the tasks' writes since a departure and up to horizon, and the plain writes that its peers have taken
-// meanwhile. Any plain write that this overlooks is offered later.
+// fetchMissed takes in the tasks' writes since a departure and up to horizon, and the plain writes and locks that its peers have
+// taken meanwhile. Any plain write that this overlooks is offered later.
 func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stamp) error {
 	session := n.connect()
 	defer session.Close()
@@ -42,7 +43,7 @@ func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stam
 	question := wire.Missed{Node: n.id, Membership: ring.Membership.Version, Absence: snapshot.Absence{After: left.Horizon, Through: horizon, Since: left.At}}
 	var fetched quorum.Set
 	for peer := range peers.All() {
-		switch err := n.fetchFrom(ctx, session, peer, question); {
+		switch err := n.fetchFrom(ctx, session, peer, question, left.Floor); {
 		case err == nil:
 			fetched |= quorum.Only(peer)
 		case !errors.Is(err, retrolog.ErrOutsideWindow) && !errors.Is(err, retrolog.ErrCorrupt):
@@ -55,7 +56,11 @@ func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stam
 	return errLogsTooShort
 }
 
-func (n *Node) fetchFrom(ctx context.Context, session *quorum.Session, peer int, question wire.Missed) error {
+// fetchFrom leaves out the writes up to floor. The node has had them, and may have reclaimed their keys since.
+func (n *Node) fetchFrom(ctx context.Context, session *quorum.Session, peer int, question wire.Missed, floor hlc.Stamp) error {
+	had := func(c retrolog.Change) bool {
+		return isPlain(c) && !c.Version.Stamp.After(floor) && !wire.Permanent(c.Key)
+	}
 	tasks, plain := n.parcelToSelf(session, wire.Recovered), n.parcelToSelf(session, wire.Copied)
 	for more := true; more; {
 		poll := quorum.AskAll(ctx, session, quorum.Only(peer), wire.Admin{Missed: new(question)})
@@ -65,7 +70,7 @@ func (n *Node) fetchFrom(ctx context.Context, session *quorum.Session, peer int,
 		stretch := poll.Replies[peer].Stretch
 		n.copied.Add(int64(len(stretch.Committed) + len(stretch.Final)))
 		tasks.add(ctx, stretch.Committed...)
-		plain.add(ctx, stretch.Final...)
+		plain.add(ctx, slices.DeleteFunc(slices.Clone(stretch.Final), had)...)
 		if err := errors.Join(tasks.send(ctx), plain.send(ctx)); err != nil {
 			return err
 		}
@@ -91,6 +96,5 @@ func (n *Node) tellMissed(m *wire.Missed) (*wire.Reply, error) {
 	if n.incomplete.Load() {
 		return nil, wire.ErrBehind
 	}
-	stretch.Final = slices.DeleteFunc(stretch.Final, func(c retrolog.Change) bool { return !isPlain(c) }) // locks end with their epoch
 	return &wire.Reply{Stretch: &stretch}, err
 }

@@ -68,6 +68,7 @@ type Node struct {
 	doubted     bool      // its log is in doubt, and the coordinator has yet to answer that
 	wasWhole    hlc.Stamp // see wasWholeFile
 	lastServed  hlc.Time  // when it last knew that the clients were writing to it
+	servedFloor hlc.Stamp // its floor at that time
 	copyOrder   uint64    // the last wire.Decision.Copy that it took up
 
 	catchingUp, gaining, reconciling, tidying chore
@@ -141,7 +142,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	if n.doubted {
 		n.fail(n.folder.set(departureFile, false))
 	}
-	n.lastServed = n.store.Extent().End.At
+	n.lastServed, n.servedFloor = n.store.Extent().End.At, n.gate().floor
 	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided, n.inherited = n.store.Mark().Horizon, n.store.Extent().End.Stamp
 	n.meter = fabric.Meter(n.self.Zone)
@@ -160,23 +161,21 @@ func (n *Node) startChores(window time.Duration) {
 	var err error
 	n.reconciler, err = newReconciler(n.store, n.folder)
 	n.fail(err)
-	n.janitor = &janitor{store: n.store, folder: n.folder, window: window, keeps: n.keeps, passedOn: n.reconciler.passedOn}
+	n.janitor = &janitor{store: n.store, folder: n.folder, window: window, keeps: n.keeps, passedOn: n.reconciler.passedOn, whole: n.isWhole}
 	n.fail(n.janitor.load())
 	if n.folder.readOnly {
 		return
 	}
-	if m := n.memo.Load(); m != nil {
-		n.janitor.hear(m)
-	}
+	n.janitor.hear(n.memo.Load())
 	n.reconciling.start(n.reconcile)
 	n.tidying.start(func(ctx context.Context) {
 		for pause(ctx, time.Second) {
-			if !n.incomplete.Load() && n.Failure() == nil {
-				n.fail(n.janitor.tidy(ctx, n.now()))
-			}
+			n.fail(n.janitor.tidy(ctx, n.now()))
 		}
 	})
 }
+
+func (n *Node) isWhole() bool { return !n.incomplete.Load() && n.Failure() == nil }
 
 // now follows the coordinator where the node's own clock is behind, which would otherwise refuse
 // every write.

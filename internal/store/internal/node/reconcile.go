@@ -53,12 +53,14 @@ type offerer func(peer int, writes []retrolog.Change) error
 
 func newReconciler(store *snapshot.Store, f folder) (*reconciler, error) {
 	r := &reconciler{store: store, folder: f}
-	if f.readOnly || !f.has(unreconciledFile) {
+	// A store that was never swept may be from a release that passed nothing on.
+	inherited := !f.has(sweptFile) && store.Extent().Last > 0
+	if f.readOnly || !f.has(unreconciledFile) && !inherited {
 		return r, nil
 	}
 	r.last = store.Extent().Last
 	from, _ := load[uint64](f, unreconciledFile) // if it says nothing, more is offered than need be
-	if from == nil {
+	if from == nil || inherited {
 		return r, r.setFrom(1)
 	}
 	return r, r.setFrom(min(*from, r.last+1)) // a crash may have taken the end of the log

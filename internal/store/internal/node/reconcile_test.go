@@ -44,10 +44,14 @@ func TestARestartOffersOnlyWhatWasOutstanding(t *testing.T) {
 		t.Fatalf("with one peer down, the other was offered %v, and idle is %t", offered[1], r.idle())
 	}
 
-	r, err = newReconciler(store, folder)
-	must(t, err)
-	if offered := rounds(t, r, 0); !slices.Equal(offered[2], []string{"owed"}) || !r.idle() {
-		t.Errorf("after a restart the peer was offered %v, and idle is %t", offered[2], r.idle())
+	for _, swept := range []bool{true, false} {
+		must(t, folder.set(sweptFile, swept))
+		want := map[bool][]string{true: {"owed"}, false: {"settled", "owed"}}[swept]
+		r, err = newReconciler(store, folder)
+		must(t, err)
+		if offered := rounds(t, r, 0); !slices.Equal(offered[2], want) || !r.idle() {
+			t.Errorf("after a restart with swept %t, the peer was offered %v, and idle is %t", swept, offered[2], r.idle())
+		}
 	}
 }
 

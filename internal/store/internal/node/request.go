@@ -124,7 +124,7 @@ func (n *Node) unseen(changes []retrolog.Change) (unseen []retrolog.Change, _ er
 		if len(final) == 0 && n.wasReclaimed(c.Key, read) {
 			v.Stamp = hlc.Stamp{Time: read.Stamp.Time + 1, Origin: wire.ReclaimedOrigin}
 		}
-		if wire.Plain(v.Stamp) && v.Stamp.After(read.Stamp) {
+		if wire.Plain(v.Stamp) && v.Stamp.After(read.Stamp) && !n.reclaimedElsewhere(c, final) {
 			unseen, size = append(unseen, retrolog.Change{Key: c.Key, Version: v}), size+len(c.Key)+len(v.Value)
 		}
 	}
@@ -134,6 +134,13 @@ func (n *Node) unseen(changes []retrolog.Change) (unseen []retrolog.Change, _ er
 // wasReclaimed reports whether a version of an absent key must have been deleted, as the node is sure to have had it.
 func (n *Node) wasReclaimed(key string, v retrolog.Version) bool {
 	return !v.Deleted() && !v.Stamp.After(n.gate().floor) && !n.incomplete.Load() && n.replicates(n.ring.Load(), key)
+}
+
+// reclaimedElsewhere reports whether a conditional write rests on a read from a replica that no longer has the key's tombstones.
+// Replicas reclaim at different times, and the first to do so may have heard of the floor before this one.
+func (n *Node) reclaimedElsewhere(c *retrolog.Change, final retrolog.Versions) bool {
+	deleted := final.Newest().Stamp
+	return c.Base.Newest().Stamp.IsZero() && final.Deleted() && !deleted.After(n.gate().seal) && deleted.Before(c.Version.Stamp)
 }
 
 // unsure reports whether a conditional write among changes rests on a version from before the node's window. The

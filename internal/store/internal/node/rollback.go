@@ -67,6 +67,7 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 			n.release()
 		}
 	}
+	n.janitor.hear(n.memo.Load()) // only now, so that a node which is to catch up reclaims nothing by the new floor
 	have := n.store.Mark().Rollback
 	before := d.Mark.Rollback - uint64(len(d.Undos))
 	// A node that is to catch up must first drop what it holds tentatively. One in doubt of its log
@@ -108,7 +109,7 @@ func (n *Node) admit(d *wire.Decision) {
 	}
 	n.doubted = n.doubted && n.Failure() != nil
 	if d.CatchUp == nil {
-		n.lastServed = hlc.FromWall(n.now())
+		n.lastServed, n.servedFloor = hlc.FromWall(n.now()), n.gate().floor
 	}
 	n.from = max(n.from, d.From)
 	n.trusted.Store(new(time.Now().Add(d.Trust)))
