@@ -26,6 +26,9 @@ const maxImports = 64
 // Import is [Client.Write] for data in bulk, which may have concurrent versions. It keeps pace with the slowest
 // replica, and leaves behind one that is away.
 func (c *Client) Import(ctx context.Context, imports ...Import) error {
+	if c.session.Backlog() >= maxImports && c.session.Drain(ctx) != nil { // before the stamps are taken, or they could be too old
+		c.shed.Add(int64(c.session.Shed()))
+	}
 	stamper, deepest := c.stamper.Load(), 0
 	for _, in := range imports {
 		if err := stamper.clock.Observe(in.Replaces.Newest().Stamp.Time); err != nil {
@@ -57,9 +60,6 @@ func (c *Client) Import(ctx context.Context, imports ...Import) error {
 	}
 	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
 		return err
-	}
-	if c.session.Backlog() >= maxImports && c.session.Drain(ctx) != nil {
-		c.shed.Add(int64(c.session.Shed()))
 	}
 	return c.send(ctx, wire.Request{Final: changes}, c.w)
 }

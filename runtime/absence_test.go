@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -147,6 +148,107 @@ func TestCatchingUpBringsTheReleaseOfALock(t *testing.T) {
 		time.Sleep(3 * time.Second)
 		if held := heldBy(t, c, 2, *mark.Load()); !held.Deleted() {
 			t.Errorf("node 2 still shows the lock as held: %v", held)
+		}
+	})
+}
+
+// putTwiceWithoutNode2 returns a snapshot from between two puts. Their client is gone, and hands nothing on.
+func putTwiceWithoutNode2(t *testing.T, c *Cluster, archive *kv.Archive) (between func() *kv.Snapshot) {
+	t.Helper()
+	client := must(c.Store().Client(kv.ClientConfig{}))
+	mustDo(t, client.Put(t.Context(), "k", []byte("first")))
+	first := must(client.Get(t.Context(), "k")).Versions.Newest().Stamp
+	mustDo(t, client.Put(t.Context(), "k", []byte("second")))
+	if client.Close() == nil {
+		t.Fatal("not staged: every replica has the writes")
+	}
+	wantAbsent(t, c, 2)
+	return func() *kv.Snapshot { return must(archive.At(t.Context(), first)) }
+}
+
+func asksWhatWasMissed(_, _ transport.Addr, m transport.Message) bool {
+	admin, ok := m.(*wire.Admin)
+	return ok && admin.Missed != nil
+}
+
+// The link from the coordinator stalls, as it does for a frozen process. So the first thing that node 2 hears on its return is
+// a decision from before its absence.
+func TestANodeThatWasStalledKeepsItsHistory(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		archive := c.Store().Archive()
+		defer archive.Close()
+		mustDo(t, c.Do(t.Context(), increment))
+		time.Sleep(time.Second)
+		clock := newScript()
+		stage(t, c,
+			delay("the coordinator's decisions", 15*time.Second, func(from, to transport.Addr, m transport.Message) bool {
+				_, decision := m.(*wire.Decision)
+				return decision && to == transport.Node(2) && clock.between(0, 15)
+			}),
+			lose("all else of node 2", func(from, to transport.Addr, _ transport.Message) bool {
+				return (from == transport.Node(2) || to == transport.Node(2)) && clock.between(0, 15)
+			}),
+			expectMessage("a question for what was missed", asksWhatWasMissed),
+		)
+		clock.until(4)
+		between := putTwiceWithoutNode2(t, c, archive)
+		clock.until(40)
+		if v := must(between().Verify(t.Context())); v.Differing > 0 {
+			t.Errorf("the replicas of a snapshot inside the window differ: %+v", v)
+		}
+	})
+}
+
+func TestANodeWhoseClockIsAheadKeepsItsHistory(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
+			if a == transport.Node(2) {
+				return 4 * time.Second
+			}
+			return 0
+		})
+		stage(t, c, expectMessage("a question for what was missed", asksWhatWasMissed))
+		archive := c.Store().Archive()
+		defer archive.Close()
+		mustDo(t, c.Do(t.Context(), increment))
+		time.Sleep(time.Second)
+		mustDo(t, storeOf(c).StopNode(2))
+		between := putTwiceWithoutNode2(t, c, archive)
+		mustDo(t, labOf(c).StartNode(2))
+		time.Sleep(20 * time.Second)
+		if v := must(between().Verify(t.Context())); v.Differing > 0 {
+			t.Errorf("the replicas of a snapshot inside the window differ: %+v", v)
+		}
+	})
+}
+
+// The last entry in node 0's log is older than the window, and a little older than its peers' last entries.
+func TestAShortAbsenceAfterAQuietSpellKeepsTheHistory(t *testing.T) {
+	long(t)
+	synctest.Test(t, func(t *testing.T) {
+		const window = 20 * time.Second
+		c := start(t, Config{Store: kv.Config{Network: kv.Global(), Window: window}})
+		stage(t, c, expectMessage("a question for what was missed", asksWhatWasMissed))
+		mustDo(t, c.Do(t.Context(), increment))
+		time.Sleep(2 * window)
+		clock := newScript()
+		mustDo(t, labOf(c).KillNode(0))
+		clock.until(3)
+		wantAbsent(t, c, 0)
+		for _, value := range []string{"first", "second"} {
+			mustDo(t, c.Do(t.Context(), func(tx *Tx) error { tx.Put("k", []byte(value)); return nil }))
+		}
+		time.Sleep(2 * time.Second)
+		mustDo(t, labOf(c).StartNode(0))
+		time.Sleep(3 * time.Second)
+		if !clock.between(0, window.Seconds()) {
+			t.Fatal("not staged: the absence began before the window")
+		}
+		archive := c.Store().Archive()
+		defer archive.Close()
+		first := must(archive.History(t.Context(), "k"))[0]
+		if _, logged := first.Arrived[0]; !logged {
+			t.Errorf("node 0 lacks the write of %q in its history", first.Value)
 		}
 	})
 }

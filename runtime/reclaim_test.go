@@ -130,3 +130,29 @@ func TestVectorClocksStayShort(t *testing.T) {
 		})
 	}
 }
+
+// Node 2 gets nothing from the importer, who therefore waits for it once 64 calls are outstanding. Other keys are being deleted.
+func TestAnImportThatWaitsForASlowReplicaIsNotTooOld(t *testing.T) {
+	withShortWindow(t, func(t *testing.T, c *Cluster) {
+		stage(t, c, lose("the imports to node 2", func(_, to transport.Addr, m transport.Message) bool {
+			r, ok := m.(*wire.Request)
+			return ok && to == transport.Node(2) && r.Relay == wire.Direct && len(r.Final) > 0 && r.Final[0].Key != "other"
+		}).withDetours())
+		importer, other := plainClient(t, c, kv.ClientConfig{Timeout: 10 * time.Second}), plainClient(t, c, kv.ClientConfig{})
+		deleted := make(chan error)
+		go func() {
+			time.Sleep(3 * time.Second)
+			deleted <- other.Delete(t.Context(), "other")
+		}()
+		clock := newScript()
+		for i := range 70 {
+			if err := importer.Import(t.Context(), kv.Import{Key: fmt.Sprint("k", i), Values: [][]byte{[]byte("v")}}); err != nil {
+				t.Errorf("call %d of Import fails, though a majority is well: %v", i, err)
+			}
+		}
+		mustDo(t, <-deleted)
+		if clock.between(0, wire.MaxDelay.Seconds()) {
+			t.Error("not staged: no call waited for node 2")
+		}
+	})
+}

@@ -237,8 +237,12 @@ func writeNotes(b *pebble.Batch, through uint64, n notes) error {
 // enqueue adds the rows that have something to reclaim to their queues.
 func enqueue(b *pebble.Batch, rows []row) error {
 	for _, r := range rows {
-		if q, belongs := queueOf(r.versions); belongs {
-			if err := b.Set(q.entry(r.versions.Newest().Stamp, r.key), nil, nil); err != nil {
+		for _, q := range [...]queue{tombstones, longClocks} {
+			stamp, belongs := q.dueAt(r.versions)
+			if !belongs {
+				continue
+			}
+			if err := b.Set(q.entry(stamp, r.key), nil, nil); err != nil {
 				return err
 			}
 		}

@@ -159,8 +159,18 @@ func (s *Store) sync() error {
 	}
 	s.mu.Lock()
 	s.applied = through
+	if swapFrom != nil { // the new directory may lack what was reclaimed in the old one
+		s.cache.forget(through)
+	}
 	s.mu.Unlock()
 	return nil
+}
+
+// Synced returns the index of the last log entry that a Sync has made durable.
+func (s *Store) Synced() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.applied
 }
 
 // logged returns the index of an entry that is on disk, and no older than the last Sync.

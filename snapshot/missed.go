@@ -13,7 +13,9 @@ import (
 type Absence struct {
 	// It has every surviving tentative write up to the horizon After, and needs those up to Through.
 	After, Through hlc.Stamp
-	// Since is when it left, by its own clock.
+	// It may lack the final writes from the log entry Owed on, unless that is zero. Those that have arrived Since are sent too, as far
+	// as the log has them. That is when it left, by its own clock.
+	Owed  uint64
 	Since hlc.Time
 }
 
@@ -37,15 +39,18 @@ func (s *Store) Missed(a Absence, from uint64, bytes int, wanted func(key string
 	if err := cmp.Or(s.checkHorizon(through), s.Sync()); err != nil {
 		return Stretch{}, err
 	}
-	since := min(a.Since, max(a.Since.Add(-absenceMargin), s.Extent().Start.At))
+	since := max(a.Since.Add(-absenceMargin), s.Extent().Start.At)
 	had := retrolog.Everything()
 	had.At, had.Horizon = since, a.After
+	if a.Owed != 0 {
+		had.Index = a.Owed - 1
+	}
 	p, err := s.patch(had, through.bound(s.logged()))
 	if err != nil {
 		return Stretch{}, err
 	}
 	stretch, err := s.stretch(p, max(from, p.log.From), bytes, func(c retrolog.Change, logged retrolog.Logged) bool {
-		missed := logged.At > since
+		missed := logged.At > since || logged.Index > had.Index
 		if logged.Tentative || logged.Recovered {
 			missed = logged.Stamp.After(a.After)
 		}

@@ -3,6 +3,7 @@ package snapshot
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -32,12 +33,23 @@ const (
 	reclaimStep = 512
 )
 
-// queueOf returns the queue that a key with these versions belongs in, if there is one.
-func queueOf(versions retrolog.Versions) (_ queue, belongs bool) {
-	if versions.Deleted() {
-		return tombstones, len(versions) > 0
+// dueAt returns the stamp under which a key with these versions belongs in q, if it does.
+func (q queue) dueAt(versions retrolog.Versions) (_ hlc.Stamp, belongs bool) {
+	if q == longClocks {
+		long := slices.ContainsFunc(versions, func(v retrolog.Version) bool { return len(v.Clock.Latest) > maxClockEntries })
+		return versions.Newest().Stamp, long
 	}
-	return longClocks, slices.ContainsFunc(versions, func(v retrolog.Version) bool { return len(v.Clock.Latest) > maxClockEntries })
+	if i := slices.IndexFunc(versions, retrolog.Version.Deleted); i >= 0 {
+		return versions[i].Stamp, true
+	}
+	return hlc.Stamp{}, false
+}
+
+// queued reports whether a key with these versions belongs in some queue.
+func queued(versions retrolog.Versions) bool {
+	_, deleted := tombstones.dueAt(versions)
+	_, long := longClocks.dueAt(versions)
+	return deleted || long
 }
 
 func (q queue) entry(stamp hlc.Stamp, key string) []byte {
@@ -57,7 +69,12 @@ func parseEntry(entry []byte) (stamp hlc.Stamp, key string) {
 }
 
 // An Expiry tells how old a tombstone and a long vector clock must be for the store to reclaim them: stamped up to here.
-type Expiry struct{ Tombstones, Clocks hlc.Stamp }
+type Expiry struct {
+	Tombstones, Clocks hlc.Stamp
+	// A tombstone beside a value stays, as a concurrent version, unless the value was written more than Apart later. Its writer may
+	// then have read a replica that had reclaimed the tombstone already.
+	Apart time.Duration
+}
 
 // Expired returns the least floor at which all that has expired can be reclaimed, or zero if nothing has.
 func (s *Store) Expired(e Expiry) (floor hlc.Stamp, _ error) {
@@ -96,7 +113,12 @@ func (s *Store) Reclaim(floor hlc.Stamp, e Expiry, spared func(key string) bool)
 			s.recent.forget(lastDeletion)
 			return nil, true
 		}
-		return versions.Shorten(floor)
+		newest := versions.Newest()
+		kept := slices.DeleteFunc(slices.Clone(versions), func(v retrolog.Version) bool {
+			return v.Deleted() && !newest.Deleted() && !v.Stamp.After(lastDeletion) && newest.Stamp.Time.Sub(v.Stamp.Time) > e.Apart
+		})
+		kept, shortened := kept.Shorten(floor)
+		return kept, shortened || len(kept) < len(versions)
 	}
 	s.disk.Lock()
 	defer s.disk.Unlock()
@@ -193,7 +215,7 @@ func (s *Store) Sweep(start string, keeps func(key string) bool) (next string, d
 			return false
 		}
 		looked++
-		if _, queued := queueOf(versions); queued || !keeps(key) {
+		if queued(versions) || !keeps(key) {
 			keys = append(keys, key)
 		}
 		return true

@@ -23,7 +23,7 @@ func reclaim(t *testing.T, s *Store, floor hlc.Time) {
 	must(t, s.Sync())
 	for more := true; more; {
 		var err error
-		more, err = s.Reclaim(hlc.EndOf(floor), Expiry{endOfTime, endOfTime}, func(key string) bool { return key == "spared" })
+		more, err = s.Reclaim(hlc.EndOf(floor), Expiry{Tombstones: endOfTime, Clocks: endOfTime}, func(key string) bool { return key == "spared" })
 		must(t, err)
 	}
 }
@@ -31,7 +31,7 @@ func reclaim(t *testing.T, s *Store, floor hlc.Time) {
 func expectExpired(t *testing.T, s *Store, want hlc.Stamp) {
 	t.Helper()
 	must(t, s.Sync())
-	if got, err := s.Expired(Expiry{endOfTime, endOfTime}); err != nil || got != want {
+	if got, err := s.Expired(Expiry{Tombstones: endOfTime, Clocks: endOfTime}); err != nil || got != want {
 		t.Fatalf("what has expired needs the floor %v, %v; want %v", got, err, want)
 	}
 }
@@ -116,19 +116,25 @@ func TestSweepDropsUnwantedKeysAndQueuesOldTombstones(t *testing.T) {
 	expectExpired(t, s, at(1))
 }
 
-func TestPruneRemovesStaleVersionsInItsRangeOnceTheyAreNotHidden(t *testing.T) {
+func TestFindFinalSeesUnderAnOpenWrite(t *testing.T) {
 	s := open(t, t.TempDir(), Options{})
 	must(t, s.Write(plainWrite(10, "old", "a", "b", "c", "d")))
 	must(t, s.Write(task(20, "open", "c")))
-	prune := func(want bool) {
-		t.Helper()
-		done, err := s.Prune("b", "d", func(_ string, v retrolog.Version) bool { return v.Stamp.Time <= 10 })
-		if err != nil || done != want {
-			t.Fatalf("Prune gives %v, %v", done, err)
-		}
+	found, next, err := s.FindFinal("b", "d", func(_ string, v retrolog.Version) bool { return v.Stamp.Time <= 10 })
+	if err != nil || next != "" || len(found) != 2 || found[0].Key != "b" || found[1].Key != "c" {
+		t.Errorf("FindFinal gives %v, %q, %v", found, next, err)
 	}
-	prune(false)
-	s.Undo(fence(15))
-	prune(true)
-	expectAll(t, s, "a=[old] d=[old]")
+}
+
+func TestATombstoneStaysBesideAWriteThatWasConcurrent(t *testing.T) {
+	s := open(t, t.TempDir(), Options{})
+	must(t, s.Write(deletion(2, "soon", "long after")))
+	for key, when := range map[string]hlc.Time{"soon": 3, "long after": 50} {
+		blind := retrolog.Version{Stamp: hlc.Stamp{Time: when, Origin: 2}, Value: []byte("new")}
+		must(t, s.Write(retrolog.Write{Changes: []retrolog.Change{{Key: key, Version: blind}}}))
+	}
+	must(t, s.Sync())
+	_, err := s.Reclaim(at(5), Expiry{Tombstones: at(5), Apart: 10}, func(string) bool { return false })
+	must(t, err)
+	expectAll(t, s, "long after=[new] soon=[new deleted]")
 }

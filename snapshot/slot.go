@@ -41,10 +41,12 @@ func (s *slot) addOpen(v retrolog.Version) {
 	s.visible = s.visible.With(v)
 }
 
-// contradicts reports whether v is one of versions, with another value. That happens only to a replica that lost a delta
-// with the end of its log, and then worked out a later one wrongly. The copy from its peers is the right one.
+// contradicts reports whether v is one of versions, with another value. That happens only to a replica that has lost part of its
+// log: it has worked out a delta wrongly, or has missed a deletion. What it has from its peers is right.
 func contradicts(v retrolog.Version, versions retrolog.Versions) bool {
-	return slices.ContainsFunc(versions, func(held retrolog.Version) bool { return held.Stamp == v.Stamp && !bytes.Equal(held.Value, v.Value) })
+	return slices.ContainsFunc(versions, func(held retrolog.Version) bool {
+		return held.Stamp == v.Stamp && (held.Deleted() != v.Deleted() || !bytes.Equal(held.Value, v.Value))
+	})
 }
 
 // withFinal returns versions with the final write v added, in place of any that it contradicts.

@@ -142,10 +142,9 @@ func (r *Ring) Also(key string, n int) Set {
 	return r.also.first(partitionOf(key), n)
 }
 
-// Current reports whether node's copy of key is kept up to date. One that has given the key up still has an old one.
-func (r *Ring) Current(node int, key string, n int) bool {
-	return r.Membership.Version == 0 || r.Replicas(key, n).Has(node)
-}
+// Current reports whether node's copy of key is kept up to date. Any other is one that it has given up, or that a client with a
+// larger N left there.
+func (r *Ring) Current(node int, key string, n int) bool { return r.Replicas(key, n).Has(node) }
 
 // Gaining returns the nodes that have keys to copy.
 func (r *Ring) Gaining(n int) (nodes Set) {

@@ -289,6 +289,8 @@ type CatchUp struct {
 	// Mend says that the node has missed no rollback, and only its log is in doubt. It keeps its tentative writes, and
 	// reaches Mark as any node does.
 	Mend bool
+	// Forgot says that the node has lost something that it had acknowledged, so that only a full copy will do.
+	Forgot bool
 }
 
 // A Rollback is what a node does to carry one out.
@@ -311,6 +313,9 @@ type Progress struct {
 	// Whole is the last horizon at which it had every commit, or zero if its disk is new.
 	Whole hlc.Stamp
 	Place Place
+	// Entries counts those that its log has ever had on disk. Found is what it had on disk when it started.
+	Entries uint64
+	Found   Disk
 	// CaughtUp is the Mark.Rollback of the last CatchUp that it finished.
 	CaughtUp uint64
 	// Copy is the last that it finished, and Copied is as in Move. Serial is its memo's.
@@ -329,6 +334,12 @@ type Progress struct {
 
 	Mark  retrolog.Mark
 	Swaps []Swap
+}
+
+// A Disk tells how far a node's store had come.
+type Disk struct {
+	Entries uint64 // as in Progress
+	Horizon hlc.Stamp
 }
 
 // Busy tells the coordinator that the node has a Decision, and that the Progress which answers it is waiting behind

@@ -40,6 +40,7 @@ type nodeState struct {
 	offset   time.Duration // of its clock from ours
 	place    wire.Place
 	whole    hlc.Stamp // as in wire.Progress
+	entries  uint64    // likewise
 	leaving  bool      // this incarnation has said so
 	// stranded is its last word if it lacks data that there is nowhere to copy from. See salvage.go.
 	stranded *wire.Progress
@@ -210,6 +211,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	if n.stranded != nil {
 		return
 	}
+	n.entries = p.Entries
 	n.admitted = n.admitted || p.From == n.from
 	if !c.tooFarAhead(p.Tentative.Time, now) {
 		c.tentative = hlc.Max(c.tentative, p.Tentative)
@@ -230,7 +232,9 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 	n, me := &c.nodes[id], quorum.Only(id)
 	forgot := p.Doubtful && passed(retrolog.Mark{Rollback: n.undos.Acked(), Horizon: n.horizon}, p.Mark)
-	forgot = forgot || p.Mark.Horizon.Before(c.state.Floor) // every node had passed the floor, so this is an old copy of its disk
+	if p.Incarnation != n.incarnation && p.From == 0 && !p.Incomplete { // it has just started, perhaps on an old copy of its disk
+		forgot = forgot || p.Found.Horizon.Before(c.state.Floor) || p.Found.Entries < n.entries && !p.Doubtful
+	}
 	lacks := c.state.Lacking().Has(id) || p.Incomplete && c.state.Founded || forgot
 	// Only an operator makes a node intact that had dropped something. It stays so for as long as it has its disk.
 	skips := p.Incomplete || p.Mark.Rollback < n.undos.Acked() && !p.Doubtful
@@ -243,6 +247,7 @@ func (c *coordinator) welcomeBack(id int, p *wire.Progress, now time.Time) {
 		n.stranded = p // it is left as it is, in case it comes back with its right disk
 	case lacks:
 		c.refill(id, p.Incarnation, now)
+		n.catchUp.Forgot = forgot
 	case c.state.Intact.Has(id) || p.Doubtful && c.covered(c.state.Lacking()|me): // the last whole replica has nobody to copy from
 		c.mend(id, p.Incarnation, now)
 	default:

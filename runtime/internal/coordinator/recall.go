@@ -107,7 +107,8 @@ func (r *recall) confirm() (awaited quorum.Set, _ error) {
 		if used(a) {
 			unsure &^= quorum.Only(node)
 		}
-		if !members.Left(node) && (a.Obeyed > state.Epoch || passed(a.Mark, mark)) {
+		sealed := a.Memo != nil && (a.Memo.Seal.After(state.Seal) || a.Memo.Floor.After(state.Floor))
+		if !members.Left(node) && (a.Obeyed > state.Epoch || passed(a.Mark, mark) || sealed) {
 			return 0, behind(node)
 		}
 	}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"os"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store"
@@ -60,11 +61,22 @@ func (w *world) replaceNode(node int, unnoticed time.Duration) {
 	}
 	// The removal is refused until the new node serves, and for good if another removal has made use of that.
 	for refusals := 0; refusals == 0 || !w.removeNode(node); refusals++ {
-		if refusals%60 == 0 {
+		if refusals == 60 && w.stuck() { // the manual then has the node started on an empty directory
+			w.must(os.RemoveAll(w.dir(node)))
+			heal()
+		} else if refusals%60 == 0 {
 			w.addNode()
 		}
 		time.Sleep(time.Second)
 	}
+}
+
+// stuck reports whether the coordinator would register no client.
+func (w *world) stuck() bool {
+	session := w.fabric.Connect(quorum.Config{}, nil)
+	defer session.Close()
+	standing, err := session.Coordinator(w.ctx)
+	return err == nil && standing.Behind
 }
 
 // settled reports whether the nodes are the ones that the operator has asked for, and all serve.

@@ -95,7 +95,10 @@ func (o observer) surveyQueue() error {
 				continue
 			}
 			for _, v := range versions {
-				if !v.Deleted() {
+				if !wire.Plain(v.Stamp) && key == crowdedKey { // a restore has taken it back
+					h.Crowded = nil
+				}
+				if !v.Deleted() && wire.Plain(v.Stamp) {
 					h.Queues[node][key] = append(h.Queues[node][key], string(v.Value))
 				}
 			}

@@ -75,6 +75,9 @@ func (n *Node) catchUp(order wire.CatchUp, from wire.Epoch) {
 	} else if !n.reset(order.Mark, from) {
 		return
 	}
+	if order.Forgot && n.fail(n.folder.set(departureFile, false)) {
+		return
+	}
 	n.catchingUp.start(func(ctx context.Context) {
 		n.awaitViews()
 		if n.inherit(ctx) != nil {
@@ -139,7 +142,7 @@ func (n *Node) noteDeparture() error {
 	if err := n.store.Sync(); err != nil {
 		return err
 	}
-	return save(n.folder, departureFile, departure{Horizon: horizon, Floor: n.servedFloor, At: n.lastServed})
+	return save(n.folder, departureFile, departure{Horizon: horizon, At: n.lastServed})
 }
 
 // reset puts a node that has missed rollbacks back on the coordinator's track. It cannot tell which of its tentative

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"math/rand/v2"
-	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
@@ -87,21 +86,21 @@ func (c *copier) finishRange(ctx context.Context, end string) error {
 	if err := c.out.send(ctx); err != nil || c.floor.IsZero() {
 		return err
 	}
-	for {
-		done, err := c.store.Prune(c.start, end, c.isStale)
-		if done || err != nil {
-			c.start = end
-			clear(c.held)
+	for more := true; more; {
+		stale, next, err := c.store.FindFinal(c.start, end, c.isStale)
+		if err != nil {
 			return err
 		}
-		if !pause(ctx, 50*time.Millisecond) { // for an open write to be decided
-			return ctx.Err()
-		}
+		c.out.add(ctx, withoutValues(stale)...) // each becomes a tombstone, which is reclaimed as any other is
+		c.start, more = next, next != ""
 	}
+	c.start = end
+	clear(c.held)
+	return c.out.send(ctx)
 }
 
 func (c *copier) isStale(key string, v retrolog.Version) bool {
-	return !v.Stamp.After(c.floor) && !c.held[heldVersion{key, v.Stamp}] && !wire.Permanent(key) && c.wanted(key)
+	return !v.Deleted() && !v.Stamp.After(c.floor) && !c.held[heldVersion{key, v.Stamp}] && !wire.Permanent(key) && c.wanted(key)
 }
 
 // beginCopy has the gate admit the node's parcels to itself, until end is called.

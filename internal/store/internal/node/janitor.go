@@ -116,7 +116,8 @@ func (j *janitor) sweep(ctx context.Context, version uint64, sweeps int) error {
 
 func (j *janitor) reclaim(ctx context.Context, floor hlc.Stamp, now time.Time) error {
 	ago := func(age time.Duration) hlc.Stamp { return hlc.EndOf(max(0, hlc.FromWall(now).Add(-age))) }
-	expiry := snapshot.Expiry{Tombstones: ago(max(j.window, wire.MaxDelay)), Clocks: ago(wire.MaxDelay)}
+	life := max(j.window, wire.MaxDelay)
+	expiry := snapshot.Expiry{Tombstones: ago(life), Clocks: ago(wire.MaxDelay), Apart: life / 2}
 	for more := !floor.IsZero(); more && ctx.Err() == nil; {
 		var err error
 		if more, err = j.store.Reclaim(floor, expiry, wire.Permanent); err != nil {

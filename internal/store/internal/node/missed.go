@@ -21,14 +21,13 @@ const departureFile = "departure.json"
 // A departure is where a node stood when it last had every commit.
 type departure struct {
 	Horizon hlc.Stamp `json:"horizon"`
-	Floor   hlc.Stamp `json:"floor"`
 	At      hlc.Time  `json:"at"` // by its own clock
 }
 
 var errLogsTooShort = errors.New("the peers' logs do not go back far enough")
 
 // fetchMissed takes in the tasks' writes since a departure and up to horizon, and the plain writes and locks that its peers have
-// taken meanwhile. Any plain write that this overlooks is offered later.
+// taken meanwhile.
 func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stamp) error {
 	session := n.connect()
 	defer session.Close()
@@ -43,7 +42,7 @@ func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stam
 	question := wire.Missed{Node: n.id, Membership: ring.Membership.Version, Absence: snapshot.Absence{After: left.Horizon, Through: horizon, Since: left.At}}
 	var fetched quorum.Set
 	for peer := range peers.All() {
-		switch err := n.fetchFrom(ctx, session, peer, question, left.Floor); {
+		switch err := n.fetchFrom(ctx, session, peer, question); {
 		case err == nil:
 			fetched |= quorum.Only(peer)
 		case !errors.Is(err, retrolog.ErrOutsideWindow) && !errors.Is(err, retrolog.ErrCorrupt):
@@ -56,8 +55,9 @@ func (n *Node) fetchMissed(ctx context.Context, left departure, horizon hlc.Stam
 	return errLogsTooShort
 }
 
-// fetchFrom leaves out the writes up to floor. The node has had them, and may have reclaimed their keys since.
-func (n *Node) fetchFrom(ctx context.Context, session *quorum.Session, peer int, question wire.Missed, floor hlc.Stamp) error {
+// fetchFrom leaves out the plain writes up to the floor. The node has had them, and may have reclaimed their keys since.
+func (n *Node) fetchFrom(ctx context.Context, session *quorum.Session, peer int, question wire.Missed) error {
+	floor := n.gate().floor
 	had := func(c retrolog.Change) bool {
 		return isPlain(c) && !c.Version.Stamp.After(floor) && !wire.Permanent(c.Key)
 	}
@@ -89,7 +89,9 @@ func (n *Node) tellMissed(m *wire.Missed) (*wire.Reply, error) {
 	} else if m.Membership != ring.Membership.Version {
 		return nil, wire.ErrMoving
 	}
-	stretch, err := n.store.Missed(m.Absence, m.From, stretchBytes, func(key string) bool {
+	absence := m.Absence
+	absence.Owed = n.reconciler.firstOwed()
+	stretch, err := n.store.Missed(absence, m.From, stretchBytes, func(key string) bool {
 		replicas := ring.Replicas(key, n.fabric.Replicas)
 		return replicas.Has(m.Node) && replicas.Has(n.id)
 	})

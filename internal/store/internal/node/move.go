@@ -32,10 +32,10 @@ func (n *Node) outdated(client transport.Addr, version uint64) bool {
 // uninformed reports whether the node's disk is new, so that it cannot tell whether a membership is outdated.
 func (n *Node) uninformed() bool { return n.memo.Load() == nil && n.incomplete.Load() && !n.together }
 
-// keeps reports whether the node has to keep key.
+// keeps reports whether the node has to keep key. Until the first move that is any key, for the clients with a larger N.
 func (n *Node) keeps(key string) bool {
 	ring := n.ring.Load()
-	return ring.Current(n.id, key, n.fabric.Replicas) || ring.Also(key, n.fabric.Replicas).Has(n.id)
+	return ring.Membership.Version == 0 || n.holders(ring, key).Has(n.id)
 }
 
 // scanCurrent leaves out the keys that the node has given up, or has yet to be read for.

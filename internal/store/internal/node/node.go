@@ -43,6 +43,7 @@ type Node struct {
 	inspector  inspector
 
 	incarnation  uint64
+	found        wire.Disk
 	inherited    hlc.Stamp // the last write that it had when it started
 	memo         atomic.Pointer[wire.Memo]
 	ring         atomic.Pointer[quorum.Ring] // of its memo, which the process's may be ahead of
@@ -68,7 +69,6 @@ type Node struct {
 	doubted     bool      // its log is in doubt, and the coordinator has yet to answer that
 	wasWhole    hlc.Stamp // see wasWholeFile
 	lastServed  hlc.Time  // when it last knew that the clients were writing to it
-	servedFloor hlc.Stamp // its floor at that time
 	copyOrder   uint64    // the last wire.Decision.Copy that it took up
 
 	catchingUp, gaining, reconciling, tidying chore
@@ -142,7 +142,8 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	if n.doubted {
 		n.fail(n.folder.set(departureFile, false))
 	}
-	n.lastServed, n.servedFloor = n.store.Extent().End.At, n.gate().floor
+	n.lastServed = n.store.Extent().End.At
+	n.found = wire.Disk{Entries: n.store.Extent().Last, Horizon: n.store.Mark().Horizon}
 	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
 	n.decided, n.inherited = n.store.Mark().Horizon, n.store.Extent().End.Stamp
 	n.meter = fabric.Meter(n.self.Zone)

@@ -24,6 +24,9 @@ func (n *Node) reconcile(ctx context.Context) {
 				reachable |= quorum.Only(peer)
 			}
 		}
+		if n.inTouch() { // those that are away fetch what they are owed, with its history
+			reachable &^= quorum.Set(n.unread.Load())
+		}
 		session := n.connect()
 		n.fail(n.reconciler.round(ctx, n.ring.Load().Written()&^quorum.Only(n.id), reachable, func(peer int, writes []retrolog.Change) error {
 			return n.offer(ctx, session, peer, writes)

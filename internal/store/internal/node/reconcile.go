@@ -101,6 +101,13 @@ func (r *reconciler) passedOn(index uint64) bool {
 	return r.from == 0 || r.from > index
 }
 
+// firstOwed returns the first log entry with a plain write that some peer may lack, or zero if there is none.
+func (r *reconciler) firstOwed() uint64 {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.from
+}
+
 // idle reports whether no plain write is outstanding.
 func (r *reconciler) idle() bool { return r.passedOn(math.MaxUint64) }
 

@@ -29,6 +29,7 @@ func (n *Node) answer(d *wire.Decision) {
 	}
 	progress.Expired, progress.Sealed = n.janitor.standing()
 	progress.Leaving = n.leaving.Load()
+	progress.Entries, progress.Found = n.store.Synced(), n.found
 	progress.Whole = progress.Mark.Horizon
 	if progress.Incomplete {
 		progress.Whole = n.wasWhole
@@ -109,7 +110,7 @@ func (n *Node) admit(d *wire.Decision) {
 	}
 	n.doubted = n.doubted && n.Failure() != nil
 	if d.CatchUp == nil {
-		n.lastServed, n.servedFloor = hlc.FromWall(n.now()), n.gate().floor
+		n.lastServed = hlc.FromWall(n.now())
 	}
 	n.from = max(n.from, d.From)
 	n.trusted.Store(new(time.Now().Add(d.Trust)))
