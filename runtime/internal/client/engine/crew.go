@@ -33,6 +33,7 @@ type pause struct {
 type queue struct {
 	ready     []*Task
 	contested []*Task // these wait for the turn too
+	held      []*Task // these use keys that another engine holds, and are tried again at their notBefore
 }
 
 // A crew is an engine's workers, and the tasks that wait for them.
@@ -90,7 +91,8 @@ func (c *crew) free(yield func(*worker) bool) {
 // waiting counts the tasks in the queues, and those of them that wait for the turn.
 func (c *crew) waiting() (all, contested int) {
 	for _, q := range c.queues {
-		all, contested = all+len(q.ready)+len(q.contested), contested+len(q.contested)
+		all += len(q.ready) + len(q.contested) + len(q.held)
+		contested += len(q.contested)
 	}
 	return all + len(c.delayed), contested
 }
@@ -99,7 +101,9 @@ func (c *crew) waiting() (all, contested int) {
 func (c *crew) remove(gone func(*Task) bool) {
 	c.delayed = slices.DeleteFunc(c.delayed, gone)
 	for _, q := range c.queues {
-		q.ready, q.contested = slices.DeleteFunc(q.ready, gone), slices.DeleteFunc(q.contested, gone)
+		q.ready = slices.DeleteFunc(q.ready, gone)
+		q.contested = slices.DeleteFunc(q.contested, gone)
+		q.held = slices.DeleteFunc(q.held, gone)
 	}
 }
 

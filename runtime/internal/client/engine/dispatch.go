@@ -12,7 +12,7 @@ import (
 const (
 	maxOpen      = 4096 // attempts, for each of up to four seats
 	maxOpenBytes = 16 << 20
-	maxBlocked   = 4096 // tasks of a job that wait for another's keys
+	maxBlocked   = 4096 // tasks of a job that wait for another's keys, and as many that wait for other engines
 )
 
 // A step is what a goroutine does next on a worker's seat: it calls effects, runs an attempt, or else declares a task's keys.
@@ -174,7 +174,7 @@ func (e *Engine) candidate(w *worker, now time.Time) *Task {
 		return popFirst(&q.contested)
 	case len(q.ready) > 0:
 		return popFirst(&q.ready)
-	case e.scheduler.Waiting() >= maxBlocked:
+	case e.scheduler.Waiting() >= maxBlocked, len(q.contested)+len(q.held) > maxBlocked/len(e.crew.queues):
 		return nil
 	}
 	t := e.source.Next(w.number)
@@ -252,15 +252,19 @@ func (e *Engine) DecisionTime() time.Duration {
 	return timing.Farthest + 2*timing.Pace(0)
 }
 
-// release queues the delayed tasks whose time has come.
+// release queues the delayed and held tasks whose time has come.
 func (e *Engine) release(now time.Time) {
-	e.crew.delayed = slices.DeleteFunc(e.crew.delayed, func(t *Task) bool {
+	enqueueIfDue := func(t *Task) bool {
 		due := !now.Before(t.notBefore)
 		if due {
 			e.enqueue(t)
 		}
 		return due
-	})
+	}
+	e.crew.delayed = slices.DeleteFunc(e.crew.delayed, enqueueIfDue)
+	for _, q := range e.crew.queues {
+		q.held = slices.DeleteFunc(q.held, enqueueIfDue)
+	}
 }
 
 // Sweep lets go of the waiting tasks that are no longer wanted. The engine does so by itself now and then.

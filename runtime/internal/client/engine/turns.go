@@ -42,7 +42,8 @@ func (e *Engine) admitContested(t *Task, now time.Time) bool {
 		e.enqueue(t)
 	case e.heldElsewhere(t.ticket.Keys):
 		t.history().notBefore = now.Add(e.DecisionTime())
-		e.crew.delayed = append(e.crew.delayed, t)
+		q := e.crew.queueOf(t)
+		q.held = append(q.held, t)
 	default:
 		return true
 	}
