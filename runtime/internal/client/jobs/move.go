@@ -35,18 +35,20 @@ type mover struct {
 	conflicts bool
 	outbox    []parcel
 	lastMove  time.Time
+	// startsToWait is how many more attempts must start before spread looks through the waiting tasks again.
+	startsToWait int
 }
 
 // A parcel is a task on its way to another engine's client.
 type parcel struct {
-	*task
-	to int
+	protocol.Scheduled
+	cause
 }
 
 func (s *source) setRunning(t *task, running bool) {
 	t.running = running
 	switch {
-	case s.owns(t.Number):
+	case s.owns(t.number):
 	case running:
 		s.guests++
 	default:
@@ -72,7 +74,7 @@ func (s *source) move(now time.Time) (standing engine.Standing) {
 	standing.Spare = contested == nil && s.first < len(s.run.plan.Regions) // or else it is stranded
 	standing.Burdened = due && contested == nil && !s.conflicts && s.worthMoving(backlog/2)
 	switch {
-	case due && s.gathered && (s.iterates || s.bridgesLeft <= 0):
+	case due && s.gathered && s.startsToWait <= 0 && (s.iterates || s.bridgesLeft <= 0):
 		s.lastMove = now
 		s.spread()
 	case standing.Burdened && taker != protocol.Nobody:
@@ -87,12 +89,19 @@ func (s *source) move(now time.Time) (standing engine.Standing) {
 		s.handOver(s.outbox[:n])
 		s.outbox = s.outbox[n:]
 	}
+	if len(s.outbox) == 0 {
+		s.outbox = nil // an empty slice would keep the whole array alive
+	}
 	return standing
 }
 
 // spread sends every task to the engine that it was placed on, if enough of them need no turn there.
 func (s *source) spread() {
-	away, free := slices.DeleteFunc(s.waitingTasks(), s.owns), 0
+	// A look at a long backlog is paid for by the attempts until the next, or the job's time would grow with the square of its size.
+	const shortBacklog, tasksPerStart = 8192, 4
+	waiting := s.waitingTasks()
+	s.startsToWait = (len(waiting) - shortBacklog) / tasksPerStart
+	away, free := slices.DeleteFunc(waiting, s.owns), 0
 	for _, task := range away {
 		if !s.iterates || !s.run.survey.contested[task] {
 			free++
@@ -111,37 +120,41 @@ func (s *source) waitingTasks() []int {
 
 // pack takes waiting tasks from the queue and the engine, and puts them in the outbox.
 func (s *source) pack(tasks []int, to func(task int) int) {
+	s.outbox = slices.Grow(s.outbox, len(tasks))
 	for _, number := range tasks {
-		t := s.waiting[number]
-		if s.isFresh[number] {
-			t = s.newTask(number)
-			t.original, s.isFresh[number] = true, false
+		p := parcel{Scheduled: protocol.Scheduled{Client: to(number), Task: number, Priority: firstPriority}}
+		if s.freshFor[number] != nil {
+			p.cause = s.takeFresh(number)
+		} else {
+			t := s.waiting[number]
+			s.stopWaiting(t)
+			t.leaving = true
+			p.cause, p.Priority = t.cause, t.priority
 		}
-		s.stopWaiting(t)
-		t.leaving, s.outbox = true, append(s.outbox, parcel{t, to(number)})
+		s.outbox = append(s.outbox, p)
 	}
 	q := s.queues[0]
-	q.fresh = slices.DeleteFunc(q.fresh, func(task int) bool { return !s.isFresh[task] })
+	q.fresh = slices.DeleteFunc(q.fresh, func(task int) bool { return s.freshFor[task] == nil })
 	s.engine.Sweep()
 }
 
 // handOver proposes the handover of parcels, which go back to the outbox if it is undone.
 func (s *source) handOver(parcels []parcel) {
 	var p engine.Proposal
-	parcels = slices.DeleteFunc(slices.Clone(parcels), func(t parcel) bool { return !t.hasCause() })
+	standing := make([]parcel, 0, len(parcels))
 	for _, t := range parcels {
-		if read := t.Follows(); read != nil {
+		if !t.stands() {
+			continue
+		}
+		if read := t.read(s.run.Name, t.Task); read != nil {
 			p.Reads = append(p.Reads, *read)
 		}
-		h := protocol.Scheduled{Client: t.to, Task: t.Number, Priority: t.priority}
-		if t.original {
-			h.Priority = firstPriority
-		}
-		p.Scheduled = append(p.Scheduled, h)
+		p.Scheduled = append(p.Scheduled, t.Scheduled)
+		standing = append(standing, t)
 	}
 	p.Done = func(stage engine.Stage) {
 		if stage == engine.Undone {
-			s.outbox = append(s.outbox, parcels...)
+			s.outbox = append(s.outbox, standing...)
 		}
 	}
 	s.engine.Propose(p)

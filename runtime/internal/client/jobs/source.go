@@ -18,10 +18,13 @@ type source struct {
 	// The engine has so many of the job's clients, from first on.
 	first, workers int
 
-	queues  []*queue      // one for each client, or one in all if tasks move
-	isFresh []bool        // by task, whether it is among a queue's fresh
-	waiting map[int]*task // the others that have yet to start, here or in the engine
-	parents []*parent     // those above the horizon
+	queues []*queue // one for each client, or one in all if tasks move
+	// freshFor has a parent for each task that is among a queue's fresh: a handover, or jobStart. It is nil for any other task.
+	// alsoFor has the further parents of those that were scheduled again before their handover had committed.
+	freshFor []*parent
+	alsoFor  map[int][]*parent
+	waiting  map[int]*task // the others that have yet to start, here or in the engine
+	parents  []*parent     // those above the horizon
 
 	// A job that repeats is over at end. One suspect is then spared, so that a predicate which no run can keep does not pass for
 	// one that was kept.
@@ -42,8 +45,11 @@ type queue struct {
 	unfinished int
 }
 
+// jobStart stands in for the parent of the first tasks that an engine begins with. Nothing changes it.
+var jobStart = &parent{committed: true}
+
 func (r *run) newSource(first, workers int) *source {
-	s := &source{run: r, first: first, workers: workers, isFresh: make([]bool, r.Tasks), waiting: map[int]*task{}}
+	s := &source{run: r, first: first, workers: workers, freshFor: make([]*parent, r.Tasks), alsoFor: map[int][]*parent{}, waiting: map[int]*task{}}
 	bridges := r.survey.bridges
 	s.gathered = bridges != nil && first == 0
 	for i := 0; i == 0 || i < workers && !r.moves(); i++ {
@@ -51,8 +57,7 @@ func (r *run) newSource(first, workers int) *source {
 	}
 	for task, due := range r.due {
 		if due && (s.gathered || bridges == nil && s.owns(task)) {
-			q := s.queueOf(task)
-			q.fresh, s.isFresh[task] = append(q.fresh, task), true
+			s.addFresh(task, jobStart)
 		}
 	}
 	// The tasks with the most conflicts leave the least room for others beside them. Left to the end, they would make a long tail.
@@ -85,10 +90,37 @@ func (s *source) queueFor(client int) *queue {
 }
 
 func (s *source) newTask(number int) *task {
-	t := &task{source: s, index: -1}
-	t.Task = engine.Task{Work: t, Number: number, Worker: int(s.run.owners[number]), Rules: &s.run.rules}
+	t := &task{source: s, number: number, index: -1}
 	s.waiting[number] = t
 	return t
+}
+
+func (s *source) addFresh(task int, p *parent) {
+	q := s.queueOf(task)
+	q.fresh = append(q.fresh, task)
+	s.freshFor[task] = p
+}
+
+// addParentToFresh gives a fresh task another reason to run, unless the one that it has is final.
+func (s *source) addParentToFresh(task int, p *parent) {
+	switch first := s.freshFor[task]; {
+	case first.undone:
+		s.freshFor[task] = p
+	case !first.committed:
+		s.alsoFor[task] = append(s.alsoFor[task], p)
+	}
+}
+
+// takeFresh returns the cause of a task that the caller removes from a queue's fresh.
+func (s *source) takeFresh(task int) cause {
+	p := s.freshFor[task]
+	s.freshFor[task] = nil
+	if p == jobStart || p == nil { // a later round of a job that repeats has no parent
+		return cause{original: true}
+	}
+	parents := append(s.alsoFor[task], p)
+	delete(s.alsoFor, task)
+	return cause{parents: parents}
 }
 
 // peek makes tasks of q's fresh numbers, until n have been peeked at.
@@ -98,9 +130,12 @@ func (s *source) peek(q *queue, n int) {
 	}
 	for ; len(q.peeked) < n && len(q.fresh) > 0; q.fresh = q.fresh[1:] {
 		t := s.newTask(q.fresh[0])
-		t.original, s.isFresh[t.Number] = true, false
+		t.cause = s.takeFresh(t.number)
+		t.priority = firstPriority
 		q.peeked = append(q.peeked, t)
-		q.unfinished++
+		if t.original {
+			q.unfinished++
+		}
 	}
 }
 
@@ -111,9 +146,9 @@ func (s *source) Next(client int) *engine.Task {
 	case len(q.peeked) > 0:
 		t := q.peeked[0]
 		q.peeked[0], q.peeked = nil, q.peeked[1:]
-		return &t.Task
+		return t.show()
 	case q.scheduled.Len() > 0:
-		return &heap.Pop(&q.scheduled).(*task).Task
+		return heap.Pop(&q.scheduled).(*task).show()
 	}
 	return nil
 }
@@ -124,7 +159,7 @@ func (s *source) Upcoming(n int) (tasks []*engine.Task) {
 		s.peek(q, each)
 		peeked := q.peeked[:min(each, len(q.peeked))]
 		for _, t := range slices.Concat(peeked, q.scheduled.first(min(each-len(peeked), q.scheduled.Len()))) {
-			tasks = append(tasks, &t.Task)
+			tasks = append(tasks, t.show())
 		}
 	}
 	return tasks
@@ -139,16 +174,16 @@ func (s *source) len() (n int) {
 }
 
 func (s *source) stopWaiting(t *task) {
-	if s.waiting[t.Number] == t {
-		delete(s.waiting, t.Number)
+	if s.waiting[t.number] == t {
+		delete(s.waiting, t.number)
 	}
 }
 
 // waitAgain notes that an attempt of t has come to nothing.
 func (s *source) waitAgain(t *task) {
 	s.conflicts = true
-	if s.waiting[t.Number] == nil {
-		s.waiting[t.Number] = t
+	if s.waiting[t.number] == nil {
+		s.waiting[t.number] = t
 	}
 }
 
@@ -160,10 +195,15 @@ func (s *source) newParent(stamp hlc.Stamp) *parent {
 
 // schedule adds a reason to run a task. If it is waiting already, once is enough.
 func (s *source) schedule(h protocol.Scheduled, p *parent) {
-	if s.isFresh[h.Task] {
+	if s.freshFor[h.Task] != nil {
+		s.addParentToFresh(h.Task, p)
 		return
 	}
 	t, scheduled := s.waiting[h.Task], &s.queueOf(h.Task).scheduled
+	if t == nil && h.Priority == firstPriority && s.run.moves() {
+		s.addFresh(h.Task, p)
+		return
+	}
 	if t == nil {
 		t = s.newTask(h.Task)
 		t.priority = h.Priority

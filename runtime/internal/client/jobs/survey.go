@@ -6,6 +6,8 @@ import (
 	"sort"
 	"sync"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/scheduler"
@@ -45,28 +47,33 @@ func note(who *int32, user int) {
 func (u usage) excludesWriter(user int) bool { return u.user != nobody && u.user != int32(user+1) }
 func (u usage) excludesReader(user int) bool { return u.writer != nobody && u.writer != int32(user+1) }
 
-// usages are by key.
-type usages map[string]usage
+// usages are by the hash of the key, which is smaller and quicker to find than the key. Two keys with one hash count as one key,
+// which can only add a conflict.
+type usages map[uint64]usage
+
+func (us usages) of(key string) usage { return us[xxhash.Sum64String(key)] }
 
 func (us usages) add(keys Keys, user int) {
 	for _, key := range keys.Reads {
-		if u := us[key]; u.user != several && u.user != int32(user+1) {
+		hash := xxhash.Sum64String(key)
+		if u := us[hash]; u.user != several && u.user != int32(user+1) {
 			note(&u.user, user)
-			us[key] = u
+			us[hash] = u
 		}
 	}
 	for _, key := range keys.Writes {
-		u := us[key]
+		hash := xxhash.Sum64String(key)
+		u := us[hash]
 		note(&u.user, user)
 		note(&u.writer, user)
-		us[key] = u
+		us[hash] = u
 	}
 }
 
 // exclude reports whether somebody else's use of any of keys conflicts with user's.
 func (us usages) exclude(keys Keys, user int) bool {
-	return slices.ContainsFunc(keys.Writes, func(key string) bool { return us[key].excludesWriter(user) }) ||
-		slices.ContainsFunc(keys.Reads, func(key string) bool { return us[key].excludesReader(user) })
+	return slices.ContainsFunc(keys.Writes, func(key string) bool { return us.of(key).excludesWriter(user) }) ||
+		slices.ContainsFunc(keys.Reads, func(key string) bool { return us.of(key).excludesReader(user) })
 }
 
 // engineOf returns the number of the engine that a task is placed on.
@@ -111,19 +118,15 @@ func (r *run) takeSurvey() {
 		}
 	}
 	s.heavy = int32(total/max(r.Tasks, 1) + 1)
-	contested, free := make([]bool, r.Tasks), 0
+	contested := make([]bool, r.Tasks)
 	for task := 0; shared && task < r.Tasks; task++ {
 		contested[task] = byEngine.exclude(r.Keys(task), r.engineOf(task))
-		if r.due[task] && !contested[task] && r.engineOf(task) != 0 {
-			free++
-		}
 	}
 	if !slices.Contains(contested, true) {
 		return
 	}
 	s.contested = contested
-	const mostGathered = 8192 // more would be worth spreading however quick they are
-	if r.plan.MayGather && free <= mostGathered {
+	if r.plan.MayGather {
 		s.bridges = r.findBridges()
 		r.plan.Join.Placed++ // this is part of the placement, on which the processes must agree
 	}
@@ -162,12 +165,12 @@ func (r *run) locksFor(client int, keys scheduler.Keys) (locks []engine.Lock) {
 	}
 	usages, taken := r.survey.byClient(), map[string]bool{}
 	for _, key := range keys.Writes {
-		if usages[key].excludesWriter(client) && !taken[key] {
+		if usages.of(key).excludesWriter(client) && !taken[key] {
 			locks, taken[key] = append(locks, engine.Lock{Key: key, Exclusive: true}), true
 		}
 	}
 	for _, key := range keys.Reads {
-		if usages[key].excludesReader(client) && !taken[key] {
+		if usages.of(key).excludesReader(client) && !taken[key] {
 			locks, taken[key] = append(locks, engine.Lock{Key: key}), true
 		}
 	}

@@ -75,3 +75,15 @@ func TestHubIsTheOnlyBridgeOfAStar(t *testing.T) {
 		t.Errorf("the bridges are %v", s.bridges)
 	}
 }
+
+func TestLargeJobIsGatheredToo(t *testing.T) {
+	const tasks = 30_000
+	keys, owners := make([]Keys, tasks), make([]uint16, tasks)
+	for task := range tasks {
+		keys[task] = Keys{Reads: []string{strconv.Itoa(task - 1)}, Writes: []string{strconv.Itoa(task)}}
+		owners[task] = uint16(task * 6 / tasks)
+	}
+	if s := surveyOf(keys, owners, slices.Repeat([]bool{true}, tasks)); s.bridges == nil {
+		t.Error("the job would begin where it was placed, and take turns")
+	}
+}

@@ -24,13 +24,38 @@ type parent struct {
 	undone, committed bool
 }
 
-// A task is one of a job's that has yet to commit. It is an engine.Work.
-type task struct {
-	engine.Task
-	source *source
-	// It is to run because it is one of the job's first, or for its parents.
+// A cause is why a task is to run: it is one of the job's first, or its parents have scheduled it.
+type cause struct {
 	original bool
 	parents  []*parent
+}
+
+// stands reports whether the task is one of the job's first, or has a parent that is not undone.
+func (c *cause) stands() bool {
+	c.parents = slices.DeleteFunc(c.parents, func(p *parent) bool { return p.undone })
+	return c.original || len(c.parents) > 0
+}
+
+// read returns the read that ties a job's task to the fate of a parent, or nil if it needs none. The cause must stand.
+func (c *cause) read(job string, task int) *monitor.Read {
+	if c.original {
+		return nil
+	}
+	eldest := slices.MinFunc(c.parents, func(p, q *parent) int { return p.stamp.Compare(q.stamp) })
+	if eldest.committed {
+		return nil
+	}
+	// If this parent is undone and another is not, the attempt is lost and the task is not.
+	return &monitor.Read{Key: progress.WantKey(job, task), Version: eldest.stamp}
+}
+
+// A task is one of a job's that has yet to commit. It is an engine.Work.
+type task struct {
+	source *source
+	number int
+	cause
+	// shown is nil until the engine has asked for the task. It is several times as large as the rest, and an agenda may be long.
+	shown *engine.Task
 	// priority, order and index place it in an agenda. The index is negative while it is in none.
 	priority     float64
 	order, index int
@@ -38,6 +63,15 @@ type task struct {
 	running bool
 	leaving bool    // it is being handed to another engine
 	parent  *parent // stands for its open attempt, if that has scheduled tasks here
+}
+
+// show returns t as the engine knows it.
+func (t *task) show() *engine.Task {
+	if t.shown == nil {
+		r := t.source.run
+		t.shown = &engine.Task{Work: t, Number: t.number, Worker: int(r.owners[t.number]), Rules: &r.rules}
+	}
+	return t.shown
 }
 
 var errKeysExited = fmt.Errorf("the job's Keys or TaskName failed: %w", engine.ErrExited)
@@ -50,15 +84,15 @@ func (t *task) Declare() (keys scheduler.Keys, name string) {
 		}
 	}()
 	if r.Keys != nil {
-		declared := r.Keys(t.Number)
+		declared := r.Keys(t.number)
 		keys = scheduler.Keys{Reads: declared.Reads, Writes: declared.Writes}
 	}
-	name = r.nameOf(t.Number)
+	name = r.nameOf(t.number)
 	returned = true
 	return keys, name
 }
 
-func (t *task) Run(tx *txn.Tx) error { return t.source.run.Run(tx, t.Number) }
+func (t *task) Run(tx *txn.Tx) error { return t.source.run.Run(tx, t.number) }
 
 func (t *task) Conclude(a *engine.Attempt, failure error) (fatal error) {
 	r := t.source.run
@@ -77,39 +111,23 @@ func (t *task) Conclude(a *engine.Attempt, failure error) (fatal error) {
 
 func (t *task) Wanted() bool {
 	s := t.source
-	if s.over && s.spared == nil && t.Suspect() {
+	if s.over && s.spared == nil && t.shown.Suspect() {
 		s.spared = t
 	}
-	if !t.leaving && t.hasCause() && (!s.over || t.running || t == s.spared) {
+	if !t.leaving && t.stands() && (!s.over || t.running || t == s.spared) {
 		return true
 	}
 	s.stopWaiting(t)
 	return false
 }
 
-// hasCause reports whether t is one of the job's first, or has a parent that stands.
-func (t *task) hasCause() bool {
-	t.parents = slices.DeleteFunc(t.parents, func(p *parent) bool { return p.undone })
-	return t.original || len(t.parents) > 0
-}
-
 func (t *task) Contested() bool {
 	s, survey := t.source, &t.source.run.survey
 	bridged := survey.bridges != nil && !s.iterates
-	return survey.contested != nil && survey.contested[t.Number] && !s.gathered && !bridged
+	return survey.contested != nil && survey.contested[t.number] && !s.gathered && !bridged
 }
 
-func (t *task) Follows() *monitor.Read {
-	if t.original {
-		return nil
-	}
-	eldest := slices.MinFunc(t.parents, func(p, q *parent) int { return p.stamp.Compare(q.stamp) })
-	if eldest.committed {
-		return nil
-	}
-	// If this parent is undone and another is not, the attempt is lost and the task is not.
-	return &monitor.Read{Key: progress.WantKey(t.source.run.Name, t.Number), Version: eldest.stamp}
-}
+func (t *task) Follows() *monitor.Read { return t.read(t.source.run.Name, t.number) }
 
 func (t *task) Reach(stage engine.Stage, a *engine.Attempt) {
 	s := t.source
@@ -117,6 +135,7 @@ func (t *task) Reach(stage engine.Stage, a *engine.Attempt) {
 	case engine.Started:
 		s.stopWaiting(t)
 		s.setRunning(t, true)
+		s.startsToWait--
 	case engine.Abandoned:
 		s.setRunning(t, false)
 		s.waitAgain(t)
@@ -125,9 +144,9 @@ func (t *task) Reach(stage engine.Stage, a *engine.Attempt) {
 		t.markDone(a)
 		t.schedule(a)
 		if t.original {
-			s.queueOf(t.Number).unfinished--
+			s.queueOf(t.number).unfinished--
 		}
-		if t.original && s.gathered && s.run.survey.bridges[t.Number] {
+		if t.original && s.gathered && s.run.survey.bridges[t.number] {
 			s.bridgesLeft--
 		}
 	case engine.Withdrawn, engine.Undone:
@@ -135,7 +154,7 @@ func (t *task) Reach(stage engine.Stage, a *engine.Attempt) {
 			t.parent.undone, t.parent = true, nil
 		}
 		if stage == engine.Undone && t.original {
-			s.queueOf(t.Number).unfinished++
+			s.queueOf(t.number).unfinished++
 		}
 		if stage == engine.Undone {
 			s.waitAgain(t)
@@ -152,7 +171,7 @@ func (t *task) markDone(a *engine.Attempt) {
 		return
 	}
 	mark := retrolog.Version{Value: progress.MarkValue(a.Stamp, a.Name)}
-	a.Writes = append(a.Writes, retrolog.Change{Key: progress.DoneKey(r.Name, t.Number), Version: mark})
+	a.Writes = append(a.Writes, retrolog.Change{Key: progress.DoneKey(r.Name, t.number), Version: mark})
 	for _, h := range a.Scheduled {
 		a.Writes = append(a.Writes, retrolog.Change{Key: progress.WantKey(r.Name, h.Task), Version: mark})
 	}
