@@ -3,6 +3,7 @@ package snapshot
 import (
 	"encoding/binary"
 	"hash/maphash"
+	"math"
 )
 
 // packed holds encoded keys in a ring, where the newest overwrite the oldest. The ring is mapped apart from Go's heap, so it
@@ -15,7 +16,8 @@ type packed struct {
 	ring  []byte
 	unmap func()
 	seed  maphash.Seed
-	index map[uint64]int // where the latest record of a hash begins
+	// index has where the latest record of a hash begins. A key whose hash a later key shares is only forgotten early.
+	index map[uint32]uint32
 
 	head      int // the records of this lap end here
 	tail, end int // those left from the lap before lie between these
@@ -27,8 +29,8 @@ const (
 )
 
 func newPacked(bytes int) *packed {
-	p := &packed{seed: maphash.MakeSeed(), index: map[uint64]int{}}
-	p.ring, p.unmap = mapMemory(max(bytes, maxRecord))
+	p := &packed{seed: maphash.MakeSeed(), index: map[uint32]uint32{}}
+	p.ring, p.unmap = mapMemory(min(max(bytes, maxRecord), math.MaxInt32))
 	return p
 }
 
@@ -43,17 +45,17 @@ func (p *packed) get(key string) (value []byte, found bool) {
 	if p == nil {
 		return nil, false
 	}
-	at, found := p.index[maphash.String(p.seed, key)]
+	at, found := p.index[uint32(maphash.String(p.seed, key))]
 	if !found {
 		return nil, false
 	}
-	held, value := p.record(at)
+	held, value := p.record(int(at))
 	return value, string(held) == key
 }
 
 // set replaces the value of key, or just forgets it if the new one is large.
 func (p *packed) set(key string, value []byte) {
-	hash, size := maphash.String(p.seed, key), recordHeader+len(key)+len(value)
+	hash, size := uint32(maphash.String(p.seed, key)), recordHeader+len(key)+len(value)
 	if size > maxRecord {
 		delete(p.index, hash)
 		return
@@ -68,7 +70,7 @@ func (p *packed) set(key string, value []byte) {
 	binary.LittleEndian.PutUint16(r[2:], uint16(len(value)))
 	copy(r[recordHeader:], key)
 	copy(r[recordHeader+len(key):], value)
-	p.index[hash] = p.head
+	p.index[hash] = uint32(p.head)
 	p.head += size
 }
 
@@ -76,7 +78,7 @@ func (p *packed) set(key string, value []byte) {
 func (p *packed) vacate(limit int) {
 	for p.tail < min(limit, p.end) {
 		key, value := p.record(p.tail)
-		if hash := maphash.Bytes(p.seed, key); p.index[hash] == p.tail {
+		if hash := uint32(maphash.Bytes(p.seed, key)); p.index[hash] == uint32(p.tail) {
 			delete(p.index, hash)
 		}
 		p.tail += recordHeader + len(key) + len(value)
