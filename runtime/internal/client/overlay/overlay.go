@@ -41,7 +41,7 @@ type keyStamp struct {
 type Fetch struct {
 	serial  uint64
 	floor   hlc.Stamp // how much was settled when it was sent
-	keys    []string  // of the rows that were kept
+	entries []*entry  // of the rows that were kept
 	size    int       // of those rows
 	ended   bool
 	expires time.Time
@@ -59,11 +59,12 @@ func (o *Overlay) Begin(serial uint64, settled hlc.Stamp) *Fetch {
 
 // End notes that f is over, and keeps the given rows until they expire.
 func (o *Overlay) End(f *Fetch, rows []txn.Row, expires time.Time) {
-	f.ended, f.expires, f.keys = true, expires, make([]string, len(rows))
+	f.ended, f.expires, f.entries = true, expires, make([]*entry, len(rows))
 	for i, row := range rows {
-		f.keys[i] = row.Key
+		e := o.entry(row.Key)
+		f.entries[i] = e
 		f.size += rowBytes + len(row.Key) + len(row.Value)
-		if e := o.entry(row.Key); e.from == nil || e.from.serial < f.serial {
+		if e.from == nil || e.from.serial < f.serial {
 			e.row, e.from = row, f
 		}
 	}
@@ -195,8 +196,9 @@ func (o *Overlay) Expire(now time.Time) {
 	for len(o.fetches) > 0 && o.fetches[0].ended && now.After(o.fetches[0].expires) {
 		f := o.fetches[0]
 		o.fetches[0], o.fetches, o.size = nil, o.fetches[1:], o.size-f.size
-		for _, key := range f.keys {
-			if e := o.keys[key]; e != nil && e.from == f {
+		for _, e := range f.entries {
+			if e.from == f {
+				key := e.row.Key
 				e.row, e.from = txn.Row{}, nil
 				o.dropIfEmpty(key, e)
 			}
