@@ -2,7 +2,11 @@
 // regions. The result is the same on every machine.
 package partition
 
-import "github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+import (
+	"slices"
+
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/csr"
+)
 
 // ByStructure returns each vertex's client, given each client's region.
 func ByStructure(g *csr.Graph, regions []int) []int32 {
@@ -24,32 +28,46 @@ func Borders(regions []int) (firsts []int) {
 // partition is the multilevel method: merge the vertices into clusters of at most maxSize,
 // split the small graph that is left, and improve the split at each level on the way back.
 // It uses integers only, so that machines cannot disagree on it.
+//
+// Merging the vertices of a graph with hubs removes few edges, so all its levels together would take many times the graph's memory.
+// A large level is therefore dropped, and made again from l on the way back.
 func (l *level) partition(regions []int, maxSize int32) []int32 {
-	var owners []int32
-	if coarse, clusterOf := l.coarsen(maxSize); coarse == nil {
-		owners = l.split(regions)
-	} else {
-		owners = compose(clusterOf, coarse.partition(regions, maxSize))
+	const largestKept = 2 << 20 // arcs
+	// merges[i] has the place of each vertex of level i in the next level. kept[i] is level i, or nil if that was dropped.
+	var merges [][]int32
+	var kept []*level
+	current := l
+	for {
+		coarse, clusterOf := current.merge(maxSize)
+		if coarse == nil {
+			break
+		}
+		if current != l && len(current.adjacent) > largestKept {
+			current = nil
+		}
+		merges, kept = append(merges, clusterOf), append(kept, current)
+		current = coarse
 	}
-	l.refine(owners, regions)
+
+	owners := current.split(regions)
+	current.refine(owners, regions)
+	for i, fine := range slices.Backward(kept) {
+		if fine == nil {
+			fine = l.remake(merges[:i], len(merges[i]))
+		}
+		owners = compose(merges[i], owners)
+		fine.refine(owners, regions)
+	}
 	return owners
 }
 
-// coarsen returns the next level to keep and each vertex's place in that level, or nil if l hardly shrinks.
-//
-// Every level that is kept stays in memory until the way back. Merging the vertices of a graph with hubs removes few edges, so a
-// large level is kept only if it has at most half of l's edges, or is the last.
-func (l *level) coarsen(maxSize int32) (coarse *level, clusterOf []int32) {
-	const smallLevel = 2 << 20 // arcs
-	coarse, clusterOf = l.merge(maxSize)
-	for coarse != nil && len(coarse.adjacent) > max(smallLevel, len(l.adjacent)/2) {
-		coarser, next := coarse.merge(maxSize)
-		if coarser == nil {
-			break
-		}
-		coarse, clusterOf = coarser, compose(clusterOf, next)
+// remake returns the level of so many vertices that merges lead to from l.
+func (l *level) remake(merges [][]int32, vertices int) *level {
+	clusterOf := csr.Sequence[int32](l.vertices())
+	for _, next := range merges {
+		clusterOf = compose(clusterOf, next)
 	}
-	return coarse, clusterOf
+	return l.contract(clusterOf, vertices)
 }
 
 // merge returns the level of l's clusters and each vertex's cluster, or nil if there would be nearly as many clusters as vertices.
