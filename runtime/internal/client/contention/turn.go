@@ -41,7 +41,7 @@ type Turn struct {
 	number, finished uint64 // it holds the turn while number is above finished
 	awaited          bool   // by another engine
 	began, used      time.Time
-	extra            time.Duration // added to this turn for a task's QuietTime
+	extra            time.Duration // added to this turn for a task's QuietTime, or for reading ahead
 }
 
 // Hear takes in the coordinator's word, and reports whether a turn has just begun.
@@ -71,6 +71,12 @@ func (t *Turn) Finished() uint64 { return t.finished }
 func (t *Turn) Open(now time.Time, timing distance.Timing) bool {
 	spent := t.awaited && now.Sub(t.began) > LongestTurn(timing)+t.extra
 	return t.Number() != 0 && !spent
+}
+
+// AllowForFetch lengthens the turn of an engine that takes so long to read ahead. The rows last only as long as the turn, so a
+// turn that ended soon after they had arrived would do little but fetch.
+func (t *Turn) AllowForFetch(took time.Duration, timing distance.Timing) {
+	t.extra = max(t.extra, min(4*took, timing.Patience()))
 }
 
 // Await returns when a task with this QuietTime may start in the open turn, and keeps the turn until then.

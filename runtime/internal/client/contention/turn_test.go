@@ -184,3 +184,16 @@ func TestEngineThatRunsOutOfWorkLetsGo(t *testing.T) {
 		}
 	}
 }
+
+func TestTurnAllowsForASlowFetchUpToAPatience(t *testing.T) {
+	for fetch, lasts := range map[int]int{0: 220, 30: 340, 5000: 620} { // in ms
+		var turn Turn
+		turn.Hear(protocol.Turn{Number: 1, Awaited: true}, at(0))
+		for range 2 {
+			turn.AllowForFetch(time.Duration(fetch)*time.Millisecond, timing)
+		}
+		if !turn.Open(at(lasts), timing) || turn.Open(at(lasts+1), timing) {
+			t.Errorf("with a fetch of %d ms, the turn %+v should last %d ms", fetch, turn, lasts)
+		}
+	}
+}

@@ -193,7 +193,11 @@ func (e *Engine) upcoming(n int) (tasks []*Task) {
 		}
 		tasks = append(tasks, q.ready[:min(len(q.ready), n-len(tasks))]...)
 	}
-	return append(tasks, e.source.Upcoming(n-len(tasks))...)
+	tasks = append(tasks, e.source.Upcoming(n-len(tasks))...)
+	if !inTurn {
+		tasks = slices.DeleteFunc(tasks, e.needsTurn)
+	}
+	return tasks
 }
 
 // admit returns w's step for t. If t cannot start yet, it has t wait for the right thing, and returns no step.

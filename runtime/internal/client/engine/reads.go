@@ -37,6 +37,7 @@ type reads struct {
 	open     map[bool]*batch // the requests that have yet to be sent, by whether they are bare
 	// A request has fetched ahead for at most so many tasks. The last had so many bytes of values for each.
 	ahead, weight int
+	aheadTook     time.Duration // how long the last request took that fetched ahead
 	life          time.Duration // of the last rows
 	lost          bool          // an attempt has been doomed
 	roots         map[string]root
@@ -275,6 +276,10 @@ func (e *Engine) send(ctx context.Context, reg *registration, b *batch, bare boo
 	r.life = min(max(8*now.Sub(began), time.Millisecond), e.Timing().Patience()/4)
 	if e.cfg.Planned && !r.lost && reg.overlay.Size() < maxOverlayBytes {
 		r.life = 4 * e.Timing().Patience()
+	}
+	if b.tasks > 0 {
+		r.aheadTook = now.Sub(began)
+		reg.turn.AllowForFetch(r.aheadTook, e.Timing())
 	}
 	if b.tasks > 0 || r.ahead == 0 {
 		r.ahead, r.weight = max(r.ahead, b.tasks), size/(1+b.tasks)

@@ -69,6 +69,9 @@ func (e *Engine) hearTurn(news protocol.Turn, now time.Time) {
 	r := e.reg
 	e.contested.Hear(news.Contested)
 	began := r.turn.Hear(news, now)
+	if began {
+		r.turn.AllowForFetch(e.reads.aheadTook, e.Timing())
+	}
 	if began || !slices.Equal(news.Held, r.held) {
 		e.Refresh()
 		e.stir(now)
@@ -93,7 +96,7 @@ func (e *Engine) bid(now time.Time) protocol.Bid {
 			continue
 		}
 		listable := len(bid.Held)+keys.Len() <= protocol.MaxScopes && a.task.lossCount() < contention.EverythingAfter
-		a.outlasts = listable && keys.Len() > 0 && now.Sub(a.began) > contention.LongestTurn(timing)
+		a.outlasts = listable && keys.Len() > 0 && now.Sub(a.began) > contention.LongestTurn(timing)+e.reads.aheadTook
 		if !a.outlasts {
 			inUse = true
 			continue
