@@ -138,11 +138,11 @@ func (s *source) pack(tasks []int, to func(task int) int) {
 	s.engine.Sweep()
 }
 
-// handOver proposes the handover of parcels, which go back to the outbox if it is undone.
-func (s *source) handOver(parcels []parcel) {
+// handOver proposes the handover of the packed tasks that still have a cause, which go back to the outbox if it is undone.
+func (s *source) handOver(packed []parcel) {
 	var p engine.Proposal
-	standing := make([]parcel, 0, len(parcels))
-	for _, t := range parcels {
+	parcels := make([]parcel, 0, len(packed))
+	for _, t := range packed {
 		if !t.stands() {
 			continue
 		}
@@ -150,11 +150,11 @@ func (s *source) handOver(parcels []parcel) {
 			p.Reads = append(p.Reads, *read)
 		}
 		p.Scheduled = append(p.Scheduled, t.Scheduled)
-		standing = append(standing, t)
+		parcels = append(parcels, t)
 	}
 	p.Done = func(stage engine.Stage) {
 		if stage == engine.Undone {
-			s.outbox = append(s.outbox, standing...)
+			s.outbox = append(s.outbox, parcels...)
 		}
 	}
 	s.engine.Propose(p)
