@@ -86,8 +86,12 @@ var formats = wire.Join(wire.NodeFormats(), protocol.Formats())
 // sizeOf returns the bytes that m takes on a wire, if it is of a kind that grows with a task.
 func sizeOf(m transport.Message) int {
 	switch m := m.(type) {
-	case *wire.Request, *wire.Detour:
+	case *wire.Request:
 		return len(formats.Append(nil, m))
+	case *wire.Detour: // a reply has a limit of its own, far below a real network's
+		if _, request := m.Message.(*wire.Request); request {
+			return len(formats.Append(nil, m))
+		}
 	case *protocol.Report:
 		if len(m.Attempts.Items) > 0 {
 			return len(formats.Append(nil, m))

@@ -234,7 +234,7 @@ func (o observer) checkRest() {
 
 // costsHistory reports whether f may have a node copy keys without their history, or take its history for hours old.
 func (f fault) costsHistory() bool {
-	return f.movesKeys() || slices.Contains([]faultKind{tearLog, loseDisk, cutTail, killAll, loseHost, tearOthers, clockAhead}, f.Kind)
+	return f.movesKeys() || slices.Contains([]faultKind{tearLog, loseDisk, revertDisk, cutTail, killAll, loseHost, tearOthers, clockAhead}, f.Kind)
 }
 
 const jobPrefix = wire.JobPrefix
