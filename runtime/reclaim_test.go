@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -153,6 +154,33 @@ func TestAnImportThatWaitsForASlowReplicaIsNotTooOld(t *testing.T) {
 		mustDo(t, <-deleted)
 		if clock.between(0, wire.MaxDelay.Seconds()) {
 			t.Error("not staged: no call waited for node 2")
+		}
+	})
+}
+
+// Node 2 misses one write of many, whose client then dies.
+func TestOnlyAPlainWriteThatSomeReplicaMayLackIsOffered(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		var offered sync.Map
+		stage(t, c, lose("one write", func(from, to transport.Addr, m transport.Message) bool {
+			if o, ok := m.(*wire.Offer); ok && clientIn(0, from) {
+				for _, w := range o.Writes {
+					offered.Store(w.Key, true)
+				}
+			}
+			r, ok := m.(*wire.Request)
+			return ok && to == transport.Node(2) && r.Relay == wire.Direct && len(r.Final) > 0 && r.Final[0].Key == "k5"
+		}))
+		client := must(c.Store().Client(kv.ClientConfig{}))
+		for i := range 20 {
+			mustDo(t, client.Write(t.Context(), kv.Write{Key: fmt.Sprint("k", i), Value: []byte("v")}))
+		}
+		_ = client.Close() // node 2 lacks a write
+		time.Sleep(5 * time.Second)
+		for i := range 15 {
+			if _, was := offered.Load(fmt.Sprint("k", i)); was != (i == 5) || traces(t, c, fmt.Sprint("k", i), 2) == 0 {
+				t.Errorf("write %d was offered: %t", i, was)
+			}
 		}
 	})
 }

@@ -20,8 +20,17 @@ func (s *Session) start(request wire.Request, need int, onDisk bool, choose func
 	c.conditional = slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return len(c.Base) > 0 })
 	c.unanimous = c.conditional && slices.ContainsFunc(request.Tentative, func(c retrolog.Change) bool { return c.Version.Delta })
 	c.bulky = wire.SizeOf(request.Tentative)+wire.SizeOf(request.Final) >= bulkyBytes
+	if c.plain() {
+		request.Everywhere, s.everywhere = s.everywhere, nil
+	}
 	s.launch(c)
 	return c
+}
+
+// plain reports whether c carries a kv client's own writes.
+func (c *Call) plain() bool {
+	r := c.request
+	return r.Relay == wire.Direct && len(r.Final) > 0 && wire.Plain(r.Final[0].Version.Stamp)
 }
 
 // launch sends c by the session's ring, and forgets whatever came of it by an earlier one.

@@ -76,6 +76,7 @@ type Session struct {
 	questions      map[uint64]chan<- *wire.Reply
 	drained        chan struct{}     // if not nil, closed when writes becomes empty
 	silent         Set               // nodes that let a round pass, and have not spoken since
+	everywhere     []hlc.Stamp       // for the next plain write; see wire.Request
 	probed         map[int]time.Time // when each node was last sent a probe
 }
 
@@ -258,8 +259,21 @@ func (s *Session) retire(c *Call) {
 	}
 	delete(s.reads, c.id)
 	if c.everywhere() || c.err != nil {
+		s.noteEverywhere(c)
 		delete(s.writes, c.id)
 		s.noteDrained()
+	}
+}
+
+// noteEverywhere has the session's next plain write tell the nodes if every replica has c's.
+func (s *Session) noteEverywhere(c *Call) {
+	const mostStamps = 1024
+	if s.writes[c.id] != c || !c.plain() || c.err != nil || c.refused != 0 || c.asked != c.synced || s.n != s.fabric.Replicas {
+		return
+	}
+	stamp := c.request.Final[0].Version.Stamp // the others are only those of an import's concurrent versions
+	if len(s.everywhere) < mostStamps {
+		s.everywhere = append(s.everywhere, stamp)
 	}
 }
 

@@ -55,6 +55,7 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
 	b = codec.AppendBool(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), q.Barrier)
 	b = codec.AppendUint(codec.AppendUint(b, uint64(q.Relay)), q.Pass)
+	b = codec.AppendList(b, q.Everywhere, codec.AppendStamp)
 	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
 }
 
@@ -62,7 +63,8 @@ func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: readChanges(r), Final: readChanges(r),
 		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
-		Relay: Relay(r.Byte()), Pass: r.Uint(), Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
+		Relay: Relay(r.Byte()), Pass: r.Uint(), Everywhere: codec.List(r, (*codec.Reader).Stamp),
+		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
 

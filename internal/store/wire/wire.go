@@ -65,7 +65,9 @@ type Request struct {
 	// Relay and Pass tell where the Final writes come from.
 	Relay Relay
 	Pass  uint64
-	Reads []string
+	// Everywhere has the stamps of some of the sender's earlier plain writes, which every replica has on disk. The node need not offer those.
+	Everywhere []hlc.Stamp
+	Reads      []string
 	// Bare asks for the versions with empty values. A deletion still shows as one.
 	Bare bool
 	// FinalOnly leaves out the writes that can still be undone.

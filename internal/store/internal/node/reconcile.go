@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -34,6 +35,8 @@ type reconciler struct {
 	// from is the first log entry that some peer may lack, or zero if no plain write is outstanding. Last is the latest
 	// entry that has a plain write.
 	from, last uint64
+	// everywhere has the stamps of recent writes that need no offer, in two generations.
+	everywhere [2]map[hlc.Stamp]bool
 
 	// These belong to the caller of round.
 	ripe   uint64 // last, as of the round before. The clients of later writes are likely to be still at it
@@ -94,6 +97,28 @@ func (r *reconciler) write(changes []retrolog.Change) error {
 	return err
 }
 
+// spare notes that every replica has the writes with these stamps.
+func (r *reconciler) spare(stamps []hlc.Stamp) {
+	const generation = 1 << 16
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, stamp := range stamps {
+		if r.everywhere[0] == nil || len(r.everywhere[0]) == generation {
+			r.everywhere = [...]map[hlc.Stamp]bool{{}, r.everywhere[0]}
+		}
+		r.everywhere[0][stamp] = true
+	}
+}
+
+// owed returns the plain writes among changes that some replica may lack.
+func (r *reconciler) owed(changes []retrolog.Change) []retrolog.Change {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.DeleteFunc(changes, func(c retrolog.Change) bool {
+		return !isPlain(c) || r.everywhere[0][c.Version.Stamp] || r.everywhere[1][c.Version.Stamp]
+	})
+}
+
 // passedOn reports whether every replica has the plain writes in the log up to index.
 func (r *reconciler) passedOn(index uint64) bool {
 	r.mu.Lock()
@@ -149,8 +174,7 @@ func (r *reconciler) advance(p *place, through uint64, offer func([]retrolog.Cha
 	} else if err != nil {
 		return err
 	}
-	plain := slices.DeleteFunc(stretch.Final, func(c retrolog.Change) bool { return !isPlain(c) })
-	for writes := range slices.Chunk(plain, offerKeys) {
+	for writes := range slices.Chunk(r.owed(stretch.Final), offerKeys) {
 		if err := offer(writes); err != nil {
 			return err
 		}

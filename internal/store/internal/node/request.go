@@ -94,6 +94,7 @@ func (n *Node) writeFinal(r *wire.Request) error {
 	if len(r.Final) == 0 {
 		return nil
 	}
+	n.reconciler.spare(r.Everywhere)
 	changes, err := n.gate().admit(r)
 	if err != nil {
 		return err
