@@ -68,6 +68,14 @@ func (s Stamp) Prev() Stamp {
 	return Stamp{s.Time, s.Origin - 1}
 }
 
+// Next returns the stamp just after s.
+func (s Stamp) Next() Stamp {
+	if s.Origin == math.MaxUint64 {
+		return Stamp{s.Time + 1, 0}
+	}
+	return Stamp{s.Time, s.Origin + 1}
+}
+
 // Min returns the earlier of two stamps.
 func Min(a, b Stamp) Stamp {
 	if b.Before(a) {

@@ -82,16 +82,22 @@ type ClientConfig struct {
 	// Writer, if set, makes all the clients of that name one writer, whose later writes replace its earlier ones. No two of them
 	// may run at the same time. A vector clock then names them once. Otherwise it names each until ten seconds or so after it wrote.
 	Writer string
+	// Committed has reads leave out the writes of tasks and transactions that have yet to commit. Without it a read can return
+	// a value that is later undone. With it, a read of a key that has such a write waits until the replica knows more, for about a round trip.
+	Committed bool
 }
 
 // A Client reads and writes the store. It is safe for concurrent use.
+//
+// Where jobs or transactions write too, a client can read a write that is later undone, unless it has [ClientConfig.Committed].
 type Client struct {
-	session *quorum.Session
-	stamper atomic.Pointer[stamper]
-	r, w    int
-	resolve Resolver
-	shed    atomic.Int64 // writes that it has stopped handing on
-	close   func() error
+	session   *quorum.Session
+	stamper   atomic.Pointer[stamper]
+	r, w      int
+	committed bool
+	resolve   Resolver
+	shed      atomic.Int64 // writes that it has stopped handing on
+	close     func() error
 }
 
 // Client returns a new client of the cluster.
@@ -108,10 +114,11 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 		return nil, fmt.Errorf("%w: a client needs a region from 0 to %d, and no negative timeout", ErrConfig, regions-1)
 	}
 	client := &Client{
-		session: c.fabric().Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),
-		r:       r,
-		w:       w,
-		resolve: cfg.Resolver,
+		session:   c.fabric().Connect(quorum.Config{Region: cfg.Region, N: n, Timeout: cfg.Timeout, Patient: true}, nil),
+		r:         r,
+		w:         w,
+		resolve:   cfg.Resolver,
+		committed: cfg.Committed,
 	}
 	origin := wire.NewPlainOrigin()
 	if cfg.Writer != "" {
@@ -169,7 +176,11 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	if err := wire.CheckSize(keys, nil); err != nil {
 		return nil, err
 	}
-	result, err := c.session.Read(ctx, wire.Request{Reads: slices.Clone(keys)}, c.r)
+	var result *quorum.Result
+	err := c.read(ctx, func(shows wire.Showing, r int) (err error) {
+		result, err = c.session.Read(ctx, wire.Request{Reads: slices.Clone(keys), Shows: shows}, r)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -183,6 +194,21 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 		items[i] = newItem(key, result.Values[i], c.resolve)
 	}
 	return items, nil
+}
+
+// read calls from with what the client's reads are to show, and their quorum. Less than a majority shows all that is committed only if
+// it is in touch with the coordinator, and otherwise a majority is read after all.
+func (c *Client) read(ctx context.Context, from func(shows wire.Showing, r int) error) error {
+	majority := c.session.N()/2 + 1
+	switch {
+	case !c.committed:
+		return from(wire.AllWrites, c.r)
+	case c.r < majority:
+		if err := from(wire.SurelyCommitted, c.r); err == nil || ctx.Err() != nil {
+			return err
+		}
+	}
+	return from(wire.OnlyCommitted, max(c.r, majority))
 }
 
 // repair writes back what a read found on only some replicas, and waits until no later read of a majority can
@@ -286,13 +312,19 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 // Each is read as Get would read it, but not all at the same moment. After an
 // error it yields nothing more.
 func (c *Client) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
-	return func(yield func(Item, error) bool) {
-		err := c.session.Scan(ctx, prefix, max(prefix, wire.FirstUserKey), c.r, func(key string, versions Versions) bool {
-			it := newItem(key, versions, c.resolve)
-			return it.Value == nil || yield(it, nil)
+	return c.Range(ctx, Range{Prefix: prefix})
+}
+
+// Range is [Client.Scan] for a page of keys.
+func (c *Client) Range(ctx context.Context, r Range) iter.Seq2[Item, error] {
+	return r.items(c.resolve, func(scan wire.Scan, visit func(string, Versions) bool) error {
+		scan.Span.Start = max(scan.Span.Start, wire.FirstUserKey)
+		return c.read(ctx, func(shows wire.Showing, r int) error {
+			scan.Shows = shows
+			return c.session.Scan(ctx, scan, r, func(key string, versions Versions) bool {
+				scan.Span = scan.Span.After(key)
+				return visit(key, versions)
+			})
 		})
-		if err != nil {
-			yield(Item{}, err)
-		}
-	}
+	})
 }

@@ -11,4 +11,7 @@
 // all kept, and a read returns them all, with one picked by a [Resolver].
 //
 // A write that returns an error may still take effect.
+//
+// Where the runtime's jobs or transactions use the store too, an ordinary client can read a write of theirs that is later
+// undone. One with [ClientConfig.Committed] cannot.
 package kv

@@ -128,7 +128,7 @@ func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, er
 				yield(Commit{}, err)
 				return
 			}
-			if len(c.Writes) > 0 && (!ok || !together(c.Stamp, w.Stamp)) {
+			if len(c.Writes) > 0 && (!ok || !wire.OneCommit(c.Stamp, w.Stamp)) {
 				if !yield(c, nil) {
 					return
 				}
@@ -140,12 +140,6 @@ func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, er
 			c.Stamp, c.Writes = w.Stamp, append(c.Writes, Write{Key: w.Key, Value: bytes.Clone(w.Value)})
 		}
 	}
-}
-
-// together reports whether two stamps are those of one commit. A restore gives a key's concurrent versions the
-// same time, and neighbouring origins on one registration.
-func together(a, b hlc.Stamp) bool {
-	return a == b || !wire.Plain(a) && a.Time == b.Time && a.Origin/wire.MaxClients == b.Origin/wire.MaxClients
 }
 
 // A replayCursor walks one node's writes a page at a time.

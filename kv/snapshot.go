@@ -31,24 +31,24 @@ func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
 // neither kept nor restored.
 func (s *Snapshot) Moment() snapshot.Moment { return s.view.Moment }
 
-func (s *Snapshot) merge(ctx context.Context, nodes quorum.Set, prefix string, visit func(string, []Versions) bool) error {
-	_, err := s.archive.session.Merge(ctx, s.ring, nodes, wire.Scan{View: &s.view, Prefix: prefix, Start: cmp.Or(prefix, wire.FirstUserKey)}, visit)
+func (s *Snapshot) merge(ctx context.Context, scan wire.Scan, visit func(string, []Versions) bool) error {
+	scan.View = &s.view
+	_, err := s.archive.session.Merge(ctx, s.ring, s.nodes, scan, visit)
 	return err
 }
 
 // Scan yields, in key order, the keys that start with prefix and are present. After an
 // error it yields nothing more.
 func (s *Snapshot) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error] {
-	return func(yield func(Item, error) bool) {
+	return s.Range(ctx, Range{Prefix: prefix})
+}
+
+// Range is [Snapshot.Scan] for a page of keys.
+func (s *Snapshot) Range(ctx context.Context, r Range) iter.Seq2[Item, error] {
+	return r.items(LastWriterWins, func(scan wire.Scan, visit func(string, Versions) bool) error {
 		// Every node is asked, since a plain write may have reached only some.
-		err := s.merge(ctx, s.nodes, prefix, func(key string, held []Versions) bool {
-			it := newItem(key, quorum.Union(held), LastWriterWins)
-			return it.Value == nil || yield(it, nil)
-		})
-		if err != nil {
-			yield(Item{}, err)
-		}
-	}
+		return s.merge(ctx, scan, func(key string, held []Versions) bool { return visit(key, quorum.Union(held)) })
+	})
 }
 
 // A Change is a key that differs between two snapshots. Where it is absent, its Value is nil.
@@ -108,7 +108,7 @@ func (s *Snapshot) Verify(ctx context.Context) (v Verification, err error) {
 	if _, err := s.archive.askAll(ctx, s.archive.session.Ring(), wire.Admin{}, true); err != nil {
 		return v, err
 	}
-	err = s.merge(ctx, s.nodes, "", func(key string, held []Versions) bool {
+	err = s.merge(ctx, wire.Scan{Span: retrolog.Span{Start: wire.FirstUserKey}}, func(key string, held []Versions) bool {
 		all := quorum.Union(held)
 		if !all.Newest().Deleted() {
 			v.Keys++

@@ -2,7 +2,6 @@ package monitor
 
 import (
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -53,11 +52,13 @@ type Range struct {
 	Since           hlc.Stamp
 	// Node is one that served the scan.
 	Node int
+	// The keys are also at least Start, and less than End if that is not empty.
+	Start, End string
 }
 
 // Has reports whether key is in r.
 func (r Range) Has(key string) bool {
-	return strings.HasPrefix(key, r.Prefix) && (r.Through == "" || key <= r.Through)
+	return retrolog.Span{Prefix: r.Prefix, Start: r.Start, End: r.End}.Has(key) && (r.Through == "" || key <= r.Through)
 }
 
 // A Write is a key as an attempt left it.

@@ -9,9 +9,10 @@ import (
 
 // The encodings, in the primitives of package codec; [x] is a counted list.
 //
-//	entry    = at kind (write | undo | mark | trimmed | recovery)
+//	entry    = at kind (write | undo | mark | trimmed | recovery | late)
 //	write    = tentative [change]
 //	recovery = [change]
+//	late     = place [change]
 //	change   = key version versions
 //	undo     = [stamp] [first last after]
 //	mark     = rollback horizon
@@ -24,6 +25,7 @@ const (
 	kindMark
 	kindTrimmed
 	kindRecovery
+	kindLate
 )
 
 // A version's flags say which of its optional parts follow.
@@ -98,6 +100,9 @@ func (vs *Versions) UnmarshalBinary(b []byte) error {
 }
 
 func (w *Write) appendTo(b []byte) []byte {
+	if !w.Place.IsZero() {
+		return codec.AppendList(codec.AppendStamp(append(b, kindLate), w.Place), w.Changes, appendChange)
+	}
 	return codec.AppendList(codec.AppendBool(append(b, kindWrite), w.Tentative), w.Changes, appendChange)
 }
 
@@ -176,6 +181,8 @@ func decodeEntry(b []byte) (Entry, error) {
 	switch r.Uint() {
 	case kindWrite:
 		e.Event = &Write{Tentative: r.Bool(), Changes: codec.List(r, readChange)}
+	case kindLate:
+		e.Event = &Write{Place: r.Stamp(), Changes: codec.List(r, readChange)}
 	case kindRecovery:
 		e.Event = &Recovery{Changes: codec.List(r, readChange)}
 	case kindUndo:

@@ -21,6 +21,9 @@ type Write struct {
 	// are final on arrival.
 	Tentative bool
 	Changes   []Change
+	// Place is set if the writes are final, and came late: the horizon had passed their stamps. It is where they
+	// go for a reader who follows the log in stamp order, and so has passed those stamps too.
+	Place hlc.Stamp
 }
 
 // A Recovery has writes that were tentative on the other replicas, and committed there while this one was away. They are
@@ -32,7 +35,7 @@ type Recovery struct{ Changes []Change }
 func (e Entry) Changes(index uint64) ([]Change, Logged) {
 	switch event := e.Event.(type) {
 	case *Write:
-		return event.Changes, Logged{Index: index, At: e.At, Tentative: event.Tentative}
+		return event.Changes, Logged{Index: index, At: e.At, Tentative: event.Tentative, Place: event.Place}
 	case *Recovery:
 		return event.Changes, Logged{Index: index, At: e.At, Recovered: true}
 	}

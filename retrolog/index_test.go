@@ -46,7 +46,7 @@ func expectKeys(t *testing.T, l *Log, stamps map[string][]hlc.Stamp) {
 	defer func() { must(t, r.Close()) }()
 	for _, prefix := range append([]string{"", "c"}, awkwardKeys...) {
 		var got []string
-		must(t, r.Keys(prefix, "", func(key string, changes iter.Seq[Logged]) bool {
+		must(t, r.Keys(Span{Prefix: prefix}, func(key string, changes iter.Seq[Logged]) bool {
 			var seen []hlc.Stamp
 			for logged := range changes {
 				c, err := r.Change(logged)

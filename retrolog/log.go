@@ -206,6 +206,13 @@ func (l *Log) Trim(save func() error) error {
 	return l.dropFiles()
 }
 
+// Hold keeps the state at stamp in the window however old it gets, until the next call. The limit on the log's size still applies.
+func (l *Log) Hold(stamp hlc.Stamp) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.window.held = &stamp
+}
+
 // firstRead returns the first entry that some reader needs. The caller holds l.mu.
 func (l *Log) firstRead() uint64 {
 	first := uint64(math.MaxUint64)

@@ -87,19 +87,9 @@ func (r *Reader) Close() error {
 	return err
 }
 
-// Keys calls visit, in key order, with each key from start on that has prefix and has changed in the tail, until visit
-// returns false. The key's changes come in the log's order. Visit must not call Keys.
-func (r *Reader) Keys(prefix, start string, visit func(key string, changes iter.Seq[Logged]) bool) error {
-	return r.walk(rowPrefix(prefix), rowPrefix(max(prefix, start)), visit)
-}
-
-// Key is [Reader.Keys] for one key.
-func (r *Reader) Key(key string, visit func(key string, changes iter.Seq[Logged]) bool) error {
-	rows := rowPrefix(key) + keyEnd
-	return r.walk(rows, rows, visit)
-}
-
-func (r *Reader) walk(prefix, start string, visit func(string, iter.Seq[Logged]) bool) error {
+// Keys calls visit with each key of span that has changed in the tail, until visit returns false. The key's changes come in
+// the log's order. Visit must not call Keys.
+func (r *Reader) Keys(span Span, visit func(key string, changes iter.Seq[Logged]) bool) error {
 	if len(r.chunks) == 0 {
 		return nil
 	}
@@ -118,18 +108,35 @@ func (r *Reader) walk(prefix, start string, visit func(string, iter.Seq[Logged])
 			}
 		}
 	}
-	r.rows.SeekGE([]byte(start))
-	for r.rows.Valid() && bytes.HasPrefix(r.rows.Key(), []byte(prefix)) {
+	lower, upper := rowBounds(span)
+	if span.Reverse {
+		r.rows.SeekLT(upper)
+	} else {
+		r.rows.SeekGE(lower)
+	}
+	for r.rows.Valid() && bytes.Compare(r.rows.Key(), lower) >= 0 && bytes.Compare(r.rows.Key(), upper) < 0 {
 		row := r.rows.Key()
+		key := keyOfRow(row)
 		keyRow = append(keyRow[:0], row[:len(row)-suffixBytes+len(keyEnd)]...)
-		if !visit(keyOfRow(row), changes) {
+		if span.Reverse {
+			r.rows.SeekGE(keyRow)
+		}
+		if !visit(key, changes) {
 			break
+		}
+		if span.Reverse {
+			r.rows.SeekLT(keyRow)
 		}
 		for atKey() {
 			r.rows.Next()
 		}
 	}
 	return damagedIndex(r.rows.Error())
+}
+
+// Key is [Reader.Keys] for one key.
+func (r *Reader) Key(key string, visit func(key string, changes iter.Seq[Logged]) bool) error {
+	return r.Keys(Span{Start: key}.Through(key), visit)
 }
 
 func (r *Reader) openRows() (err error) {

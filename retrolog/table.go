@@ -47,6 +47,8 @@ type Logged struct {
 	Index uint64
 	At    hlc.Time
 	Stamp hlc.Stamp
+	// Place is as in its [Write]. Only [Entry.Changes] sets it.
+	Place hlc.Stamp
 	// Tentative is as in its [Write], and Recovered says that it is part of a [Recovery] instead. HasBase is false if its Base is empty.
 	Tentative, Recovered, HasBase bool
 
@@ -84,6 +86,15 @@ func readLogged(r *codec.Reader) Logged {
 // rowPrefix returns what the rows of all keys that start with prefix start with.
 func rowPrefix(prefix string) string { return keyRows + strings.ReplaceAll(prefix, "\x00", "\x00\xff") }
 
+// rowBounds returns the least row of span's keys, and the least row above them all.
+func rowBounds(span Span) (lower, upper []byte) {
+	least, above := span.Bounds()
+	if above == "" {
+		return []byte(rowPrefix(least)), []byte{keyRows[0] + 1}
+	}
+	return []byte(rowPrefix(least)), []byte(rowPrefix(above))
+}
+
 func keyOfRow(row []byte) string {
 	return strings.ReplaceAll(string(row[len(keyRows):len(row)-suffixBytes]), "\x00\xff", "\x00")
 }
@@ -107,6 +118,9 @@ func (d *tableDraft) add(index uint64, record []byte) error {
 	switch r.Uint() {
 	case kindWrite:
 		return d.addChanges(r, Logged{Index: index, At: at, Tentative: r.Bool()}, len(record))
+	case kindLate:
+		r.Stamp()
+		return d.addChanges(r, Logged{Index: index, At: at}, len(record))
 	case kindRecovery:
 		return d.addChanges(r, Logged{Index: index, At: at, Recovered: true}, len(record))
 	case kindUndo:

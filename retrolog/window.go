@@ -42,6 +42,7 @@ func (r stampRange) overlaps(lowest, highest hlc.Stamp) bool {
 type window struct {
 	length   time.Duration
 	maxBytes int64
+	held     *hlc.Stamp // see Log.Hold
 
 	cut    summary   // of what has been dropped
 	points []summary // between cut and end
@@ -63,6 +64,10 @@ func (w *window) add(index uint64, size int, e Entry) {
 	switch event := e.Event.(type) {
 	case *Write:
 		end.addChanges(e.At, event.Changes, event.Tentative)
+		if !event.Place.IsZero() {
+			end.newest.Stamp = hlc.Max(end.newest.Stamp, event.Place)
+			end.stride.add(event.Place)
+		}
 	case *Recovery:
 		end.addChanges(e.At, event.Changes, true)
 	case *Mark:
@@ -147,7 +152,8 @@ func (w *window) due(keep uint64) (t trim, ok bool) {
 		if ok {
 			dropped = t.cut.bytes
 		}
-		if start.At > oldest && w.end.bytes-dropped <= w.maxBytes {
+		wanted := start.At > oldest || w.held != nil && start.Stamp.After(*w.held)
+		if wanted && w.end.bytes-dropped <= w.maxBytes {
 			break
 		}
 		t, ok = trim{cut, start.join(w.end.start)}, true

@@ -14,7 +14,7 @@ func second(n int) hlc.Time { return hlc.Time(n) * hlc.Time(time.Second) }
 func writeEachSecond(l *Log, n int, tentative bool) {
 	for i := 1; i <= n; i++ {
 		v := Version{Stamp: stamp(second(i), 1), Value: make([]byte, 100)}
-		l.Append(Entry{second(i), &Write{tentative, []Change{{Key: "k", Version: v}}}})
+		l.Append(Entry{second(i), &Write{Tentative: tentative, Changes: []Change{{Key: "k", Version: v}}}})
 	}
 }
 

@@ -97,15 +97,15 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (Restoration
 	return Restoration(done), err
 }
 
-// Reader returns a client that sees all that has been committed, with the smallest read quorum that
-// does: one, unless a node is away.
+// Reader returns a client that sees all that has been committed, and no write that may yet be undone. It has the smallest read quorum that
+// does: one, unless a node is away. Each key is read by itself; [Cluster.View] reads several from one state.
 func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 	return c.inner.Reader(ctx)
 }
 
 // Store returns the cluster's store, to load a job's input and read its result.
 // Input must be on every replica before the job starts: write it with W=N, or
-// close the client that wrote it.
+// close the client that wrote it. An ordinary [kv.Client] can read a write that is later undone.
 func (c *Cluster) Store() *kv.Cluster { return c.inner.Store() }
 
 // Close stops the cluster. Its jobs must have returned. Transactions that have been sent are seen through,

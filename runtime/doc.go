@@ -7,6 +7,7 @@
 // misled, a coordinator undoes those, and their clients run them again.
 //
 // A program that takes requests runs each as it comes, with [Cluster.Do], or in order with a [Session].
+// It reads what has committed from the nearest replicas with [Cluster.View], and follows the commits with [Cluster.Watch].
 //
 // The runtime promises that the committed tasks give the result of running them
 // one at a time, each exactly once, and that a committed task is never undone.

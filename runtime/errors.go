@@ -30,7 +30,11 @@ var (
 	// ErrBlocked is wrapped by the error of a transaction whose function ran for too long: it may wait for something that does not
 	// come, or for a call of Do inside itself. None of its writes took effect.
 	ErrBlocked = engine.ErrBlocked
-	// ErrClosed is wrapped by the error of a job or transaction that the cluster's Close cut short.
+	// ErrReadOnly is wrapped by the error of a view whose function writes.
+	ErrReadOnly = txn.ErrReadOnly
+	// ErrStale is wrapped by the error of a view for which no replica is as fresh as its MaxStaleness.
+	ErrStale = wire.ErrStale
+	// ErrClosed is wrapped by the error of a job, transaction, view or watcher that the cluster's Close cut short.
 	ErrClosed = cluster.ErrClosed
 	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
 	// Its last tasks may have committed, without their effects having been called. It is also wrapped by the error

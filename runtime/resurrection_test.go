@@ -22,8 +22,9 @@ func heldBy(t *testing.T, c *Cluster, node int, key string) kv.Versions {
 	return must(ask(t, c, node, wire.Request{Reads: []string{key}})).Values[0]
 }
 
-func wantGone(t *testing.T, c *Cluster, key string) {
+func wantGone(t *testing.T, c *Cluster) {
 	t.Helper()
+	const key = "k"
 	if item := must(plainClient(t, c, kv.ClientConfig{R: 3}).Get(t.Context(), key)); item.Value != nil {
 		t.Errorf("the deleted key %s is back with %q; the nodes have %d, %d and %d versions", key, item.Value,
 			len(heldBy(t, c, 0, key)), len(heldBy(t, c, 1, key)), len(heldBy(t, c, 2, key)))
@@ -89,7 +90,7 @@ func TestCatchingUpFetchesNoReclaimedValue(t *testing.T) {
 		wantAbsent(t, c, 2)
 		mustDo(t, labOf(c).StartNode(2))
 		time.Sleep(reclaiming)
-		wantGone(t, c, "k")
+		wantGone(t, c)
 	})
 }
 
@@ -104,7 +105,7 @@ func TestATornLogBringsNoDeletedKeyBack(t *testing.T) {
 		time.Sleep(reclaiming)
 		mustDo(t, errors.Join(labOf(c).KillNode(2), tear(), labOf(c).StartNode(2)))
 		time.Sleep(reclaiming)
-		wantGone(t, c, "k")
+		wantGone(t, c)
 	})
 }
 
@@ -134,7 +135,7 @@ func TestAnOldDiskBringsNoDeletedKeyBack(t *testing.T) {
 				mustDo(t, plainClient(t, c, kv.ClientConfig{}).Put(t.Context(), "again", []byte("new")))
 				mustDo(t, errors.Join(stop(c), os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(backup)), lab.StartNode(2)))
 				time.Sleep(5 * time.Second)
-				wantGone(t, c, "k")
+				wantGone(t, c)
 				if kept, again := heldBy(t, c, 2, "kept"), heldBy(t, c, 2, "again"); len(kept) != 1 || len(again) != 1 || string(again[0].Value) != "new" {
 					t.Errorf("node 2 has %v for a key that was kept, and %v for one that was written again", kept, again)
 				}
@@ -170,7 +171,7 @@ func TestReplicasOfTheFirstReleaseAreReconciledBeforeReclaiming(t *testing.T) {
 
 func wantReconciled(t *testing.T, c *Cluster) {
 	time.Sleep(reclaiming)
-	wantGone(t, c, "k")
+	wantGone(t, c)
 	must(plainClient(t, c, kv.ClientConfig{R: 3}).Get(t.Context(), "n"))
 	time.Sleep(time.Second)
 	if traces(t, c, "n", 2) == 0 {
@@ -220,22 +221,22 @@ func TestASnapshotShowsNoValueThatWasGivenUp(t *testing.T) {
 	})
 }
 
-// valuesIn returns the keys that a snapshot has under prefix, with their values.
-func valuesIn(t *testing.T, s *kv.Snapshot, prefix string) map[string]string {
+// valuesIn returns the keys under k that a snapshot has, with their values.
+func valuesIn(t *testing.T, s *kv.Snapshot) map[string]string {
 	t.Helper()
 	values := map[string]string{}
-	for item, err := range s.Scan(t.Context(), prefix) {
+	for item, err := range s.Scan(t.Context(), "k") {
 		mustDo(t, err)
 		values[item.Key] = string(item.Value)
 	}
 	return values
 }
 
-// wantReclaimed checks that none of the nodes has a trace of key.
-func wantReclaimed(t *testing.T, c *Cluster, key string, nodes ...int) {
+// wantReclaimed checks that none of the nodes has a trace of the key k.
+func wantReclaimed(t *testing.T, c *Cluster) {
 	t.Helper()
-	if traces(t, c, key, nodes...) > 0 {
-		t.Fatalf("not staged: the tombstone of %s is still there", key)
+	if traces(t, c, "k", 0, 1, 2) > 0 {
+		t.Fatal("not staged: the tombstone is still there")
 	}
 }
 
@@ -272,20 +273,20 @@ func TestASnapshotShowsNoValueThatAFullCopyRemoved(t *testing.T) {
 		tear := markTail(c, 2)
 		mustDo(t, client.Delete(t.Context(), "k"))
 		time.Sleep(reclaiming)
-		wantReclaimed(t, c, "k", 0, 1, 2)
+		wantReclaimed(t, c)
 		mustDo(t, errors.Join(labOf(c).KillNode(2), tear(), labOf(c).StartNode(2)))
 		time.Sleep(5 * time.Second)
-		wantReclaimed(t, c, "k", 0, 1, 2)
+		wantReclaimed(t, c)
 
 		archive := c.Store().Archive()
 		defer archive.Close()
 		before := must(archive.Latest(t.Context()))
-		if values := valuesIn(t, before, "k"); len(values) > 0 {
+		if values := valuesIn(t, before); len(values) > 0 {
 			t.Fatalf("not staged: the snapshot has %v from the start", values)
 		}
 		mustDo(t, client.Put(t.Context(), "k", []byte("new")))
 		time.Sleep(2 * time.Second)
-		if values := valuesIn(t, before, "k"); len(values) > 0 {
+		if values := valuesIn(t, before); len(values) > 0 {
 			t.Errorf("a snapshot from between the deletion and the next put has %v", values)
 		}
 	})
@@ -302,7 +303,7 @@ func TestAnOldJournalDoesNotLowerTheFloor(t *testing.T) {
 		old := backup{t, c, storeOf(c).Dir().Journal(), t.TempDir()}
 		mustDo(t, os.CopyFS(old.copy, os.DirFS(old.dir)))
 		time.Sleep(reclaiming)
-		wantReclaimed(t, c, "k", 0, 1, 2)
+		wantReclaimed(t, c)
 		if _, err := ask(t, c, 0, late); !errors.Is(err, kv.ErrTooOld) {
 			t.Fatalf("not staged: the late write is answered with %v", err)
 		}
@@ -311,7 +312,7 @@ func TestAnOldJournalDoesNotLowerTheFloor(t *testing.T) {
 		if _, err := ask(t, c, 0, late); !errors.Is(err, kv.ErrTooOld) {
 			t.Errorf("the late write is answered with %v", err)
 		}
-		wantGone(t, c, "k")
+		wantGone(t, c)
 	})
 }
 
@@ -326,11 +327,11 @@ func TestAWriteWithALargerNDoesNotComeBack(t *testing.T) {
 		archive := c.Store().Archive()
 		defer archive.Close()
 		time.Sleep(time.Second)
-		if values := valuesIn(t, must(archive.Latest(t.Context())), "k"); len(values) > 0 || countPresent(t, c, "k") > 0 {
+		if values := valuesIn(t, must(archive.Latest(t.Context()))); len(values) > 0 || countPresent(t, c, "k") > 0 {
 			t.Fatal("not staged: the key was never gone")
 		}
 		time.Sleep(reclaiming)
-		if values, n := valuesIn(t, must(archive.Latest(t.Context())), "k"), countPresent(t, c, "k"); len(values) > 0 || n > 0 {
+		if values, n := valuesIn(t, must(archive.Latest(t.Context()))), countPresent(t, c, "k"); len(values) > 0 || n > 0 {
 			t.Errorf("the deleted key is back: the latest snapshot has %v, and a scan finds %d keys", values, n)
 		}
 	})
@@ -356,10 +357,10 @@ func TestAnOldDiskBringsNoDeletedKeyBackUnderANewCoordinator(t *testing.T) {
 		mustDo(t, errors.Join(client.Delete(t.Context(), "k"), client.Put(t.Context(), "live", []byte("v"))))
 		mustDo(t, client.Delete(t.Context(), "last")) // this takes the floor past the put
 		time.Sleep(reclaiming)
-		wantReclaimed(t, c, "k", 0, 1, 2)
+		wantReclaimed(t, c)
 		restartCoordinator(t, c, putBack)
 		time.Sleep(reclaiming)
-		wantGone(t, c, "k")
+		wantGone(t, c)
 		must(plainClient(t, c, kv.ClientConfig{R: 3}).Get(t.Context(), "live")) // a read repair
 		time.Sleep(time.Second)
 		if traces(t, c, "live", 2) == 0 {
@@ -382,6 +383,6 @@ func TestADiskFromJustBeforeADeletionBringsNoKeyBack(t *testing.T) {
 		}
 		mustDo(t, putBack())
 		time.Sleep(reclaiming)
-		wantGone(t, c, "k")
+		wantGone(t, c)
 	})
 }

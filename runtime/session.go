@@ -15,6 +15,9 @@ import (
 // Like a task, run may be called several times, though never twice at once nor after Do has returned. Its error comes back as it is,
 // and its panic or Goexit as a [TaskError], once its reads have proved fresh. Nothing is written then, nor after a [PredicateError].
 //
+// A run that writes nothing is called at most twice, however often its keys change. [Cluster.View] is much quicker for such a function,
+// but may lack the last commits of other processes.
+//
 // A run that blocks holds other transactions up for a few seconds at most. If they then change what it read, or if it takes more
 // than [MaxTransactionTime] and ctx has no deadline, its context ends, and Do returns [ErrBlocked] once run has returned.
 //
@@ -22,7 +25,7 @@ import (
 // [github.com/mulligan-kv/mulligan/kv.ErrUnavailable]. Either wraps [ErrInDoubt] too if the transaction may still commit, and
 // its effects are called if it does. With any other error it has not, and never will.
 func (c *Cluster) Do(ctx context.Context, run func(*Tx) error) error {
-	return publish(c.inner.NewSession().Do(ctx, lowerRun(run)), false)
+	return publish(c.inner.Do(ctx, lowerRun(run)), false)
 }
 
 // MaxTransactionTime is how long one run of a transaction's function may take, unless its context has a deadline.
@@ -90,7 +93,8 @@ func (c *Cluster) Configure(o TxOptions) error {
 // Transactions sums up this process's transactions so far. Those that failed with fresh reads count as committed.
 func (c *Cluster) Transactions() Summary { return summarize(c.inner.Service().Summary()) }
 
-// Sites returns the cluster as each region of a simulated network has it, for transactions to run there. On a real
+// Sites returns the cluster as each region of a simulated network has it, for transactions, views and watchers to run there. Each
+// counts as a process of its own for [Cluster.Committed]. On a real
 // network it returns only c. Closing one closes all.
 func (c *Cluster) Sites() (sites []*Cluster) {
 	for _, site := range c.inner.Sites() {

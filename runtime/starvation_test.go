@@ -102,6 +102,7 @@ func TestTransactionThatKeptLosingGetsItsKeyAmongSlowOnes(t *testing.T) {
 			if _, err := tx.Get(key); err != nil {
 				return err
 			}
+			tx.Put("written", nil) // or it would be run again in a view, where it cannot lose
 			return sites[2].Do(t.Context(), putOne(key))
 		})
 		if runs <= losses {

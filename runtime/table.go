@@ -12,6 +12,7 @@ import (
 	"strconv"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/kv"
 )
 
 // A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
@@ -56,9 +57,16 @@ type Row[T any] struct {
 }
 
 // Scan yields the rows in order of name, as [Tx.Scan] does their keys. A table with a longer prefix has some of them.
-func (t Table[T]) Scan(tx *Tx) iter.Seq2[Row[T], error] {
+func (t Table[T]) Scan(tx *Tx) iter.Seq2[Row[T], error] { return t.Range(tx, kv.Range{}) }
+
+// Range yields a page of rows, as [Tx.Range] does their keys. The Prefix and After of r are of the rows' names, without the table's prefix.
+func (t Table[T]) Range(tx *Tx, r kv.Range) iter.Seq2[Row[T], error] {
+	r.Prefix = t.Key(r.Prefix)
+	if r.After != "" {
+		r.After = t.Key(r.After)
+	}
 	return func(yield func(Row[T], error) bool) {
-		for item, err := range tx.Scan(t.Prefix) {
+		for item, err := range tx.Range(r) {
 			var row Row[T]
 			if err == nil {
 				row.Name = item.Key[len(t.Prefix):]

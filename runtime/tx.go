@@ -31,7 +31,11 @@ func (tx *Tx) GetMany(keys []string) ([][]byte, error) { return tx.inner.GetMany
 // last, and the task should return it. One scan may pass at most [MaxScanKeys] keys, with [MaxScanBytes] of keys and values.
 func (tx *Tx) Scan(prefix string) iter.Seq2[kv.Item, error] { return tx.inner.Scan(prefix) }
 
-// The limits on one [Tx.Scan].
+// Range is [Tx.Scan] for a page of keys, in either direction. A page costs the same wherever it is, and only the part that was read
+// can have the attempt rolled back.
+func (tx *Tx) Range(r kv.Range) iter.Seq2[kv.Item, error] { return tx.inner.Range(r) }
+
+// The limits on one [Tx.Scan] or [Tx.Range].
 const (
 	MaxScanKeys  = txn.MaxScanKeys  // 100,000
 	MaxScanBytes = txn.MaxScanBytes // 32 MiB

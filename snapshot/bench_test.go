@@ -88,8 +88,8 @@ func BenchmarkUndo100Keys(b *testing.B) {
 	}
 }
 
-// BenchmarkGetAt reads keys as they were half a second ago, and now, while all of them keep changing.
-func BenchmarkGetAt(b *testing.B) {
+// BenchmarkPast reads keys as they were half a second ago, and now, while all of them keep changing.
+func BenchmarkPast(b *testing.B) {
 	const size, writesAgo = 1000, 5000
 	u := newUndoBench(b, 10_000)
 	var past, present time.Duration
@@ -108,13 +108,13 @@ func BenchmarkGetAt(b *testing.B) {
 			}
 			return time.Since(began)
 		}
-		getAt := func(key string) (retrolog.Versions, error) { return u.GetAt(key, at(u.now-writesAgo)) }
+		getPast := func(key string) (retrolog.Versions, error) { return getAt(u.Store, key, at(u.now-writesAgo)) }
 		if round == 0 { // the store has yet to hear that its past is wanted
-			read(getAt, 1)
+			read(getPast, 1)
 			continue
 		}
 		present += read(u.Final, size)
-		past += read(getAt, size)
+		past += read(getPast, size)
 		must(b, u.Trim())
 	}
 	b.ReportMetric(float64(past)/float64(present), "past/present")

@@ -129,10 +129,11 @@ func getIndex(db pebble.Reader, key string) (uint64, error) {
 	return index, nil
 }
 
-// A cursor walks the keys that have a prefix, in order.
+// A cursor walks the keys of a span.
 type cursor struct {
-	rows *pebble.Iterator
-	err  error
+	rows    *pebble.Iterator
+	reverse bool
+	err     error
 }
 
 // prefixEnd turns prefix, which begins with a letter, into the first key that sorts after all those with that prefix.
@@ -144,13 +145,22 @@ func prefixEnd(prefix []byte) []byte {
 	return prefix
 }
 
-func newCursor(db pebble.Reader, prefix, start string) (*cursor, error) {
-	rows, err := db.NewIter(&pebble.IterOptions{LowerBound: []byte(dataPrefix + prefix), UpperBound: prefixEnd([]byte(dataPrefix + prefix))})
+func newCursor(db pebble.Reader, span retrolog.Span) (*cursor, error) {
+	lower, upper := span.Bounds()
+	bounds := &pebble.IterOptions{LowerBound: []byte(dataPrefix + lower), UpperBound: []byte(dataPrefix + upper)}
+	if upper == "" {
+		bounds.UpperBound = []byte(dataEnd)
+	}
+	rows, err := db.NewIter(bounds)
 	if err != nil {
 		return nil, err
 	}
-	rows.SeekGE([]byte(dataPrefix + start))
-	return &cursor{rows: rows}, nil
+	if span.Reverse {
+		rows.Last()
+	} else {
+		rows.First()
+	}
+	return &cursor{rows: rows, reverse: span.Reverse}, nil
 }
 
 func (c *cursor) valid() bool { return c.err == nil && c.rows.Valid() }
@@ -162,7 +172,11 @@ func (c *cursor) key() []byte { return c.rows.Key()[len(dataPrefix):] }
 func (c *cursor) take() (r row, ok bool) {
 	r.key = string(c.key())
 	r.versions, c.err = decode(r.key, c.rows.Value())
-	c.rows.Next()
+	if c.reverse {
+		c.rows.Prev()
+	} else {
+		c.rows.Next()
+	}
 	return r, c.err == nil
 }
 
@@ -182,8 +196,8 @@ func anyKey([]byte) bool { return true }
 // close returns what ended the walk early, if anything did.
 func (c *cursor) close() error { return errors.Join(c.err, named(c.rows.Close())) }
 
-func scan(db pebble.Reader, prefix, start string, visit func(string, retrolog.Versions) bool) error {
-	c, err := newCursor(db, prefix, start)
+func walk(db pebble.Reader, span retrolog.Span, visit func(string, retrolog.Versions) bool) error {
+	c, err := newCursor(db, span)
 	if err != nil {
 		return err
 	}

@@ -69,6 +69,9 @@ func (s *Store) recover(dir string) (err error) {
 	// A slot built from the first entries may lack an earlier write.
 	// The log chooses where replay begins so that no such slot is open or ahead of Pebble.
 	s.cache.forget(s.applied)
+	if s.applied == s.last {
+		s.appliedHorizon = s.ledger.mark.Horizon
+	}
 	s.refilter()
 	return nil
 }
@@ -129,7 +132,7 @@ func (s *Store) sync() error {
 	}
 	var batch, table []row
 	s.mu.Lock()
-	through, swapFrom := s.last, s.swapFrom
+	through, horizon, swapFrom := s.last, s.ledger.mark.Horizon, s.swapFrom
 	s.swapFrom = nil
 	for _, sl := range s.dirty {
 		if r := (row{sl.key, sl.visible}); sl.ingest {
@@ -158,7 +161,7 @@ func (s *Store) sync() error {
 		return s.failed
 	}
 	s.mu.Lock()
-	s.applied = through
+	s.applied, s.appliedHorizon = through, horizon
 	if swapFrom != nil { // the new directory may lack what was reclaimed in the old one
 		s.cache.forget(through)
 	}
@@ -194,27 +197,31 @@ func (s *Store) flush() error {
 // Scan calls visit, in key order, with each key from start on, until it returns
 // false. It syncs first, and sees the store as it was at that moment.
 func (s *Store) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
-	return s.ScanPrefix("", start, visit)
+	return s.Walk(retrolog.Span{Start: start}, visit)
 }
 
-// ScanPrefix is [Store.Scan] for the keys that have prefix.
-func (s *Store) ScanPrefix(prefix, start string, visit func(key string, versions retrolog.Versions) bool) error {
+// Walk is [Store.Scan] for any span.
+func (s *Store) Walk(span retrolog.Span, visit func(key string, versions retrolog.Versions) bool) error {
 	if s.opts.Log.ReadOnly { // Pebble may lack the end of the log
 		v, err := s.View(present)
 		if err != nil {
 			return err
 		}
-		return errors.Join(v.ScanPrefix(prefix, start, visit), v.Close())
+		return errors.Join(v.Walk(span, visit), v.Close())
 	}
 	if err := s.Sync(); err != nil {
 		return err
 	}
+	return s.walkDatabase(span, visit)
+}
+
+func (s *Store) walkDatabase(span retrolog.Span, visit func(string, retrolog.Versions) bool) error {
 	s.users.RLock()
 	defer s.users.RUnlock()
 	if s.db == nil {
 		return ErrClosed
 	}
-	return scan(s.db, prefix, start, visit)
+	return walk(s.db, span, visit)
 }
 
 // Close syncs the store and closes it.
@@ -261,6 +268,7 @@ func (s *Store) ForgetHistory() error {
 	}
 	s.mu.Lock()
 	s.log.Restart(s.ledger.mark.Horizon)
+	s.recent, s.tail = recent{forgotten: s.log.Extent().End.Stamp}, tail{}
 	// Pebble shows the open writes, and only an entry inside the window can take them out of a view.
 	for _, w := range s.open {
 		i, _ := w.slot.find(w.stamp)

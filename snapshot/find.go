@@ -10,9 +10,10 @@ import (
 // FindFinal returns some of the final versions that match, among the keys from start up to end, which is left out. An empty end
 // stands for no end. If there may be more, next is not empty, and they begin there. Match must not call the store.
 func (s *Store) FindFinal(start, end string, match func(key string, v retrolog.Version) bool) (found []retrolog.Change, next string, _ error) {
+	span := retrolog.Span{Start: start, End: end}
 	look := func(key string, versions retrolog.Versions) {
 		for _, v := range versions {
-			if key >= start && (end == "" || key < end) && match(key, v) {
+			if span.Has(key) && match(key, v) {
 				found = append(found, retrolog.Change{Key: key, Version: v})
 			}
 		}
@@ -22,10 +23,7 @@ func (s *Store) FindFinal(start, end string, match func(key string, v retrolog.V
 	if err := cmp.Or(s.checkWritable(), s.sync()); err != nil {
 		return nil, "", err
 	}
-	err := scan(s.db, "", start, func(key string, versions retrolog.Versions) bool {
-		if end != "" && key >= end {
-			return false
-		}
+	err := walk(s.db, span, func(key string, versions retrolog.Versions) bool {
 		if len(found) >= reclaimStep {
 			next = key
 			return false

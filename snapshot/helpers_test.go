@@ -45,3 +45,9 @@ func commit(t *testing.T, s *Store, when hlc.Time, value string, keys ...string)
 func fence(t hlc.Time) retrolog.Undo {
 	return retrolog.Undo{Fences: []retrolog.Fence{{Last: 1, After: at(t)}}}
 }
+
+func getAt(s *Store, key string, stamp hlc.Stamp) (retrolog.Versions, error) {
+	past := s.At(stamp)
+	defer past.Close()
+	return past.Get(key)
+}

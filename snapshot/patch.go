@@ -135,10 +135,9 @@ func (p *patch) revision(key string) (r *revision, failed error) {
 	return r, cmp.Or(failed, err)
 }
 
-// revisions calls visit, in key order, with the revision of each key from start on that has prefix and may differ, until
-// visit returns false or an error.
-func (p *patch) revisions(prefix, start string, visit func(key string, r *revision) (more bool, _ error)) (failed error) {
-	err := p.log.Keys(prefix, start, func(key string, changes iter.Seq[retrolog.Logged]) bool {
+// revisions calls visit with the revision of each key of span that may differ, until visit returns false or an error.
+func (p *patch) revisions(span retrolog.Span, visit func(key string, r *revision) (more bool, _ error)) (failed error) {
+	err := p.log.Keys(span, func(key string, changes iter.Seq[retrolog.Logged]) bool {
 		var r *revision
 		r, failed = p.revise(changes)
 		more := true
@@ -158,7 +157,7 @@ func (s *Store) patchDatabase(db *database, has, want retrolog.Bound) error {
 	}
 	var piece rowBuffer
 	store := func() error { return db.rewrite(piece.take(), want.Index, s.opts.IngestKeys) }
-	err = p.revisions("", "", func(key string, r *revision) (bool, error) {
+	err = p.revisions(retrolog.Span{}, func(key string, r *revision) (bool, error) {
 		versions, err := r.apply(db, key)
 		piece.add(row{key, versions})
 		if err == nil && piece.full() {

@@ -1,40 +1,11 @@
 package snapshot
 
 import (
-	"errors"
 	"sort"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
-
-// GetAt returns the versions of key in the committed state at a stamp that the horizon has passed. For the last second or two
-// that costs about as much as Get, once the store has been asked for that long. For an earlier stamp it costs a [View].
-func (s *Store) GetAt(key string, at hlc.Stamp) (retrolog.Versions, error) {
-	if versions, found, err := s.getRecent(key, at); found || err != nil {
-		return versions, err
-	}
-	view, err := s.View(Moment{At: at, Horizon: at})
-	if err != nil {
-		return nil, err
-	}
-	versions, err := view.Get(key)
-	return versions, errors.Join(err, view.Close())
-}
-
-func (s *Store) getRecent(key string, at hlc.Stamp) (_ retrolog.Versions, found bool, _ error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if at.After(s.ledger.mark.Horizon) {
-		return nil, false, nil
-	}
-	final, err := s.final(key)
-	if err != nil {
-		return nil, false, err
-	}
-	versions, found := s.recent.at(key, final, at)
-	return versions, found, nil
-}
 
 // recent remembers the writes that have lately become final. It does so only while someone is reading the past, so that other
 // users pay nothing. Its zero value is ready for use.
@@ -85,10 +56,15 @@ func (r *recent) age() {
 // forget notes that the store has no trace of the keys that were deleted up to stamp.
 func (r *recent) forget(stamp hlc.Stamp) { r.forgotten = hlc.Max(r.forgotten, stamp) }
 
+// reaches reports whether every key that was present at stamp has left a trace. It notes that someone is reading the past.
+func (r *recent) reaches(stamp hlc.Stamp) bool {
+	r.wantedFor = idleGenerations
+	return !stamp.Before(r.forgotten)
+}
+
 // at returns what a key's final writes up to stamp amount to, given what they all do. It returns false if it cannot tell.
 func (r *recent) at(key string, final retrolog.Versions, stamp hlc.Stamp) (_ retrolog.Versions, found bool) {
-	r.wantedFor = idleGenerations
-	if stamp.Before(r.forgotten) {
+	if !r.reaches(stamp) {
 		return nil, false
 	}
 	if !final.Newest().Stamp.After(stamp) {

@@ -209,7 +209,7 @@ func (s *Store) Sweep(start string, keeps func(key string) bool) (next string, d
 	}
 	var keys []string
 	looked, done := 0, true
-	err := scan(s.db, "", start, func(key string, versions retrolog.Versions) bool {
+	err := walk(s.db, retrolog.Span{Start: start}, func(key string, versions retrolog.Versions) bool {
 		if looked == step || len(keys) == reclaimStep {
 			next, done = key, false
 			return false

@@ -124,10 +124,26 @@ func (r *tour) getAt() {
 	at := hlc.Min(r.stamp(), r.model.mark.Horizon)
 	m := Moment{At: at, Horizon: at}
 	for _, key := range keys {
-		got, err := r.store.GetAt(key, at)
+		got, err := getAt(r.store, key, at)
 		if want, _ := r.replay(m).get(key); !r.refused(err, r.fresh(m)) && (show(got) != show(want) || !got.Same(want)) {
 			r.Fatalf("at %v, %s was %s at %v, want %s", r.now, key, show(got), at, show(want))
 		}
+	}
+	span := retrolog.Span{Start: pick(r.rng, keys), End: pick(r.rng, []string{"", pick(r.rng, keys)}), Reverse: r.rng.IntN(2) == 0}
+	var got, want []string
+	past := r.store.At(at)
+	defer past.Close()
+	err := past.Walk(span, func(key string, versions retrolog.Versions) bool {
+		got = append(got, key+show(versions))
+		return true
+	})
+	for _, key := range slices.SortedFunc(slices.Values(keys), span.Compare) {
+		if versions, _ := r.replay(m).get(key); len(versions) > 0 && span.Has(key) {
+			want = append(want, key+show(versions))
+		}
+	}
+	if !r.refused(err, r.fresh(m)) && !slices.Equal(got, want) {
+		r.Fatalf("at %v, %+v had %q at %v, want %q", r.now, span, got, at, want)
 	}
 }
 
@@ -149,7 +165,7 @@ func (r *tour) pageWrites() {
 	for _, w := range r.replay(m).writes {
 		for _, c := range w.Changes {
 			if stampOf(w).After(after) {
-				want = append(want, Write{stampOf(w), c.Key, c.Version.Value})
+				want = append(want, Write{Stamp: stampOf(w), Key: c.Key, Value: c.Version.Value})
 			}
 		}
 	}

@@ -58,6 +58,7 @@ type Store struct {
 	mu       sync.Mutex
 	cache    cache
 	recent   recent
+	tail     tail
 	ledger   ledger
 	open     []openWrite     // surviving writes above the horizon, in stamp order
 	dirty    []*slot         // changed since the last Sync began
@@ -65,6 +66,8 @@ type Store struct {
 	swapFrom *string         // set if the next Sync is to swap directories; see UndoBySwap
 	unlogged []retrolog.Undo // those given to a read-only store
 	applied  uint64          // Pebble shows the log up to this index
+
+	appliedHorizon hlc.Stamp // the horizon at that index, or an earlier one
 }
 
 // An openWrite is a tentative write that can still be undone.
@@ -174,7 +177,7 @@ func (s *Store) admit(w retrolog.Write) (*retrolog.Write, error) {
 		return nil, err
 	}
 	s.cache.evict(s.applied)
-	news := &retrolog.Write{Tentative: w.Tentative, Changes: make([]retrolog.Change, 0, len(w.Changes))}
+	news := &retrolog.Write{Tentative: w.Tentative, Place: w.Place, Changes: make([]retrolog.Change, 0, len(w.Changes))}
 	for _, c := range w.Changes {
 		if w.Tentative && s.ledger.refuses(c.Version.Stamp) {
 			continue
@@ -203,6 +206,7 @@ func (s *Store) append(e retrolog.Event) {
 // applyWrite needs a slot for each key.
 func (s *Store) applyWrite(w *retrolog.Write) {
 	var opened []openWrite
+	var fed []Write
 	var folded map[*slot][]retrolog.Version
 	for _, c := range w.Changes {
 		sl, stamp := s.cache.slots[c.Key], c.Version.Stamp
@@ -221,6 +225,9 @@ func (s *Store) applyWrite(w *retrolog.Write) {
 			opened = append(opened, openWrite{stamp, sl})
 		} else {
 			s.recent.note(sl.key, sl.base, c.Version)
+			if s.tail.wantedFor > 0 {
+				fed = append(fed, placed(c, w.Place))
+			}
 			sl.addFinal(c.Version)
 		}
 		s.touch(sl, was, true)
@@ -236,6 +243,7 @@ func (s *Store) applyWrite(w *retrolog.Write) {
 	inOrder := func(v, w openWrite) int { return v.stamp.Compare(w.stamp) }
 	slices.SortFunc(opened, inOrder)
 	s.open = merge(s.open, opened, inOrder)
+	s.tail.add(fed)
 }
 
 // openAfter returns the position in s.open of the first write after stamp.
@@ -354,10 +362,15 @@ func (s *Store) Advance(m retrolog.Mark) {
 
 func (s *Store) applyMark() {
 	n := s.openAfter(s.ledger.mark.Horizon)
+	var fed []Write
 	for _, w := range s.open[:n] {
 		s.recent.note(w.slot.key, w.slot.base, w.slot.open[0])
+		if s.tail.wantedFor > 0 {
+			fed = append(fed, Write{Stamp: w.stamp, Key: w.slot.key, Value: w.slot.open[0].Value})
+		}
 		w.slot.finalizeOldest()
 	}
+	s.tail.add(fed)
 	s.open = slices.Delete(s.open, 0, n)
 }
 

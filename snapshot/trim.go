@@ -1,6 +1,10 @@
 package snapshot
 
-import "cmp"
+import (
+	"cmp"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+)
 
 // A checkpoint lets a restart skip the part of the log that Pebble already shows. It is a note in Pebble of where replay
 // begins, and a copy of the ledger in the log after that place. The note goes with the rows, so it is never on disk before them.
@@ -30,6 +34,9 @@ func (s *Store) restateLedger() {
 	s.append(mark)
 }
 
+// Hold is [retrolog.Log.Hold].
+func (s *Store) Hold(stamp hlc.Stamp) { s.log.Hold(stamp) }
+
 // Trim does the store's upkeep: it indexes the new history, and drops what has left the window. Call it every second or so.
 // It also reports a disk that has failed in the background.
 func (s *Store) Trim() error {
@@ -38,6 +45,7 @@ func (s *Store) Trim() error {
 	}
 	s.mu.Lock()
 	s.recent.age()
+	s.tail.age(s.ledger.mark.Horizon)
 	s.mu.Unlock()
 
 	s.disk.Lock()

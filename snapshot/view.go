@@ -135,11 +135,11 @@ func (v *View) use(f func() error) error {
 }
 
 // revisions is [patch.revisions], of which a view that has no patch has none.
-func (v *View) revisions(prefix, start string, visit func(key string, r *revision) (more bool, _ error)) error {
+func (v *View) revisions(span retrolog.Span, visit func(key string, r *revision) (more bool, _ error)) error {
 	if v.patch == nil {
 		return nil
 	}
-	return v.patch.revisions(prefix, start, visit)
+	return v.patch.revisions(span, visit)
 }
 
 // Get returns the versions of key.
@@ -160,18 +160,18 @@ func (v *View) Get(key string) (versions retrolog.Versions, err error) {
 // Scan calls visit, in key order, with each key from start on, until it returns false.
 // A swap waits for it, so visit should be quick and must not call the store.
 func (v *View) Scan(start string, visit func(key string, versions retrolog.Versions) bool) error {
-	return v.ScanPrefix("", start, visit)
+	return v.Walk(retrolog.Span{Start: start}, visit)
 }
 
-// ScanPrefix is [View.Scan] for the keys that have prefix.
-func (v *View) ScanPrefix(prefix, start string, visit func(key string, versions retrolog.Versions) bool) error {
+// Walk is [View.Scan] for any span.
+func (v *View) Walk(span retrolog.Span, visit func(key string, versions retrolog.Versions) bool) error {
 	return v.use(func() error {
-		base, err := newCursor(v.base, prefix, start)
+		base, err := newCursor(v.base, span)
 		if err != nil {
 			return err
 		}
 		more := true
-		err = v.revisions(prefix, start, func(key string, r *revision) (bool, error) {
+		err = v.revisions(span, func(key string, r *revision) (bool, error) {
 			more = visitThrough(base, key, r, visit)
 			return more, nil
 		})
@@ -184,7 +184,8 @@ func (v *View) ScanPrefix(prefix, start string, visit func(key string, versions 
 
 // visitThrough visits the base's keys before key, and then key as r revises it. It returns false if the scan is to end.
 func visitThrough(base *cursor, key string, r *revision, visit func(string, retrolog.Versions) bool) bool {
-	if !base.visitWhile(func(next []byte) bool { return string(next) < key }, visit) {
+	earlier := func(next []byte) bool { return string(next) != key && (string(next) > key) == base.reverse }
+	if !base.visitWhile(earlier, visit) {
 		return false
 	}
 	var old row
@@ -203,7 +204,7 @@ func visitThrough(base *cursor, key string, r *revision, visit func(string, retr
 // view was last made. It reads no other key. The rules for visit are those of Scan.
 func (v *View) Changes(visit func(key string, base, view retrolog.Versions) bool) error {
 	return v.use(func() error {
-		return v.revisions("", "", func(key string, r *revision) (bool, error) {
+		return v.revisions(retrolog.Span{}, func(key string, r *revision) (bool, error) {
 			base, err := get(v.base, key)
 			if err != nil {
 				return false, err

@@ -15,11 +15,18 @@ type Write struct {
 	Stamp hlc.Stamp
 	Key   string
 	Value []byte
+	// Late is set only by [Store.Feed]. It is the write's own stamp, if Stamp is the place that it got for coming late.
+	Late hlc.Stamp
 }
 
-// Compare orders writes by stamp, and then by key.
+// Written returns the stamp that the write's writer gave it.
+func (w Write) Written() hlc.Stamp { return cmp.Or(w.Late, w.Stamp) }
+
+func (w Write) size() int { return len(w.Key) + len(w.Value) + versionOverhead }
+
+// Compare orders writes by stamp, then by the stamp that they were written with, and then by key.
 func (w Write) Compare(other Write) int {
-	return cmp.Or(w.Stamp.Compare(other.Stamp), strings.Compare(w.Key, other.Key))
+	return cmp.Or(w.Stamp.Compare(other.Stamp), w.Written().Compare(other.Written()), strings.Compare(w.Key, other.Key))
 }
 
 // Writes returns, in order, the writes that the committed moment m has after a stamp, if they are wanted. They lead
@@ -32,7 +39,16 @@ func (s *Store) Writes(after hlc.Stamp, m Moment, wanted func(key string, stamp 
 
 // WritesAfter returns a page of what [Store.Writes] does: those that follow last, until they fill about so many bytes.
 // It reads only the parts of the log that have stamps among the page's.
-func (s *Store) WritesAfter(last Write, bytes int, after hlc.Stamp, m Moment, wanted func(key string, stamp hlc.Stamp) bool) (_ []Write, more bool, err error) {
+func (s *Store) WritesAfter(last Write, bytes int, after hlc.Stamp, m Moment, wanted func(key string, stamp hlc.Stamp) bool) (_ []Write, more bool, _ error) {
+	return s.pageOfWrites(last, bytes, after, m, func(c retrolog.Change, _ retrolog.Logged) (Write, bool) {
+		return Write{Stamp: c.Version.Stamp, Key: c.Key, Value: c.Version.Value}, wanted(c.Key, c.Version.Stamp)
+	})
+}
+
+// A selector returns a logged change as a page is to have it, and whether it is wanted.
+type selector func(retrolog.Change, retrolog.Logged) (_ Write, wanted bool)
+
+func (s *Store) pageOfWrites(last Write, bytes int, after hlc.Stamp, m Moment, selected selector) (_ []Write, more bool, err error) {
 	if err := cmp.Or(s.checkHorizon(m), s.Sync()); err != nil {
 		return nil, false, err
 	}
@@ -45,9 +61,9 @@ func (s *Store) WritesAfter(last Write, bytes int, after hlc.Stamp, m Moment, wa
 
 	page := writePage{room: bytes, highest: p.want.Stamp}
 	err = p.log.Stamped(hlc.Max(after, last.Stamp), func() hlc.Stamp { return page.highest }, func(index uint64, e retrolog.Entry) error {
-		return p.survivors(index, e, func(c retrolog.Change, _ retrolog.Logged) {
-			w := Write{c.Version.Stamp, c.Key, c.Version.Value}
-			if w.Stamp.After(after) && w.Compare(last) > 0 && wanted(w.Key, w.Stamp) {
+		return p.survivors(index, e, func(c retrolog.Change, logged retrolog.Logged) {
+			w, wanted := selected(c, logged)
+			if wanted && w.Stamp.After(after) && !w.Stamp.After(m.At) && w.Compare(last) > 0 {
 				page.add(loggedWrite{w, c.Version.Delta})
 			}
 		})
@@ -97,8 +113,6 @@ type loggedWrite struct {
 	Write
 	delta bool
 }
-
-func (w loggedWrite) size() int { return len(w.Key) + len(w.Value) + versionOverhead }
 
 // A writePage keeps the first writes, in order, among those that it is given in any order.
 type writePage struct {

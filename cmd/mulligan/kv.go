@@ -154,8 +154,8 @@ func newKVScanCommand() *cobra.Command {
 // its writes.
 func (s *source) withClient(cmd *cobra.Command, a access, do func(context.Context, *kv.Client, *render.Output) error) error {
 	return s.inspect(cmd, a, func(ctx context.Context, in inspection) error {
-		var cfg kv.ClientConfig
-		if s.dir != "" { // the directory's lock lets one command run at a time, and none stays long enough to shorten a vector clock
+		cfg := kv.ClientConfig{Committed: a == look} // a write must replace whatever the key has
+		if s.dir != "" {                             // the directory's lock lets one command run at a time, and none stays long enough to shorten a vector clock
 			cfg.Writer = "mulligan kv"
 		}
 		client, err := in.cluster.Store().Client(cfg)

@@ -35,7 +35,7 @@ func newRootCommand() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.AddCommand(newRunCommand(), newJobCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newKVCommand(), newPredicateCommand(),
+	root.AddCommand(newRunCommand(), newJobCommand(), newGraphCommand(), newRollbackCommand(), newSnapshotCommand(), newHistoryCommand(), newWatchCommand(), newKVCommand(), newPredicateCommand(),
 		newClusterCommand(), newNodeCommand(), newCoordinatorCommand(), newBenchCommand(), newVersionCommand())
 	return root
 }

@@ -148,3 +148,17 @@ func (f *Fabric) Trip(region, r int, without Set) (worst time.Duration, ok bool)
 	}
 	return worst, true
 }
+
+// ByDistance returns the ring, and its nodes with the nearest first. Silent are those that have not answered lately, which come last.
+func (s *Session) ByDistance() (_ *Ring, nodes []int, silent Set) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.learn(nil)
+	nodes = s.nearest()
+	for node, isSilent := range s.surveyed.Silent {
+		if isSilent {
+			silent |= Only(node)
+		}
+	}
+	return s.ring, nodes, silent & s.ring.Everyone()
+}

@@ -10,6 +10,7 @@ import (
 	"math/bits"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -49,7 +50,8 @@ func (s Set) All() iter.Seq[int] {
 // fixed number of partitions, and a partition to the nodes that follow it on the ring.
 type Ring struct {
 	Membership *wire.Membership
-	read, also *preferences // also is nil unless keys are moving
+	read, also *preferences          // also is nil unless keys are moving
+	past       []func() *preferences // one for each of the membership's tenures
 }
 
 // preferences list some nodes for each partition; a client that wants N replicas takes the first N.
@@ -60,6 +62,9 @@ func NewRing(m *wire.Membership) *Ring {
 	r := &Ring{Membership: m, read: prefer(Set(m.Read), m.Nodes)}
 	if r.Moving() {
 		r.also = prefer(Set(m.Also), m.Nodes)
+	}
+	for _, tenure := range m.Past {
+		r.past = append(r.past, sync.OnceValue(func() *preferences { return prefer(Set(tenure.Read), m.Nodes) }))
 	}
 	return r
 }

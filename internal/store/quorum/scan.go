@@ -13,15 +13,9 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-// Scan calls visit, in key order, with each key from start on that has prefix, until
-// it returns false. Each key is read from at least r of its replicas. A node that does not
-// answer is replaced by others, and the scan goes on where it was.
-func (s *Session) Scan(ctx context.Context, prefix, start string, r int, visit func(string, retrolog.Versions) bool) error {
-	return s.ScanView(ctx, wire.Scan{Prefix: prefix, Start: start}, r, visit)
-}
-
-// ScanView is Scan for any view of the store.
-func (s *Session) ScanView(ctx context.Context, scan wire.Scan, r int, visit func(string, retrolog.Versions) bool) error {
+// Scan calls visit with each key of the scan's span, until it returns false. Each key is read from at least r of its replicas.
+// A node that does not answer is replaced by others, and the scan goes on where it was.
+func (s *Session) Scan(ctx context.Context, scan wire.Scan, r int, visit func(string, retrolog.Versions) bool) error {
 	var broken Set
 	for {
 		s.mu.Lock()
@@ -34,7 +28,7 @@ func (s *Session) ScanView(ctx context.Context, scan wire.Scan, r int, visit fun
 			return ErrUnavailable
 		}
 		failed, err := s.Merge(ctx, ring, nodes, scan, func(key string, held []retrolog.Versions) bool {
-			scan.Start = key + "\x00"
+			scan.Span = scan.Span.After(key)
 			return visit(key, Union(held))
 		})
 		if err != nil && ctx.Err() == nil && s.Ring() != ring {
@@ -79,7 +73,9 @@ func (s *Session) Merge(ctx context.Context, ring *Ring, nodes Set, scan wire.Sc
 		}
 		key := cursors[0].keys[0]
 		for _, c := range cursors {
-			key = min(key, c.keys[0])
+			if scan.Span.Compare(c.keys[0], key) < 0 {
+				key = c.keys[0]
+			}
 		}
 		clear(held)
 		current := false
@@ -107,14 +103,14 @@ type cursor struct {
 
 func (s *Session) newCursor(ctx context.Context, node int, scan wire.Scan) *cursor {
 	// The reader of a view is likely to want all of it. Any other scan has one small page first.
-	if scan.View != nil {
+	if scan.View != nil && scan.Limit == 0 {
 		scan.Bytes = s.PageBytes()
 	}
 	ask := func(ctx context.Context, last *wire.Reply) (*wire.Reply, error) {
 		if last != nil {
-			scan.Start = last.Keys[len(last.Keys)-1] + "\x00"
+			scan.Span = scan.Span.After(last.Keys[len(last.Keys)-1])
 		}
-		if last != nil && scan.Listing == nil {
+		if last != nil && scan.Limit == 0 {
 			scan.Bytes = s.PageBytes()
 		}
 		return s.Ask(ctx, transport.Node(node), func(id uint64) transport.Message {
@@ -123,7 +119,7 @@ func (s *Session) newCursor(ctx context.Context, node int, scan wire.Scan) *curs
 			return &question
 		})
 	}
-	return &cursor{node: node, pages: NewPages(ctx, ask, scan.Listing == nil)}
+	return &cursor{node: node, pages: NewPages(ctx, ask, scan.Limit == 0)}
 }
 
 // fill takes the cursor's next page if it has used up the last.
@@ -174,6 +170,15 @@ func (s *Session) Newest(ctx context.Context) (newest hlc.Stamp, err error) {
 // Ask puts a question to one process, and repeats it each round until the answer comes. It
 // gives up after several rounds in which it has not even heard that one is coming.
 func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	return s.ask(ctx, to, 8, question)
+}
+
+// AskBriefly is Ask for a caller who can turn to another node instead.
+func (s *Session) AskBriefly(ctx context.Context, node int, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	return s.ask(ctx, transport.Node(node), 2, question)
+}
+
+func (s *Session) ask(ctx context.Context, to transport.Addr, silentRounds int, question func(id uint64) transport.Message) (*wire.Reply, error) {
 	replies := make(chan *wire.Reply, 4)
 	s.mu.Lock()
 	s.lastID++
@@ -186,7 +191,6 @@ func (s *Session) Ask(ctx context.Context, to transport.Addr, question func(id u
 		delete(s.questions, id)
 	}()
 
-	const silentRounds = 8
 	round := time.NewTicker(max(s.round(), time.Millisecond))
 	defer round.Stop()
 	asked, began := question(id), time.Now()

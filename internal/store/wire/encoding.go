@@ -41,6 +41,8 @@ func NodeFormats() Formats {
 		Define(Format[*Enlist]{From: Nodes, To: Coordinators, Sound: (*Enlist).sound}),
 		Define(Format[*Retire]{From: Clients, To: Coordinators, Sound: func(r *Retire) bool { return r.Node >= 0 && r.Node < MaxNodes }}),
 		Define(Format[*Offer]{From: Clients, To: Nodes}),
+		Define(Format[*Look]{From: Clients, To: Nodes, Sound: func(l *Look) bool { return l.Share.sound() }}),
+		Define(Format[*Feed]{From: Clients, To: Nodes, Sound: func(f *Feed) bool { return f.Share.sound() }}),
 		Define(Format[*Recall]{From: Coordinators, To: Nodes}),
 		Define(Format[*Recollection]{From: Nodes, To: Coordinators, Sound: func(r *Recollection) bool { return r.Memo.Sound() }}),
 		Define(Format[*Progress]{From: Nodes, To: Coordinators}),
@@ -54,7 +56,7 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
 	b = codec.AppendBool(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), q.Barrier)
-	b = codec.AppendUint(codec.AppendUint(b, uint64(q.Relay)), q.Pass)
+	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, uint64(q.Shows)), uint64(q.Relay)), q.Pass)
 	b = codec.AppendList(b, q.Everywhere, codec.AppendStamp)
 	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
 }
@@ -63,7 +65,7 @@ func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: readChanges(r), Final: readChanges(r),
 		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
-		Relay: Relay(r.Byte()), Pass: r.Uint(), Everywhere: codec.List(r, (*codec.Reader).Stamp),
+		Shows: Showing(r.Byte()), Relay: Relay(r.Byte()), Pass: r.Uint(), Everywhere: codec.List(r, (*codec.Reader).Stamp),
 		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
 }
@@ -109,7 +111,7 @@ func appendReply(b []byte, p *Reply) []byte {
 	b = codec.AppendList(codec.AppendUint(b, p.ID), p.Values, appendVersions)
 	b = codec.AppendBool(appendVector(b, p.Clock), p.Unsure)
 	if p.Unseen == nil && p.Keys == nil && !p.More && p.Standing == nil && p.History == nil && p.Rollbacks == nil && p.Next == 0 && !p.Pending && p.Refusal == nil &&
-		p.Stretch == nil && p.Pass == 0 {
+		p.Stretch == nil && p.Pass == 0 && p.Frontier.IsZero() && p.Writes == nil {
 		return b
 	}
 	rest := *p
@@ -158,6 +160,11 @@ func (r *Reply) Answers(question transport.Message) error {
 	switch q := question.(type) {
 	case *Scan:
 		whole = len(r.Keys) == len(r.Values)
+	case *Look:
+		whole = q.Span != nil && len(r.Keys) == len(r.Values) && (len(r.Keys) > 0 || !r.More) ||
+			q.Span == nil && len(r.Values) <= len(q.Keys) && (len(r.Values) > 0 || len(q.Keys) == 0)
+	case *Feed:
+		whole = len(r.Writes) > 0 || !r.More
 	case *Status, *Recover:
 		whole = r.Standing != nil
 	case *Admin:

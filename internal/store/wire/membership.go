@@ -5,6 +5,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -27,6 +28,27 @@ type Membership struct {
 	Read    uint64 `json:"read"`
 	Also    uint64 `json:"also,omitempty"`
 	Copying bool   `json:"copying,omitempty"`
+	// Past has the last few values that Read has had before, oldest first.
+	Past []Tenure `json:"past,omitempty"`
+}
+
+// A Tenure says which nodes were read before a move. A node that gained a key in it has none of its history up to Until.
+// The first of a list may have no nodes, and then stands for those that have been forgotten.
+type Tenure struct {
+	Read  uint64    `json:"read"`
+	Until hlc.Stamp `json:"until"`
+}
+
+const maxTenures = 8
+
+// Switch has the other side of a move be read from now on.
+func (m *Membership) Switch(until hlc.Stamp) {
+	m.Past = append(slices.Clone(m.Past), Tenure{m.Read, until})
+	if len(m.Past) > maxTenures {
+		m.Past = m.Past[1:]
+		m.Past[0].Read = 0
+	}
+	m.Read, m.Also, m.Copying = m.Also, m.Read, false
 }
 
 // A Member is a node that the cluster has, or once had.
@@ -61,7 +83,8 @@ func (m *Membership) Left(node int) bool {
 // Sound reports whether a coordinator could have made m.
 func (m *Membership) Sound() bool {
 	return m.Read != 0 && len(m.Nodes) <= MaxNodes && bits.Len64(m.Read|m.Also) <= len(m.Nodes) && (m.Also != 0 || !m.Copying) &&
-		!slices.ContainsFunc(m.Nodes, func(n Member) bool { return !n.sound() })
+		!slices.ContainsFunc(m.Nodes, func(n Member) bool { return !n.sound() }) &&
+		len(m.Past) <= maxTenures && !slices.ContainsFunc(m.Past, func(t Tenure) bool { return bits.Len64(t.Read) > len(m.Nodes) })
 }
 
 func (m Member) sound() bool { return m.Zone >= 0 && m.Zone < MaxNodes }

@@ -48,6 +48,8 @@ const (
 	KindDetour
 	KindRecover
 	KindBusy
+	KindLook
+	KindFeed
 )
 
 // A Request has a node apply some writes and then read some keys, as one step.
@@ -72,6 +74,8 @@ type Request struct {
 	Bare bool
 	// FinalOnly leaves out the writes that can still be undone.
 	FinalOnly bool
+	// Shows may ask for that too, but from a node that first makes sure that it leaves out no commit.
+	Shows Showing
 	// Awaited says that someone is waiting for the tentative writes to commit. They may belong to several attempts, and
 	// must include all the writes of each. The node names every stamp in a Durable, or none if it objects to any write.
 	Awaited bool
@@ -86,11 +90,14 @@ type Request struct {
 // Writes reports whether the request has writes, and so will be followed by a Synced.
 func (r *Request) Writes() bool { return len(r.Tentative)+len(r.Final) > 0 }
 
-// A Scan asks for the next page of keys from Start on that have Prefix.
+// A Scan asks for the next page of a span's keys.
 type Scan struct {
-	ID            uint64
-	Membership    uint64 // as in Request
-	Prefix, Start string
+	ID         uint64
+	Membership uint64 // as in Request
+	Span       retrolog.Span
+	// Limit, unless it is zero, is the most keys in a page. The reader may want no more than one.
+	Limit int
+	Shows Showing // as in Request
 	// View is nil for the store as it stands.
 	View *View
 	// Listing is set by an attempt's scan.
@@ -104,10 +111,9 @@ type Scan struct {
 // MaxPageBytes is the most that a Scan may ask for.
 const MaxPageBytes = 8 << 20
 
-// A Listing asks for at most Limit keys, without their values and without those deleted up to Since. Epoch is as in Request.
+// A Listing asks for keys without their values, and without those deleted up to Since. Epoch is as in Request.
 type Listing struct {
 	Epoch Epoch
-	Limit int
 	Since hlc.Stamp
 }
 
@@ -218,6 +224,9 @@ type Reply struct {
 	History  []snapshot.Revision
 	Stretch  *snapshot.Stretch // of a Missed
 	Pass     uint64            // of an Offer; see Offered
+	// These answer a Look or a Feed.
+	Frontier hlc.Stamp
+	Writes   []snapshot.Write
 	// Rollbacks is a page of the coordinator's records, each in CBOR.
 	Next      uint64 // the first rollback of the next page
 	Rollbacks [][]byte
@@ -274,6 +283,9 @@ type Decision struct {
 	Awaited bool
 	// Callers are the clients to send a Witnessed.
 	Callers []Caller
+	// Witnessed is the highest horizon that a witness has. Echo is the Clock of the node's last Progress.
+	Witnessed hlc.Stamp
+	Echo      time.Duration
 
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in
 	// order. The rest of the message holds only once it has all before them.
@@ -327,6 +339,10 @@ type Progress struct {
 	// Tentative is what the horizon must get past: its last tentative write, and all that it had when it started. A replay
 	// may have ended at one of those while there was no coordinator.
 	Tentative hlc.Stamp
+	// Wanted is what the horizon should get past for the sake of readers: its last write of any kind, or a stamp that one has named.
+	Wanted hlc.Stamp
+	// Clock is for how long the node had run.
+	Clock time.Duration
 	// Expired is the floor that it needs in order to reclaim something, or zero. Sealed is its memo's serial, once every replica
 	// has the plain writes that it took before that memo, and it has dropped the keys that it has given up.
 	Expired hlc.Stamp
@@ -376,7 +392,7 @@ var (
 )
 
 // causes are indexed by Cause. Of several, the last counts.
-var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving, ErrTooOld}
+var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving, ErrTooOld, ErrStale}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {

@@ -16,6 +16,7 @@ import (
 	tracenoop "go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/mulligan-kv/mulligan/internal/store"
+	"github.com/mulligan-kv/mulligan/internal/store/local"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/rpc"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -26,6 +27,7 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/restore"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/sessions"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/tally"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
 	"github.com/mulligan-kv/mulligan/runtime/internal/coordinator"
 	"github.com/mulligan-kv/mulligan/runtime/internal/journal"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
@@ -36,7 +38,7 @@ import (
 type Cluster struct {
 	clients   engine.Host
 	service   *sessions.Service
-	region    *int // where its transactions run, if that has been chosen
+	isSite    bool // it stands for the process in one region
 	telemetry coordinator.Telemetry
 	journal   journal.Options
 	// alive ends, with the reason, when no job can go on.
@@ -94,9 +96,10 @@ func newCluster(nodes *kv.Cluster, telemetry Telemetry) (_ *Cluster, err error) 
 		return nil, errors.Join(err, nodes.Close())
 	}
 	c.alive, c.end = context.WithCancelCause(context.Background())
+	c.clients.Sites, c.clients.Home = local.NewSites(c.alive, c.clients.Fabric), c.clients.Fabric.Home()
 	c.service = sessions.NewService(c.alive, &c.clients)
 	c.close = sync.OnceValue(func() (err error) {
-		c.service.Close(ErrClosed)
+		c.closeClients()
 		if c.end(ErrClosed); c.coordinator != nil {
 			err = c.coordinator.Close()
 		}
@@ -127,18 +130,26 @@ func (c *Cluster) KillCoordinator() error {
 func (c *Cluster) As(p quorum.Process) *Cluster {
 	other := &Cluster{clients: c.clients, journal: c.journal, alive: c.alive}
 	other.clients.Fabric = c.clients.Fabric.As(p)
+	other.clients.Sites, other.clients.Home = local.NewSites(c.alive, other.clients.Fabric), other.clients.Fabric.Home()
 	other.service = sessions.NewService(c.alive, &other.clients)
-	other.close = func() error { other.service.Close(ErrClosed); return nil }
+	other.close = func() error { other.closeClients(); return nil }
 	return other
+}
+
+func (c *Cluster) closeClients() {
+	c.service.Close(ErrClosed)
+	c.clients.Sites.Close(ErrClosed)
 }
 
 // Sites returns the cluster as it is used from each region that the process stands in for.
 func (c *Cluster) Sites() (sites []*Cluster) {
-	if !c.clients.Fabric.Simulated || c.region != nil {
+	if !c.clients.Fabric.Simulated || c.isSite {
 		return []*Cluster{c}
 	}
 	for _, region := range c.clients.Fabric.Homes() {
-		sites = append(sites, &Cluster{clients: c.clients, service: c.service, region: &region, journal: c.journal, alive: c.alive, close: c.close})
+		site := &Cluster{clients: c.clients, service: c.service, isSite: true, journal: c.journal, alive: c.alive, close: c.close}
+		site.clients.Home = region
+		sites = append(sites, site)
 	}
 	return sites
 }
@@ -147,12 +158,15 @@ func (c *Cluster) Sites() (sites []*Cluster) {
 func (c *Cluster) Service() *sessions.Service { return c.service }
 
 // NewSession returns a session in the cluster's region.
-func (c *Cluster) NewSession() *sessions.Session {
-	if c.region != nil {
-		return c.service.NewSession(*c.region)
-	}
-	return c.service.NewSession(c.clients.Fabric.Home())
+func (c *Cluster) NewSession() *sessions.Session { return c.service.NewSession(c.clients.Home) }
+
+// Do runs a transaction in the cluster's region.
+func (c *Cluster) Do(ctx context.Context, run func(*txn.Tx) error) error {
+	return c.service.Do(ctx, c.clients.Home, run)
 }
+
+// Site returns what reads the committed state in the cluster's region.
+func (c *Cluster) Site() *local.Site { return c.clients.Sites.In(c.clients.Home) }
 
 // Run runs job until it is done, ctx ends or the cluster does.
 func (c *Cluster) Run(ctx context.Context, job jobs.Job) (tally.Summary, error) {
@@ -180,7 +194,7 @@ func (c *Cluster) Restore(ctx context.Context, target *kv.Snapshot) (restore.Res
 	return restore.Restore(ctx, &c.clients, target)
 }
 
-// Reader returns a client with the smallest read quorum that sees all that is committed.
+// Reader returns a client with the smallest read quorum that sees all that is committed, and nothing else.
 func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 	session := c.clients.Fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
@@ -188,7 +202,7 @@ func (c *Cluster) Reader(ctx context.Context) (*kv.Client, error) {
 	if standing, err := session.Coordinator(ctx); err == nil {
 		r = min(1+quorum.Set(standing.Roster.Unread).Len(), session.N())
 	}
-	return c.Store().Client(kv.ClientConfig{R: r})
+	return c.Store().Client(kv.ClientConfig{Region: c.clients.Home, R: r, Committed: true})
 }
 
 // Rollbacks visits the coordinator's records, for [journal.Decode], until visit returns false.

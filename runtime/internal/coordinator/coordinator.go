@@ -195,6 +195,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.state.Founded = c.state.Founded || c.ready()
 	c.move(now)
 	c.registerWaiting(now)
+	c.followReaders(now)
 	if c.global == nil {
 		c.decide(now)
 	}

@@ -68,6 +68,20 @@ func (c *coordinator) passUndone() {
 	c.marks.Decided = hlc.Max(c.marks.Decided, hlc.Min(c.bound(), c.tentative))
 }
 
+// followReaders has the horizon pass the plain writes, which views and watchers see only then. It trails the time of day, in steps,
+// so that few plain writes are overtaken on their way, and a stream of them costs the journal little.
+func (c *coordinator) followReaders(now time.Time) {
+	const step = 20 * time.Millisecond
+	latest := hlc.EndOf(hlc.FromWall(c.wall(now).Truncate(step).Add(-step)))
+	for n := range c.present {
+		goal := hlc.Min(n.wanted, latest)
+		if n.wanted == wire.LatePlace(c.marks.Horizon) { // a late write's place, after a horizon that some clock may have taken far ahead
+			goal = n.wanted
+		}
+		c.tentative = hlc.Max(c.tentative, goal)
+	}
+}
+
 // bound returns the stamp up to which no attempt is still to come.
 func (c *coordinator) bound() hlc.Stamp {
 	bound := hlc.EndOf(math.MaxInt64)

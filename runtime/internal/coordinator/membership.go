@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -65,7 +66,7 @@ func (c *coordinator) move(now time.Time) {
 	case !c.ready():
 		return
 	case m.Copying && c.orderCopies() == 0:
-		m.Read, m.Also, m.Copying = m.Also, m.Read, false
+		m.Switch(c.copiedThrough())
 	case m.Copying:
 		return
 	case m.Also != 0:
@@ -152,6 +153,16 @@ func (c *coordinator) orderCopies() quorum.Set {
 		}
 	}
 	return c.unfinishedCopies()
+}
+
+// copiedThrough returns a stamp from which on the nodes that have gained keys have their history. A copy brings only the latest
+// versions, and those of plain writes may be above the horizon.
+func (c *coordinator) copiedThrough() hlc.Stamp {
+	through := c.marks.Horizon
+	for id := range c.gaining.All() {
+		through = hlc.Max(through, c.nodes[id].wanted)
+	}
+	return through
 }
 
 func (c *coordinator) unfinishedCopies() (nodes quorum.Set) {

@@ -39,9 +39,11 @@ type nodeState struct {
 	awaited  time.Time     // it has been promised that it is not done without before then
 	offset   time.Duration // of its clock from ours
 	place    wire.Place
-	whole    hlc.Stamp // as in wire.Progress
-	entries  uint64    // likewise
-	leaving  bool      // this incarnation has said so
+	whole    hlc.Stamp     // as in wire.Progress
+	entries  uint64        // likewise
+	wanted   hlc.Stamp     // likewise
+	clock    time.Duration // likewise
+	leaving  bool          // this incarnation has said so
 	// stranded is its last word if it lacks data that there is nowhere to copy from. See salvage.go.
 	stranded *wire.Progress
 
@@ -56,10 +58,11 @@ type nodeState struct {
 
 	windowBytes, missed int64 // for its gauges
 
-	told       protocol.Watermarks
-	toldKept   *snapshot.Kept
-	toldSerial uint64
-	lastTold   time.Time
+	told          protocol.Watermarks
+	toldKept      *snapshot.Kept
+	toldSerial    uint64
+	toldWitnessed hlc.Stamp
+	lastTold      time.Time
 }
 
 type nodeChange struct {
@@ -211,7 +214,7 @@ func (c *coordinator) onProgress(id int, p *wire.Progress, now time.Time) {
 	if n.stranded != nil {
 		return
 	}
-	n.entries = p.Entries
+	n.entries, n.wanted, n.clock = p.Entries, p.Wanted, p.Clock
 	n.admitted = n.admitted || p.From == n.from
 	if !c.tooFarAhead(p.Tentative.Time, now) {
 		c.tentative = hlc.Max(c.tentative, p.Tentative)
@@ -305,14 +308,16 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 		if d.Awaited {
 			d.Callers = c.callers(id)
 		}
-		d.Intact = uint64(c.state.Intact)
+		d.Intact, d.Witnessed, d.Echo = uint64(c.state.Intact), c.witnessed, n.clock
 		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
 		d.Mark, d.Decided, d.Keep = c.mark(), c.marks.Decided, c.kept
 		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
 		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept || n.toldSerial != d.Serial
+		due = due || c.state.Cohosted.Has(id) && n.toldWitnessed != c.witnessed
 	}
 	if due {
 		n.told, n.toldKept, n.toldSerial, n.lastTold = c.marks, c.kept, d.Serial, now
+		n.toldWitnessed = c.witnessed
 		c.send(transport.Node(id), d)
 	}
 }

@@ -84,7 +84,7 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 		return codec.AppendBytes(b, w.Key)
 	})
 	b = codec.AppendList(b, a.Scanned, func(b []byte, r monitor.Range) []byte {
-		return codec.AppendInt(codec.AppendStamp(codec.AppendBytes(codec.AppendBytes(b, r.Prefix), r.Through), r.Since), r.Node)
+		return codec.AppendInt(codec.AppendStamp(appendEach(b, codec.AppendBytes, r.Prefix, r.Through, r.Start, r.End), r.Since), r.Node)
 	})
 	b = appendEach(codec.AppendUint(codec.AppendInt(b, a.Task), uint64(a.Replicas)), codec.AppendStamp, a.Floor, a.Held)
 	b = codec.AppendList(codec.AppendBytes(b, a.TaskName), a.Scheduled, appendScheduled)
@@ -101,6 +101,11 @@ func appendAttempt(b []byte, a AttemptReport) []byte {
 // ReadBytes is about what a read takes in a report, beside its key.
 const ReadBytes = 20
 
+// RangeBytes returns about what a range that was scanned takes in a report.
+func RangeBytes(r monitor.Range) int {
+	return ReadBytes + len(r.Prefix) + len(r.Through) + len(r.Start) + len(r.End)
+}
+
 // Size returns about how many bytes a takes in a report.
 func (a *AttemptReport) Size() int {
 	size := 128 + len(a.TaskName) + 16*len(a.Scheduled) + violationSize(a.Broken)
@@ -114,7 +119,7 @@ func (a *AttemptReport) Size() int {
 		size += 3 + len(w.Key)
 	}
 	for _, r := range a.Scanned {
-		size += ReadBytes + len(r.Prefix) + len(r.Through)
+		size += RangeBytes(r)
 	}
 	return size
 }
@@ -130,7 +135,7 @@ func readAttempt(r *codec.Reader) (a AttemptReport) {
 		return monitor.Write{Key: r.Text()}
 	})
 	a.Scanned = codec.List(r, func(r *codec.Reader) monitor.Range {
-		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Since: r.Stamp(), Node: r.Int()}
+		return monitor.Range{Prefix: r.Text(), Through: r.Text(), Start: r.Text(), End: r.Text(), Since: r.Stamp(), Node: r.Int()}
 	})
 	a.Task, a.Replicas, a.Floor, a.Held = r.Int(), quorum.Set(r.Uint()), r.Stamp(), r.Stamp()
 	a.TaskName, a.Scheduled = r.Text(), codec.List(r, readScheduled)

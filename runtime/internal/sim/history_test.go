@@ -180,6 +180,10 @@ type History struct {
 	Forbidden func(State) error `json:"-"`
 	Views     []View
 	Replays   []Replay
+	// These are what views, committed reads and watchers showed.
+	Viewed []View
+	Reads  []CommittedRead
+	Feeds  []Feed
 	// Replicas is what each node holds at the end.
 	Replicas []State
 	// Done has, for each task of a named job, the attempt that the store says did it.

@@ -52,7 +52,7 @@ func (o observer) standing(node int) (*wire.Standing, error) {
 
 func (o observer) read(ring *quorum.Ring, node int, view *wire.View) (State, error) {
 	state := State{}
-	_, err := o.session.Merge(o.ctx, ring, quorum.Only(node), wire.Scan{Start: wire.FirstUserKey, View: view}, func(key string, held []kv.Versions) bool {
+	_, err := o.session.Merge(o.ctx, ring, quorum.Only(node), wire.Scan{Span: retrolog.Span{Start: wire.FirstUserKey}, View: view}, func(key string, held []kv.Versions) bool {
 		state[key] = string(held[node].Newest().Value)
 		return true
 	})
@@ -247,7 +247,7 @@ func parseDoneKey(key string) (t Task, ok bool) {
 
 func (o observer) readProgress() error {
 	o.history.Done = map[Task]hlc.Stamp{}
-	return o.session.Scan(o.ctx, jobPrefix, jobPrefix, 1, func(key string, versions kv.Versions) bool {
+	return o.session.Scan(o.ctx, wire.Scan{Span: retrolog.Span{Prefix: jobPrefix}}, 1, func(key string, versions kv.Versions) bool {
 		if t, ok := parseDoneKey(key); ok {
 			o.history.Done[t] = codec.NewReader(versions.Newest().Value).Stamp()
 		}

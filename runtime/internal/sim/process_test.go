@@ -188,6 +188,7 @@ func (p *process) observe(e runtime.Event) {
 		w.attempts = append(w.attempts, a)
 	case runtime.Committed:
 		w.acknowledged = hlc.Max(w.acknowledged, e.Stamp)
+		w.acknowledgements = append(w.acknowledgements, acknowledgement{time.Now(), w.acknowledged})
 		if a := p.stamped[e.Stamp]; a.Fate != FateFailed {
 			a.Fate = FateCommitted
 		}

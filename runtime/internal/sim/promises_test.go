@@ -81,13 +81,8 @@ func Snapshot(h *History) error {
 		}
 	}
 	for _, v := range h.Views {
-		for _, a := range h.inOrder(FateCommitted) {
-			if a.Stamp.After(hlc.Min(v.At, v.Horizon)) && !a.Stamp.After(v.Acknowledged) && len(a.changes()) > 0 {
-				return fmt.Errorf("%s, at the horizon %v, lacks %v, though %v had been acknowledged", v.What, v.Horizon, a, v.Acknowledged)
-			}
-		}
-		if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Holds, v.State, v.At); err != nil {
-			return fmt.Errorf("%s, on node %d at the horizon %v, %w", v.What, v.Node, v.Horizon, err)
+		if err := h.checkView(v); err != nil {
+			return err
 		}
 	}
 	for _, a := range h.inOrder(FateCommitted) {
@@ -101,6 +96,18 @@ func Snapshot(h *History) error {
 				return fmt.Errorf("%v leaves %s as %q, not %q", a, key, value, want[key])
 			}
 		}
+	}
+	return nil
+}
+
+func (h *History) checkView(v View) error {
+	for _, a := range h.inOrder(FateCommitted) {
+		if a.Stamp.After(hlc.Min(v.At, v.Horizon)) && !a.Stamp.After(v.Acknowledged) && len(a.changes()) > 0 {
+			return fmt.Errorf("%s, at the horizon %v, lacks %v, though %v had been acknowledged", v.What, v.Horizon, a, v.Acknowledged)
+		}
+	}
+	if err := h.at(hlc.Min(v.At, v.Horizon)).accounts(v.Holds, v.State, v.At); err != nil {
+		return fmt.Errorf("%s, on node %d at the horizon %v, %w", v.What, v.Node, v.Horizon, err)
 	}
 	return nil
 }

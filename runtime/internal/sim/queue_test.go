@@ -68,7 +68,7 @@ type holding map[string]kv.Versions
 
 func (o observer) readHolding(node int) (holding, error) {
 	reply, err := o.session.Ask(o.ctx, transport.Node(node), func(id uint64) transport.Message {
-		return &wire.Scan{ID: id, Membership: o.session.Ring().Membership.Version, Start: wire.FirstUserKey, Bytes: wire.MaxPageBytes}
+		return &wire.Scan{ID: id, Membership: o.session.Ring().Membership.Version, Span: retrolog.Span{Start: wire.FirstUserKey}, Bytes: wire.MaxPageBytes}
 	})
 	if err != nil {
 		return nil, err

@@ -38,10 +38,11 @@ type script struct {
 	client  int
 	keys    runtime.Keys
 	deletes bool
-	// If scans is not empty, the task first scans that prefix, for at most so many keys.
-	scans   string
-	scanned int
-	think   time.Duration
+	// If scans is not empty, the task first scans that prefix, for at most so many keys. It may begin after a key, and go backwards.
+	scans, after string
+	scanned      int
+	reverse      bool
+	think        time.Duration
 	// steps has the signs of what it does to counter.
 	counter, steps string
 	// raises has the first attempt raise a value without a look at its partner, or overdraw its counter.
@@ -101,6 +102,7 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 		t.keys, t.raises = runtime.Keys{Reads: pick(r.IntN(4)), Writes: pick(r.IntN(3))}, w.Checks != unguarded && family == "shared" && r.IntN(2) == 0
 		if s.Scans && r.IntN(4) == 0 {
 			t.scans, t.scanned = oneOf(r, family+"/", fmt.Sprintf("%s/%d", family, r.IntN(s.Keys/2))), oneOf(r, 1, 3, s.Keys)
+			t.after, t.reverse = oneOf(r, "", keyOf(family, r.IntN(s.Keys))), r.IntN(2) == 0
 		}
 		if len(s.Writers) > 0 && r.IntN(3) == 0 {
 			key := plainKey(r)
@@ -114,12 +116,12 @@ func newWorkload(r *rand.Rand, s *scenario, plan jobPlan, number int) *workload 
 			t.counter = counterKey(r.IntN(counters))
 			t.steps = oneOf(r, "+", "+", "+", "<", ">", "+>", "<+", "=", "=+", "?", "?", "?+", "+$", "+$", ">$", "x", "x", "x+")
 			if s.Scans && r.IntN(2) == 0 {
-				t.scans, t.scanned = "count/", counters
+				t.scans, t.after, t.scanned = "count/", "", counters
 			}
 		}
 		if s.Books && family == "shared" && r.IntN(4) > 0 {
 			t.keys.Reads, t.spoils = nil, 0 // a stale read of another key would have it undone in any case
-			t.scans, t.scanned, t.counter, t.steps = "count/", counters, counterKey(0), oneOf(r, "+$", "x")
+			t.scans, t.after, t.scanned, t.counter, t.steps = "count/", "", counters, counterKey(0), oneOf(r, "+$", "x")
 		}
 		if s.Blocks && r.IntN(8) == 0 {
 			t.blocks, t.blocksOn = upTo(r, 6*time.Second), 1+r.IntN(2)
@@ -316,14 +318,13 @@ func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) (failure error) {
 	if s.scans == "" {
 		return nil
 	}
-	found, through := State{}, "~"
-	for item, err := range tx.Scan(s.scans) {
+	found, through := State{}, ""
+	for item, err := range tx.Range(kv.Range{Prefix: s.scans, After: s.after, Limit: s.scanned, Reverse: s.reverse}) {
 		if failure = err; err != nil {
 			break
 		}
 		if found[item.Key] = string(item.Value); len(found) == s.scanned {
 			through = item.Key
-			break
 		}
 	}
 	family, _, _ := strings.Cut(s.scans, "/")
@@ -331,8 +332,10 @@ func (w *workload) scan(tx *runtime.Tx, s script, a *Attempt) (failure error) {
 	if family == "count" {
 		possible, keyAt = counters, counterKey
 	}
+	follows := func(key, earlier string) bool { return key != earlier && (key < earlier) == s.reverse }
 	for k := range possible {
-		if key := keyAt(k); strings.HasPrefix(key, s.scans) && key <= through {
+		key := keyAt(k)
+		if strings.HasPrefix(key, s.scans) && (s.after == "" || follows(key, s.after)) && (through == "" || !follows(key, through)) {
 			a.Reads = append(a.Reads, Access{key, found[key]})
 		}
 	}

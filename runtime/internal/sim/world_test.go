@@ -45,14 +45,15 @@ type world struct {
 	traffic  traffic
 	heard    map[string]string // by link and kind, the last message; see eavesdrop
 
-	spoiler      *kv.Client // see script.spoils
-	acknowledged hlc.Stamp  // the latest commit that any process has been told of
-	serial       int
-	attempts     []*Attempt
-	kept         map[string]bool // whether each snapshot is to be there
-	everywhere   map[int]bool    // the plain writes that every replica has acknowledged
-	lastWords    []*lastWord
-	history      History
+	spoiler          *kv.Client // see script.spoils
+	acknowledged     hlc.Stamp  // the latest commit that any process has been told of
+	acknowledgements []acknowledgement
+	serial           int
+	attempts         []*Attempt
+	kept             map[string]bool // whether each snapshot is to be there
+	everywhere       map[int]bool    // the plain writes that every replica has acknowledged
+	lastWords        []*lastWord
+	history          History
 }
 
 func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
@@ -172,6 +173,11 @@ func (w *world) live(r *rand.Rand) {
 	var cued sync.WaitGroup
 	over, end := context.WithCancel(w.ctx)
 	w.users.Add(1) // while a fault may yet add a process
+	viewers := fork(r)
+	for range 2 {
+		r := fork(viewers)
+		cued.Go(func() { w.view(over, r) })
+	}
 	cued.Go(func() { w.observe(over, func(o observer) { o.watch(r) }) })
 	w.suffer()
 	w.users.Done()

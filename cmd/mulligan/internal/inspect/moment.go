@@ -88,6 +88,18 @@ func (m Moment) Committed(ctx context.Context, archive *kv.Archive) (*kv.Snapsho
 		kv.ErrOutsideWindow, m.text, span.From, span.Through)
 }
 
+// Stamp returns that of m, which need not be in the window.
+func (m Moment) Stamp(ctx context.Context, archive *kv.Archive) (hlc.Stamp, error) {
+	if m.kind == atStamp {
+		return m.stamp, nil
+	}
+	s, err := m.Committed(ctx, archive)
+	if err != nil {
+		return hlc.Stamp{}, err
+	}
+	return s.At(), nil
+}
+
 // AsSeen returns what one node held at m.
 func (m Moment) AsSeen(ctx context.Context, archive *kv.Archive, node int) (*kv.Snapshot, error) {
 	switch m.kind {

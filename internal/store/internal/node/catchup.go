@@ -54,6 +54,8 @@ func (n *Node) keep(k snapshot.Kept) error {
 		return wire.ErrMoving
 	} else if !n.wholeThrough(k.Horizon) {
 		return wire.ErrBehind
+	} else if gained := n.gainedAt.Load(); k.At.Before(gained.Stamp) || k.Horizon.Before(gained.Horizon) {
+		return retrolog.ErrOutsideWindow
 	}
 	return n.store.Keep(k)
 }

@@ -12,20 +12,12 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// An inspector does a node's slow work: scans, history and snapshots. Each inspection has a
-// goroutine of its own, so that none holds up a write.
+// An inspector reads the pages of scans.
 type inspector struct {
 	store *snapshot.Store
 
-	mu          sync.Mutex
-	inspections map[inspection]struct{}
-	views       map[wire.View]*parkedView // between two pages of a scan
-	running     sync.WaitGroup
-}
-
-type inspection struct {
-	from route
-	id   uint64
+	mu    sync.Mutex
+	views map[wire.View]*parkedView // between two pages of a scan
 }
 
 type parkedView struct {
@@ -34,9 +26,8 @@ type parkedView struct {
 }
 
 const (
-	maxInspections = 256
-	maxParked      = 16
-	parkedFor      = 30 * time.Second
+	maxParked = 16
+	parkedFor = 30 * time.Second
 
 	pageKeys, pageBytes = 4096, 1 << 20
 	keyOverhead         = 24 // about what a key takes in a reply, beside itself and its values
@@ -44,31 +35,6 @@ const (
 
 // pageSize returns that of a page for which so many bytes were asked.
 func pageSize(asked int) int { return min(max(asked, pageBytes), wire.MaxPageBytes) }
-
-var errBusy = errors.New("the node has too many inspections in progress; try again")
-
-// inspect has work done and its result sent. The asker repeats its question while it
-// waits, and hears each time that the node is still at it.
-func (n *Node) inspect(from route, id uint64, work func() (*wire.Reply, error)) {
-	in, e := &n.inspector, inspection{from, id}
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	if _, working := in.inspections[e]; working {
-		n.reply(from, id, &wire.Reply{Pending: true}, nil)
-		return
-	} else if len(in.inspections) == maxInspections {
-		n.reply(from, id, nil, errBusy)
-		return
-	}
-	in.inspections[e] = struct{}{}
-	in.running.Go(func() {
-		reply, err := work()
-		in.mu.Lock()
-		defer in.mu.Unlock()
-		delete(in.inspections, e)
-		n.reply(from, id, reply, err)
-	})
-}
 
 func (n *Node) admin(a *wire.Admin) (reply *wire.Reply, err error) {
 	in, behind := &n.inspector, n.incomplete.Load()
@@ -90,7 +56,7 @@ func (n *Node) admin(a *wire.Admin) (reply *wire.Reply, err error) {
 		return n.tellMissed(a.Missed)
 	default:
 		reply.Standing = &wire.Standing{
-			Extent: in.store.Extent(), Mark: in.store.Mark(), Cohosted: n.cohosted(), RoundTrips: n.meter.Survey().Nodes,
+			Extent: n.extent(), Mark: in.store.Mark(), Cohosted: n.cohosted(), RoundTrips: n.meter.Survey().Nodes,
 			Behind: behind, OutOfTouch: !n.inTouch(), Unattended: n.together && !n.attended.Load(),
 		}
 		reply.Standing.Kept, err = in.store.Kept()
@@ -103,10 +69,15 @@ func (n *Node) scan(s *wire.Scan) (*wire.Reply, error) {
 	n.viewing.RLock()
 	defer n.viewing.RUnlock()
 	mayAnswer := func() bool { return !n.incomplete.Load() || s.Pooling && n.isIntact() }
-	if !mayAnswer() || s.View == nil && s.Listing == nil && !n.inTouch() && !n.store.Settled() {
+	needsTouch := s.Shows == wire.SurelyCommitted || s.Shows == wire.AllWrites && s.View == nil && s.Listing == nil && !n.store.Settled()
+	if !mayAnswer() || needsTouch && !n.inTouch() {
 		return nil, wire.ErrBehind
 	}
+	before := n.frontier.now().stamp
 	page, err := n.inspector.page(s)
+	if err == nil && s.Shows != wire.AllWrites {
+		err = n.leaveCommitted(page.Keys, page.Values, before)
+	}
 	if mayAnswer() {
 		return page, err
 	}
@@ -125,8 +96,8 @@ func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
 	if maxBytes > pageBytes {
 		maxKeys = maxBytes / keyOverhead
 	}
-	if s.Listing != nil {
-		maxKeys = min(maxKeys, max(1, s.Listing.Limit))
+	if s.Limit > 0 {
+		maxKeys = min(maxKeys, s.Limit)
 	}
 	visit := func(key string, versions retrolog.Versions) bool {
 		if l := s.Listing; l != nil {
@@ -146,13 +117,13 @@ func (in *inspector) page(s *wire.Scan) (*wire.Reply, error) {
 		return true
 	}
 	if s.View == nil {
-		return page, in.store.ScanPrefix(s.Prefix, s.Start, visit)
+		return page, in.store.Walk(s.Span, visit)
 	}
 	view, err := in.view(*s.View)
 	if err != nil {
 		return nil, err
 	}
-	if err = view.ScanPrefix(s.Prefix, s.Start, visit); err != nil || !page.More || !in.park(*s.View, view) {
+	if err = view.Walk(s.Span, visit); err != nil || !page.More || s.Limit > 0 || !in.park(*s.View, view) {
 		err = errors.Join(err, view.Close())
 	}
 	return page, err

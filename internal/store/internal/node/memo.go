@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -55,6 +56,8 @@ func (n *Node) cohosted() uint64 {
 	return 0
 }
 
+func (n *Node) isCohosted() bool { return quorum.Set(n.cohosted()).Has(n.id) }
+
 // remember keeps m, if it is news.
 func (n *Node) remember(m *wire.Memo) {
 	if m == nil || m.Serial <= n.serial() {
@@ -75,7 +78,7 @@ func (n *Node) recollect(r *wire.Recall) {
 	if n.epoch = max(n.epoch, r.Epoch); !n.recollecting.CompareAndSwap(false, true) {
 		return // it will ask again
 	}
-	n.inspector.running.Go(func() {
+	n.inspections.running.Go(func() {
 		defer n.recollecting.Store(false)
 		err := n.store.Sync()
 		if err == nil && r.Lagging != nil {

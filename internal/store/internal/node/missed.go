@@ -88,6 +88,8 @@ func (n *Node) tellMissed(m *wire.Missed) (*wire.Reply, error) {
 		return nil, wire.ErrBehind
 	} else if m.Membership != ring.Membership.Version {
 		return nil, wire.ErrMoving
+	} else if gained := n.gainedAt.Load(); m.After.Before(gained.Horizon) || m.Since < gained.At {
+		return nil, retrolog.ErrOutsideWindow
 	}
 	absence := m.Absence
 	absence.Owed = n.reconciler.firstOwed()

@@ -1,8 +1,10 @@
 package node
 
 import (
+	"cmp"
 	"context"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
@@ -62,10 +64,39 @@ func (n *Node) gain(order uint64) {
 		}
 		// The node may replace one of a majority that had a plain write, so it must read one of every majority.
 		majority := n.fabric.Replicas/2 + 1
-		if n.persist(ctx, func() error { return n.copyCovering(ctx, majority, gained) }) == nil && !n.fail(n.store.ForgetHistory()) {
+		if n.persist(ctx, func() error { return n.copyCovering(ctx, majority, gained) }) == nil && !n.fail(n.noteGain()) {
 			n.gained.Store(order)
 		}
 	})
+}
+
+// This file has the end of the log when the node last gained keys. The copy brought none of their history.
+const gainedFile = "gained.json"
+
+func (n *Node) loadGained() error {
+	end, err := load[retrolog.Bound](n.folder, gainedFile)
+	n.gainedAt.Store(cmp.Or(end, &retrolog.Bound{}))
+	return err
+}
+
+func (n *Node) noteGain() error {
+	end := retrolog.Bound{Position: n.store.Extent().End}
+	end.Horizon = hlc.Min(end.Stamp, n.store.Mark().Horizon)
+	if err := n.store.Sync(); err != nil {
+		return err
+	}
+	n.gainedAt.Store(&end)
+	return save(n.folder, gainedFile, end)
+}
+
+// extent is the store's, but with a window that holds for all of the node's keys.
+func (n *Node) extent() retrolog.Extent {
+	extent, gained := n.store.Extent(), *n.gainedAt.Load()
+	if gained != (retrolog.Bound{}) {
+		extent.Start = retrolog.Position{Stamp: hlc.Max(extent.Start.Stamp, gained.Stamp), At: max(extent.Start.At, gained.At)}
+		extent.First = hlc.Stamp{}
+	}
+	return extent
 }
 
 // enlist tells the coordinator of the node, if that seems not to know it.

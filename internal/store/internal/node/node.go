@@ -41,8 +41,14 @@ type Node struct {
 	reconciler *reconciler
 	janitor    *janitor
 	inspector  inspector
+	frontier   frontier
+	// A question that may take long gets a goroutine. Inspections may be heavy, while readers mostly wait for the frontier.
+	inspections, readings workforce
 
 	incarnation  uint64
+	started      time.Time
+	newestPlain  atomic.Pointer[hlc.Stamp]      // no plain write has a later place in the feed
+	gainedAt     atomic.Pointer[retrolog.Bound] // see gainedFile
 	found        wire.Disk
 	inherited    hlc.Stamp // the last write that it had when it started
 	memo         atomic.Pointer[wire.Memo]
@@ -114,6 +120,9 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 		id: id, self: cfg.Self, folder: folder{cfg.Dir, opts.Log.ReadOnly}, fabric: fabric, together: cfg.Together,
 		link:        fabric.Net.Listen(transport.Node(id)),
 		incarnation: rand.Uint64() | 1,
+		started:     time.Now(),
+		inspections: workforce{limit: maxInspections},
+		readings:    workforce{limit: maxReadings},
 		readers:     map[hlc.Stamp][]transport.Addr{},
 		wake:        make(chan struct{}, 1),
 		hurry:       make(chan struct{}, 1),
@@ -125,7 +134,7 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	n.ring.Store(fabric.Founding())
 	n.detector = detector.New(detector.Host{ID: id, Nodes: max(fabric.Founding().Nodes(), id+1), Link: n.link, Scan: n.scanCurrent})
 	opts.Now, opts.OnChange = n.now, n.detector.Changed
-	if err = cmp.Or(n.loadMemo(), n.loadRecalled(), n.loadWasWhole()); err == nil {
+	if err = cmp.Or(n.loadMemo(), n.loadRecalled(), n.loadWasWhole(), n.loadGained()); err == nil {
 		n.store, err = snapshot.Open(cfg.Dir, opts)
 	}
 	if err != nil {
@@ -144,8 +153,10 @@ func Start(fabric *quorum.Fabric, cfg Config) (_ *Node, err error) {
 	}
 	n.lastServed = n.store.Extent().End.At
 	n.found = wire.Disk{Entries: n.store.Extent().Last, Horizon: n.store.Mark().Horizon}
-	n.inspector = inspector{store: n.store, inspections: map[inspection]struct{}{}, views: map[wire.View]*parkedView{}}
+	n.inspector = inspector{store: n.store, views: map[wire.View]*parkedView{}}
 	n.decided, n.inherited = n.store.Mark().Horizon, n.store.Extent().End.Stamp
+	n.newestPlain.Store(&n.inherited)
+	n.frontier.sync(n.decided, n.isCohosted())
 	n.meter = fabric.Meter(n.self.Zone)
 	n.startChores(cmp.Or(opts.Log.Window, retrolog.DefaultWindow))
 	if cfg.Self.Added {
@@ -198,7 +209,8 @@ func (n *Node) Stop() *snapshot.Store {
 	n.detector.Close()
 	close(n.stop)
 	n.syncing.Wait()
-	n.inspector.running.Wait()
+	n.inspections.running.Wait()
+	n.readings.running.Wait()
 	return n.store
 }
 
@@ -253,10 +265,16 @@ func (n *Node) onQuestion(from route, m transport.Message) {
 		} else if m.Listing == nil || n.serves(m.Listing.Epoch) {
 			n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.scan(m) })
 		}
+	case *wire.Look:
+		n.outdated(from.client, m.Share.Membership)
+		n.assign(&n.readings, from, m.ID, func() (*wire.Reply, error) { return n.look(m) })
+	case *wire.Feed:
+		n.outdated(from.client, m.Share.Membership)
+		n.assign(&n.readings, from, m.ID, func() (*wire.Reply, error) { return n.feed(m) })
 	case *wire.Admin:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.admin(m) })
 	case *wire.Status:
-		standing := &wire.Standing{Extent: n.store.Extent(), Mark: n.store.Mark()}
+		standing := &wire.Standing{Extent: n.extent(), Mark: n.store.Mark()}
 		n.reply(from, m.ID, &wire.Reply{Standing: standing}, n.Failure())
 	case *wire.Offer:
 		n.inspect(from, m.ID, func() (*wire.Reply, error) { return n.lacking(m) })

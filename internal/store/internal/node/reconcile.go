@@ -81,9 +81,9 @@ func (r *reconciler) setFrom(from uint64) error {
 func isPlain(c retrolog.Change) bool { return wire.Plain(c.Version.Stamp) }
 
 // write gives the store final writes. The file comes first, so that no crash leaves a plain write without it.
-func (r *reconciler) write(changes []retrolog.Change) error {
-	if r.folder.readOnly || !slices.ContainsFunc(changes, isPlain) {
-		return r.store.Write(retrolog.Write{Changes: changes})
+func (r *reconciler) write(w retrolog.Write) error {
+	if r.folder.readOnly || !slices.ContainsFunc(w.Changes, isPlain) {
+		return r.store.Write(w)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -92,7 +92,7 @@ func (r *reconciler) write(changes []retrolog.Change) error {
 			return diskError{err}
 		}
 	}
-	err := r.store.Write(retrolog.Write{Changes: changes})
+	err := r.store.Write(w)
 	r.last = r.store.Extent().Last
 	return err
 }

@@ -34,12 +34,12 @@ func TestARestartOffersOnlyWhatWasOutstanding(t *testing.T) {
 	store, folder := openStore(t, retrolog.Options{})
 	r, err := newReconciler(store, folder)
 	must(t, err)
-	must(t, r.write([]retrolog.Change{plain("settled", 1, "v")}))
+	must(t, r.write(retrolog.Write{Changes: []retrolog.Change{plain("settled", 1, "v")}}))
 	rounds(t, r, 0)
 	if !r.idle() || folder.has(unreconciledFile) {
 		t.Fatal("a write that every peer has is still outstanding")
 	}
-	must(t, r.write([]retrolog.Change{plain("owed", 2, "v")}))
+	must(t, r.write(retrolog.Write{Changes: []retrolog.Change{plain("owed", 2, "v")}}))
 	if offered := rounds(t, r, quorum.Only(2)); !slices.Equal(offered[1], []string{"owed"}) || r.passedOn(store.Extent().Last) {
 		t.Fatalf("with one peer down, the other was offered %v, and idle is %t", offered[1], r.idle())
 	}

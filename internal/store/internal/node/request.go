@@ -30,13 +30,18 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 	if !n.serves(r.Epoch) || r.Epoch == 0 && (n.outdated(from.client, r.Membership) || r.Writes() && n.uninformed()) {
 		return
 	}
+	before := n.frontier.now().stamp
 	n.detector.Enter(r.Clock)
 	reply, err := n.serve(from.client, r)
 	clock := n.detector.Leave()
 	if err == nil {
 		reply.Clock = clock
 	}
-	n.reply(from, r.ID, reply, err)
+	if err == nil && r.Shows != wire.AllWrites && newestTask(reply.Values).After(before) {
+		n.assign(&n.readings, from, r.ID, func() (*wire.Reply, error) { return reply, n.leaveCommitted(r.Reads, reply.Values, before) })
+	} else {
+		n.reply(from, r.ID, reply, err)
+	}
 	if err != nil || !r.Writes() && !r.Barrier {
 		return
 	}
@@ -102,11 +107,16 @@ func (n *Node) writeFinal(r *wire.Request) error {
 	if r.Relay == wire.Recovered {
 		return n.store.Recover(changes)
 	}
-	err = n.reconciler.write(changes)
-	if _, broken := errors.AsType[diskError](err); broken {
-		n.fail(err)
+	for _, w := range n.place(changes, r.Relay) {
+		err := n.reconciler.write(w)
+		if _, broken := errors.AsType[diskError](err); broken {
+			n.fail(err)
+		}
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // unseen returns the plain writes that the conditional ones among changes were made in ignorance of.
@@ -151,13 +161,13 @@ func (n *Node) unsure(changes []retrolog.Change) bool {
 		if len(c.Base) == 0 {
 			return false
 		}
-		start := n.store.Extent().Start.At
+		start := n.extent().Start.At
 		return start != 0 && c.Base.Newest().Stamp.Time < start.Add(2*hlc.DefaultMaxOffset) // either clock may be wrong
 	})
 }
 
 func (n *Node) read(from transport.Addr, r *wire.Request, reply *wire.Reply) error {
-	if r.Epoch == 0 && n.incomplete.Load() { // a job's clients know from their roster
+	if r.Epoch == 0 && n.incomplete.Load() || r.Shows == wire.SurelyCommitted && !n.inTouch() { // a job's clients know from their roster
 		return wire.ErrBehind
 	}
 	reply.Values = make([]retrolog.Versions, len(r.Reads))

@@ -28,6 +28,7 @@ func (n *Node) answer(d *wire.Decision) {
 		CaughtUp: n.caughtUp.Load(), Copy: n.gained.Load(), Copied: n.copied.Load(), Serial: n.serial(),
 	}
 	progress.Expired, progress.Sealed = n.janitor.standing()
+	progress.Wanted, progress.Clock = hlc.Max(*n.newestPlain.Load(), n.frontier.want(hlc.Stamp{})), time.Since(n.started)
 	progress.Leaving = n.leaving.Load()
 	progress.Entries, progress.Found = n.store.Synced(), n.found
 	progress.Whole = progress.Mark.Horizon
@@ -81,10 +82,13 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 			swaps = append(swaps, wire.Swap{Rollback: id, Keys: len(keys), Method: swap.Method, Began: began, Built: n.link.Now()})
 		}
 		n.store.Advance(d.Mark)
+		if d.Incarnation == n.incarnation {
+			n.frontier.hear(d.Witnessed, echo{n.started.Add(d.Echo), d.Mark.Horizon})
+		}
 		if k := d.Keep; k != nil && k.Name > n.kept {
 			n.kept = k.Name
 			// If this fails, a rollback rewinds the store itself instead.
-			n.inspector.running.Go(func() { _ = n.keep(*k) })
+			n.inspections.running.Go(func() { _ = n.keep(*k) })
 		}
 		if d.Copy > n.copyOrder && d.Incarnation == n.incarnation && !n.folder.readOnly {
 			n.gain(d.Copy)

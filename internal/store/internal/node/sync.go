@@ -59,6 +59,9 @@ func (n *Node) trimLoop() {
 		case <-ticker.C:
 		}
 		n.enlist()
+		if n.attended.Load() { // or else its frontier may never move
+			n.store.Hold(n.frontier.now().stamp)
+		}
 		n.fail(errors.Join(n.inspector.sweep(), n.store.Trim()))
 	}
 }
@@ -82,6 +85,9 @@ func (n *Node) settle() error {
 
 	err := cmp.Or(n.Failure(), n.store.Sync())
 	if err == nil {
+		if owed.progress != nil { // first, for the sake of those who are about to hear of a commit
+			n.frontier.sync(owed.progress.Mark.Horizon, n.isCohosted())
+		}
 		for to, ids := range owed.synced {
 			n.send(to, &wire.Synced{IDs: ids})
 		}

@@ -112,7 +112,7 @@ func othersPrefixes(ctx context.Context, session *quorum.Session, but string) (p
 		var damage error
 		from := start
 		start = ""
-		err = session.Scan(ctx, progress.Prefix, from, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
+		err = session.Scan(ctx, wire.Scan{Span: retrolog.Span{Prefix: progress.Prefix, Start: from}}, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
 			name, rest := progress.SplitKey(key)
 			if newest := versions.Newest(); rest == "" && name != but && !newest.Deleted() {
 				var record progress.Record
@@ -186,7 +186,7 @@ func (d *deletion) sweep(ctx context.Context, prefix string, spared func(key str
 		batch, present = nil, 0
 	}
 	session := d.planner.Session
-	scanErr := session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
+	scanErr := session.Scan(ctx, wire.Scan{Span: retrolog.Span{Prefix: prefix}}, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
 		v := versions.Newest()
 		if spared(key) || v.Deleted() && !wire.Plain(v.Stamp) {
 			return true

@@ -41,6 +41,8 @@ type Attempt struct {
 	Scheduled []protocol.Scheduled
 	// Blocked is set if it is Abandoned and its transaction is to fail, as the function has run for too long.
 	Blocked error
+	// Called says that its function was, and Wrote that the function wrote, even if it then failed.
+	Called, Wrote bool
 
 	engine *Engine
 	task   *Task // nil in a Proposal
@@ -139,11 +141,10 @@ func (e *Engine) run(a *Attempt) {
 	var failure error
 	returned := false
 	defer func() {
-		if p := recover(); p != nil {
-			failure = &txn.TaskError{Task: t.Number, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
-		} else if !returned {
-			failure = &txn.TaskError{Task: t.Number, Err: ErrExited, Stack: debug.Stack()}
+		if crash := Crash(t.Number, recover(), returned); crash != nil {
+			failure = crash
 		}
+		a.Called, a.Wrote = !a.called.IsZero(), len(tx.Writes) > 0
 		tx.Close(failure != nil)
 		a.refusal, _ = failure.(*txn.PredicateError) //nolint:errorlint // one that is wrapped is the task's own
 		a.Effects = tx.Effects
@@ -152,6 +153,18 @@ func (e *Engine) run(a *Attempt) {
 	}()
 	failure = e.execute(a)
 	returned = true
+}
+
+// Crash returns the error of a task's function that has panicked with p, or has ended its goroutine instead of returning. Otherwise it
+// returns nil. It is for a deferred call.
+func Crash(task int, p any, returned bool) *txn.TaskError {
+	switch {
+	case p != nil:
+		return &txn.TaskError{Task: task, Err: fmt.Errorf("panic: %v", p), Stack: debug.Stack()}
+	case !returned:
+		return &txn.TaskError{Task: task, Err: ErrExited, Stack: debug.Stack()}
+	}
+	return nil
 }
 
 // execute fetches the declared keys, calls the task's function and readies its writes.
@@ -258,7 +271,7 @@ func (e *Engine) stamp(a *Attempt) error {
 		report.Reads, report.Scanned, report.Folded = nil, nil, nil
 	}
 
-	r.Observe(after)
+	r.Observe(max(after, t.After))
 	a.Stamp, a.stamped = r.Stamp(a.worker.number), time.Now()
 	if a.refusal != nil {
 		txn.Blame(&a.refusal.Violation, a.Stamp)
@@ -288,6 +301,9 @@ func (e *Engine) floor() hlc.Stamp {
 }
 
 func (e *Engine) emit(kind tally.EventKind, a *Attempt, rollback uint64) {
+	if a.task.Silent {
+		return
+	}
 	now := time.Now()
 	e.cfg.Tally.Event(tally.Event{
 		Kind: kind, Client: a.worker.number, At: now, Task: a.task.Number, Stamp: a.Stamp,

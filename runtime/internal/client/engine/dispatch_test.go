@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/local"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/contention"
@@ -49,6 +50,7 @@ func TestTasksThatWaitForOtherEnginesStayAtTheirSource(t *testing.T) {
 			layout := transport.NewMap(make([]string, 1), []string{""}, 1)
 			host := &Host{Fabric: quorum.NewFabric(transport.NewMemory(transport.Delays{}, layout, 1), layout, []int{0}, 1)}
 			defer host.Fabric.Close()
+			host.Sites = local.NewSites(t.Context(), host.Fabric)
 			cfg := Config{Mode: Optimistic, Pinned: c.pinned, Join: protocol.Join{Workers: workers, Strategy: protocol.Selective}}
 			e := host.New(t.Context(), cfg, &contestedSource{left: 10 * maxBlocked})
 			defer e.Discard()

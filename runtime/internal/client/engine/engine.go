@@ -17,6 +17,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/distance"
+	"github.com/mulligan-kv/mulligan/internal/store/local"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -36,6 +37,9 @@ type Host struct {
 	Tracer  trace.Tracer // nil if attempts are not traced
 	Metrics *tally.Metrics
 	Log     *slog.Logger
+	// Sites hear of commits: a service's in its own region, and any other at Home.
+	Sites *local.Sites
+	Home  int
 }
 
 // Warner returns a function that logs a job's warnings, and passes them to hear if that is not nil.
@@ -126,6 +130,7 @@ type Engine struct {
 	source  Source
 	ctx     context.Context // ends when the engine is to stop
 	session *quorum.Session
+	site    *local.Site    // hears of its commits
 	stirred chan struct{}  // the heartbeat is to come early
 	working sync.WaitGroup // the goroutines that call users' functions
 	sending sync.WaitGroup // those that wait for nodes
@@ -173,6 +178,10 @@ func (h *Host) New(ctx context.Context, cfg Config, source Source) *Engine {
 		source = NoTasks{}
 	}
 	e := &Engine{cfg: cfg, host: h, source: source, ctx: ctx, stirred: make(chan struct{}, 1), scheduler: scheduler.New[*Task]()}
+	e.site = h.Sites.In(h.Home)
+	if cfg.Join.Service {
+		e.site = h.Sites.In(cfg.Region)
+	}
 	e.changed = sync.NewCond(&e.mu)
 	e.rand = rand.New(rand.NewPCG(cfg.Seed, uint64(cfg.Join.Client)))
 	e.crew = newCrew(&e.cfg)
@@ -185,6 +194,9 @@ func (h *Host) New(ctx context.Context, cfg Config, source Source) *Engine {
 
 // Timing returns how far the servers are. It needs no lock.
 func (e *Engine) Timing() distance.Timing { return e.session.Timing() }
+
+// Newest returns a stamp at or after that of every write that all its replicas have. It needs no lock.
+func (e *Engine) Newest(ctx context.Context) (hlc.Stamp, error) { return e.session.Newest(ctx) }
 
 // Update takes the lock, calls change, and then starts whatever can start.
 func (e *Engine) Update(change func()) {

@@ -277,6 +277,7 @@ func (e *Engine) onVerdict(v *protocol.Verdict, now time.Time) {
 	e.hearTurn(v.Turn, now)
 	e.apply(now)
 	if v.Done && e.cfg.Finish != nil {
+		e.site.Tell(v.Marks.Horizon) // the job's other processes have committed too
 		e.cfg.Finish()
 	} else if v.Replan && !v.Done {
 		e.cfg.Fail(ErrReplan)
@@ -365,6 +366,9 @@ func (e *Engine) onEvent(a *Attempt, event pipeline.Event[*Attempt], now time.Ti
 	t, n := a.task, event.Notice
 	if event.Kind == pipeline.Doomed && !n.Known {
 		e.cfg.Tally.Violation(n.Violation)
+	}
+	if event.Kind == pipeline.Committed {
+		e.site.Tell(a.Stamp)
 	}
 	if t == nil {
 		if event.Kind != pipeline.Withdrawn {

@@ -129,8 +129,9 @@ func (s store) recall(keys []string, bare bool, accept func(txn.Row)) (rest []tx
 	if s.ctx.Err() != nil {
 		return nil, nil, context.Cause(s.ctx)
 	}
-	// To go on would waste the run: it would miss what the claim's holder is about to write.
-	if !bare && s.locking == nil && s.task.ticket.Keys.Len() == 0 && e.scheduler.Conflicts(scheduler.Keys{Reads: keys}) {
+	// To go on would waste the run: it would miss what the claim's holder is about to write. A transaction does go on, since how it
+	// is run again depends on whether it writes.
+	if !bare && s.locking == nil && !e.cfg.Join.Service && s.task.ticket.Keys.Len() == 0 && e.scheduler.Conflicts(scheduler.Keys{Reads: keys}) {
 		s.refused = keys
 		return nil, nil, errClaimed
 	}
@@ -323,21 +324,21 @@ func (e *Engine) ask(ctx context.Context, request wire.Request, r int) (*quorum.
 	}
 }
 
-func (s store) List(prefix, start string, limit int) (keys []string, _ error) {
+func (s store) List(span retrolog.Span, limit int) (keys []string, more bool, _ error) {
 	defer s.endWait(s.beginWait())
 	s.engine.awaitWrites(s.ctx, s.reg) // or the node may lack the engine's own last keys
-	err := s.engine.list(s.execution, prefix, start, limit, func(key string) bool {
+	err := s.engine.list(s.execution, span, limit, func(key string) bool {
 		keys = append(keys, key)
 		return len(keys) < limit
 	})
-	return keys, err
+	return keys, len(keys) == limit, err
 }
 
-// list visits the store's keys with prefix from start on, which come so many to a page. It needs no lock.
-func (e *Engine) list(x *execution, prefix, start string, page int, visit func(key string) bool) error {
-	listing := &wire.Listing{Epoch: wire.EpochOf(x.reg.Welcome().Origin), Limit: page, Since: x.tx.Floor}
-	scan := wire.Scan{Prefix: prefix, Start: start, Listing: listing}
-	return e.session.ScanView(x.ctx, scan, x.r, func(key string, _ retrolog.Versions) bool { return visit(key) })
+// list visits the store's keys in span, which come so many to a page. It needs no lock.
+func (e *Engine) list(x *execution, span retrolog.Span, page int, visit func(key string) bool) error {
+	listing := &wire.Listing{Epoch: wire.EpochOf(x.reg.Welcome().Origin), Since: x.tx.Floor}
+	scan := wire.Scan{Span: span, Limit: page, Listing: listing}
+	return e.session.Scan(x.ctx, scan, x.r, func(key string, _ retrolog.Versions) bool { return visit(key) })
 }
 
 func (s store) Nearest() int { return s.engine.session.Nearest() }

@@ -101,6 +101,10 @@ type Task struct {
 	Rules  *txn.Rules
 	// Context is that of its attempts. If it is nil, they have the engine's.
 	Context context.Context
+	// Silent keeps its attempts out of the tally.
+	Silent bool
+	// After is a time that its stamps must be above.
+	After hlc.Time
 
 	taken    bool // the engine has it: it is waiting, running or open
 	declared bool

@@ -8,6 +8,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
 )
 
@@ -17,6 +18,9 @@ import (
 
 // MaxTransactionTime is how long one run of a transaction may take, unless its context has a deadline.
 const MaxTransactionTime = time.Minute
+
+// ErrPastLimit is why a run that takes longer is given up.
+var ErrPastLimit = fmt.Errorf("%w: it ran past the limit of %v; give its context a deadline to allow more", ErrBlocked, MaxTransactionTime)
 
 // watch is what the watchdog knows of one attempt.
 type watch struct {
@@ -50,7 +54,7 @@ func (e *Engine) inspect(a *Attempt) {
 	}
 	running := time.Since(x.called)
 	if _, limited := x.ctx.Deadline(); e.cfg.Join.Service && !limited && running > MaxTransactionTime && !x.inStore.Load() {
-		x.cancel(fmt.Errorf("%w: it ran past the limit of %v; give its context a deadline to allow more", ErrBlocked, MaxTransactionTime))
+		x.cancel(ErrPastLimit)
 		return
 	}
 	floor, footprint := x.reg.overlay.Floor(x.reg.Marks().Settled), x.tx.Footprint()
@@ -105,11 +109,11 @@ func (e *Engine) reread(x *execution, footprint txn.Footprint) (then, now []txn.
 		keys, known[row.Key] = append(keys, row.Key), true
 	}
 	for _, r := range footprint.Scanned {
-		err := e.list(x, r.Prefix, max(r.Prefix, wire.FirstUserKey), page, func(key string) bool {
-			if r.Has(key) && !known[key] {
+		err := e.list(x, retrolog.Span{Prefix: r.Prefix, Start: r.Start, End: r.End}, page, func(key string) bool {
+			if !known[key] {
 				keys, then = append(keys, key), append(then, txn.Row{Read: monitor.Read{Key: key}})
 			}
-			return r.Has(key)
+			return true
 		})
 		if err != nil {
 			return nil, nil, err

@@ -161,8 +161,8 @@ func (r *run) findCommitted(ctx context.Context) (*monitor.Violation, error) {
 	}
 	state, err := guard.LoadFrom(func(prefix string) iter.Seq2[kv.Item, error] {
 		return func(yield func(kv.Item, error) bool) {
-			scan := wire.Scan{View: committed, Prefix: prefix, Start: max(prefix, wire.FirstUserKey)}
-			err := session.ScanView(ctx, scan, session.N()/2+1, func(key string, versions kv.Versions) bool {
+			scan := wire.Scan{View: committed, Span: retrolog.Span{Prefix: prefix, Start: wire.FirstUserKey}}
+			err := session.Scan(ctx, scan, session.N()/2+1, func(key string, versions kv.Versions) bool {
 				return yield(kv.Item{Key: key, Value: versions.Newest().Value, Versions: versions}, nil)
 			})
 			if err != nil {

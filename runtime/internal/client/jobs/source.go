@@ -118,7 +118,8 @@ func (s *source) takeFresh(task int) cause {
 	if p == jobStart || p == nil { // a later round of a job that repeats has no parent
 		return cause{original: true}
 	}
-	parents := append(s.alsoFor[task], p)
+	parents := s.alsoFor[task]
+	parents = append(parents, p)
 	delete(s.alsoFor, task)
 	return cause{parents: parents}
 }

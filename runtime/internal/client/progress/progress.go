@@ -99,7 +99,7 @@ func (p *progress) take(key string, value []byte) {
 // since a node that lost the tail of its log serves until the coordinator has heard so.
 func Load(ctx context.Context, session *quorum.Session, job string, due []bool) (done int, err error) {
 	prefix, p := RecordKey(job), newProgress(due)
-	err = session.Scan(ctx, prefix, prefix, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
+	err = session.Scan(ctx, wire.Scan{Span: retrolog.Span{Prefix: prefix}}, session.N()/2+1, func(key string, versions retrolog.Versions) bool {
 		p.take(key, versions.Newest().Value)
 		return true
 	})

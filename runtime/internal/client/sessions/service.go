@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mulligan-kv/mulligan/kv"
@@ -108,6 +109,23 @@ func (s *Service) Close(cause error) {
 	s.terms.Load().rules.EndAudit(s.ctx, false)
 }
 
+// enter has Close end the context returned, and wait until leave is called.
+func (s *Service) enter(ctx context.Context) (_ context.Context, leave func(), _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := context.Cause(s.ctx); err != nil {
+		return nil, nil, err
+	}
+	s.working.Add(1)
+	ctx, cancel := context.WithCancelCause(ctx)
+	unwatch := context.AfterFunc(s.ctx, func() { cancel(context.Cause(s.ctx)) })
+	return ctx, func() {
+		unwatch()
+		cancel(nil)
+		s.working.Done()
+	}, nil
+}
+
 // trace starts a transaction's span, under which its attempts start theirs.
 func (s *Service) trace(ctx context.Context) (context.Context, trace.Span) {
 	if s.host.Tracer == nil {
@@ -115,6 +133,15 @@ func (s *Service) trace(ctx context.Context) (context.Context, trace.Span) {
 	}
 	return s.host.Tracer.Start(ctx, "mulligan.transaction")
 }
+
+func endSpan(span trace.Span, err error) {
+	if err != nil {
+		span.SetStatus(codes.Error, err.Error())
+	}
+	span.End()
+}
+
+func (s *Service) nextNumber() int { return int(s.count.Add(1) - 1) }
 
 // A site is the service in one region. It is an engine.Source, and the engine's lock guards it.
 type site struct {

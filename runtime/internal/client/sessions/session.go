@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
@@ -58,7 +58,7 @@ type Pending struct {
 	task    engine.Task
 	session *Session
 	run     func(*txn.Tx) error
-	span    trace.Span
+	span    trace.Span              // nil if its caller has one
 	cancel  context.CancelCauseFunc // ends task.Context
 	unwatch func() bool
 
@@ -66,21 +66,21 @@ type Pending struct {
 	outcome error           // what the caller gets if the last attempt commits
 	// Once its context has ended, an impatient one does not wait to hear the fate of its attempt. One that is over has left the queue.
 	impatient, over bool
+	// mayView says that no attempt of it has written, so that it may give way to a view. See do.go.
+	mayView bool
 
 	done chan struct{}
-	err  error // set before done is closed
+	// These are set before done is closed. The stamp is that of its commit.
+	err   error
+	stamp hlc.Stamp
 }
 
 // Go is as in runtime.Session.
 func (s *Session) Go(ctx context.Context, run func(*txn.Tx) error) *Pending {
-	return s.submit(ctx, run, false)
-}
-
-// Do returns once run has committed, or ctx has ended and run is not running.
-func (s *Session) Do(ctx context.Context, run func(*txn.Tx) error) error {
-	p := s.submit(ctx, run, true)
-	<-p.done
-	return p.err
+	p := &Pending{run: run, task: engine.Task{Number: s.service.nextNumber()}}
+	ctx, p.span = s.service.trace(ctx)
+	s.submit(ctx, p)
+	return p
 }
 
 // Wait is as in runtime.Pending.
@@ -95,9 +95,8 @@ func (p *Pending) Wait(ctx context.Context) error {
 	return p.err
 }
 
-func (s *Session) submit(ctx context.Context, run func(*txn.Tx) error, impatient bool) *Pending {
-	p := &Pending{session: s, run: run, impatient: impatient, done: make(chan struct{})}
-	ctx, p.span = s.service.trace(ctx)
+func (s *Session) submit(ctx context.Context, p *Pending) {
+	p.session, p.done = s, make(chan struct{})
 	site, err := s.service.siteIn(s.region)
 	if err == nil {
 		select {
@@ -110,11 +109,11 @@ func (s *Session) submit(ctx context.Context, run func(*txn.Tx) error, impatient
 	}
 	if err != nil {
 		p.resolve(notCommitted(err))
-		return p
+		return
 	}
 	ctx, p.cancel = context.WithCancelCause(ctx)
 	site.Update(func() {
-		p.task = engine.Task{Work: work{p}, Number: int(s.service.count.Add(1) - 1), Rules: &s.service.terms.Load().rules, Context: ctx}
+		p.task.Work, p.task.Rules, p.task.Context = work{p}, &s.service.terms.Load().rules, ctx
 		p.unwatch = context.AfterFunc(ctx, func() { site.Update(p.review) })
 		if len(site.busy) == 0 {
 			site.since, site.active = time.Now(), time.Now()
@@ -125,7 +124,6 @@ func (s *Session) submit(ctx context.Context, run func(*txn.Tx) error, impatient
 		}
 		p.review()
 	})
-	return p
 }
 
 // review ends p if its context has ended and nothing stands in the way, and then lets its session go on.
@@ -182,6 +180,8 @@ func (w work) Reach(stage engine.Stage, a *engine.Attempt) {
 		s.running = nil
 		if a.Blocked != nil {
 			p.drop(notCommitted(a.Blocked))
+		} else {
+			p.considerView(a)
 		}
 	case engine.Stamped:
 		s.running, p.attempt = nil, a
@@ -192,6 +192,7 @@ func (w work) Reach(stage engine.Stage, a *engine.Attempt) {
 		}
 		if stage == engine.Undone {
 			p.attempt = nil
+			p.considerView(a)
 		}
 	case engine.Committed:
 		p.commit()
@@ -202,6 +203,14 @@ func (w work) Reach(stage engine.Stage, a *engine.Attempt) {
 		}
 	}
 	p.review()
+}
+
+// considerView ends p if a, which has come to nothing, was its first attempt and wrote nothing.
+func (p *Pending) considerView(a *engine.Attempt) {
+	p.mayView = p.mayView && !a.Wrote
+	if p.mayView && a.Called && !p.over && p.task.Context.Err() == nil {
+		p.drop(errOnlyRead)
+	}
 }
 
 // leave takes p out of the queue.
@@ -234,6 +243,7 @@ func (p *Pending) finish(err error) {
 func (p *Pending) commit() {
 	s := p.session
 	p.leave()
+	p.stamp = p.attempt.Stamp
 	if len(p.attempt.Effects) == 0 && len(s.committed) == 0 {
 		p.finish(p.outcome)
 		return
@@ -273,9 +283,8 @@ func (p *Pending) resolve(err error) {
 		return
 	}
 	p.err = err
-	if err != nil {
-		p.span.SetStatus(codes.Error, err.Error())
+	if p.span != nil {
+		endSpan(p.span, err)
 	}
-	p.span.End()
 	close(p.done)
 }

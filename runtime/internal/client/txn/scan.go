@@ -1,14 +1,15 @@
 package txn
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"slices"
-	"strings"
 
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
+	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
@@ -27,58 +28,55 @@ const firstPage, largestPage = 16, 1024
 
 // A cursor is one scan in progress.
 type cursor struct {
-	tx     *Tx
-	prefix string
-	// from is the least key that is still to come. ahead has those from there on that the attempt has fetched or
-	// written, in order, of the first so many of each.
-	from             string
+	tx *Tx
+	// The keys in rest are still to come. ahead has those of them that the attempt has fetched or written, in order, of the
+	// first so many of each.
+	rest             retrolog.Span
 	ahead            []string
 	fetched, written int
-	// The store's keys before unlisted have been fetched. It is empty once all have.
-	unlisted string
-	page     int
+	// The store's keys in unlisted have yet to be fetched, unless all are listed.
+	unlisted  retrolog.Span
+	allListed bool
+	page      int
 }
 
 // Scan is as in runtime.Tx.
 func (tx *Tx) Scan(prefix string) iter.Seq2[kv.Item, error] {
+	return tx.Range(kv.Range{Prefix: prefix})
+}
+
+// Range is as in runtime.Tx.
+func (tx *Tx) Range(r kv.Range) iter.Seq2[kv.Item, error] {
 	return func(yield func(kv.Item, error) bool) {
-		if err := tx.scan(prefix, func(key string, value []byte) bool { return yield(kv.Item{Key: key, Value: value}, nil) }); err != nil {
+		left := r.Limit
+		err := tx.scan(r, func(key string, value []byte) bool {
+			left--
+			return yield(kv.Item{Key: key, Value: value}, nil) && left != 0
+		})
+		if err != nil {
 			yield(kv.Item{}, err)
 		}
 	}
 }
 
-func (tx *Tx) scan(prefix string, visit func(key string, value []byte) bool) error {
-	if err := tx.usable(); err != nil {
-		return err
-	} else if err := wire.CheckKey(prefix); err != nil && prefix != "" {
-		return err
-	} else if err := tx.grow(protocol.ReadBytes + len(prefix)); err != nil {
+func (tx *Tx) scan(r kv.Range, visit func(key string, value []byte) bool) error {
+	span, err := wire.SpanOf(r.Prefix, r.After, r.Limit, r.Reverse)
+	if err = cmp.Or(tx.usable(), wire.CheckPrefix(r.Prefix), err); err != nil {
 		return err
 	}
-	c := &cursor{tx: tx, prefix: prefix, unlisted: max(prefix, wire.FirstUserKey), page: firstPage}
-	part, passed := monitor.Range{Prefix: prefix, Since: tx.Floor, Node: tx.store.Nearest()}, -1
+	c := &cursor{tx: tx, rest: span, unlisted: span, page: min(cmp.Or(r.Limit, firstPage), largestPage)}
 	tx.busy.Add(1)
 	defer tx.busy.Add(-1)
-	pass := func(through string) error {
-		if err := tx.grow(len(through) - len(part.Through)); err != nil {
-			return err
-		}
-		tx.calls.Add(1)
-		tx.mu.Lock()
-		defer tx.mu.Unlock()
-		if part.Through = through; passed < 0 {
-			passed, tx.scanned = len(tx.scanned), append(tx.scanned, part)
-		}
-		tx.scanned[passed] = part
-		return nil
-	}
+	place := -1 // in tx.scanned
 	for keys, size := 1, 0; ; keys++ {
 		key, err := c.next()
-		if err == nil {
-			err = pass(key)
+		if err != nil {
+			return err
 		}
-		if err != nil || key == "" {
+		if key == "" {
+			return tx.pass(&place, span)
+		}
+		if err := tx.pass(&place, span.Through(key)); err != nil {
 			return err
 		}
 		if i := tx.findRead(key); i >= 0 { // even under a write of its own, or the key would pass for one that it missed
@@ -88,7 +86,7 @@ func (tx *Tx) scan(prefix string, visit func(key string, value []byte) bool) err
 		if size += len(key) + len(value); err != nil {
 			return err
 		} else if keys > MaxScanKeys || size > MaxScanBytes {
-			return fmt.Errorf("%w: the scan of %.40q is past the limit of %d keys, or %d bytes of keys and values", wire.ErrInvalid, prefix, MaxScanKeys, MaxScanBytes)
+			return fmt.Errorf("%w: the scan of %.40q is past the limit of %d keys, or %d bytes of keys and values", wire.ErrInvalid, r.Prefix, MaxScanKeys, MaxScanBytes)
 		}
 		if value != nil && !visit(key, value) {
 			return nil
@@ -96,9 +94,32 @@ func (tx *Tx) scan(prefix string, visit func(key string, value []byte) bool) err
 	}
 }
 
+// pass notes how far a scan has come, at its place among tx.scanned. A negative place is given one.
+func (tx *Tx) pass(place *int, passed retrolog.Span) error {
+	part := monitor.Range{Prefix: passed.Prefix, Start: passed.Start, End: passed.End, Since: tx.Floor}
+	growth := protocol.RangeBytes(part)
+	if *place >= 0 {
+		part.Node = tx.scanned[*place].Node
+		growth -= protocol.RangeBytes(tx.scanned[*place])
+	} else {
+		part.Node = tx.store.Nearest()
+	}
+	if err := tx.grow(growth); err != nil {
+		return err
+	}
+	tx.calls.Add(1)
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if *place < 0 {
+		*place, tx.scanned = len(tx.scanned), append(tx.scanned, part)
+	}
+	tx.scanned[*place] = part
+	return nil
+}
+
 // next returns the next key that may be present, or nothing at the end.
 func (c *cursor) next() (string, error) {
-	for c.gather(); c.unlisted != "" && (len(c.ahead) == 0 || c.ahead[0] >= c.unlisted); c.gather() {
+	for c.gather(); !c.allListed && (len(c.ahead) == 0 || c.unlisted.Has(c.ahead[0])); c.gather() {
 		if err := c.list(); err != nil {
 			return "", err
 		}
@@ -107,7 +128,7 @@ func (c *cursor) next() (string, error) {
 		return "", nil
 	}
 	key := c.ahead[0]
-	c.ahead, c.from = c.ahead[1:], key+"\x00"
+	c.ahead, c.rest = c.ahead[1:], c.rest.After(key)
 	return key, nil
 }
 
@@ -115,7 +136,7 @@ func (c *cursor) next() (string, error) {
 func (c *cursor) gather() {
 	had := len(c.ahead)
 	add := func(key string) {
-		if key >= c.from && strings.HasPrefix(key, c.prefix) {
+		if c.rest.Has(key) {
 			c.ahead = append(c.ahead, key)
 		}
 	}
@@ -126,7 +147,7 @@ func (c *cursor) gather() {
 		add(c.tx.Writes[c.written].Key)
 	}
 	if len(c.ahead) > had {
-		slices.Sort(c.ahead)
+		slices.SortFunc(c.ahead, c.rest.Compare)
 		c.ahead = slices.Compact(c.ahead)
 	}
 }
@@ -137,12 +158,13 @@ func (c *cursor) list() error {
 	if err := tx.usable(); err != nil {
 		return err
 	}
-	keys, err := tx.store.List(c.prefix, c.unlisted, c.page)
+	keys, more, err := tx.store.List(c.unlisted, c.page)
 	if err != nil {
 		return tx.failRead(err)
 	}
-	if c.unlisted = ""; len(keys) == c.page {
-		c.unlisted = keys[len(keys)-1] + "\x00"
+	c.allListed = !more
+	if more {
+		c.unlisted = c.unlisted.After(keys[len(keys)-1])
 	}
 	first, size := len(tx.fetched), 0
 	err = tx.fetchUndeclared(slices.DeleteFunc(keys, tx.knows))

@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -60,9 +59,9 @@ func (s *fakeStore) ReadFinal(keys []string) (versions []retrolog.Version, _ err
 	return versions, nil
 }
 
-func (s *fakeStore) List(prefix, start string, limit int) ([]string, error) {
-	keys := slices.DeleteFunc(slices.Sorted(maps.Keys(s.versions)), func(key string) bool { return key < start || !strings.HasPrefix(key, prefix) })
-	return keys[:min(limit, len(keys))], nil
+func (s *fakeStore) List(span retrolog.Span, limit int) ([]string, bool, error) {
+	keys := slices.DeleteFunc(slices.SortedFunc(maps.Keys(s.versions), span.Compare), func(key string) bool { return !span.Has(key) })
+	return keys[:min(limit, len(keys))], len(keys) >= limit, nil
 }
 
 func (s *fakeStore) Nearest() int      { return 0 }

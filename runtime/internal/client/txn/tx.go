@@ -35,8 +35,8 @@ type Store interface {
 	Read(keys []string, bare bool, accept func(Row)) error
 	// ReadFinal returns a recent version of each key that can no longer be undone.
 	ReadFinal(keys []string) ([]retrolog.Version, error)
-	// List returns up to limit keys with prefix, from start on.
-	List(prefix, start string, limit int) ([]string, error)
+	// List returns the first keys of span, up to limit, and whether there may be more.
+	List(span retrolog.Span, limit int) (keys []string, more bool, _ error)
 	// Nearest returns the node that List is likeliest to ask.
 	Nearest() int
 	// TakesDeltas reports whether the replicas may be left to work out the attempt's deltas.
@@ -52,6 +52,8 @@ type Config struct {
 	Checked, Undoable bool
 	// Transaction says that the attempt belongs to no job.
 	Transaction bool
+	// ReadOnly says that a write gives it up.
+	ReadOnly bool
 	// Floor is how much was settled before any of its rows was read.
 	Floor hlc.Stamp
 	// MaxMessage is the network's limit, or zero. MarkBytes is what each mark of progress adds to the request.
@@ -100,8 +102,10 @@ type fetched struct {
 
 var (
 	// ErrStale is why an attempt is given up that could never have survived.
-	ErrStale  = errors.New("the attempt read a value that no longer stands")
-	errTxOver = errors.New("the Tx was used after its task returned")
+	ErrStale = errors.New("the attempt read a value that no longer stands")
+	// ErrReadOnly is runtime.ErrReadOnly.
+	ErrReadOnly = errors.New("a view cannot write; use Do")
+	errTxOver   = errors.New("the Tx was used after its task returned")
 )
 
 // Init readies tx for an attempt. The function giveUp must end ctx.
@@ -204,8 +208,15 @@ func (tx *Tx) Check(err error) {
 	tx.invalid = cmp.Or(tx.invalid, err)
 }
 
+// Invalid returns the first fault that Check has noted.
+func (tx *Tx) Invalid() error { return tx.invalid }
+
 func (tx *Tx) write(key string, version retrolog.Version) {
 	tx.Check(wire.CheckWrite(key, version.Value))
+	if tx.ReadOnly {
+		tx.giveUp(fmt.Errorf("%w: it writes %.80q", ErrReadOnly, key))
+		return
+	}
 	if i := tx.findWrite(key); i >= 0 {
 		tx.Writes[i].Version = version
 		return

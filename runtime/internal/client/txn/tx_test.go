@@ -136,7 +136,7 @@ func TestScanShowsOwnWritesInOrder(t *testing.T) {
 		t.Errorf("the scan gives %q, want %q", got, want)
 	}
 	report, _ := a.reports("p/1", "p/2", "p/3", "p/4")
-	if want := []monitor.Range{{Prefix: "p/", Since: inJob.Floor}}; !slices.Equal(report.Scanned, want) {
+	if want := []monitor.Range{{Prefix: "p/", Start: "p/", Since: inJob.Floor}}; !slices.Equal(report.Scanned, want) {
 		t.Errorf("it reports the ranges %+v", report.Scanned)
 	}
 }
@@ -158,7 +158,7 @@ func TestScanCrossesPages(t *testing.T) {
 func TestScanThatStopsReportsOnlyWhatItPassed(t *testing.T) {
 	a := begin(t, newStore("p/1", "1", "p/2", "2", "p/3", "3"), inJob)
 	a.list("p/", 2)
-	if report, _ := a.reports("p/1", "p/2"); len(report.Scanned) != 1 || report.Scanned[0].Through != "p/2" {
+	if report, _ := a.reports("p/1", "p/2"); len(report.Scanned) != 1 || !report.Scanned[0].Has("p/2") || report.Scanned[0].Has("p/20") {
 		t.Errorf("it reports the ranges %+v", report.Scanned)
 	}
 }

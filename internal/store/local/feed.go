@@ -1,0 +1,165 @@
+package local
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
+	"github.com/mulligan-kv/mulligan/snapshot"
+)
+
+// A page is a stretch of the feed. It splits no commit.
+type page struct {
+	writes  []snapshot.Write // in order
+	through hlc.Stamp
+	more    bool // the nodes have more already
+	source  source
+	err     error
+}
+
+// A source tells which node each key's writes came from.
+type source struct {
+	membership uint64
+	moves      int
+	nodes      string
+}
+
+// fetch returns the next page that f asks for, from the nearest replicas.
+func (s *Site) fetch(ctx context.Context, f wire.Feed) (p page) {
+	err := s.try(ctx, f.After, func(r route) (err error) {
+		if f.Share, err = r.cover(); err != nil {
+			return err
+		}
+		p, err = fetchShares(ctx, r, f)
+		p.source = source{f.Share.Membership, r.ring.MovesSince(f.After), string(f.Share.Nodes)}
+		return err
+	})
+	if err != nil {
+		return page{err: err}
+	}
+	s.Tell(p.through)
+	return p
+}
+
+// fetchShares waits for the first node that has news, and then has the others come as far.
+func fetchShares(ctx context.Context, r route, f wire.Feed) (page, error) {
+	first, merged := fetchFirst(ctx, r, f)
+	if merged.err != nil || !merged.through.After(f.After) {
+		return merged, merged.err
+	}
+	f.Through = merged.through
+	others := slices.DeleteFunc(slices.Clone(f.Share.Nodes), func(node uint8) bool { return node == first })
+	if len(others) == 0 {
+		return merged, nil
+	}
+	pages := make([]page, len(others))
+	err := each(others, func(i int, node uint8) error {
+		pages[i] = fetchFrom(ctx, r, node, f)
+		return pages[i].err
+	})
+	for _, p := range pages {
+		merged.writes = append(merged.writes, p.writes...)
+		merged.through, merged.more = hlc.Min(merged.through, p.through), merged.more || p.more
+	}
+	merged.writes = slices.DeleteFunc(merged.writes, func(w snapshot.Write) bool { return w.Stamp.After(merged.through) })
+	slices.SortFunc(merged.writes, snapshot.Write.Compare)
+	return merged, err
+}
+
+// fetchFirst returns the first answer that has writes or an error. If there is none, it returns the one that goes least far.
+func fetchFirst(ctx context.Context, r route, f wire.Feed) (node uint8, first page) {
+	type answer struct {
+		node uint8
+		page
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	answers := make(chan answer, len(f.Share.Nodes))
+	for _, node := range f.Share.Nodes {
+		go func() { answers <- answer{node, fetchFrom(ctx, r, node, f)} }()
+	}
+	var chosen *answer
+	for range f.Share.Nodes {
+		switch a := <-answers; {
+		case chosen != nil && (chosen.err != nil || len(chosen.writes) > 0):
+		case a.err != nil || len(a.writes) > 0:
+			chosen = &a
+			cancel()
+		case chosen == nil || a.through.Before(chosen.through):
+			chosen = &a
+		}
+	}
+	return chosen.node, chosen.page
+}
+
+// fetchFrom returns one node's next page. It asks for more until it has at least one whole commit.
+func fetchFrom(ctx context.Context, r route, node uint8, f wire.Feed) page {
+	var writes []snapshot.Write
+	for {
+		reply, err := r.ask(ctx, node, func(id uint64) transport.Message {
+			f.ID = id
+			return new(f)
+		})
+		if err != nil {
+			return page{err: err}
+		}
+		writes = append(writes, reply.Writes...)
+		if !reply.More {
+			return page{writes: writes, through: reply.Frontier}
+		}
+		last := writes[len(writes)-1]
+		if !wire.OneCommit(writes[0].Stamp, last.Stamp) {
+			writes = slices.DeleteFunc(writes, func(w snapshot.Write) bool { return wire.OneCommit(w.Stamp, last.Stamp) })
+			return page{writes: writes, through: writes[len(writes)-1].Stamp, more: true}
+		}
+		f.Through, f.Last = reply.Frontier, last
+		f.Last.Value = nil
+	}
+}
+
+// A batch is one poll for all the watchers that have caught up and ask at about the same time. So watchers that get nothing cost the
+// nodes no more than one does.
+type batch struct {
+	after    hlc.Stamp // the least of theirs
+	prefixes []string
+	bytes    int
+	done     chan struct{} // closed when page is set
+	page     page
+}
+
+// joinBatch adds a watcher to the next poll. The idle have their own, which a busy watcher's commits do not end.
+func (s *Site) joinBatch(after hlc.Stamp, prefixes []string, idle bool) *batch {
+	const linger, batchBytes = 2 * time.Millisecond, 1 << 20
+	next := &s.batches[0]
+	if idle {
+		next = &s.batches[1]
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b := *next
+	if b == nil || b.bytes > batchBytes {
+		b = &batch{after: after, done: make(chan struct{})}
+		if s.ctx.Err() != nil {
+			return b // the watcher ends with the site
+		}
+		*next = b
+		s.polling.Go(func() {
+			defer close(b.done)
+			time.Sleep(linger)
+			s.mu.Lock()
+			if *next == b {
+				*next = nil
+			}
+			s.mu.Unlock()
+			b.page = s.fetch(s.ctx, wire.Feed{After: b.after, Prefixes: wire.NewPrefixes(b.prefixes)})
+		})
+	}
+	b.after, b.prefixes = hlc.Min(b.after, after), append(b.prefixes, prefixes...)
+	for _, prefix := range prefixes {
+		b.bytes += len(prefix) + 1
+	}
+	return b
+}
