@@ -1,8 +1,6 @@
 package main
 
 import (
-	"io"
-	"log"
 	"maps"
 	"net/http"
 	"net/http/httptest"
@@ -16,7 +14,6 @@ import (
 )
 
 func TestShopsInThreeRegionsSellJustTheStock(t *testing.T) {
-	log.SetOutput(io.Discard)
 	synctest.Test(t, func(t *testing.T) {
 		cluster, err := runtime.Start(runtime.Config{Store: kv.Config{Network: kv.Global(), NoSync: true}})
 		if err != nil {
@@ -56,7 +53,13 @@ func TestShopsInThreeRegionsSellJustTheStock(t *testing.T) {
 		if got := request(2, "GET", "/stock", "").Body.String(); got != `{"tea":0}`+"\n" {
 			t.Errorf("the stock is %s", got)
 		}
-		if missing, bad := request(1, "POST", "/orders/jam", "").Code, request(1, "PUT", "/stock/jam", "some").Code; missing != http.StatusNotFound || bad != http.StatusBadRequest {
+		for _, item := range []string{"jam", "egg", "ham"} {
+			request(1, "PUT", "/stock/"+item, "1")
+		}
+		if got := request(1, "GET", "/stock?after=egg&limit=2", "").Body.String(); got != `{"ham":1,"jam":1}`+"\n" {
+			t.Errorf("the page is %s", got)
+		}
+		if missing, bad := request(1, "POST", "/orders/fig", "").Code, request(1, "PUT", "/stock/fig", "some").Code; missing != http.StatusNotFound || bad != http.StatusBadRequest {
 			t.Errorf("got %d for a missing item, and %d for a bad count", missing, bad)
 		}
 	})
