@@ -47,7 +47,7 @@ func newBenchCommand() *cobra.Command {
 	flags.IntVar(&c.OverlapClients, "overlap-clients", 24, "the most clients that an overlapped run may have")
 	flags.IntSliceVar(&c.ClientCounts, "client-counts", nil, "clients, crowd, slow, peers and processes: the numbers of clients to try (default by suite and contender)")
 	flags.StringVar(&c.Grid, "grid", "grid:100", "processes: the grid to colour")
-	flags.DurationVar(&c.Duration, "duration", time.Second, "paper, monitoring, hot and overload: the length of each run; monitoring takes at least 10s, and hot and overload 10s unless this is given; large: how long callers go on after a node has stopped")
+	flags.DurationVar(&c.Duration, "duration", time.Second, "paper, monitoring, hot, reads and overload: the length of each run; monitoring takes at least 10s, and the last three 10s unless this is given; large: how long callers go on after a node has stopped")
 	flags.DurationVar(&c.Soak, "soak", 10*time.Minute, "soak: how long to run")
 	flags.IntVar(&c.Shrink, "shrink", 1, "large: divide its numbers of keys by `N`, to try it out")
 	flags.StringVar(&c.Peers, "peers", "", "the `PATH` of the program in cmd/mulligan/internal/bench/peers (default built, in a checkout)")

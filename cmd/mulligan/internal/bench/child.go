@@ -50,6 +50,8 @@ func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
 	switch {
 	case slices.Contains(overloadApps, t.App):
 		return c.measureWatched(ctx, t)
+	case t.App == appReadMix:
+		return c.measureReads(ctx, t)
 	case t.isLarge() && t.System == Processes:
 		return c.measureLarge(ctx, t)
 	case t.System == Processes:

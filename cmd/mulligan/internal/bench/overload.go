@@ -82,6 +82,8 @@ func (t Trial) measureDialled(ctx context.Context) (_ Sample, err error) {
 		return t.largeValues(ctx, cluster)
 	case appManyKeys:
 		return t.manyKeys(ctx, cluster)
+	case appReadMix:
+		return t.readMix(ctx, cluster)
 	}
 	return t.stuck(ctx, cluster)
 }

@@ -108,6 +108,8 @@ type Trial struct {
 
 	// Keys is the size of the large transaction of many-keys, or the number of keys that an app of the suite large writes.
 	Keys int `json:"keys,omitempty"`
+	// Watchers is how many each process of read-mix has that get nothing.
+	Watchers int `json:"watchers,omitempty"`
 	// Busy has other threads compete for every core.
 	Busy bool `json:"busy,omitempty"`
 	// Cluster is the file of the servers that were started for one run. Only the process that takes the run is given it.
@@ -178,6 +180,9 @@ func (t Trial) setting() string {
 	if t.isLarge() && t.Keys > 0 {
 		parts = append(parts, fmt.Sprintf("%d keys", t.Keys))
 	}
+	if t.Watchers > 0 {
+		parts = append(parts, fmt.Sprintf("%d idle watchers each", t.Watchers))
+	}
 	if t.Busy {
 		parts = append(parts, "busy machine")
 	}
@@ -232,7 +237,7 @@ type Sample struct {
 	CPUSeconds float64 `json:"cpu_seconds,omitempty"`
 	PeakRSS    float64 `json:"peak_rss_mib,omitempty"`
 	Usage      []Usage `json:"usage,omitempty"`
-	// Readings has what a run of the suite large measured, each as often as it was measured.
+	// Readings has what a run of the suite large or reads measured, each as often as it was measured.
 	Readings Readings `json:"readings,omitempty"`
 	// ReadMS is how long one read of a peer took from each region, through the delay proxies.
 	ReadMS []float64 `json:"read_ms,omitempty"`
