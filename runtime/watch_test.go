@@ -257,6 +257,34 @@ func TestIdleWatchersShareOnePollAndDelayNoOther(t *testing.T) {
 	})
 }
 
+func TestWatchersThatBeginOrResumeTogetherShareTheirPolls(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		mustDo(t, c.Do(t.Context(), increment))
+		first := c.Committed()
+		time.Sleep(5 * time.Second)
+		mustDo(t, c.Do(t.Context(), increment))
+		var polls atomic.Int64
+		drop(c, func(_, _ transport.Addr, m transport.Message) bool {
+			if m.Kind() == wire.KindFeed {
+				polls.Add(1)
+			}
+			return false
+		})
+		resumed := follow(t, c, WatchOptions{Prefixes: []string{"n"}, After: first})
+		var beginning sync.WaitGroup
+		for i := range 500 {
+			beginning.Go(func() { follow(t, c, WatchOptions{Prefixes: []string{fmt.Sprint("new/", i, "/")}}) })
+			beginning.Go(func() { follow(t, c, WatchOptions{Prefixes: []string{fmt.Sprint("resumed/", i, "/")}, After: first}) })
+		}
+		beginning.Wait()
+		time.Sleep(2 * time.Second)
+		resumed.want(t, counted(2, 2)...)
+		if polls.Load() > 100 {
+			t.Errorf("the watchers polled %d times in their first two seconds", polls.Load())
+		}
+	})
+}
+
 func TestAWatcherEndsWithItsCause(t *testing.T) {
 	onLocal(t, func(t *testing.T, c *Cluster) {
 		last := func(ctx context.Context, o WatchOptions, meanwhile func()) (last error) {

@@ -120,8 +120,14 @@ func fetchFrom(ctx context.Context, r route, node uint8, f wire.Feed) page {
 	}
 }
 
-// A batch is one poll for all the watchers that have caught up and ask at about the same time. So watchers that get nothing cost the
-// nodes no more than one does.
+// A cohort is the watchers that can share a poll. Their cursors are close, so one that has fallen behind takes no other back with it.
+// The idle keep to themselves, so that a busy watcher's commits do not wake them.
+type cohort struct {
+	around time.Time
+	idle   bool
+}
+
+// A batch is one poll for the watchers of a cohort that ask at about the same time. So a thousand cost the nodes no more than one does.
 type batch struct {
 	after    hlc.Stamp // the least of theirs
 	prefixes []string
@@ -130,28 +136,25 @@ type batch struct {
 	page     page
 }
 
-// joinBatch adds a watcher to the next poll. The idle have their own, which a busy watcher's commits do not end.
+// joinBatch adds a watcher to the next poll of its cohort.
 func (s *Site) joinBatch(after hlc.Stamp, prefixes []string, idle bool) *batch {
-	const linger, batchBytes = 2 * time.Millisecond, 1 << 20
-	next := &s.batches[0]
-	if idle {
-		next = &s.batches[1]
-	}
+	const linger, batchBytes, cohortSpan = 2 * time.Millisecond, 1 << 20, 125 * time.Millisecond
+	key := cohort{after.Time.Wall().Truncate(cohortSpan), idle}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	b := *next
+	b := s.batches[key]
 	if b == nil || b.bytes > batchBytes {
 		b = &batch{after: after, done: make(chan struct{})}
 		if s.ctx.Err() != nil {
 			return b // the watcher ends with the site
 		}
-		*next = b
+		s.batches[key] = b
 		s.polling.Go(func() {
 			defer close(b.done)
 			time.Sleep(linger)
 			s.mu.Lock()
-			if *next == b {
-				*next = nil
+			if s.batches[key] == b {
+				delete(s.batches, key)
 			}
 			s.mu.Unlock()
 			b.page = s.fetch(s.ctx, wire.Feed{After: b.after, Prefixes: wire.NewPrefixes(b.prefixes)})

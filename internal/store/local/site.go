@@ -35,7 +35,7 @@ func (s *Sites) In(region int) *Site {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.sites[region] == nil {
-		s.sites[region] = &Site{fabric: s.fabric, region: region, ctx: s.ctx}
+		s.sites[region] = &Site{fabric: s.fabric, region: region, ctx: s.ctx, batches: map[cohort]*batch{}}
 	}
 	return s.sites[region]
 }
@@ -64,7 +64,7 @@ type Site struct {
 	// A node that has failed is asked last until its time. Until cutOffUntil, no node is expected to be in touch with the coordinator.
 	avoided     [quorum.MaxNodes]time.Time
 	cutOffUntil time.Time
-	batches     [2]*batch // that have yet to be sent, by whether their watchers are idle
+	batches     map[cohort]*batch // that have yet to be sent
 }
 
 // Committed returns a stamp that covers every commit which the site has been told of.

@@ -85,31 +85,23 @@ func (w *watcher) run(ctx context.Context) error {
 	defer cancel()
 	w.progress = time.NewTicker(progressEvery)
 	defer w.progress.Stop()
-	for caughtUp, idle := false, false; ; {
-		var b *batch
-		if caughtUp {
-			b = w.site.joinBatch(w.cursor, w.prefixes, idle)
-		} else {
-			b = w.fetchAlone(ctx, wire.Feed{After: w.cursor})
-		}
+	for idle := false; ; {
+		b := w.site.joinBatch(w.cursor, w.prefixes, idle)
 		p, err := w.await(ctx, b)
 		switch {
 		case err != nil:
 			return err
-		case errors.Is(p.err, retrolog.ErrOutsideWindow) && !caughtUp: // in a batch, that may be another watcher's fault
+		case errors.Is(p.err, retrolog.ErrOutsideWindow) && b.after == w.cursor: // otherwise it may be true only of another watcher
 			return fmt.Errorf("the commits after %v are no longer kept: %w", w.cursor, p.err)
 		case p.err != nil:
-			caughtUp = caughtUp && !errors.Is(p.err, retrolog.ErrOutsideWindow)
 			w.site.pause(ctx, progressEvery/8)
 			continue
 		}
-		began := time.Now()
 		commits, err := w.take(ctx, p)
 		if err != nil {
 			return err
 		}
-		// A watcher that has fallen behind would take a batch back with it.
-		caughtUp, idle = !p.more && time.Since(began) < progressEvery/4, commits == 0
+		idle = commits == 0
 	}
 }
 
