@@ -27,6 +27,8 @@ func (w *world) write(client *kv.Client, plan writerPlan, r *rand.Rand) {
 		key := plainKey(r)
 		if w.Counts && r.IntN(3) == 0 {
 			key = counterKey(counters - 1)
+		} else if r.IntN(3) == 0 {
+			key = fmt.Sprint("plain/once/", r.Uint32()) // no later write can hide the loss of this one
 		}
 		this := plan
 		if n < plan.Writes-1 {
