@@ -102,8 +102,8 @@ var mutants = []struct{ bug, file, text, with string }{
 		"isPlain(c) && !c.Version.Stamp.After(passed)", "passed.IsZero() && false"},
 	{"let a watcher go on without the other nodes' shares", "internal/store/local/feed.go",
 		"if len(others) == 0 {", "if true {"},
-	{"pass only the keys that a reverse range began with", "retrolog/span.go",
-		"		s.Start = key\n", "		s.Start = key + \"\\x00\"\n"},
+	{"skip keys between two pages of a reverse range", "retrolog/span.go",
+		"		s.End = key\n", "		s.End = key[:len(key)-1]\n"},
 	{"take a late write below the floor", "internal/store/internal/node/gate.go",
 		"case stamp.After(g.seal) || wire.Permanent(c.Key):", "case true:"},
 }

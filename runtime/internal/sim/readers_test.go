@@ -123,6 +123,10 @@ func (w *world) readPages(tx *runtime.Tx, r *rand.Rand) (State, error) {
 			if err != nil {
 				return nil, err
 			}
+			if page.After != "" && (item.Key == page.After || item.Key < page.After != page.Reverse) {
+				w.broken("Viewed", "the range %+v gave %s", page, item.Key)
+				return state, nil
+			}
 			state[item.Key], page.After = string(item.Value), item.Key
 			items++
 		}
