@@ -104,6 +104,7 @@ func (w *world) view(ctx context.Context, r *rand.Rand) {
 		case ctx.Err() != nil, errors.Is(err, runtime.ErrStale) && o.MaxStaleness > 0:
 		case errors.Is(err, kv.ErrOutsideWindow) && (w.mayLoseHistory() || w.has(clockBehind)):
 		case errors.Is(err, kv.ErrUnavailable) && len(w.Faults) > 0:
+		case errors.Is(err, kv.ErrUnavailable) && w.mayLoseHistory() && w.Unreliable > 0: // the nodes that were heard lack the history
 		default:
 			w.broken("Viewed", "a view with %+v failed: %v", o, err)
 		}
