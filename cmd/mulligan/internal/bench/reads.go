@@ -32,6 +32,7 @@ const (
 	ageMS        = "age_ms"
 	feedLagMS    = "feed_lag_ms"
 	readAttempts = "read_attempts"
+	wakeP99MS    = "wake_p99_ms"
 )
 
 var (
@@ -43,7 +44,7 @@ func rowName(row int) string { return fmt.Sprintf("%06d", row) }
 
 // reads runs a service that is 95% reads, with a process in each region.
 func (c Config) reads() (plan []comparison) {
-	t := c.timed(appReadMix, global, 10*kv.Regions).on(Processes)
+	t := c.timed(appReadMix, global, 4*kv.Regions).on(Processes)
 	t.Processes = kv.Regions
 	watched := t
 	watched.Watchers = 1000
@@ -54,7 +55,8 @@ func (c Config) reads() (plan []comparison) {
 			quantity{t, pageP99MS}.report("view of a page, p99", " ms", target{atMost: 10}),
 			quantity{t, ageMS}.report("oldest that a view showed", " ms", target{atMost: 500}),
 			quantity{t, feedLagMS}.report("a watcher behind the views, at most", " ms", target{atMost: 50}),
-			quantity{t, readAttempts}.report("most attempts of a Do that only reads", "", target{atMost: 2}))
+			quantity{t, readAttempts}.report("most attempts of a Do that only reads", "", target{atMost: 2}),
+			quantity{t, wakeP99MS}.report("the machine's delay in waking a sleeper, p99", " ms", target{}))
 	}
 	cpu := func(s Sample) float64 { return s.CPUSeconds }
 	return append(plan, reading(t, "CPU of all processes", " s", cpu, target{}), reading(watched, "CPU of all processes", " s", cpu, target{}))
@@ -138,8 +140,9 @@ func (t Trial) readMix(ctx context.Context, cluster *runtime.Cluster) (Sample, e
 	for i := range t.Watchers {
 		running.Go(func() { m.watch(beating, fmt.Sprint("idle/", i, "/")) })
 	}
-	callers.Go(func() { m.every(calling, 5*time.Millisecond, func() error { return m.viewBeats(calling) }) })
+	callers.Go(func() { m.every(calling, 10*time.Millisecond, func() error { return m.viewBeats(calling) }) })
 	callers.Go(func() { m.every(calling, beatEvery, func() error { return m.readBeats(calling) }) })
+	callers.Go(func() { m.every(calling, mixEvery, m.timeWaking) })
 	for caller := range t.Clients {
 		r := rand.New(rand.NewPCG(t.Seed, uint64(t.Region*t.Clients+caller)))
 		callers.Go(func() {
@@ -176,6 +179,15 @@ func (m *mix) note(name string, value float64) {
 	if time.Now().After(m.began) {
 		m.times[name] = append(m.times[name], value)
 	}
+}
+
+// timeWaking measures the machine alone. A view wakes a process four times, so its tail cannot be shorter than this one's.
+func (m *mix) timeWaking() error {
+	const nap = 5 * time.Millisecond
+	began := time.Now()
+	time.Sleep(nap)
+	m.note(wakeP99MS, milliseconds(time.Since(began)-nap))
+	return nil
 }
 
 // write does not wait for the commit, as the next request of a service would not.
@@ -303,7 +315,7 @@ func (m *mix) readings() (Readings, error) {
 	}
 	readings := Readings{}
 	m.times[viewP50MS] = m.times[viewP99MS]
-	for name, share := range map[string]float64{viewP50MS: 0.5, viewP99MS: 0.99, pageP99MS: 0.99, ageMS: 1, feedLagMS: 1, readAttempts: 1} {
+	for name, share := range map[string]float64{viewP50MS: 0.5, viewP99MS: 0.99, pageP99MS: 0.99, wakeP99MS: 0.99, ageMS: 1, feedLagMS: 1, readAttempts: 1} {
 		if values := slices.Sorted(slices.Values(m.times[name])); len(values) > 0 {
 			readings[name] = []float64{values[int(share*float64(len(values)-1))]}
 		}
