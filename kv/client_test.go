@@ -146,12 +146,17 @@ func TestScanGoesOnWhenANodeFallsSilent(t *testing.T) {
 		for _, key := range want {
 			u.put(key, strings.Repeat(key, kv.MaxValueBytes/4)) // four to a page
 		}
+		mustFault(t, c, func(_, to transport.Addr, m transport.Message) []time.Duration {
+			if scan, ok := m.(*wire.Scan); ok && to == transport.Node(0) && scan.Span.Start > want[0] { // any page but its first
+				return nil
+			}
+			return []time.Duration{0}
+		})
 		began := time.Now()
 		var got []string
 		for item, err := range u.Scan(t.Context(), "") {
 			must(t, err)
 			got = append(got, item.Key)
-			silence(c, 0)
 		}
 		if time.Since(began) == 0 {
 			t.Error("not staged: the scan never waited for the silent node")

@@ -81,8 +81,9 @@ func TestCrashAtEachStepOfASwap(t *testing.T) {
 	for _, strategy := range []Strategy{Global, Restart} {
 		for _, step := range []string{"logged", "copied", "built", "closed", "moved out", "moved in"} {
 			t.Run(fmt.Sprint(strategy, " ", step), func(t *testing.T) {
-				job := Job{Name: "job", Tasks: tasks, Options: Options{Rollback: strategy}, Run: func(tx *Tx, task int) error {
+				job := Job{Name: "job", Tasks: tasks, Options: Options{Rollback: strategy, NoAdapt: true}, Run: func(tx *Tx, task int) error {
 					putInt(tx, fmt.Sprint("k", task), task)
+					defer time.Sleep(2 * time.Millisecond) // so that the regions overlap, and some task is rolled back
 					return increment(tx)
 				}}
 				dir := crashAt(t, "swap: "+step, func(c *Cluster) { mustRun(t, c, job) })
@@ -98,7 +99,7 @@ func TestCrashAtEachStepOfASwap(t *testing.T) {
 				}
 				wantValue(t, c, "n", state["n"])
 
-				job.Resume, job.Rollback = true, Selective
+				job.Resume, job.Rollback, job.NoAdapt = true, Selective, false
 				if summary := mustRun(t, c, job); summary.Earlier != committed {
 					t.Errorf("%d tasks count as done, and %d left their writes", summary.Earlier, committed)
 				}

@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"flag"
 	"fmt"
@@ -66,6 +67,7 @@ func TestLargeReportsDoNotStopTheCluster(t *testing.T) {
 	padding := strings.Repeat("x", 4000)
 	reading := func(megabytes int) func(*Tx) error {
 		return func(tx *Tx) (err error) {
+			tx.Put(rand.Text(), []byte("x")) // or a second attempt would read a view, and report nothing
 			for m := 0; m < megabytes && err == nil; m++ {
 				keys := make([]string, 250)
 				for i := range keys {
