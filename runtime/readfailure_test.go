@@ -294,3 +294,33 @@ func TestAViewOfANodeThatHasGainedKeysHasThemAll(t *testing.T) {
 		}
 	})
 }
+
+// Each key has one replica, so no other node can answer for the one whose clock is wrong.
+func TestANodeWhoseClockIsBehindServesViewsAndWatchers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := start(t, Config{Store: kv.Config{Network: kv.Regional(), Replicas: 1}})
+		watcher := follow(t, c, WatchOptions{Prefixes: []string{"n"}})
+		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
+			if a == transport.Node(2) {
+				return -100 * time.Second
+			}
+			return 0
+		})
+		netOf(c).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
+			if from == transport.Coordinator && to == transport.Node(2) { // so that readers know of a commit first
+				return []time.Duration{60 * time.Millisecond}
+			}
+			return []time.Duration{0}
+		})
+		for n := 1; n <= 10; n++ {
+			mustDo(t, c.Do(t.Context(), increment))
+			for _, site := range c.Sites() {
+				if got, err := viewInt(t.Context(), site, ViewOptions{After: c.Committed()}); got != n || err != nil {
+					t.Fatalf("after %d commits a view has %d, and the error %v", n, got, err)
+				}
+			}
+		}
+		time.Sleep(time.Second)
+		watcher.want(t, counted(1, 10)...)
+	})
+}

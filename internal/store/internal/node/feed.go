@@ -15,9 +15,7 @@ import (
 // feed answers f.
 func (n *Node) feed(f *wire.Feed) (*wire.Reply, error) {
 	if !f.Through.IsZero() {
-		if err := n.wantStamp(f.Through, false); err != nil {
-			return nil, err
-		}
+		_ = n.wantStamp(f.Through, false) // another node has come so far, so it can be in the future only by this one's clock
 		if err := n.reachStamp(f.Through); err != nil {
 			return nil, err
 		}

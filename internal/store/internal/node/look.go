@@ -120,7 +120,8 @@ func (n *Node) wantStamp(stamp hlc.Stamp, exact bool) error {
 	if exact {
 		allowance = time.Second
 	}
-	if stamp.After(n.store.Mark().Horizon) && stamp.Time > hlc.FromWall(n.now()).Add(allowance) {
+	now := max(hlc.FromWall(n.now()), n.store.Mark().Horizon.Time) // the node's clock may be behind
+	if stamp.Time > now.Add(allowance) {
 		return fmt.Errorf("%w: %v is in the future", retrolog.ErrOutsideWindow, stamp)
 	}
 	n.frontier.want(stamp)
