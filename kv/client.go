@@ -196,8 +196,8 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 	return items, nil
 }
 
-// read calls from with what the client's reads are to show, and their quorum. Less than a majority shows all that is committed only if
-// it is in touch with the coordinator, and otherwise a majority is read after all.
+// read calls from with the kind of writes to show and the read quorum. For a Committed client, a quorum below a majority is enough only if
+// its replicas are in touch with the coordinator. If they are not, read calls from again with a majority.
 func (c *Client) read(ctx context.Context, from func(shows wire.Showing, r int) error) error {
 	majority := c.session.N()/2 + 1
 	switch {

@@ -201,12 +201,7 @@ func TestANodeThatWasStalledKeepsItsHistory(t *testing.T) {
 
 func TestANodeWhoseClockIsAheadKeepsItsHistory(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
-		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
-			if a == transport.Node(2) {
-				return 4 * time.Second
-			}
-			return 0
-		})
+		offsetClock(c, transport.Node(2), 4*time.Second)
 		stage(t, c, expectMessage("a question for what was missed", asksWhatWasMissed))
 		archive := c.Store().Archive()
 		defer archive.Close()

@@ -329,3 +329,13 @@ func onLocal(t *testing.T, test func(*testing.T, *Cluster)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) { test(t, start(t, Config{})) })
 }
+
+// offsetClock puts one server's clock ahead by offset. Every other clock is right.
+func offsetClock(c *Cluster, server transport.Addr, offset time.Duration) {
+	netOf(c).SetClocks(func(a transport.Addr) time.Duration {
+		if a == server {
+			return offset
+		}
+		return 0
+	})
+}

@@ -300,12 +300,7 @@ func TestANodeWhoseClockIsBehindServesViewsAndWatchers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := start(t, Config{Store: kv.Config{Network: kv.Regional(), Replicas: 1}})
 		watcher := follow(t, c, WatchOptions{Prefixes: []string{"n"}})
-		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
-			if a == transport.Node(2) {
-				return -100 * time.Second
-			}
-			return 0
-		})
+		offsetClock(c, transport.Node(2), -100*time.Second)
 		netOf(c).SetFault(func(from, to transport.Addr, _ transport.Message) []time.Duration {
 			if from == transport.Coordinator && to == transport.Node(2) { // so that readers know of a commit first
 				return []time.Duration{60 * time.Millisecond}

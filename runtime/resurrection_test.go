@@ -74,12 +74,7 @@ func TestATombstoneThatOthersHaveReclaimedIsNoConflict(t *testing.T) {
 // Node 2 fetches what it missed from node 0, whose clock is ahead.
 func TestCatchingUpFetchesNoReclaimedValue(t *testing.T) {
 	withShortWindow(t, func(t *testing.T, c *Cluster) {
-		netOf(c).SetClocks(func(a transport.Addr) time.Duration {
-			if a == transport.Node(0) {
-				return 30 * time.Second
-			}
-			return 0
-		})
+		offsetClock(c, transport.Node(0), 30*time.Second)
 		mustDo(t, plainClient(t, c, kv.ClientConfig{W: 3}).Put(t.Context(), "k", []byte("v")))
 		mustDo(t, c.Do(t.Context(), func(tx *Tx) error { tx.Delete("k"); return nil }))
 		time.Sleep(reclaiming)

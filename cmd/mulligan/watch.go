@@ -46,7 +46,7 @@ with --data it prints the commits in the window, and ends.
 	return s.bind(cmd)
 }
 
-// watch prints the feed. That of a stopped cluster has an end.
+// watch prints commits until ctx ends. On a stopped cluster it returns after the last commit.
 func (in inspection) watch(ctx context.Context, prefixes []string, from *inspect.Moment, stopped bool) (err error) {
 	o := runtime.WatchOptions{Prefixes: prefixes}
 	var span kv.Span

@@ -104,8 +104,8 @@ func (n *Node) dropReplaced(writes []snapshot.Write, f *wire.Feed) (kept []snaps
 	return kept, nil
 }
 
-// place divides some final writes into those that have their place in the feed by their stamps, and the plain writes
-// whose stamps the feed has passed. Those go next. The handler calls it.
+// place decides where final writes appear in the feed. Most appear at their own stamps. A plain write is late if the feed has already
+// passed its stamp, and then it appears just after the horizon. Only the handler's goroutine calls place.
 func (n *Node) place(changes []retrolog.Change, relay wire.Relay) (writes []retrolog.Write) {
 	passed := n.store.Mark().Horizon
 	if n.incomplete.Load() { // its horizon has leapt, and no reader has followed

@@ -41,7 +41,7 @@ type Attempt struct {
 	Scheduled []protocol.Scheduled
 	// Blocked is set if it is Abandoned and its transaction is to fail, as the function has run for too long.
 	Blocked error
-	// Called says that its function was, and Wrote that the function wrote, even if it then failed.
+	// Called is true if the task's function was called. Wrote is true if the function wrote a key, even if it then failed.
 	Called, Wrote bool
 
 	engine *Engine

@@ -19,7 +19,7 @@ type Outcome struct {
 	Effects []func()
 }
 
-// Run calls read once, on the caller's goroutine. It fills o in as it goes, so that tells of an interruption even if read never returns.
+// Run calls read once, on the caller's goroutine. It updates o as it goes, so o records an interruption even if read panics or exits.
 func Run(ctx context.Context, view local.View, cfg txn.Config, o *Outcome, read func(*txn.Tx) error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
