@@ -23,6 +23,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"unsafe"
 
@@ -63,6 +64,9 @@ func wrap(rows *csr.Graph, err error) (*Graph, error) {
 	return &Graph{rows: *rows, byName: sync.OnceValue(func() []Vertex {
 		order := csr.Sequence[Vertex](rows.Vertices())
 		slices.SortFunc(order, func(u, v Vertex) int {
+			if rows.Names == nil {
+				return strings.Compare(strconv.Itoa(int(u)+rows.FirstName), strconv.Itoa(int(v)+rows.FirstName))
+			}
 			return bytes.Compare(rows.Names.At(csr.Vertex(u)), rows.Names.At(csr.Vertex(v)))
 		})
 		return order

@@ -24,7 +24,10 @@ func (e Error) Unwrap() error { return e.Err }
 func Errorf(format string, args ...any) error { return Error{fmt.Errorf(format, args...)} }
 
 // refusals are the library's errors for what is the user's to mend.
-var refusals = []error{kv.ErrConfig, kv.ErrInvalid, kv.ErrOutsideWindow, snapshot.ErrName, monitor.ErrPredicate, runtime.ErrOtherJob}
+var refusals = []error{
+	kv.ErrConfig, kv.ErrInvalid, kv.ErrOutsideWindow, snapshot.ErrName, monitor.ErrPredicate, runtime.ErrOtherJob,
+	graph.ErrNoGraph, graph.ErrGraphExists, graph.ErrNoVertex,
+}
 
 // Is reports whether err is the user's to mend.
 func Is(err error) bool {
