@@ -2,6 +2,7 @@ package runtime
 
 import (
 	"context"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/deletion"
@@ -18,6 +19,12 @@ type JobStatus struct {
 	Repeats          bool
 	// Processes counts those at work on it. One that has died counts until its lease has run out.
 	Processes int
+	// Follows says that the job is a [Follower], which has no tasks. AsOf is that of its last [Step] to have one, or zero.
+	Follows bool
+	AsOf    hlc.Stamp
+	// Lag is the age of the oldest committed write under a follower's Sources that is after AsOf, or zero if there is none. If
+	// AsOf has left the window, Lag is the age of AsOf. If AsOf is zero, Lag is the time since the job was first recorded.
+	Lag time.Duration
 }
 
 // A JobState says whether a job is running, or else why not.
@@ -28,7 +35,7 @@ const (
 	// JobWaiting: not all of its [Options.Processes] have come yet.
 	JobWaiting JobState = "waiting"
 	JobRunning JobState = "running"
-	// JobStopped: it has no process, and [Options.Resume] would find work.
+	// JobStopped: it has no process, and [Options.Resume] would find work, or it is a [Follower].
 	JobStopped JobState = "stopped"
 	JobDone    JobState = "done"
 	// JobDeleting: [Cluster.DeleteJob] is at work on it, or was cut short.
@@ -43,7 +50,7 @@ func stateOf(j progress.JobStatus) JobState {
 		return JobWaiting
 	case j.Processes > 0:
 		return JobRunning
-	case j.Due > 0 || j.Repeats:
+	case j.Due > 0 || j.Repeats || j.Following != nil:
 		return JobStopped
 	}
 	return JobDone
@@ -54,7 +61,10 @@ func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
 	found, err := progress.Jobs(ctx, c.inner.Host())
 	jobs := make([]JobStatus, len(found))
 	for i, j := range found {
-		jobs[i] = JobStatus{j.Name, stateOf(j), j.Tasks, j.Done, j.Due, j.Repeats, j.Processes}
+		jobs[i] = JobStatus{Name: j.Name, State: stateOf(j), Tasks: j.Tasks, Done: j.Done, Due: j.Due, Repeats: j.Repeats, Processes: j.Processes}
+		if j.Following != nil {
+			jobs[i].Follows, jobs[i].AsOf, jobs[i].Lag = true, j.Following.AsOf, j.Lag
+		}
 	}
 	return jobs, err
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/followers"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/progress"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/sessions"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/txn"
@@ -24,6 +25,9 @@ var (
 	ErrJobRunning = engine.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = engine.ErrRestored
+	// ErrDeposed is wrapped by the error of a follower's step that comes after its lead was lost, and by the cause with which the
+	// context of that lead ends.
+	ErrDeposed = followers.ErrDeposed
 	// ErrPlainConflict is wrapped by the error of a task or transaction that was rolled back 64 times because a kv
 	// client wrote a key between the task's read of that key and its write. None of the task's writes took effect.
 	ErrPlainConflict = engine.ErrPlainConflict

@@ -65,8 +65,10 @@ func (s *Session) Go(ctx context.Context, run func(*Tx) error) *Pending {
 	return &Pending{s.inner.Go(ctx, lowerRun(run))}
 }
 
-// A Pending is a transaction of a session.
-type Pending struct{ inner *sessions.Pending }
+// A Pending is a transaction of a session, or a step of a [Lead].
+type Pending struct {
+	inner interface{ Wait(context.Context) error }
+}
 
 // Wait returns what [Cluster.Do] would. If ctx ends first, the error wraps [ErrInDoubt], and Wait may be called again.
 func (p *Pending) Wait(ctx context.Context) error {

@@ -30,8 +30,30 @@ const (
 // UTF-8, UTF-16 and UTF-32 by their marks, and unmarked UTF-16 by its zero
 // bytes. If name is not empty, text without a mark is taken to be in that encoding.
 func Decode(r io.Reader, name string) (io.Reader, error) {
+	return decode(r, name, (*bufio.Reader).Peek)
+}
+
+// DecodeLive is [Decode] for text that may arrive slowly. It waits for no more than the first line.
+func DecodeLive(r io.Reader, name string) (io.Reader, error) {
+	return decode(r, name, PeekLive)
+}
+
+// PeekLive is r.Peek(n), but returns fewer bytes and no error once it has a line ending and would have to wait for more.
+func PeekLive(r *bufio.Reader, n int) ([]byte, error) {
+	for {
+		head, err := r.Peek(min(r.Buffered(), n))
+		if err != nil || len(head) == n || bytes.ContainsAny(head, "\r\n") {
+			return head, err
+		}
+		if head, err = r.Peek(len(head) + 1); err != nil {
+			return head, err
+		}
+	}
+}
+
+func decode(r io.Reader, name string, peek func(*bufio.Reader, int) ([]byte, error)) (io.Reader, error) {
 	br := bufio.NewReader(r)
-	head, err := br.Peek(sniffBytes)
+	head, err := peek(br, sniffBytes)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}

@@ -120,6 +120,36 @@ func fetchFrom(ctx context.Context, r route, node uint8, f wire.Feed) page {
 	}
 }
 
+// FirstWrite returns the stamp of the first write under prefixes that is in the view and after a stamp. It is zero if there is
+// no such write. Each node is asked for one page of the feed, however many writes follow.
+func (v View) FirstWrite(ctx context.Context, prefixes []string, after hlc.Stamp) (first hlc.Stamp, _ error) {
+	if !v.At.After(after) || len(prefixes) == 0 {
+		return hlc.Stamp{}, nil
+	}
+	err := v.site.try(ctx, after, func(r route) error {
+		share, err := r.cover()
+		if err != nil {
+			return err
+		}
+		firsts := make([]hlc.Stamp, len(share.Nodes))
+		err = each(share.Nodes, func(i int, node uint8) error {
+			reply, err := r.ask(ctx, node, func(id uint64) transport.Message {
+				return &wire.Feed{ID: id, Share: share, After: after, Through: v.At, Prefixes: wire.NewPrefixes(prefixes)}
+			})
+			if err == nil && len(reply.Writes) > 0 {
+				firsts[i] = reply.Writes[0].Stamp
+			}
+			return err
+		})
+		firsts = slices.DeleteFunc(firsts, hlc.Stamp.IsZero)
+		if err == nil && len(firsts) > 0 {
+			first = slices.MinFunc(firsts, hlc.Stamp.Compare)
+		}
+		return err
+	})
+	return first, err
+}
+
 // A cohort is the watchers that can share a poll. Their cursors are close, so one that has fallen behind takes no other back with it.
 // The idle keep to themselves, so that a busy watcher's commits do not wake them.
 type cohort struct {

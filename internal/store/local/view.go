@@ -55,6 +55,10 @@ func (s *Site) Open(ctx context.Context, o Options) (View, error) {
 	return View{s, at}, nil
 }
 
+// At returns the view at a stamp that is known to be committed, and asks no node. If the stamp has left the window, each read
+// either gives the right answer or fails with retrolog.ErrOutsideWindow.
+func (s *Site) At(committed hlc.Stamp) View { return View{s, committed} }
+
 // latest returns a frontier that is at least after. Without a limit on its age, it still prefers a far node that is in touch with
 // the coordinator to a near one that has long been left behind. If there is none, it does not look again for a while.
 func (s *Site) latest(ctx context.Context, after hlc.Stamp, maxAge time.Duration) (hlc.Stamp, error) {

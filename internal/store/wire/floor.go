@@ -44,6 +44,9 @@ const JobPrefix = Reserved + "job/"
 
 // Permanent reports whether key is exempt from the seal and keeps its tombstone. Only a job's record is. Its deletion is what
 // stops a process that returns from a stall, however long that was.
-func Permanent(key string) bool {
+func Permanent(key string) bool { return IsRecord(key) }
+
+// IsRecord reports whether key is that of a job's record.
+func IsRecord(key string) bool {
 	return strings.HasPrefix(key, JobPrefix) && strings.IndexByte(key[len(JobPrefix):], 0) == len(key)-len(JobPrefix)-1
 }

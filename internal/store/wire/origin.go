@@ -59,11 +59,15 @@ func ClientOf(o hlc.Origin) (client int, ok bool) {
 // Plain reports whether a client of kv wrote the version with this stamp.
 func Plain(s hlc.Stamp) bool { return s.Origin&plainBit != 0 }
 
+// ByRestore reports whether a restore wrote the version with this stamp.
+func ByRestore(s hlc.Stamp) bool {
+	return !Plain(s) && s.Origin%MaxClients >= MaxClients-RestoreOrigins
+}
+
 // OneCommit reports whether two stamps are those of one commit. A restore gives a key's concurrent versions the
 // same time, and neighbouring origins on one registration.
 func OneCommit(a, b hlc.Stamp) bool {
-	restores := func(s hlc.Stamp) bool { return !Plain(s) && s.Origin%MaxClients >= MaxClients-RestoreOrigins }
-	return a == b || restores(a) && restores(b) && a.Time == b.Time && RegistrationOf(a.Origin) == RegistrationOf(b.Origin)
+	return a == b || ByRestore(a) && ByRestore(b) && a.Time == b.Time && RegistrationOf(a.Origin) == RegistrationOf(b.Origin)
 }
 
 // NewPlainOrigin returns an origin for a client of kv. It must differ between

@@ -23,6 +23,7 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/retrolog"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
+	"github.com/mulligan-kv/mulligan/runtime/internal/client/followers"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/jobs"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/restore"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/sessions"
@@ -179,6 +180,20 @@ func (c *Cluster) Run(ctx context.Context, job jobs.Job) (tally.Summary, error) 
 	defer stop(nil)
 	defer context.AfterFunc(c.alive, func() { stop(context.Cause(c.alive)) })()
 	return jobs.Run(ctx, &c.clients, job)
+}
+
+// Follow runs a follower until it is done, ctx ends or the cluster is closed.
+func (c *Cluster) Follow(ctx context.Context, f followers.Follower) error {
+	if err := f.Check(); err != nil {
+		return err
+	} else if c.journal.ReadOnly {
+		return snapshot.ErrReadOnly
+	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	open := c.service.Context()
+	defer context.AfterFunc(open, func() { stop(context.Cause(open)) })()
+	return followers.Run(ctx, &c.clients, c.service, f)
 }
 
 // Restore puts the store back as it was in target.

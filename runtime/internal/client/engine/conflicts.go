@@ -169,7 +169,7 @@ func (e *Engine) retryDoomed(a *Attempt, v *monitor.Violation, now time.Time) {
 		e.Refresh()
 	}
 	switch {
-	case stale != nil && stale.Key < wire.FirstUserKey: // it only followed the attempt at fault
+	case stale != nil && stale.Key < wire.FirstUserKey && !wire.IsRecord(stale.Key): // it only followed the attempt at fault
 		t.since = e.reads.serial
 		e.enqueue(t)
 		return

@@ -172,7 +172,7 @@ func (e *Engine) Propose(p Proposal) {
 	r.frozen = false
 	report := protocol.AttemptReport{Attempt: monitor.Attempt{Reads: p.Reads}, Task: -1, Floor: e.floor()}
 	for _, w := range p.Writes {
-		if w.Key >= wire.FirstUserKey {
+		if w.Key >= wire.FirstUserKey || wire.IsRecord(w.Key) { // a follower's transactions read its record
 			report.Writes = append(report.Writes, monitor.Write{Key: w.Key})
 		}
 	}

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
-	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/engine"
@@ -65,14 +64,6 @@ func oneOf[T ~string](what string, value T, known ...T) error {
 	return fmt.Errorf("%w: %s %q is not one of %s", kv.ErrConfig, what, value, strings.Join(names, ", "))
 }
 
-func checkPrefixes(prefixes []string) error {
-	const maxPrefixes = 64
-	if len(prefixes) > maxPrefixes || slices.ContainsFunc(prefixes, func(prefix string) bool { return wire.CheckKey(prefix) != nil }) {
-		return fmt.Errorf("%w: a job has at most %d prefixes, each of which could be a key", kv.ErrConfig, maxPrefixes)
-	}
-	return nil
-}
-
 // keepsProgress reports whether the store tells which of the job's tasks are left. Only such a job can have a group; any other
 // lives and dies with its process.
 func (j *Job) keepsProgress() bool { return j.Name != "" && j.Repeat == 0 }
@@ -98,7 +89,7 @@ func (j *Job) Complete(fabric *quorum.Fabric) error {
 	}
 	j.R, j.W = cmp.Or(j.R, 1), cmp.Or(j.W, 1)
 
-	if err := cmp.Or(progress.CheckName(j.Name), checkPrefixes(j.Prefixes)); err != nil {
+	if err := cmp.Or(progress.CheckName(j.Name), progress.CheckPrefixes(j.Prefixes)); err != nil {
 		return err
 	}
 	switch {

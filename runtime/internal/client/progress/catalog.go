@@ -2,9 +2,11 @@ package progress
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
@@ -18,6 +20,9 @@ type JobStatus struct {
 	Tasks, Done, Due, Processes int
 	// A job is not yet recorded while it waits for its processes.
 	Recorded, Repeats, Deleting bool
+	// Following is nil unless the job is a follower. Only a follower has a Lag.
+	Following *Following
+	Lag       time.Duration
 }
 
 // Jobs returns the named jobs, in order of name.
@@ -59,12 +64,23 @@ func Jobs(ctx context.Context, h *engine.Host) ([]JobStatus, error) {
 				return nil, err
 			}
 			conclude()
-			job, marks = JobStatus{Name: name, Tasks: record.Tasks, Recorded: true, Repeats: record.Repeats, Deleting: record.Deleting}, newProgress(record.due())
+			job = JobStatus{Name: name, Tasks: record.Tasks, Recorded: true, Repeats: record.Repeats, Deleting: record.Deleting, Following: record.Following}
+			marks = newProgress(record.due())
 		} else if name == job.Name {
 			marks.take(item.Key, item.Value)
 		}
 	}
 	conclude()
+	for name, job := range jobs {
+		if job.Following == nil {
+			continue
+		}
+		job.Lag, err = job.Following.Lag(ctx, h.Sites.In(h.Home))
+		if err != nil {
+			return nil, fmt.Errorf("the lag of job %q: %w", name, err)
+		}
+		jobs[name] = job
+	}
 	for name, processes := range standing.Processes {
 		job := jobs[name]
 		job.Name, job.Processes = name, processes

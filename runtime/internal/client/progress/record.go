@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -22,6 +23,15 @@ func CheckName(job string) error {
 	const maxName = 200
 	if len(job) > maxName || strings.Contains(job, "\x00") {
 		return fmt.Errorf("%w: a job's name has at most %d bytes, none of them zero", kv.ErrConfig, maxName)
+	}
+	return nil
+}
+
+// CheckPrefixes returns an error unless a job's record can list these prefixes.
+func CheckPrefixes(prefixes []string) error {
+	const maxPrefixes = 64
+	if len(prefixes) > maxPrefixes || slices.ContainsFunc(prefixes, func(prefix string) bool { return wire.CheckKey(prefix) != nil }) {
+		return fmt.Errorf("%w: a job has at most %d prefixes, each of which could be a key", kv.ErrConfig, maxPrefixes)
 	}
 	return nil
 }
@@ -45,17 +55,25 @@ type Record struct {
 	// Freed is the stamp of the deletion that freed the name for this job, and is zero if none is known. It tells this job
 	// from earlier jobs of the name. A random ID would not do: processes that create a job at once each write the record.
 	Freed hlc.Stamp `json:"freed,omitzero"`
+	// Following is nil unless the job is a follower.
+	Following *Following `json:"following,omitempty"`
 }
 
 // NewRecord returns the record of a job.
 func NewRecord(tasks int, input string, first []int, prefixes []string, repeats bool) Record {
 	const maxFirst = 1 << 15 // keeps a record within the limit on a value
 	// An input that is not UTF-8 is compared as JSON has it.
-	record := Record{jobTerms: jobTerms{tasks, string([]rune(input))}, Repeats: repeats, First: first[:min(len(first), maxFirst)]}
-	for _, prefix := range prefixes {
-		record.Prefixes = append(record.Prefixes, []byte(prefix))
+	return Record{
+		jobTerms: jobTerms{tasks, string([]rune(input))}, Prefixes: asBytes(prefixes), Repeats: repeats, First: first[:min(len(first), maxFirst)],
 	}
-	return record
+}
+
+// asBytes returns prefixes in a form that JSON keeps as it is, even if they are not UTF-8.
+func asBytes(prefixes []string) (converted [][]byte) {
+	for _, prefix := range prefixes {
+		converted = append(converted, []byte(prefix))
+	}
+	return converted
 }
 
 // ParseRecord reads a job's record from its value.
@@ -66,8 +84,8 @@ func ParseRecord(job string, value []byte) (record Record, _ error) {
 	return record, nil
 }
 
-// lastFreed returns the stamp of the last deletion of a job of this name, as far as a version of its record tells.
-func lastFreed(job string, version retrolog.Version) (hlc.Stamp, error) {
+// LastFreed returns the stamp of the last deletion of a job of this name, as far as a version of its record tells.
+func LastFreed(job string, version retrolog.Version) (hlc.Stamp, error) {
 	if version.Deleted() {
 		return version.Stamp, nil
 	}
@@ -118,7 +136,7 @@ func (c *Claim) Take(ctx context.Context, session *quorum.Session, ours, resume 
 		}
 	}
 	record := c.Record
-	if record.Freed, err = lastFreed(c.Job, old); err != nil {
+	if record.Freed, err = LastFreed(c.Job, old); err != nil {
 		return 0, err
 	}
 	value, err := json.Marshal(record)
@@ -134,7 +152,7 @@ func (c *Claim) Take(ctx context.Context, session *quorum.Session, ours, resume 
 // CheckNotDeleted returns an error if the job's record shows a deletion since the run took up the name. Runs write the
 // record plainly, and a deletion does not. Once another job has taken the name, that job's record tells of the deletion.
 func (c *Claim) CheckNotDeleted(record retrolog.Version) error {
-	freed, err := lastFreed(c.Job, record)
+	freed, err := LastFreed(c.Job, record)
 	if err != nil {
 		return err
 	}
@@ -144,13 +162,22 @@ func (c *Claim) CheckNotDeleted(record retrolog.Version) error {
 	return nil
 }
 
+// HalfDeleted returns the error for running a job whose record is marked as Deleting.
+func HalfDeleted(job string) error {
+	return fmt.Errorf("%w: the deletion of job %q was cut short; delete it again", wire.ErrInvalid, job)
+}
+
 // checkResumes returns an error unless the run may carry on the job that has this record.
 func (c *Claim) checkResumes(value []byte, resume bool) error {
 	switch old, err := ParseRecord(c.Job, value); {
 	case err != nil:
 		return err
 	case old.Deleting:
-		return fmt.Errorf("%w: the deletion of job %q was cut short; delete it again", wire.ErrInvalid, c.Job)
+		return HalfDeleted(c.Job)
+	case old.Following != nil && resume:
+		return fmt.Errorf("%w: %q is a follower, and this job has tasks", wire.ErrOtherJob, c.Job)
+	case old.Following != nil:
+		return fmt.Errorf("%w: %q, which is a follower", wire.ErrJobExists, c.Job)
 	case !resume:
 		return fmt.Errorf("%w: %q", wire.ErrJobExists, c.Job)
 	case old.jobTerms != c.Record.jobTerms:

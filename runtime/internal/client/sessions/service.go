@@ -97,6 +97,9 @@ func (s *Service) NewSession(region int) *Session {
 	return &Session{service: s, region: region, slots: make(chan struct{}, MaxPending)}
 }
 
+// Context ends, with the cause, once the service takes no more transactions.
+func (s *Service) Context() context.Context { return s.ctx }
+
 // Summary sums up the transactions so far.
 func (s *Service) Summary() tally.Summary { return s.tally.Total() }
 

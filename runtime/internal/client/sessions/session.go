@@ -36,6 +36,9 @@ type inDoubt struct{ cause error }
 func (e inDoubt) Error() string   { return fmt.Sprintf("%v; the transaction may still commit", e.cause) }
 func (e inDoubt) Unwrap() []error { return []error{e.cause, ErrInDoubt} }
 
+// InDoubt returns the error of a transaction that may still commit, and that its caller has stopped waiting for because of cause.
+func InDoubt(cause error) error { return inDoubt{cause} }
+
 func notCommitted(cause error) error { return fmt.Errorf("%w; the transaction did not commit", cause) }
 
 // A Session is a runtime.Session. Its engine's lock guards it.
@@ -94,6 +97,9 @@ func (p *Pending) Wait(ctx context.Context) error {
 	}
 	return p.err
 }
+
+// Stamp returns the stamp of p's commit. It may be called once Wait has returned nil.
+func (p *Pending) Stamp() hlc.Stamp { return p.stamp }
 
 func (s *Session) submit(ctx context.Context, p *Pending) {
 	p.session, p.done = s, make(chan struct{})

@@ -13,11 +13,13 @@ import (
 type Metrics struct {
 	commits, attempts, violations metric.Int64Counter
 	detection, pause              metric.Float64Histogram
+	lag                           metric.Float64ObservableGauge
+	meter                         metric.Meter
 }
 
 // NewMetrics registers them with meter.
 func NewMetrics(meter metric.Meter) (*Metrics, error) {
-	m := &Metrics{}
+	m := &Metrics{meter: meter}
 	var errs []error
 	counter := func(name, description string) metric.Int64Counter {
 		c, err := meter.Int64Counter(name, metric.WithDescription(description))
@@ -35,7 +37,21 @@ func NewMetrics(meter metric.Meter) (*Metrics, error) {
 	m.violations = counter("mulligan.violations", "Violations found, by predicate.")
 	m.detection = seconds("mulligan.detection.time", "From the write that completed a violation until it was found.")
 	m.pause = seconds("mulligan.pause.time", "How long a client was paused.")
-	return m, errors.Join(errs...)
+	lag, err := meter.Float64ObservableGauge("mulligan.job.lag", metric.WithUnit("s"),
+		metric.WithDescription("The age of the oldest write that a follower has yet to take in, by job."))
+	m.lag = lag
+	return m, errors.Join(append(errs, err)...)
+}
+
+// GaugeLag exports a follower's lag until the registration is ended. If measure returns false, the lag is left out.
+func (m *Metrics) GaugeLag(job string, measure func(context.Context) (time.Duration, bool)) (metric.Registration, error) {
+	return m.meter.RegisterCallback(func(ctx context.Context, o metric.Observer) error {
+		lag, known := measure(ctx)
+		if known {
+			o.ObserveFloat64(m.lag, lag.Seconds(), metric.WithAttributes(attribute.String("job", job)))
+		}
+		return nil
+	}, m.lag)
 }
 
 func (m *Metrics) event(e Event) {

@@ -225,6 +225,11 @@ func (tx *Tx) write(key string, version retrolog.Version) {
 		tx.Check(errTooManyWrites)
 		return
 	}
+	tx.addWrite(key, version)
+}
+
+// addWrite adds the first write of a key.
+func (tx *Tx) addWrite(key string, version retrolog.Version) {
 	if tx.written != nil {
 		tx.written[key] = len(tx.Writes)
 	}
@@ -284,6 +289,9 @@ func (tx *Tx) copyOf(value []byte) []byte {
 
 // Prefetch reads the task's declared keys before it is called.
 func (tx *Tx) Prefetch(keys []string) error {
+	if tx.Transaction && slices.ContainsFunc(keys, wire.IsRecord) { // an earlier attempt has called GetRecord
+		keys = slices.DeleteFunc(slices.Clone(keys), wire.IsRecord)
+	}
 	err := tx.fetch(keys, false)
 	tx.declared = len(tx.fetched)
 	return err
@@ -298,6 +306,11 @@ func (tx *Tx) fetch(keys []string, bare bool) error {
 	if err := CheckReads(keys); err != nil {
 		return err
 	}
+	return tx.load(keys, bare)
+}
+
+// load is fetch for keys that are known to be valid.
+func (tx *Tx) load(keys []string, bare bool) error {
 	if err := tx.count(keys); err != nil {
 		return err
 	}
