@@ -43,9 +43,18 @@ func (c *coordinator) expire(now time.Time) {
 		c.expelProcess(c.clients[i], causeLease, now)
 	}
 	c.expelLaggards(now)
-	for job := range c.groups {
-		c.dropProcesses(job, func(h process) bool { return now.Sub(h.heard) > c.timing.Lease() })
+	for job, w := range c.groups {
+		c.dropProcesses(job, func(h process) bool { return now.Sub(h.heard) > c.allowedSilence(w, h, now) })
 	}
+}
+
+// allowedSilence returns how long a silent process keeps its place in a group. A job's process loses that sooner, when its clients
+// are expelled. A follower's has no clients, so it is held to the same limit here if another process could take over.
+func (c *coordinator) allowedSilence(w *group, h process, now time.Time) time.Duration {
+	if h.registrations > 0 || len(w.processes) == 1 || now.Before(c.deafUntil) {
+		return c.timing.Lease()
+	}
+	return c.timing.Reaching(h.roundTrip).Forbearance()
 }
 
 // lapsed reports whether m has been silent for too long. That is sooner if it keeps another process waiting.

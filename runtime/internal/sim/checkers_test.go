@@ -45,6 +45,11 @@ func sound() *History {
 			return nil
 		},
 		Views: []View{{Node: 1, At: at(20), Horizon: at(20), State: State{"x": "a"}}},
+		Followers: []Following{{Source: "x", Check: checkMirror, Steps: []Step{
+			{Standing: Standing{Term: "t"}, Stamp: at(5)},
+			{Standing: Standing{"t", 1, hlc.Stamp{}}, Stamp: at(15), Writes: State{mirrorPrefix + "x": "a"}},
+			{Standing: Standing{"t", 2, at(10)}, Stamp: at(55)},
+		}}},
 		Done:  map[Task]hlc.Stamp{{0, 0}: at(10), {0, 1}: at(40), {0, 2}: at(30)},
 		Ended: time.Unix(1, 0),
 		Holds: func(int, string) bool { return true },
@@ -97,6 +102,11 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Deleted, func(h *History) {
 			h.Crowded, h.Queues = []string{"7"}, []map[string][]string{{crowdedKey: {"7", "3"}}}
 		}, "has the versions [3 7]"},
+		{Followed, func(h *History) { h.Followers[0].Steps[1].Writes = nil }, `x is "a", and its copy is ""`},
+		{Followed, func(h *History) { h.Followers[0].Steps[2].Number = 3 }, "step 3 of run 0 committed"},
+		{Followed, func(h *History) { h.Followers[0].Steps[2].Run = 1 }, "step 2 of run 1 committed"},
+		{Followed, func(h *History) { add(h, Attempt{Stamp: at(50), Fate: FateCommitted, Restores: new(at(10))}) }, "the record had step 0"},
+		{Followed, func(h *History) { add(h, Attempt{Stamp: at(50), Fate: FateCommitted, Deletes: true}) }, `in term ""`},
 		{Clocks, func(h *History) { h.Attempts[3].Stamp.Time += hlc.Time(time.Hour) }, "in the future"},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 of job 0 committed after reading y"},

@@ -77,9 +77,10 @@ type Attempt struct {
 	// A Hasty one may run out of time. Began is the horizon when it started.
 	Transaction, Hasty bool
 	Began              hlc.Stamp
-	// Deletes makes it a step of a deletion. Forgets then has the tasks whose progress it deletes.
-	Deletes bool
-	Forgets []Task
+	// Deletes makes it a step of the deletion of DeletedJob. Forgets then has the tasks whose progress it deletes.
+	Deletes    bool
+	DeletedJob string
+	Forgets    []Task
 	// Restores, if not nil, makes it a restore of the state at that horizon.
 	Restores *hlc.Stamp
 }
@@ -119,7 +120,7 @@ type Call struct {
 	Repeats *Task
 }
 
-// A Run is one call of Run.
+// A Run is one call of Run or Follow.
 type Run struct {
 	Job int
 	// Began and Ended are the horizon at the call and at its return.
@@ -184,6 +185,8 @@ type History struct {
 	Viewed []View
 	Reads  []CommittedRead
 	Feeds  []Feed
+	// Followers has the steps that each follower committed.
+	Followers []Following
 	// Replicas is what each node holds at the end.
 	Replicas []State
 	// Done has, for each task of a named job, the attempt that the store says did it.

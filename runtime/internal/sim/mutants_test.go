@@ -104,6 +104,10 @@ var mutants = []struct{ bug, file, text, with string }{
 		"		s.End = key\n", "		s.End = key[:len(key)-1]\n"},
 	{"take a late write below the floor", "internal/store/internal/node/gate.go",
 		"case stamp.After(g.seal) || wire.Permanent(c.Key):", "case true:"},
+	{"commit a follower's step whatever its record says", "runtime/internal/client/followers/record.go",
+		"if !inTerm(record, term) || record.Following.Step != number-1 {", "if false {"},
+	{"show a leader the state from before it took the lead", "runtime/internal/client/followers/lead.go",
+		"l.site.At(at)", "l.site.At(at.Prev())"},
 }
 
 // Without -mutants this checks only that each still applies.

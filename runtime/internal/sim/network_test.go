@@ -178,6 +178,8 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 				sender.restore.note(c)
 			} else if sender != nil && sender.deletion != nil {
 				sender.deletion.note(c)
+			} else if sender != nil && sender.follower != nil {
+				sender.follower.note(sender, c)
 			} else if !slices.Contains(t.written[stamp], c.Key) {
 				t.written[stamp] = append(t.written[stamp], c.Key)
 			}

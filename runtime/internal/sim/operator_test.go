@@ -185,12 +185,15 @@ func (w *world) has(kind faultKind) bool {
 }
 
 // A deletion is a call of DeleteJob as its messages show it.
-type deletion struct{ steps map[hlc.Stamp]*Attempt }
+type deletion struct {
+	job   string
+	steps map[hlc.Stamp]*Attempt
+}
 
 func (d *deletion) note(c retrolog.Change) {
 	stamp := c.Version.Stamp
 	if d.steps[stamp] == nil {
-		d.steps[stamp] = &Attempt{Stamp: stamp, Fate: FateOpen, Deletes: true}
+		d.steps[stamp] = &Attempt{Stamp: stamp, Fate: FateOpen, Deletes: true, DeletedJob: d.job}
 	}
 	a, write := d.steps[stamp], Access{c.Key, Absent}
 	if task, ok := parseDoneKey(c.Key); ok && !slices.Contains(a.Forgets, task) {
@@ -203,6 +206,10 @@ func (d *deletion) note(c retrolog.Change) {
 // deleteJob stops a job's processes and deletes it, while their users may be starting them again. The deletion may
 // freeze on the way. Someone then runs the job once more.
 func (w *world) deleteJob(f *fault) {
+	if len(w.followers) > 0 && f.Victim%5 < 3 {
+		w.deleteFollower(w.followers[f.Victim%len(w.followers)], f.Lasts)
+		return
+	}
 	load := w.loads[f.Victim%len(w.loads)]
 	if load.Unnamed {
 		return
@@ -226,15 +233,15 @@ func (w *world) deleteJob(f *fault) {
 	w.mu.Unlock()
 	defer freezes.Stop()
 	time.Sleep(trips)
-	w.tryDeletion(p)
+	w.tryDeletion(p, jobName(p.job))
 	w.addProcess(f.Victim)
 }
 
 // tryDeletion has p delete its job. Whatever it returns, the checkers hold the job to the steps that committed.
-func (w *world) tryDeletion(p *process) {
-	p.deletion = &deletion{steps: map[hlc.Stamp]*Attempt{}}
+func (w *world) tryDeletion(p *process, job string) {
+	p.deletion = &deletion{job: job, steps: map[hlc.Stamp]*Attempt{}}
 	var err error
-	w.spawn(p, func(ctx context.Context, c *runtime.Cluster) { _, err = c.DeleteJob(ctx, jobName(p.job)) })
+	w.spawn(p, func(ctx context.Context, c *runtime.Cluster) { _, err = c.DeleteJob(ctx, job) })
 	if err != nil && w.ctx.Err() != nil {
 		w.broken("Progress", "a deletion has not finished: %v", err)
 	}

@@ -16,7 +16,7 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A process is one call of Run, Restore or DeleteJob, or some transactions, with addresses of its own. Its world's mutex guards it.
+// A process is one call of Run, Follow, Restore or DeleteJob, or some transactions, with addresses of its own. Its world's mutex guards it.
 type process struct {
 	world    *world
 	stop     context.CancelCauseFunc
@@ -34,6 +34,7 @@ type process struct {
 	blocked  map[int]bool // the tasks that have had an attempt stand still for longer than a round
 	restore  *restoration
 	deletion *deletion
+	follower *follower
 }
 
 var errStopped = errors.New("stopped")
@@ -106,7 +107,7 @@ func (w *world) supervise(load *workload, waitsFor int) {
 			w.broken("Progress", "%s has not finished: %v", jobName(load.number), err)
 			return
 		case errors.Is(err, kv.ErrInvalid) && w.has(deleteJob) && strings.Contains(err.Error(), "delete it again"):
-			w.tryDeletion(&process{job: load.number})
+			w.tryDeletion(&process{job: load.number}, jobName(load.number))
 		case errors.Is(err, runtime.ErrNoJob) && w.has(deleteJob):
 		case errors.Is(err, errStopped), failedOnPurpose(err), errors.Is(err, runtime.ErrRestored) && w.has(restoreSnapshot):
 			if load.Abandoned {

@@ -150,14 +150,14 @@ func (w *world) readCommitted(ctx context.Context, client *kv.Client, r *rand.Ra
 	w.history.Reads = append(w.history.Reads, read)
 }
 
-// follow watches until ctx ends. It may pass its place on to another process now and then, and may be slow.
-func (w *world) follow(ctx context.Context, r *rand.Rand) {
+// watchFeed watches until ctx ends. It may pass its place on to another process now and then, and may be slow.
+func (w *world) watchFeed(ctx context.Context, r *rand.Rand) {
 	feed := Feed{Prefixes: oneOf(r, nil, nil, []string{"shared/1", "plain/", "count/"}), Start: hlc.Stamp{}.Next()}
 	feed.End = feed.Start
 	passesOn, slowness := r.IntN(2) == 0, oneOf(r, 0, 0, w.Span/16)
 	for ctx.Err() == nil {
 		c := w.newReader(r)
-		err := w.followOnce(ctx, c, &feed, func() bool {
+		err := w.watchOnce(ctx, c, &feed, func() bool {
 			time.Sleep(upTo(r, slowness))
 			return !passesOn || r.IntN(8) > 0
 		})
@@ -194,8 +194,8 @@ func (w *world) noteFeed(feed Feed) {
 	w.history.Feeds = append(w.history.Feeds, feed)
 }
 
-// followOnce adds to feed until goOn, which it asks after each commit, returns false.
-func (w *world) followOnce(ctx context.Context, c *runtime.Cluster, feed *Feed, goOn func() bool) error {
+// watchOnce adds to feed until goOn, which it asks after each commit, returns false.
+func (w *world) watchOnce(ctx context.Context, c *runtime.Cluster, feed *Feed, goOn func() bool) error {
 	heard := time.Now()
 	for commit, err := range c.Watch(ctx, runtime.WatchOptions{Prefixes: feed.Prefixes, After: feed.End}) {
 		if err != nil {

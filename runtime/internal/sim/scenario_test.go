@@ -33,6 +33,8 @@ type scenario struct {
 	Blocks bool
 	// Queues is for how long the users in queue_test.go are at work, if at all.
 	Queues time.Duration
+	// Followers keep keys of their own up to date with the keys of the other users.
+	Followers []followerPlan
 	// Strands has the cluster lose its last whole replica once it is at rest, and an operator recover it.
 	Strands bool
 	// Span is about how long the jobs would take if nothing went wrong.
@@ -153,6 +155,9 @@ func newScenario(r *rand.Rand) scenario {
 	if s.Store.Window > 0 && len(s.Faults) > 0 && r.IntN(3) == 0 { // some deletions expire before this heals
 		s.Faults[0].Kind = oneOf(r, killNode, stopNode, partition, stallClients, revertDisk)
 		s.Faults[0].Lasts = 14*time.Second + upTo(r, 10*time.Second)
+	}
+	if len(s.Faults)+len(s.Services) > 0 && r.IntN(3) == 0 {
+		s.Followers = append(s.Followers, followerPlan{Name: "mirror", Processes: 1 + r.IntN(3), Start: upTo(r, trips), Local: r.IntN(3) > 0})
 	}
 	return s
 }

@@ -58,15 +58,15 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 			t.Logf("seed %d: %+v\nits history is in %s", seed, s, save(t, seed, &w.history))
 		}
 	}()
-	following, stopFollowing := context.WithCancel(t.Context())
-	var followers sync.WaitGroup
+	watching, stopWatching := context.WithCancel(t.Context())
+	var watchers sync.WaitGroup
 	for i := range uint64(2) {
-		followers.Go(func() { w.follow(following, rand.New(rand.NewPCG(seed, 3+i))) })
+		watchers.Go(func() { w.watchFeed(watching, rand.New(rand.NewPCG(seed, 3+i))) })
 	}
 	w.live(r)
 	time.Sleep(idleSpell)
-	stopFollowing()
-	followers.Wait()
+	stopWatching()
+	watchers.Wait()
 	w.conclude()
 	w.observe(t.Context(), observer.checkRest)
 
@@ -93,7 +93,7 @@ func (w *world) judge(when string, r *rand.Rand) {
 	checkers := map[string]func(*History) error{
 		"Serial": Serial, "Plain": Plain, "Guarded": Guarded, "Final": Final, "Effects": Effects,
 		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks, "Order": Order, "Deleted": Deleted,
-		"Viewed": Viewed, "Watched": Watched,
+		"Viewed": Viewed, "Watched": Watched, "Followed": Followed,
 	}
 	serversWell := !slices.ContainsFunc(w.Faults, func(f fault) bool { return !slices.Contains(processFaults, f.Kind) })
 	if serversWell && len(w.Writers) == 0 && !slices.ContainsFunc(w.Jobs, func(j jobPlan) bool { return j.Options.Rollback != runtime.Selective }) {

@@ -22,13 +22,14 @@ import (
 // A world is a cluster, its users, and the means to make things go wrong with both.
 type world struct {
 	scenario
-	t       *testing.T
-	ctx     context.Context // ends when the jobs have had time enough
-	cluster *runtime.Cluster
-	fabric  *quorum.Fabric
-	dir     func(node int) string
-	loads   []*workload
-	users   sync.WaitGroup
+	t         *testing.T
+	ctx       context.Context // ends when the jobs have had time enough
+	cluster   *runtime.Cluster
+	fabric    *quorum.Fabric
+	dir       func(node int) string
+	loads     []*workload
+	followers []*follower
+	users     sync.WaitGroup
 	// reverted says that the coordinator has an old copy of its journal.
 	reverted atomic.Bool
 
@@ -70,6 +71,10 @@ func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	}
 	for i, job := range s.Jobs {
 		w.loads, w.history.Jobs = append(w.loads, newWorkload(r, &s, job, i)), append(w.history.Jobs, Job{Tasks: job.Tasks, Named: !job.Unnamed})
+	}
+	for _, plan := range s.Followers {
+		w.followers = append(w.followers, &follower{plan, followerKinds[plan.Name], len(w.history.Jobs), map[hlc.Stamp]*Step{}})
+		w.history.Jobs = append(w.history.Jobs, Job{})
 	}
 	for _, f := range s.Faults {
 		if f.cued = make(chan struct{}); f.Cue == "" {
@@ -170,6 +175,8 @@ func (w *world) live(r *rand.Rand) {
 		}
 	}
 
+	finishFollowers := w.startFollowers(r)
+
 	var cued sync.WaitGroup
 	over, end := context.WithCancel(w.ctx)
 	w.users.Add(1) // while a fault may yet add a process
@@ -192,6 +199,7 @@ func (w *world) live(r *rand.Rand) {
 	for _, client := range writers {
 		w.must(client.Close())
 	}
+	finishFollowers()
 }
 
 // suffer returns once every fault has healed. Those that have had no cue by the time that the others are over never come.
@@ -272,6 +280,7 @@ func (w *world) conclude() {
 		}
 		h.Attempts = append(h.Attempts, *a)
 	}
+	w.concludeFollowers()
 	for i := range h.Plain {
 		h.Plain[i].Stamp = w.traffic.plain[h.Plain[i].Value]
 	}

@@ -84,8 +84,8 @@ func (r *run) follow(ctx context.Context) error {
 		job: r.Name, record: progress.NewFollowerRecord(r.Input, r.Prefixes, r.Sources),
 		joined: found.Stamp, afresh: !r.Resume && r.member.leads(),
 	}
-	patience := r.member.timing().Forbearance()
-	gauge, err := r.host.Metrics.GaugeLag(r.Name, func(ctx context.Context) (time.Duration, bool) { return r.measureLag(ctx, patience) })
+	limit := r.member.timing().Forbearance()
+	gauge, err := r.host.Metrics.GaugeLag(r.Name, func(ctx context.Context) (time.Duration, bool) { return r.measureLag(ctx, limit) })
 	if err != nil {
 		return err
 	}
@@ -111,12 +111,13 @@ func (r *run) follow(ctx context.Context) error {
 func (r *run) standBy(ctx context.Context) error {
 	for ctx.Err() == nil {
 		err := r.member.refresh(ctx)
-		switch {
-		case err == nil && r.member.leads():
+		if err == nil && r.member.leads() {
 			return nil
-		case errors.Is(err, wire.ErrOtherJob): // while the process was out of touch, a deletion or another job took the name
-			return r.explainRefusal(ctx, err)
-		case err != nil && !isOutage(err):
+		}
+		if errors.Is(err, wire.ErrOtherJob) {
+			err = r.checkDisplaced(ctx)
+		}
+		if err != nil && !isOutage(err) {
 			return err
 		}
 		pause(ctx, r.member.pace())
@@ -124,13 +125,20 @@ func (r *run) standBy(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// explainRefusal returns ErrNoJob if the job's record shows a deletion, or else the coordinator's refusal.
-func (r *run) explainRefusal(ctx context.Context, refusal error) error {
+// checkDisplaced is for a process whose group a deletion or another job has taken while the process was out of touch. It returns
+// the error for what the job's record shows of that, or nil while the record is unchanged, since the other may yet give up.
+func (r *run) checkDisplaced(ctx context.Context) error {
 	found, err := r.member.readRecord(ctx)
-	if err != nil {
+	if err == nil {
+		err = r.claim.checkNotDeleted(found)
+	}
+	if err != nil || found.Deleted() {
 		return err
 	}
-	return cmp.Or(r.claim.checkNotDeleted(found), refusal)
+	resuming := r.claim
+	resuming.afresh = false
+	_, err = resuming.checkResumes(found.Value)
+	return err
 }
 
 // lead takes the lead and calls the follower's function. It returns a *loss if Follow is to go on.
