@@ -16,7 +16,10 @@ import (
 // Prefix and a vertex's name make the key that holds its colour, as decimal text.
 const Prefix = "color/"
 
-var program = graph.Program[int]{Name: "coloring", Prefix: Prefix, IgnoresOwn: true, Update: pick}
+var program = graph.Program[int]{Name: "coloring", Prefix: Prefix, IgnoresOwn: true, Update: pick, OnEdge: edgeChanged}
+
+// Program returns the program, which can also follow a stored graph as undirected.
+func Program() graph.Program[int] { return program }
 
 func pick(s *graph.Scope[int]) error {
 	taken := make([]bool, len(s.Neighbors)+1)
@@ -25,7 +28,35 @@ func pick(s *graph.Scope[int]) error {
 			taken[color] = true
 		}
 	}
-	s.Set(slices.Index(taken, false))
+	color := slices.Index(taken, false)
+	if s.Following() {
+		offerOldColor(s, color)
+	}
+	s.Set(color)
+	return nil
+}
+
+// offerOldColor schedules the neighbours that might take the colour which the vertex is giving up.
+func offerOldColor(s *graph.Scope[int], color int) {
+	old, colored := s.Value()
+	if !colored || old == color {
+		return
+	}
+	for i, u := range s.Neighbors {
+		if theirs, _ := s.Neighbor(i); theirs > old {
+			s.Schedule(u)
+		}
+	}
+}
+
+// edgeChanged schedules one end of a new edge between equal colours, and the end of a lost edge that might take the other's colour.
+func edgeChanged(e *graph.EdgeScope[int]) error {
+	from, colored := e.Value(e.From)
+	to, _ := e.Value(e.To)
+	clash := e.Added && from == to && e.From < e.To
+	if colored && (clash || e.Removed && from < to) {
+		e.Schedule(e.To)
+	}
 	return nil
 }
 

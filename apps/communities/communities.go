@@ -17,7 +17,24 @@ import (
 // Prefix and a vertex's name make the key that holds its label, a [graph.Vertex] number.
 const Prefix = "community/"
 
-var program = graph.Program[int]{Name: "communities", Prefix: Prefix, Update: adopt}
+// A label can outlast every tie to the vertex that it names, so the removal of a vertex starts the labelling over.
+var program = graph.Program[int]{
+	Name: "communities", Prefix: Prefix, Update: adopt, OnEdge: edgeChanged, StartsOverOnRemoval: true, Meaning: graph.AsVertex,
+}
+
+// Program returns the program, which can also follow a stored graph as undirected.
+func Program() graph.Program[int] { return program }
+
+// edgeChanged schedules an end that has gained a neighbour with another label, or lost one with its own.
+func edgeChanged(e *graph.EdgeScope[int]) error {
+	from, fromLabelled := e.Value(e.From)
+	to, _ := e.Value(e.To)
+	agree := fromLabelled && from == to
+	if e.Added && !agree || e.Removed && (agree || !fromLabelled) {
+		e.Schedule(e.To)
+	}
+	return nil
+}
 
 func adopt(s *graph.Scope[int]) error {
 	old, labelled := s.Value()
@@ -32,7 +49,10 @@ func adopt(s *graph.Scope[int]) error {
 		}
 	}
 	label := old
-	if best := commonest(around); len(best) > 0 && !slices.Contains(best, old) {
+	switch best := commonest(around); {
+	case len(best) == 0:
+		label = int(s.Vertex)
+	case !slices.Contains(best, old):
 		// To take the least would let one label flood the graph.
 		label = best[rand.NewPCG(uint64(s.Vertex), uint64(old)).Uint64()%uint64(len(best))]
 	}

@@ -14,7 +14,21 @@ import (
 // Prefix and a vertex's name make the key that holds its label, a [graph.Vertex] number.
 const Prefix = "component/"
 
-var program = graph.Program[int]{Name: "components", Prefix: Prefix, Update: pull}
+var program = graph.Program[int]{Name: "components", Prefix: Prefix, Update: pull, OnEdge: edgeChanged, Meaning: graph.AsVertex}
+
+// Program returns the program, which can also follow a stored graph as undirected.
+func Program() graph.Program[int] { return program }
+
+// edgeChanged lets a lesser label cross a new edge. A lost edge needs nothing here, because each label is set with SetFrom.
+// Nor does an end with no label, whose update is still to come.
+func edgeChanged(e *graph.EdgeScope[int]) error {
+	from, labelled := e.Value(e.From)
+	to, _ := e.Value(e.To)
+	if e.Added && labelled && from < to {
+		e.Schedule(e.To)
+	}
+	return nil
+}
 
 // pull orders labels as clients order their first tasks, by vertex number. One sweep then
 // carries a label across a whole part, where a random order would move it an edge a sweep.
@@ -24,18 +38,25 @@ func pull(s *graph.Scope[int]) error {
 	if labelled {
 		least = old
 	}
-	labels := make([]int, len(s.Neighbors))
+	labels, source := make([]int, len(s.Neighbors)), s.Vertex
 	for i, u := range s.Neighbors {
 		label, ok := s.Neighbor(i)
-		if labels[i] = label; !ok {
+		labels[i] = label
+		if !ok {
 			labels[i], label = None, int(u)
 		}
-		least = min(least, label)
+		if label < least {
+			least, source = label, u
+		}
 	}
-	if labelled && least == old {
+	switch {
+	case source != s.Vertex:
+		s.SetFrom(source, least)
+	case !labelled:
+		s.Set(least)
+	default:
 		return nil
 	}
-	s.Set(least)
 	for i, u := range s.Neighbors {
 		if labels[i] > least { // one with None has its first task still to come
 			s.ScheduleAt(u, float64(least)) // a greater label would only be overrun

@@ -3,13 +3,16 @@ package graph
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strconv"
 
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // A Program keeps a value of type T at each vertex, and updates one vertex at a time from
-// the values around it. It is written as if no two updates overlapped.
+// the values around it. It is written as if no two updates overlapped. The same program runs on a [Graph], with
+// [Program.Job], and keeps up with a [Stored] graph, with [Program.Follow].
 type Program[T any] struct {
 	// Name is the job's name, unless the graph is [Graph.Under] another.
 	Name string
@@ -18,21 +21,40 @@ type Program[T any] struct {
 	// Params stands for whatever decides the result besides the graph. A job is resumed
 	// only with the same.
 	Params string
-	// IgnoresOwn promises that Update never calls [Scope.Value], which saves fetching it.
+	// IgnoresOwn promises that Update never calls [Scope.Value], which saves fetching it. See also [Scope.Following].
 	IgnoresOwn bool
 	// WritesNeighbors allows [Scope.SetNeighbor], at the price of more locks where locks are taken.
 	WritesNeighbors bool
+	// ReadsIncoming fills in [Scope.Incoming], and ReadsDegrees allows [Scope.Degree].
+	ReadsIncoming, ReadsDegrees bool
 	// First, if not nil, has the only vertices that are updated without being scheduled.
 	First []Vertex
+	// FirstNamed is First for vertices that are given by name, as those of a stored graph must be.
+	FirstNamed []string
 	// Update is the body of every task. It may be undone and repeated, so it must have no
 	// effect but through its Scope.
 	Update func(*Scope[T]) error
+
+	// The other fields matter only on a stored graph.
+
+	// OnEdge is called for each edge that has been added, removed or given another weight. It schedules the vertices whose
+	// values may now be wrong. An undirected edge has a call for each direction. Like Update, it may be undone and repeated.
+	// Without OnEdge, every change has the whole result computed again.
+	OnEdge func(*EdgeScope[T]) error
+	// StartsOverOnRemoval has the whole result computed again when a vertex is removed. It is for a program whose values can
+	// name a vertex to which they have no tie.
+	StartsOverOnRemoval bool
+	// Meaning says how [Stored.Values] shows a value.
+	Meaning Meaning
 }
 
 // Job returns the job that runs p on g. Task v updates vertex v, and the tasks are placed
 // [ByStructure] to begin with.
 func (p Program[T]) Job(g *Graph) runtime.Job {
 	b := &boundProgram[T]{Program: p, g: g, keys: make([]string, g.Vertices())}
+	if p.ReadsIncoming {
+		b.reversed = g.reverse()
+	}
 	prefix := g.Prefix(p.Prefix)
 	for v := range b.keys {
 		b.keys[v] = prefix + g.Name(Vertex(v))
@@ -45,10 +67,15 @@ func (p Program[T]) Job(g *Graph) runtime.Job {
 	if p.Params != "" {
 		job.Input += ", " + p.Params
 	}
-	if p.First != nil {
-		job.First = make([]int, len(p.First))
-		for i, v := range p.First {
-			job.First[i] = int(v)
+	if p.First != nil || p.FirstNamed != nil {
+		job.First = []int{}
+	}
+	for _, v := range p.First {
+		job.First = append(job.First, int(v))
+	}
+	for _, name := range p.FirstNamed {
+		if v, ok := g.Find(name); ok {
+			job.First = append(job.First, int(v))
 		}
 	}
 	return job
@@ -80,36 +107,47 @@ func (p Program[T]) Values(ctx context.Context, store *kv.Client, g *Graph, abse
 	return values, nil
 }
 
+// Gather takes all the values of one answer on a stored graph, and returns them as [Program.Values] would on g. That must be the
+// [Stored.Snapshot] at their AsOf. So whatever checks a result on a [Graph] can check an answer too.
+func (p Program[T]) Gather(g *Graph, answer []Value, absent T) ([]T, error) {
+	if len(answer) != g.Vertices() {
+		return nil, fmt.Errorf("the answer has %d vertices, and the graph %d", len(answer), g.Vertices())
+	}
+	values := slices.Repeat([]T{absent}, g.Vertices())
+	for _, value := range answer {
+		v, ok := g.Find(value.Vertex)
+		if !ok {
+			return nil, fmt.Errorf("the answer has the vertex %.80q, and the graph does not", value.Vertex)
+		}
+		data := []byte(value.JSON)
+		if string(data) == "null" {
+			continue
+		}
+		var err error
+		if p.Meaning == AsVertex {
+			data, err = numberIn(g, value)
+		}
+		if err == nil {
+			values[v], err = p.table().Decode(data)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("the vertex %.80q: %w", value.Vertex, err)
+		}
+	}
+	return values, nil
+}
+
+// numberIn returns, as JSON, the number that g has for the vertex which a value names.
+func numberIn(g *Graph, value Value) ([]byte, error) {
+	var name string
+	if err := value.Decode(&name); err != nil {
+		return nil, err
+	}
+	v, ok := g.Find(name)
+	if !ok {
+		return nil, fmt.Errorf("its value is %.80q, which is no vertex of the graph", name)
+	}
+	return strconv.AppendInt(nil, int64(v), 10), nil
+}
+
 func (p Program[T]) table() runtime.Table[T] { return runtime.Table[T]{Prefix: p.Prefix} }
-
-// A boundProgram is what a job's tasks share. None of them changes it.
-type boundProgram[T any] struct {
-	Program[T]
-	g    *Graph
-	keys []string // by vertex
-}
-
-func (b *boundProgram[T]) declare(v int) runtime.Keys {
-	neighbors := b.g.Neighbors(Vertex(v))
-	all := append(make([]string, 0, 1+len(neighbors)), b.keys[v])
-	for _, u := range neighbors {
-		all = append(all, b.keys[u])
-	}
-	keys := runtime.Keys{Reads: all, Writes: all[:1:1]}
-	if b.IgnoresOwn {
-		keys.Reads = all[1:]
-	}
-	if b.WritesNeighbors {
-		keys.Writes = all
-	}
-	return keys
-}
-
-func (b *boundProgram[T]) run(tx *runtime.Tx, v int) error {
-	s := &Scope[T]{Vertex: Vertex(v), Neighbors: b.g.Neighbors(Vertex(v)), program: b, tx: tx}
-	err := b.Update(s)
-	if s.err != nil { // whatever Update made of a failed read means nothing
-		return s.err
-	}
-	return err
-}

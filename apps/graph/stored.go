@@ -226,5 +226,6 @@ func (s *Stored) JobName(result string) string { return result + "@" + s.Name() 
 
 // resultOf is the inverse of JobName. It returns false for a job that does not follow the graph.
 func resultOf(job runtime.JobStatus, graph string) (result string, ok bool) {
-	return strings.CutSuffix(job.Name, "@"+graph)
+	result, ok = strings.CutSuffix(job.Name, "@"+graph)
+	return result, ok && job.Follows
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/mulligan-kv/mulligan/apps/graph/internal/layout"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -41,6 +42,8 @@ func checkVertex(name string) error {
 		return fmt.Errorf("%w: a vertex's name cannot be empty", kv.ErrInvalid)
 	case len(name) > MaxStoredNameBytes:
 		return fmt.Errorf("%w: the name %.40q has %d bytes, and a stored vertex's has at most %d", kv.ErrInvalid, name, len(name), MaxStoredNameBytes)
+	case !utf8.ValidString(name):
+		return fmt.Errorf("%w: the name %.40q is not UTF-8", kv.ErrInvalid, name)
 	case strings.Contains(name, "\x00"):
 		return fmt.Errorf("%w: the name %.40q has a zero byte, which a stored vertex's cannot", kv.ErrInvalid, name)
 	}

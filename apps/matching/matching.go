@@ -16,7 +16,23 @@ import (
 // Prefix and a vertex's name make the key that holds its mate's [graph.Vertex] number.
 const Prefix = "mate/"
 
-var program = graph.Program[int]{Name: "matching", Prefix: Prefix, WritesNeighbors: true, Update: pair}
+var program = graph.Program[int]{Name: "matching", Prefix: Prefix, WritesNeighbors: true, Update: pair, OnEdge: edgeChanged, Meaning: graph.AsVertex}
+
+// Program returns the program, which can also follow a stored graph as undirected.
+func Program() graph.Program[int] { return program }
+
+// edgeChanged frees the ends of a lost edge if they were mates, and has a new edge between free vertices taken.
+func edgeChanged(e *graph.EdgeScope[int]) error {
+	mate, matched := e.Value(e.To)
+	_, fromMatched := e.Value(e.From)
+	switch {
+	case e.Removed && matched && mate == int(e.From):
+		e.Clear(e.To)
+	case e.Added && !matched && !fromMatched:
+		e.Schedule(e.To)
+	}
+	return nil
+}
 
 func pair(s *graph.Scope[int]) error {
 	if _, matched := s.Value(); matched {

@@ -36,91 +36,70 @@ type Config struct {
 
 // Job returns the job that ranks g.
 func Job(g *graph.Graph, cfg Config) (runtime.Job, error) {
+	program, err := Program(cfg)
+	if err != nil {
+		return runtime.Job{}, err
+	}
+	return program.Job(g), nil
+}
+
+// Program returns the program, which can also follow a stored graph.
+func Program(cfg Config) (graph.Program[float64], error) {
 	switch {
 	case !(cfg.Damping >= 0 && cfg.Damping <= MaxDamping): // true of NaN
-		return runtime.Job{}, fmt.Errorf("%w: the damping must be from 0 to %v, not %v", kv.ErrConfig, MaxDamping, cfg.Damping)
+		return graph.Program[float64]{}, fmt.Errorf("%w: the damping must be from 0 to %v, not %v", kv.ErrConfig, MaxDamping, cfg.Damping)
 	case !(cfg.Tolerance >= MinTolerance && cfg.Tolerance < 1):
-		return runtime.Job{}, fmt.Errorf("%w: the tolerance must be at least %v and below 1, not %v", kv.ErrConfig, MinTolerance, cfg.Tolerance)
+		return graph.Program[float64]{}, fmt.Errorf("%w: the tolerance must be at least %v and below 1, not %v", kv.ErrConfig, MinTolerance, cfg.Tolerance)
 	}
-	w := &web{Config: cfg, g: g, table: runtime.Table[float64]{Prefix: g.Prefix(Prefix)}, into: arcsInto(g), keys: make([]string, g.Vertices())}
-	for v := range w.keys {
-		w.keys[v] = w.table.Key(g.Name(graph.Vertex(v)))
-	}
-	// A Scope has only the arcs out of a vertex.
-	job := graph.Program[float64]{Name: "pagerank", Prefix: Prefix, Params: fmt.Sprintf("damping %v, tolerance %v", cfg.Damping, cfg.Tolerance)}.Job(g)
-	job.Keys, job.Run = w.declare, w.update
-	return job, nil
+	return graph.Program[float64]{
+		Name: "pagerank", Prefix: Prefix, Params: fmt.Sprintf("damping %v, tolerance %v", cfg.Damping, cfg.Tolerance),
+		ReadsIncoming: true, ReadsDegrees: true, Update: cfg.update, OnEdge: edgeChanged, Meaning: graph.AsShare,
+	}, nil
 }
 
-func arcsInto(g *graph.Graph) func(graph.Vertex) []graph.Vertex {
-	if !g.Directed() {
-		return g.Neighbors
-	}
-	into := make([][]graph.Vertex, g.Vertices())
-	for u := range graph.Vertex(g.Vertices()) {
-		for _, v := range g.Neighbors(u) {
-			into[v] = append(into[v], u)
-		}
-	}
-	return func(v graph.Vertex) []graph.Vertex { return into[v] }
-}
-
-type web struct {
-	Config
-	table runtime.Table[float64]
-	g     *graph.Graph
-	into  func(graph.Vertex) []graph.Vertex
-	keys  []string
-}
-
-func (w *web) declare(task int) runtime.Keys {
-	v := graph.Vertex(task)
-	around := w.into(v)
-	if w.g.Directed() {
-		around = slices.Compact(slices.Sorted(slices.Values(slices.Concat(around, w.g.Neighbors(v)))))
-	}
-	keys := append(make([]string, 0, 1+len(around)), w.keys[v])
-	for _, u := range around {
-		keys = append(keys, w.keys[u])
-	}
-	return runtime.Keys{Reads: keys, Writes: keys[:1:1]}
-}
-
-func (w *web) update(tx *runtime.Tx, task int) (err error) {
-	v := graph.Vertex(task)
-	get := func(u graph.Vertex) float64 {
-		var data []byte
-		value := -1.0 // it has its first task still to come
-		if err == nil {
-			data, err = tx.Get(w.keys[u])
-		}
-		if data != nil {
-			value, err = w.table.Decode(data)
-		}
-		return value
-	}
-	old, rank := get(v), 1-w.Damping
+func (c Config) update(s *graph.Scope[float64]) error {
+	old, rank := orDue(s.Value()), 1-c.Damping
 	var resting []graph.Vertex
-	for _, u := range w.into(v) {
-		theirs := get(u)
-		if rank += w.Damping * math.Abs(theirs) / float64(len(w.g.Neighbors(u))); theirs > 0 {
+	for i, u := range s.Incoming {
+		theirs := orDue(s.IncomingValue(i))
+		rank += c.Damping * math.Abs(theirs) / float64(s.Degree(u))
+		if theirs > 0 && !s.Directed() {
 			resting = append(resting, u)
 		}
 	}
-	if math.Abs(rank-math.Abs(old)) <= w.Tolerance*rank {
+	if math.Abs(rank-math.Abs(old)) <= c.Tolerance*rank {
 		if old < 0 {
-			w.table.Put(tx, w.g.Name(v), -old)
+			s.Set(-old)
 		}
-		return err
+		return nil
 	}
-	if w.g.Directed() {
-		resting = slices.DeleteFunc(slices.Clone(w.g.Neighbors(v)), func(u graph.Vertex) bool { return get(u) < 0 })
+	for i, u := range s.Neighbors {
+		if s.Directed() && orDue(s.Neighbor(i)) > 0 {
+			resting = append(resting, u)
+		}
 	}
-	w.table.Put(tx, w.g.Name(v), -rank)
-	for _, u := range append(resting, v) {
-		tx.Schedule(int(u))
+	s.Set(-rank)
+	for _, u := range append(resting, s.Vertex) {
+		s.Schedule(u)
 	}
-	return err
+	return nil
+}
+
+// orDue gives a vertex with no rank the rank of 1, as one that is due: its first task is still to come.
+func orDue(rank float64, ranked bool) float64 {
+	if !ranked {
+		return -1
+	}
+	return rank
+}
+
+// edgeChanged schedules every vertex that gets another share of From's rank than before.
+func edgeChanged(e *graph.EdgeScope[float64]) error {
+	if e.Added || e.Removed {
+		e.Schedule(e.To)
+		e.ScheduleNeighbors(e.From)
+	}
+	return nil
 }
 
 // Ranks has each vertex's rank. They sum to 1.

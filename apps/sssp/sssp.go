@@ -7,7 +7,6 @@ import (
 	"context"
 	"fmt"
 	"math"
-	"slices"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -18,75 +17,79 @@ import (
 const Prefix = "distance/"
 
 // Job returns the job that measures g from source.
-func Job(g *graph.Graph, source graph.Vertex) runtime.Job {
+func Job(g *graph.Graph, source graph.Vertex) runtime.Job { return Program(g.Name(source)).Job(g) }
+
+// Program returns the program that measures a graph from the vertex of that name. While a stored graph lacks that vertex,
+// none has a distance.
+func Program(source string) graph.Program[float64] {
 	return graph.Program[float64]{
-		Name:   "sssp",
-		Prefix: Prefix,
-		Params: fmt.Sprintf("source %.80q", g.Name(source)),
-		First:  []graph.Vertex{source},
-		// Only pulling would write less, but a directed graph does not list the arcs into a vertex.
-		WritesNeighbors: true,
-		Update:          search{g, source}.relax,
-	}.Job(g)
+		Name:       "sssp",
+		Prefix:     Prefix,
+		Params:     fmt.Sprintf("source %.80q", source),
+		FirstNamed: []string{source},
+
+		WritesNeighbors: true, ReadsIncoming: true, ReadsDegrees: true,
+		Update: func(s *graph.Scope[float64]) error { return relax(s, s.Name(s.Vertex) == source) },
+		OnEdge: edgeChanged,
+	}
 }
 
-type search struct {
-	g      *graph.Graph
-	source graph.Vertex
-}
-
-func (p search) relax(s *graph.Scope[float64]) error {
-	stored := orInfinite(s.Value())
-	distance := stored
-	if s.Vertex == p.source {
-		distance = 0
-	}
-	known := make([]float64, len(s.Neighbors))
-	for i := range known {
-		known[i] = orInfinite(s.Neighbor(i))
-		// A neighbour may have a better offer that it has yet to make. Taking it now saves
-		// spreading a distance that would have to be corrected all the way.
-		if known[i] < distance {
-			distance = min(distance, known[i]+p.weightBack(s, i))
-		}
-	}
-	if math.IsInf(distance, 1) { // only a stale replica shows this
+func relax(s *graph.Scope[float64], isSource bool) error {
+	distance := pull(s, isSource)
+	if math.IsInf(distance, 1) { // a stale replica shows this, and so does a vertex that a lost edge has cut off
 		return nil
 	}
-	if distance < stored {
-		s.Set(distance)
-	}
 	for i, u := range s.Neighbors {
+		known := orInfinite(s.Neighbor(i))
 		switch offer := distance + s.Weight(i); {
-		case offer < known[i]:
-			s.SetNeighbor(i, offer)
-			if p.leadsOn(u, s.Vertex) {
+		case offer < known:
+			s.PassOn(i, offer)
+			if leadsOn(s, u) {
 				s.ScheduleAt(u, offer)
 			}
-		case math.IsInf(known[i], 1):
-			return fmt.Errorf("a path to %.80q is too long for a 64-bit float; scale the weights down", p.g.Name(u))
+		case math.IsInf(known, 1):
+			return fmt.Errorf("a path to %.80q is too long for a 64-bit float; scale the weights down", s.Name(u))
 		}
 	}
 	return nil
 }
 
-// weightBack returns the weight from the i-th neighbour to the vertex, or +Inf on a one-way arc.
-func (p search) weightBack(s *graph.Scope[float64], i int) float64 {
-	if !p.g.Directed() {
-		return s.Weight(i)
+// pull gives the vertex the least distance that an edge into it offers, and returns that. A neighbour may have a better offer
+// that it has yet to make. Taking it now saves spreading a distance that would have to be corrected all the way.
+func pull(s *graph.Scope[float64], isSource bool) float64 {
+	stored := orInfinite(s.Value())
+	if isSource {
+		if stored != 0 {
+			s.Set(0)
+		}
+		return 0
 	}
-	u := s.Neighbors[i]
-	back, twoWay := slices.BinarySearch(p.g.Neighbors(u), s.Vertex)
-	if weights := p.g.Weights(u); twoWay && weights != nil {
-		return weights[back]
+	distance, via := stored, s.Vertex
+	for i, u := range s.Incoming {
+		if offer := orInfinite(s.IncomingValue(i)) + s.IncomingWeight(i); offer < distance {
+			distance, via = offer, u
+		}
 	}
-	return orInfinite(1, twoWay)
+	if distance < stored {
+		s.SetFrom(via, distance)
+	}
+	return distance
 }
 
-// leadsOn reports whether v has an edge other than the one back to from.
-func (p search) leadsOn(v, from graph.Vertex) bool {
-	next := p.g.Neighbors(v)
-	return len(next) > 1 || len(next) == 1 && next[0] != from
+// leadsOn reports whether a neighbour may have an edge other than the one back.
+func leadsOn(s *graph.Scope[float64], neighbor graph.Vertex) bool {
+	if s.Directed() {
+		return s.Degree(neighbor) > 0
+	}
+	return s.Degree(neighbor) > 1
+}
+
+// edgeChanged has a short cut taken. A lost or longer edge needs nothing here, because each distance is set with SetFrom or PassOn.
+func edgeChanged(e *graph.EdgeScope[float64]) error {
+	if !e.Removed && orInfinite(e.Value(e.From))+e.Weight < orInfinite(e.Value(e.To)) {
+		e.Schedule(e.To)
+	}
+	return nil
 }
 
 func orInfinite(distance float64, reached bool) float64 {
