@@ -33,6 +33,7 @@ type input struct {
 	lines    *text.Lines
 	stream   io.Reader
 	document Format
+	exported bool // it begins with exportBanner, which settles how it is read
 	codePage text.CodePage
 	warned   map[string]bool // the formats that warnOnce has used
 
@@ -78,7 +79,8 @@ func (in *input) start(r *bufio.Reader) error {
 	if head, err = br.Peek(headBytes); err != nil && !errors.Is(err, io.EOF) {
 		return in.readError(0, err)
 	}
-	if format := cmp.Or(in.opts.Format, documentFormat(head)); format.isDocument() {
+	in.exported = bytes.HasPrefix(head, []byte(exportBanner))
+	if format := cmp.Or(in.opts.Format, documentFormat(head)); format.isDocument() && !in.exported {
 		in.document, in.stream = format, &documentReader{in: in, r: br, buf: make([]byte, readSize)}
 		return nil
 	}
@@ -209,8 +211,12 @@ func (in *input) warnf(line int, format string, args ...any) {
 func (in *input) readError(line int, err error) error {
 	_, explained := errors.AsType[refusal](err)
 	switch {
+	case errors.Is(err, text.ErrBinary) && in.opts.live:
+		return in.errorAt(line, errors.New("binary data, not text; give one change a line"))
 	case errors.Is(err, text.ErrBinary):
 		return in.errorAt(line, errors.New("binary data, not text; give a graph in a text format"))
+	case errors.Is(err, text.ErrLongLine) && in.opts.live:
+		return in.errorAt(line, errLongLine)
 	case errors.Is(err, text.ErrLongLine):
 		return in.errorAt(line, fmt.Errorf("line longer than %d bytes; give one edge a line", MaxRowBytes))
 	case explained:

@@ -99,6 +99,10 @@ func read(ctx context.Context, r io.Reader, name string, opts Options, c *collec
 			return &InputError{Source: name, Err: fmt.Errorf("both %s and %s could be the graph; unpack the archive, and name one",
 				text.Quote(strings.TrimPrefix(graph.name, name+"/")), text.Quote(strings.TrimPrefix(in.name, name+"/")))}
 		}
+		if in.exported {
+			graph, format = in, FormatEdges
+			return readExport(in, c)
+		}
 		if graph, format = in, cmp.Or(in.document, opts.Format); format == "" {
 			if format, err = detectFormat(in); err != nil {
 				return err

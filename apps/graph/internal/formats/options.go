@@ -65,6 +65,8 @@ type Options struct {
 	Stdin              io.Reader
 	Warn               func(string)
 	Progress           func(read, total int64)
+
+	live bool // the source may arrive slowly, so nothing waits for more than its next line
 }
 
 func (o Options) check(source string) error {

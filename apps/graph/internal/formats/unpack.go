@@ -18,12 +18,15 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/mikelolasagasti/xz"
+
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 const (
 	maxLayers  = 4         // of compression and archives, one inside another
 	maxWindow  = 128 << 20 // that a decompressor may keep
 	tarMagicAt = 257
+	magicBytes = 8 // tell every packing but tar
 )
 
 var (
@@ -68,13 +71,17 @@ func (u unpacker) unpack(name string, r io.Reader) error {
 func (u unpacker) layer(name string, r io.Reader, file *os.File, depth int) error {
 	in := newInput(name, u.opts)
 	br := bufio.NewReaderSize(&pollReader{ctx: u.ctx, r: r, out: u.out}, readSize)
-	head, err := br.Peek(2 * tarMagicAt)
+	peek, start := (*bufio.Reader).Peek, in.start
+	if u.opts.live {
+		peek, start = text.PeekLive, in.startLive
+	}
+	head, err := peek(br, magicBytes)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return in.readError(0, err)
 	} else if depth > maxLayers {
 		return in.errorAt(0, fmt.Errorf("packed more than %d times over; unpack it first", maxLayers))
 	}
-	magic := fmt.Sprintf("%x", head[:min(len(head), 8)])
+	magic := fmt.Sprintf("%x", head)
 	for _, c := range compressions {
 		if !c.magic.MatchString(magic) {
 			continue
@@ -87,13 +94,16 @@ func (u unpacker) layer(name string, r io.Reader, file *os.File, depth int) erro
 		}
 		return u.layer(name, blamedReader{unpacked, c.name}, nil, depth+1)
 	}
+	head, err = peek(br, 2*tarMagicAt)
 	switch {
+	case err != nil && !errors.Is(err, io.EOF):
+		return in.readError(0, err)
 	case strings.HasPrefix(magic, "504b0304"), strings.HasPrefix(magic, "504b0506"):
 		return u.unzip(in, br, file, depth)
 	case bytes.HasPrefix(head[min(len(head), tarMagicAt):], []byte("ustar")) && bytes.IndexByte(head, 0) >= 0:
 		return u.untar(in, br, depth)
 	}
-	if err := in.start(br); err != nil {
+	if err := start(br); err != nil {
 		return err
 	}
 	return u.visit(in)

@@ -31,6 +31,15 @@ func attributeWeight(attributes []byte) []byte {
 type weightParser struct {
 	commaIsDecimal bool // known to be, as it is between semicolons
 	point, comma   bool // the marks seen so far
+	required       bool // no flag has the weights ignored, as in a stream
+}
+
+// otherwise ends the advice about a bad weight.
+func (p *weightParser) otherwise() string {
+	if p.required {
+		return ""
+	}
+	return ", or use --unweighted"
 }
 
 func (p *weightParser) parse(b []byte) (float64, error) {
@@ -46,13 +55,13 @@ func (p *weightParser) parse(b []byte) (float64, error) {
 	w, err := strconv.ParseFloat(string(number), 64)
 	switch {
 	case err != nil && !errors.Is(err, strconv.ErrRange):
-		return 0, fmt.Errorf("the weight %s is not a number; write it with no unit or thousands mark, or use --unweighted", text.Quote(b))
+		return 0, fmt.Errorf("the weight %s is not a number; write it with no unit or thousands mark%s", text.Quote(b), p.otherwise())
 	case p.point && p.comma:
 		return 0, fmt.Errorf("by %s, weights have had both points and commas; use one as the decimal mark, and none for thousands", text.Quote(b))
 	case math.IsNaN(w) || math.IsInf(w, 0):
-		return 0, fmt.Errorf("the weight %s is not finite; correct it, or use --unweighted", text.Quote(b))
+		return 0, fmt.Errorf("the weight %s is not finite; correct it%s", text.Quote(b), p.otherwise())
 	case w < 0:
-		return 0, fmt.Errorf("the weight %s is negative; correct it, or use --unweighted", text.Quote(b))
+		return 0, fmt.Errorf("the weight %s is negative; correct it%s", text.Quote(b), p.otherwise())
 	}
 	return math.Abs(w), nil // -0 would have another digest than 0
 }
