@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"strings"
 
@@ -8,6 +9,7 @@ import (
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
@@ -50,29 +52,71 @@ func (s graphStats) String() string {
 }
 
 func newGraphCommand() *cobra.Command {
-	var opts graph.Options
-	var asJSON bool
-	stats := &cobra.Command{
+	return group("graph", "Look at a graph, or keep one in the store and change it",
+		newGraphStatsCommand(), newGraphLoadCommand(), newGraphUpdateCommand(), newGraphValuesCommand(),
+		newGraphListCommand(), newGraphExportCommand(), newGraphDeleteCommand())
+}
+
+type graphStatsFlags struct {
+	source
+	graph graph.Options
+}
+
+func newGraphStatsCommand() *cobra.Command {
+	var f graphStatsFlags
+	cmd := &cobra.Command{
 		Use:   "stats GRAPH",
 		Short: "Count a graph's vertices, edges, largest degree and components",
 		Long: "Count the vertices, edges, largest degree and components of the simple undirected graph.\n\n" +
-			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.",
+			"GRAPH is a file, - for standard input, grid:SIDE, powerlaw:VERTICES, or stored:NAME with --data or --cluster.",
 		Example: `  mulligan graph stats roads.gr.gz
   mulligan graph stats flights.csv --columns departs,arrives --json
-  mulligan graph stats - --format adjacency < friends.txt`,
+  mulligan graph stats - --format adjacency < friends.txt
+  mulligan graph stats stored:friends --data live`,
 		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			g, err := readGraph(cmd, args[0], opts)
-			if err != nil {
-				return interrupted(cmd.Context(), err)
-			}
-			s, out := graphStats{Stats: g.Stats()}, render.NewOutput(cmd.OutOrStdout(), asJSON)
-			s.Format, s.Columns = g.ReadAs()
-			return out.Finish(out.Report(s, "%v", s))
-		},
+		RunE: f.run,
 	}
-	bindGraph(stats, &opts)
-	stats.Flags().Uint64Var(&opts.Seed, "seed", 1, "seed of a generated graph")
-	stats.Flags().BoolVar(&asJSON, "json", false, "print the counts as JSON")
-	return group("graph", "Look at a graph without running a job", stats)
+	bindGraph(cmd, &f.graph)
+	cmd.Flags().Uint64Var(&f.graph.Seed, "seed", 1, "seed of a generated graph")
+	return f.bind(cmd)
+}
+
+func (f *graphStatsFlags) run(cmd *cobra.Command, args []string) error {
+	if name, stored := strings.CutPrefix(args[0], "stored:"); stored {
+		return f.runStored(cmd, name)
+	}
+	if f.dir != "" || f.cluster != "" {
+		return usage.Errorf("--data and --cluster are for a stored graph; leave them out, or write %s", render.ShellWord("stored:"+args[0]))
+	}
+	g, err := readGraph(cmd, args[0], f.graph)
+	if err != nil {
+		return interrupted(cmd.Context(), err)
+	}
+	out := render.NewOutput(cmd.OutOrStdout(), f.json)
+	return out.Finish(reportStats(out, g))
+}
+
+func (f *graphStatsFlags) runStored(cmd *cobra.Command, name string) error {
+	for _, flag := range []string{"format", "header", "columns", "encoding", "seed"} {
+		if cmd.Flags().Changed(flag) {
+			return usage.Errorf("a stored graph does not use --%s; leave it out", flag)
+		}
+	}
+	return f.inspectGraph(cmd, name, func(ctx context.Context, in inspection, stored *graph.Stored) error {
+		now, err := stored.Now(ctx)
+		if err != nil {
+			return err
+		}
+		g, err := stored.Snapshot(ctx, now, false)
+		if err != nil {
+			return err
+		}
+		return reportStats(in.out, g)
+	})
+}
+
+func reportStats(out *render.Output, g *graph.Graph) error {
+	s := graphStats{Stats: g.Stats()}
+	s.Format, s.Columns = g.ReadAs()
+	return out.Report(s, "%v", s)
 }

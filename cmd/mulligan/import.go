@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -75,12 +74,6 @@ func (f *importFlags) run(cmd *cobra.Command, args []string) error {
 }
 
 func unimported(err error) error { return fmt.Errorf("nothing was imported: %w", err) }
-
-// isNew reports whether the import is to make its store.
-func (f *importFlags) isNew() bool {
-	files, _ := os.ReadDir(f.dir) // if it is there and cannot be read, opening it says so
-	return f.dir != "" && f.cluster == "" && len(files) == 0
-}
 
 func (f *importFlags) write(cmd *cobra.Command, file *dump.File) error {
 	var taken overlap

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,6 +22,7 @@ import (
 // cluster comes from.
 type source struct {
 	dir, cluster string
+	region       string // only some commands have the flag
 	json         bool
 }
 
@@ -41,12 +43,26 @@ func (s *source) bind(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+// bindLocal is bind for a command that is quicker if it reads or writes in its own region.
+func (s *source) bindLocal(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().StringVar(&s.region, "region", "", "with --cluster: the `REGION` that this process is in (default that of its nearest node)")
+	return s.bind(cmd)
+}
+
+// isNew reports whether opening the cluster with create would make it.
+func (s *source) isNew() bool {
+	files, _ := os.ReadDir(s.dir) // if it is there and cannot be read, opening it says so
+	return s.dir != "" && s.cluster == "" && len(files) == 0
+}
+
 func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 	switch {
 	case s.dir != "" && s.cluster != "":
 		return nil, usage.Errorf("give either --data or --cluster")
 	case s.cluster != "":
-		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster}, runtime.Telemetry{})
+		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster, Region: s.region}, runtime.Telemetry{})
+	case s.region != "":
+		return nil, usage.Errorf("--region needs a cluster of separate processes; name its file with --cluster")
 	case s.dir == "":
 		return nil, usage.Errorf("name the data directory with --data, or a running cluster with --cluster")
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"path/filepath"
 	"strconv"
 	"strings"
 
@@ -49,6 +50,28 @@ var gexf = xmlDialect{
 	edge:   `<edge id="%d" source="%s" target="%s"%s/>` + "\n",
 	weight: ` weight="%v"`,
 	tail:   "</edges>\n</graph>\n</gexf>\n",
+}
+
+// GraphWriterFor returns what writes a graph alone as GraphML or GEXF, by path's extension. For any other it returns nil.
+func GraphWriterFor(path string) func(io.Writer, *graph.Graph) error {
+	switch strings.ToLower(filepath.Ext(path)) {
+	case ".graphml":
+		return graphML.writeGraph
+	case ".gexf":
+		return gexf.writeGraph
+	}
+	return nil
+}
+
+// writeGraph writes g with no value at any vertex.
+func (d xmlDialect) writeGraph(w io.Writer, g *graph.Graph) error {
+	return d.write(w, g, func(yield func(string, Cell) bool) {
+		for v := range graph.Vertex(g.Vertices()) {
+			if !yield(g.Name(v), Cell{}) {
+				return
+			}
+		}
+	})
 }
 
 // write takes rows in the order of g's vertices. A vertex's id is its name, unless XML cannot hold some name.

@@ -1,6 +1,7 @@
 package render
 
 import (
+	"bytes"
 	"encoding/csv"
 	"encoding/json"
 	"io"
@@ -21,6 +22,23 @@ type Cell struct {
 
 // NumberCell returns the cell that holds n.
 func NumberCell(n float64) Cell { return Cell{Text: strconv.FormatFloat(n, 'f', -1, 64)} }
+
+// JSONCell returns the cell that holds a value which is given as JSON. A string is taken for a name.
+func JSONCell(value json.RawMessage) Cell {
+	var decoded any
+	_ = json.Unmarshal(value, &decoded) // what is not JSON stays nil
+	switch decoded := decoded.(type) {
+	case nil:
+		return Cell{}
+	case string:
+		return Cell{Text: decoded, IsName: true}
+	case float64:
+		if bytes.ContainsAny(value, "eE") { // otherwise it is kept as it is, since a float would round a large integer
+			return NumberCell(decoded)
+		}
+	}
+	return Cell{Text: string(value)}
+}
 
 // MarshalJSON implements json.Marshaler.
 func (c Cell) MarshalJSON() ([]byte, error) {
