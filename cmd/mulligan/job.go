@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -19,10 +21,38 @@ func newJobCommand() *cobra.Command {
 }
 
 type jobJSON struct {
-	Name      string           `json:"name"`
-	State     runtime.JobState `json:"state"`
-	Progress  *progressJSON    `json:"progress"` // nil if it keeps none, or has not begun
-	Processes int              `json:"processes"`
+	Name          string           `json:"name"`
+	State         runtime.JobState `json:"state"`
+	Progress      *progressJSON    `json:"progress"` // nil if it keeps none, or has not begun
+	Processes     int              `json:"processes"`
+	*followerJSON                  // nil unless it is a follower
+}
+
+type followerJSON struct {
+	LagSeconds float64    `json:"lag_seconds"`
+	AsOf       *hlc.Stamp `json:"as_of"` // nil until it has a result
+}
+
+func followerOf(j runtime.JobStatus) *followerJSON {
+	if !j.Follows {
+		return nil
+	}
+	follower := &followerJSON{LagSeconds: j.Lag.Seconds()}
+	if !j.AsOf.IsZero() {
+		follower.AsOf = &j.AsOf
+	}
+	return follower
+}
+
+// lagCell shows a lag to the millisecond, and never rounds one down to the zero that means up to date.
+func lagCell(j runtime.JobStatus) string {
+	switch {
+	case !j.Follows:
+		return "-"
+	case j.Lag == 0:
+		return "0s"
+	}
+	return max(j.Lag.Round(time.Millisecond), time.Millisecond).String()
 }
 
 type progressJSON struct {
@@ -32,14 +62,14 @@ type progressJSON struct {
 }
 
 func progressOf(j runtime.JobStatus) *progressJSON {
-	if j.Repeats || j.State == runtime.JobWaiting {
+	if j.Repeats || j.Follows || j.State == runtime.JobWaiting {
 		return nil
 	}
 	return &progressJSON{j.Tasks, j.Done, j.Due}
 }
 
 var jobListing = render.Listing[runtime.JobStatus]{
-	Header: []string{"NAME", "STATE", "PROGRESS", "PROCESSES"},
+	Header: []string{"NAME", "STATE", "PROGRESS", "PROCESSES", "LAG"},
 	Cells: func(j runtime.JobStatus) []string {
 		progress := "-"
 		if p := progressOf(j); p != nil {
@@ -47,16 +77,18 @@ var jobListing = render.Listing[runtime.JobStatus]{
 				progress += fmt.Sprintf(", %d due", p.Due)
 			}
 		}
-		return []string{text.Printable(j.Name), string(j.State), progress, strconv.Itoa(j.Processes)}
+		return []string{text.Printable(j.Name), string(j.State), progress, strconv.Itoa(j.Processes), lagCell(j)}
 	},
-	Record: func(j runtime.JobStatus) any { return jobJSON{j.Name, j.State, progressOf(j), j.Processes} },
+	Record: func(j runtime.JobStatus) any {
+		return jobJSON{j.Name, j.State, progressOf(j), j.Processes, followerOf(j)}
+	},
 }
 
 func newJobListCommand() *cobra.Command {
 	var s source
 	return s.bind(&cobra.Command{
 		Use:     "list",
-		Short:   "List the jobs, with their state, progress and processes",
+		Short:   "List the jobs, with their state, progress, processes and lag",
 		Example: "  mulligan job list --data run1",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {

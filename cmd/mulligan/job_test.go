@@ -2,11 +2,38 @@ package main
 
 import (
 	"bufio"
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/runtime"
 )
+
+func TestAFollowerIsListedWithItsLag(t *testing.T) {
+	asOf := hlc.Stamp{Time: 5}
+	for _, c := range []struct {
+		asOf       hlc.Stamp
+		lag        time.Duration
+		cell, json string
+	}{
+		{asOf, 0, "0s", `"lag_seconds":0,"as_of":"` + asOf.String() + `"`},
+		{asOf, 100 * time.Microsecond, "1ms", `"lag_seconds":0.0001,"as_of":"` + asOf.String() + `"`},
+		{hlc.Stamp{}, 1500400 * time.Microsecond, "1.5s", `"lag_seconds":1.5004,"as_of":null`},
+	} {
+		job := runtime.JobStatus{Name: "f", State: runtime.JobRunning, Processes: 2, Follows: true, AsOf: c.asOf, Lag: c.lag}
+		if row := strings.Join(jobListing.Cells(job), " "); row != "f running - 2 "+c.cell {
+			t.Errorf("the row is %q", row)
+		}
+		record, err := json.Marshal(jobListing.Record(job))
+		if want := `{"name":"f","state":"running","progress":null,"processes":2,` + c.json + "}"; err != nil || string(record) != want {
+			t.Errorf("got %s, %v; want %s", record, err, want)
+		}
+	}
+}
 
 func TestAJobWaitsAndIsThenInspectedOnALiveCluster(t *testing.T) {
 	long(t)
