@@ -266,19 +266,14 @@ func (s *Stored) lastChange(ctx context.Context) (hlc.Stamp, error) {
 	return item.Versions.Newest().Stamp, err
 }
 
-// covers reports whether the nearest replicas have an answer with the change at a stamp.
-func (s *Stored) covers(ctx context.Context, resultName string, change hlc.Stamp) (bool, error) {
-	asOf, err := s.asOf(ctx, resultName)
-	return !asOf.IsZero() && !asOf.Before(change), err
-}
-
 // Current reports whether this process's views have an answer that covers every change committed before the call.
 func (s *Stored) Current(ctx context.Context, resultName string) (bool, error) {
 	change, err := s.lastChange(ctx)
 	if err != nil {
 		return false, err
 	}
-	return s.covers(ctx, resultName, change)
+	asOf, err := s.asOf(ctx, resultName)
+	return !asOf.IsZero() && !asOf.Before(change), err
 }
 
 // Await returns once this process's views have an answer that covers every change committed before the call. If no job
@@ -288,19 +283,43 @@ func (s *Stored) Await(ctx context.Context, resultName string) error {
 	if err != nil {
 		return err
 	}
-	answers := s.cluster.Watch(ctx, runtime.WatchOptions{Prefixes: []string{s.resultKeys(resultName).Head()}})
-	covered, err := s.covers(ctx, resultName, change)
-	if covered || err != nil {
-		return err
-	}
-	for _, err := range answers {
-		if err != nil {
-			return err
-		}
-		covered, err := s.covers(ctx, resultName, change)
-		if covered || err != nil {
+	for asOf, err := range s.Answers(ctx, resultName) {
+		if err != nil || !asOf.Before(change) {
 			return err
 		}
 	}
 	return context.Cause(ctx)
+}
+
+// Answers yields the AsOf of the answer that this process's views have, if there is one, and then of each new answer as it
+// arrives. A slow caller skips answers. It goes on until ctx ends, and an error comes last.
+func (s *Stored) Answers(ctx context.Context, resultName string) iter.Seq2[hlc.Stamp, error] {
+	return func(yield func(hlc.Stamp, error) bool) {
+		var last hlc.Stamp
+		look := func() (more bool) {
+			asOf, err := s.asOf(ctx, resultName)
+			switch {
+			case err != nil:
+				yield(hlc.Stamp{}, err)
+				return false
+			case asOf == last, asOf.IsZero():
+				return true
+			}
+			last = asOf
+			return yield(asOf, nil)
+		}
+		heads := s.cluster.Watch(ctx, runtime.WatchOptions{Prefixes: []string{s.resultKeys(resultName).Head()}})
+		if !look() {
+			return
+		}
+		for _, err := range heads {
+			if err != nil {
+				yield(hlc.Stamp{}, err)
+				return
+			}
+			if !look() {
+				return
+			}
+		}
+	}
 }

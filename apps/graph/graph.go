@@ -119,3 +119,10 @@ func (g *Graph) Neighbors(v Vertex) []Vertex {
 	row := g.rows.Neighbors(csr.Vertex(v))
 	return unsafe.Slice((*Vertex)(unsafe.SliceData(row)), len(row)) // the two types differ only in name
 }
+
+// Unweighted returns g without its weights.
+func (g *Graph) Unweighted() *Graph {
+	plain := *g
+	plain.rows.DropWeights()
+	return &plain
+}

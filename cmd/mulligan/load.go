@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -17,15 +18,8 @@ import (
 // may take long.
 func (f *runFlags) load(cmd *cobra.Command, args []string) (workload.Workload, error) {
 	name := args[0]
-	app, ok := workload.Apps[name]
-	if !ok {
-		return workload.Workload{}, usage.Errorf("there is no app %q; choose from %s", name, strings.Join(workload.Names(), ", "))
-	}
-	if err := refuseOthersFlags(cmd, name); err != nil {
+	if err := cmp.Or(checkApp(cmd, name), refuseFlags(cmd, storedOnlyFlags, "needs a graph in the store: stored:NAME or live:VERTICES")); err != nil {
 		return workload.Workload{}, err
-	}
-	if app.Paths && !cmd.Flags().Changed("source") {
-		return workload.Workload{}, usage.Errorf("%s needs a vertex to start from; name it with --source", name)
 	}
 	for _, path := range f.predicates {
 		p, err := monitor.LoadPredicate(path)
@@ -42,11 +36,34 @@ func (f *runFlags) load(cmd *cobra.Command, args []string) (workload.Workload, e
 		return workload.Workload{}, err
 	}
 	f.App = name
-	return app.Load(g, f.Params)
+	return workload.Apps[name].Load(g, f.Params)
+}
+
+// checkApp returns an error unless there is such an app, and the flags suit it. It may also be given the flags in allowed.
+func checkApp(cmd *cobra.Command, name string, allowed ...string) error {
+	app, ok := workload.Apps[name]
+	if !ok {
+		return usage.Errorf("there is no app %q; choose from %s", name, strings.Join(workload.Names(), ", "))
+	}
+	if err := refuseOthersFlags(cmd, name, allowed); err != nil {
+		return err
+	}
+	if app.Paths && !cmd.Flags().Changed("source") {
+		return usage.Errorf("%s needs a vertex to start from; name it with --source", name)
+	}
+	return nil
+}
+
+// refuseFlags returns an error that gives the reason if any of these flags was set.
+func refuseFlags(cmd *cobra.Command, flags []string, reason string) error {
+	if i := slices.IndexFunc(flags, cmd.Flags().Changed); i >= 0 {
+		return usage.Errorf("--%s %s", flags[i], reason)
+	}
+	return nil
 }
 
 // refuseOthersFlags keeps a flag that the named app would ignore from seeming to work.
-func refuseOthersFlags(cmd *cobra.Command, name string) error {
+func refuseOthersFlags(cmd *cobra.Command, name string, allowed []string) error {
 	var some []string // the flags that only some apps use
 	for _, other := range workload.Names() {
 		some = append(some, workload.Apps[other].Flags...)
@@ -55,7 +72,7 @@ func refuseOthersFlags(cmd *cobra.Command, name string) error {
 		some = append(some, "mode", "rollback", "read-quorum", "write-quorum", "adaptive", "processes", "resume", "name", "idle")
 	}
 	for _, flag := range some {
-		if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) {
+		if cmd.Flags().Changed(flag) && !slices.Contains(workload.Apps[name].Flags, flag) && !slices.Contains(allowed, flag) {
 			return usage.Errorf("%s does not use --%s; leave it out", name, flag)
 		}
 	}

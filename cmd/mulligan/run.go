@@ -8,7 +8,6 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -34,6 +33,7 @@ type runFlags struct {
 	adaptive   bool
 	predicates []string
 	timeout    time.Duration
+	stored     storedFlags
 
 	telemetry   telemetryFlags
 	out, report string
@@ -47,6 +47,7 @@ func newRunCommand() *cobra.Command {
 		Short: "Run a job and check its result",
 		Long: "Run a job and check its result.\n\nAPP is one of " + strings.Join(workload.Names(), ", ") + ".\n" +
 			"GRAPH is a file, - for standard input, grid:SIDE or powerlaw:VERTICES.\n" +
+			"It may also be stored:NAME, a graph in the store, or live:VERTICES, a generated graph that keeps changing.\n" +
 			"Without one, weather runs on " + workload.Apps["weather"].DefaultGraph + "; bank and conjunctive take none.",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --out colours.jsonl
   mulligan run coloring powerlaw:5000 --data run1 --resume
@@ -54,6 +55,8 @@ func newRunCommand() *cobra.Command {
   mulligan run coloring powerlaw:5000 --cluster prod/cluster.toml --processes 3 --clients 2
   mulligan run coloring roads.gr --name roads --cluster demo/cluster.toml
   mulligan run sssp roads.gr --source 1 --directed --out distances.csv
+  mulligan run components live:10000 --network global
+  mulligan run components stored:friends --cluster demo/cluster.toml --resume --follow
   mulligan run weather --network regional --mode sequential --put-ratio 0.25
   mulligan run conjunctive --beta 0.5 --rollback off
   mulligan run bank --network global --skew 0.9 --clients 48`,
@@ -81,7 +84,7 @@ func newRunCommand() *cobra.Command {
 	flags.BoolVar(&f.unweighted, "unweighted", false, "sssp: count edges, whatever their weights")
 	flags.Float64Var(&f.PageRank.Damping, "damping", 0.85, "pagerank: the share of a rank that follows the edges")
 	flags.Float64Var(&f.PageRank.Tolerance, "tolerance", 1e-6, "pagerank: the share of its rank by which a vertex may still be out")
-	flags.DurationVar(&f.Duration, "duration", 5*time.Second, "bank, weather and conjunctive: how long to run")
+	flags.DurationVar(&f.Duration, "duration", 5*time.Second, "bank, weather, conjunctive and live:VERTICES: how long to run")
 	flags.IntVar(&f.Accounts, "accounts", 100_000, "bank: customers, each with a savings and a checking account")
 	flags.Float64Var(&f.Skew, "skew", 0, "bank: the exponent of the Zipf distribution of customers; 0 is even")
 	flags.Float64Var(&f.PutRatio, "put-ratio", 0.5, "weather and conjunctive: the share of requests that are writes")
@@ -99,6 +102,7 @@ func newRunCommand() *cobra.Command {
 	flags.Uint64Var(&f.Options.Seed, "seed", 1, "seed of generated graphs, random draws, jitter and backoff")
 	flags.DurationVar(&f.timeout, "timeout", 0, "stop the job after this long")
 	bindGraph(cmd, &f.graph)
+	f.stored.bind(cmd)
 	flags.BoolVar(&f.json, "json", false, "print the summary as JSON")
 	for flag, choices := range map[string][]string{
 		"mode":      {"optimistic", "locked", "sequential", "unchecked"},
@@ -152,17 +156,15 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	if err := f.check(cmd); err != nil {
 		return err
 	}
-	var out, page *render.File
-	var writeRows render.RowWriter
-	if f.out != "" {
-		if writeRows, err = render.RowWriterFor(f.out, workload.Apps[args[0]].Graphless); err != nil {
-			return err
-		}
-		if out, err = render.CreateFile("out", f.out, cmd.OutOrStdout()); err != nil {
-			return err
-		}
-		defer out.Discard()
+	out, err := f.createOut(cmd, args[0])
+	if err != nil {
+		return err
 	}
+	defer out.discard()
+	if len(args) > 1 && isStored(args[1]) {
+		return f.runStored(cmd, args[0], args[1], out)
+	}
+	var page *render.File
 	if f.report != "" {
 		if page, err = render.CreateFile("report", f.report, cmd.OutOrStdout()); err != nil {
 			return err
@@ -209,16 +211,10 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	if err != nil {
 		return err
 	}
-	if out != nil {
-		if err := errors.Join(writeRows(out, w.Graph, result.Rows), out.Keep()); err != nil && (f.out != render.Stdout || !errors.Is(err, syscall.EPIPE)) {
-			return fmt.Errorf("--out %s: %w", f.out, err)
-		}
+	if err := out.write(w.Graph, result.Rows); err != nil {
+		return err
 	}
-	told := cmd.OutOrStdout()
-	if f.toStdout() > 0 {
-		told = cmd.ErrOrStderr()
-	}
-	if err := summary.Print(told, f.json, result); err != nil {
+	if err := summary.Print(f.summaryWriter(cmd), f.json, result); err != nil {
 		return err
 	}
 	if result.Fault != nil {
@@ -227,13 +223,17 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 	return nil
 }
 
-func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, w workload.Workload) (workload.Summary, error) {
-	ctx := cmd.Context()
-	if f.timeout > 0 {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("--timeout %v ran out", f.timeout))
-		defer cancel()
+// withTimeout returns ctx, limited by any --timeout.
+func (f *runFlags) withTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	if f.timeout == 0 {
+		return context.WithCancel(ctx)
 	}
+	return context.WithTimeoutCause(ctx, f.timeout, fmt.Errorf("--timeout %v ran out", f.timeout))
+}
+
+func (f *runFlags) runJob(cmd *cobra.Command, cluster *runtime.Cluster, w workload.Workload) (workload.Summary, error) {
+	ctx, cancel := f.withTimeout(cmd.Context())
+	defer cancel()
 	summary, err := w.Run(ctx, cluster, cmd.ErrOrStderr())
 	return summary, f.explain(cmd.Context(), w.Job, summary.Summary, err)
 }

@@ -55,3 +55,6 @@ func Sequence[V ~int32](n int) []V {
 	}
 	return all
 }
+
+// DropWeights leaves the graph without weights.
+func (g *Graph) DropWeights() { g.weights = nil }

@@ -6,23 +6,15 @@ import (
 	"fmt"
 	"iter"
 	"maps"
-	"math"
 	"slices"
 	"strconv"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/apps/coloring"
-	"github.com/mulligan-kv/mulligan/apps/communities"
-	"github.com/mulligan-kv/mulligan/apps/components"
 	"github.com/mulligan-kv/mulligan/apps/conjunctive"
 	"github.com/mulligan-kv/mulligan/apps/graph"
-	"github.com/mulligan-kv/mulligan/apps/matching"
 	"github.com/mulligan-kv/mulligan/apps/pagerank"
-	"github.com/mulligan-kv/mulligan/apps/sssp"
 	"github.com/mulligan-kv/mulligan/apps/weather"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
-	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
-	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -75,6 +67,8 @@ type app struct {
 	// Build gets a nil graph if the app is graphless.
 	Build     func(*graph.Graph, Params) (Workload, error)
 	Graphless bool
+	// Follow is nil unless the app can follow a stored graph.
+	Follow func(Params) (Follower, error)
 	// Paths says that it follows weighted edges from a source.
 	Paths bool
 	// PlacesItself says that its tasks are not one a vertex, so Build sets their Place.
@@ -90,12 +84,12 @@ type app struct {
 // Apps has them by name.
 var Apps = map[string]app{
 	"bank":        {Build: bankWorkload, Graphless: true, Jobless: true, Flags: []string{"duration", "accounts", "skew"}},
-	"coloring":    {Build: coloringWorkload, Flags: []string{"partition"}},
-	"communities": {Build: communitiesWorkload, Flags: []string{"partition"}},
-	"pagerank":    {Build: pagerankWorkload, Flags: []string{"partition", "directed", "damping", "tolerance"}},
-	"components":  {Build: componentsWorkload, Flags: []string{"partition"}},
-	"matching":    {Build: matchingWorkload, Flags: []string{"partition"}},
-	"sssp":        {Build: ssspWorkload, Paths: true, Flags: []string{"partition", "source", "directed", "unweighted"}},
+	"coloring":    {Build: coloringWorkload, Follow: coloringFollower, Flags: []string{"partition"}},
+	"communities": {Build: communitiesWorkload, Follow: communitiesFollower, Flags: []string{"partition"}},
+	"pagerank":    {Build: pagerankWorkload, Follow: pagerankFollower, Flags: []string{"partition", "directed", "damping", "tolerance"}},
+	"components":  {Build: componentsWorkload, Follow: componentsFollower, Flags: []string{"partition"}},
+	"matching":    {Build: matchingWorkload, Follow: matchingFollower, Flags: []string{"partition"}},
+	"sssp":        {Build: ssspWorkload, Follow: ssspFollower, Paths: true, Flags: []string{"partition", "source", "directed", "unweighted"}},
 	"conjunctive": {Build: conjunctiveWorkload, Graphless: true, Flags: []string{"duration", "put-ratio", "beta"}},
 	"weather":     {Build: weatherWorkload, DefaultGraph: "grid:32", PlacesItself: true, Flags: []string{"partition", "duration", "put-ratio"}},
 }
@@ -122,13 +116,13 @@ func (a app) Load(g *graph.Graph, p Params) (Workload, error) {
 }
 
 // onGraph returns the workload whose outcome is what judge makes of the result that read finds.
-func onGraph[R any](job runtime.Job, g *graph.Graph, read func(context.Context, *kv.Client, *graph.Graph) (R, error), judge func(R) Outcome) Workload {
+func onGraph[R any](job runtime.Job, g *graph.Graph, read func(context.Context, *kv.Client, *graph.Graph) (R, error), judge func(*graph.Graph, R) Outcome) Workload {
 	return Workload{Job: job, Result: func(ctx context.Context, store *kv.Client) (Outcome, error) {
 		result, err := read(ctx, store, g)
 		if err != nil {
 			return Outcome{}, err
 		}
-		return judge(result), nil
+		return judge(g, result), nil
 	}}
 }
 
@@ -142,24 +136,9 @@ func vertexRows(g *graph.Graph, value func(graph.Vertex) render.Cell) iter.Seq2[
 	}
 }
 
-func coloringWorkload(g *graph.Graph, _ Params) (Workload, error) {
-	return onGraph(coloring.Job(g), g, coloring.Read, func(colors coloring.Colors) Outcome {
-		return Outcome{
-			Headline: fmt.Sprintf("%d colours", colors.Count()),
-			Fault:    colors.Check(g),
-			Rows: vertexRows(g, func(v graph.Vertex) render.Cell {
-				if colors[v] == coloring.None {
-					return render.Cell{}
-				}
-				return render.NumberCell(float64(colors[v]))
-			}),
-		}
-	}), nil
-}
-
 func weatherWorkload(g *graph.Graph, p Params) (Workload, error) {
 	job, err := weather.Job(g, weather.Config{Duration: p.Duration, PutRatio: p.PutRatio, Place: p.Place})
-	return onGraph(job, g, weather.Read, func(result weather.Result) Outcome {
+	return onGraph(job, g, weather.Read, func(g *graph.Graph, result weather.Result) Outcome {
 		return Outcome{
 			Headline: fmt.Sprintf("%d updates of %d vertices", result.Updates(), g.Vertices()),
 			Fault:    result.Check(),
@@ -194,68 +173,4 @@ func localRows(result conjunctive.Result) iter.Seq2[string, render.Cell] {
 			}
 		}
 	}
-}
-
-// nameRows has for each vertex's value the name of another, or null if there is no such vertex.
-func nameRows(g *graph.Graph, others []int) iter.Seq2[string, render.Cell] {
-	return vertexRows(g, func(v graph.Vertex) render.Cell {
-		if others[v] < 0 || others[v] >= g.Vertices() {
-			return render.Cell{}
-		}
-		return render.Cell{Text: g.Name(graph.Vertex(others[v])), IsName: true}
-	})
-}
-
-func matchingWorkload(g *graph.Graph, _ Params) (Workload, error) {
-	return onGraph(matching.Job(g), g, matching.Read, func(mates matching.Mates) Outcome {
-		return Outcome{Headline: text.Count(mates.Pairs(), "pair"), Fault: mates.Check(g), Rows: nameRows(g, mates)}
-	}), nil
-}
-
-func componentsWorkload(g *graph.Graph, _ Params) (Workload, error) {
-	return onGraph(components.Job(g), g, components.Read, func(labels components.Labels) Outcome {
-		return Outcome{Headline: text.Count(labels.Count(), "component"), Fault: labels.Check(g), Rows: nameRows(g, labels)}
-	}), nil
-}
-
-func communitiesWorkload(g *graph.Graph, _ Params) (Workload, error) {
-	return onGraph(communities.Job(g), g, communities.Read, func(labels communities.Labels) Outcome {
-		headline := fmt.Sprint(labels.Count(), " communities")
-		if labels.Count() == 1 {
-			headline = "1 community"
-		}
-		return Outcome{Headline: headline, Fault: labels.Check(g), Rows: nameRows(g, labels)}
-	}), nil
-}
-
-func pagerankWorkload(g *graph.Graph, p Params) (Workload, error) {
-	job, err := pagerank.Job(g, p.PageRank)
-	return onGraph(job, g, pagerank.Read, func(ranks pagerank.Ranks) Outcome {
-		return Outcome{
-			Headline: text.Count(len(ranks), "rank"),
-			Fault:    ranks.Check(g, p.PageRank),
-			Rows:     vertexRows(g, func(v graph.Vertex) render.Cell { return render.NumberCell(ranks[v]) }),
-		}
-	}), err
-}
-
-func ssspWorkload(g *graph.Graph, p Params) (Workload, error) {
-	source, ok := g.Find(p.Source)
-	if !ok && g.Vertices() == 0 {
-		return Workload{}, usage.Errorf("--source %q: the graph has no vertices", p.Source)
-	} else if !ok {
-		return Workload{}, usage.Errorf("--source %q: the graph has no such vertex; give a name as the input has it, such as %.80q", p.Source, g.Name(0))
-	}
-	return onGraph(sssp.Job(g, source), g, sssp.Read, func(distances sssp.Distances) Outcome {
-		return Outcome{
-			Headline: fmt.Sprintf("%d of %d vertices reached", distances.Reached(), g.Vertices()),
-			Fault:    distances.Check(g, source),
-			Rows: vertexRows(g, func(v graph.Vertex) render.Cell {
-				if math.IsInf(distances[v], 1) {
-					return render.Cell{}
-				}
-				return render.NumberCell(distances[v])
-			}),
-		}
-	}), nil
 }
