@@ -106,7 +106,7 @@ var mutants = []struct{ bug, file, text, with string }{
 		"case stamp.After(g.seal) || wire.Permanent(c.Key):", "case true:"},
 	{"commit a follower's step whatever its record says", "runtime/internal/client/followers/record.go",
 		"if !inTerm(record, term) || record.Following.Step != number-1 {", "if false {"},
-	{"show a leader the state from before it took the lead", "runtime/internal/client/followers/lead.go",
+	{"leave the last commit out of a leader's view", "runtime/internal/client/followers/lead.go",
 		"l.site.At(at)", "l.site.At(at.Prev())"},
 }
 

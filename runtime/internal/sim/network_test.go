@@ -174,13 +174,14 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 		}
 		for _, c := range m.Tentative {
 			t.missedText = t.missedText || isFillerWrite(c) && c.Version.Delta && len(c.Version.Value) < maxMessage/5
-			if stamp := c.Version.Stamp; sender != nil && sender.restore != nil {
+			switch stamp := c.Version.Stamp; {
+			case sender != nil && sender.restore != nil:
 				sender.restore.note(c)
-			} else if sender != nil && sender.deletion != nil {
+			case sender != nil && sender.deletion != nil:
 				sender.deletion.note(c)
-			} else if sender != nil && sender.follower != nil {
+			case sender != nil && sender.follower != nil:
 				sender.follower.note(sender, c)
-			} else if !slices.Contains(t.written[stamp], c.Key) {
+			case !slices.Contains(t.written[stamp], c.Key):
 				t.written[stamp] = append(t.written[stamp], c.Key)
 			}
 		}
