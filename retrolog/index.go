@@ -16,7 +16,7 @@ import (
 // background, and is deleted with its chunk. So writers pay nothing for it, and nothing is ever compacted.
 //
 // The index holds nothing that the log lacks. A table that is missing is made again, and until then readers make it in
-// memory. They do the same for the end of the log, which is less than a chunk.
+// memory. For the end of the log, which is less than a chunk, they share tailTables.
 const (
 	indexDir = "index"
 
@@ -30,6 +30,7 @@ const (
 type chunk struct {
 	after, end summary
 	path       string // of its table, or empty if that is not on disk
+	growing    bool   // it is the end of the log, and not yet full
 }
 
 func (w *window) chunkBytes() int64 { return min(maxChunkBytes, w.maxBytes/minChunks) }
@@ -76,7 +77,7 @@ func (l *Log) Index() error {
 func (l *Log) indexChunk(points []summary) error {
 	c := chunk{after: points[0], end: points[len(points)-1]}
 	c.path = filepath.Join(l.indexDir, fmt.Sprintf("%020d.sst", c.end.index))
-	table, err := l.makeTable(c.after.index+1, c.end.index, points)
+	table, _, err := l.makeTable(c.after.index+1, c.end.index, points)
 	if err != nil {
 		return err
 	}

@@ -80,6 +80,46 @@ func TestKeysAreFoundWithAndWithoutTables(t *testing.T) {
 	expectKeys(t, l, stamps)
 }
 
+// Readers share the tables of the log's end, whichever of them made those, and each must still see its own entries alone.
+func TestReadersOfAGrowingLogEachSeeTheirOwnEntries(t *testing.T) {
+	l, _ := open(t, t.TempDir(), smallChunks)
+	rng := rand.New(rand.NewPCG(3, 4))
+	var waiting []*Reader
+	mostPieces := 0
+	for range 300 {
+		fill(t, l, 1+rng.IntN(4))
+		if rng.IntN(20) == 0 {
+			must(t, l.Index())
+		}
+		last := l.Extent().Last
+		waiting = append(waiting, l.ReadFrom(last-rng.Uint64N(min(last, 60))))
+		for len(waiting) > rng.IntN(3) {
+			i := rng.IntN(len(waiting))
+			r := waiting[i]
+			waiting = slices.Delete(waiting, i, i+1)
+			var seen []uint64
+			must(t, r.Keys(Span{}, func(_ string, changes iter.Seq[Logged]) bool {
+				for logged := range changes {
+					seen = append(seen, logged.Index)
+				}
+				return true
+			}))
+			slices.Sort(seen)
+			if len(slices.Compact(slices.Clone(seen))) != len(seen) || len(seen) != int(r.Last-r.From+1) || seen[0] != r.From || slices.Max(seen) != r.Last {
+				t.Fatalf("the reader of %d to %d saw %v", r.From, r.Last, seen)
+			}
+			must(t, r.Close())
+			mostPieces = max(mostPieces, len(l.tail.pieces))
+		}
+	}
+	for _, r := range waiting {
+		must(t, r.Close())
+	}
+	if mostPieces < 3 || mostPieces > 20 {
+		t.Errorf("the end of the log was in up to %d pieces", mostPieces)
+	}
+}
+
 func TestOpenReadsOnlyWhatTheIndexLacks(t *testing.T) {
 	dir := t.TempDir()
 	opts := Options{MaxBytes: 16 << 20, ReplayFrom: 1 << 40}

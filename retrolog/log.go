@@ -58,6 +58,8 @@ type Log struct {
 	window  window
 	chunks  []chunk // those that have a table on disk, in order; changed under indexing too
 	readers map[*Reader]struct{}
+
+	tail tailTables
 }
 
 // A group is a run of encoded entries that reach the disk together.

@@ -67,7 +67,7 @@ func (l *Log) newReader(tail Tail) *Reader {
 		r.chunks = append(r.chunks, chunk{after: after, end: points[len(points)-1]})
 		after = points[len(points)-1]
 	}
-	r.chunks = append(r.chunks, chunk{after: after, end: summary{index: r.Last}})
+	r.chunks = append(r.chunks, chunk{after: after, end: summary{index: r.Last}, growing: true})
 	r.chunks = slices.DeleteFunc(r.chunks, func(c chunk) bool { return c.end.index < r.From || c.end.index == c.after.index })
 	r.undos = make([]*undoSet, len(r.chunks))
 	l.readers[r] = struct{}{}
@@ -102,7 +102,7 @@ func (r *Reader) Keys(span Span, visit func(key string, changes iter.Seq[Logged]
 		for ; atKey(); r.rows.Next() {
 			for list := codec.NewReader(r.rows.Value()); list.More(); {
 				c := readLogged(list)
-				if c.Index >= r.From && !yield(c) {
+				if c.Index >= r.From && c.Index <= r.Last && !yield(c) {
 					return
 				}
 			}
@@ -145,24 +145,32 @@ func (r *Reader) openRows() (err error) {
 	}
 	var tables []vfs.File
 	for _, c := range r.chunks {
-		table, err := r.openTable(c)
+		opened, err := r.openTables(c)
 		if err != nil {
 			closeAll(tables)
 			return err
 		}
-		tables = append(tables, table)
+		tables = append(tables, opened...)
 	}
 	r.rows, err = mergeTables(tables)
 	return err
 }
 
-func (r *Reader) openTable(c chunk) (vfs.File, error) {
-	if c.path != "" {
+func (r *Reader) openTables(c chunk) (tables []vfs.File, _ error) {
+	from := max(r.From, c.after.index+1)
+	switch {
+	case c.path != "":
 		table, err := vfs.Default.Open(c.path)
-		return table, damagedIndex(err)
+		return []vfs.File{table}, damagedIndex(err)
+	case !c.growing:
+		table, _, err := r.log.makeTable(from, c.end.index, nil)
+		return []vfs.File{vfs.NewMemFile(table)}, err
 	}
-	table, err := r.log.makeTable(max(r.From, c.after.index+1), c.end.index, nil)
-	return vfs.NewMemFile(table), err
+	pieces, err := r.log.tail.cover(r.log, c.after.index, from, c.end.index)
+	for _, p := range pieces {
+		tables = append(tables, vfs.NewMemFile(p.table))
+	}
+	return tables, err
 }
 
 // Change reads a change from the log.

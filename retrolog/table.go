@@ -148,11 +148,11 @@ func appendUndoRecord(b []byte, index uint64, record []byte) []byte {
 	return codec.AppendBytes(codec.AppendUint(b, index), record)
 }
 
-// makeTable returns the table of the entries from one index through another.
-func (l *Log) makeTable(from, through uint64, points []summary) ([]byte, error) {
+// makeTable returns the table of the entries from one index through another, and its row of undos.
+func (l *Log) makeTable(from, through uint64, points []summary) (table, undos []byte, _ error) {
 	var d tableDraft
 	if err := l.segments.Scan(from, through, d.add); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	slices.SortFunc(d.changes, func(a, b draftChange) int {
 		return cmp.Or(bytes.Compare(d.key(a), d.key(b)), cmp.Compare(a.key, b.key))
@@ -169,12 +169,12 @@ func (l *Log) makeTable(from, through uint64, points []summary) ([]byte, error) 
 		row = append(append(row[:0], rowPrefix(string(d.key(c)))...), keyEnd...)
 		row = binary.BigEndian.AppendUint64(row, through)
 		if err := w.Set(row, value); err != nil {
-			return nil, errors.Join(err, w.Close())
+			return nil, nil, errors.Join(err, w.Close())
 		}
 		value = value[:0]
 	}
 	err := errors.Join(w.Set([]byte(summariesRow), codec.AppendList(nil, points, appendSummary)), w.Set([]byte(undosRow), d.undos), w.Close())
-	return file.Data(), err
+	return file.Data(), d.undos, err
 }
 
 // tableOptions are all that Pebble needs to write and read a table. They are never changed.

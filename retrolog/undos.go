@@ -59,7 +59,9 @@ func (r *Reader) readUndos(c chunk) (*undoSet, error) {
 		if err != nil || !isUndo {
 			return nil, malformed(index, codec.ErrMalformed)
 		}
-		undos.add(undo, place{index, e.At})
+		if index <= r.Last {
+			undos.add(undo, place{index, e.At})
+		}
 	}
 	return undos, nil
 }
@@ -69,7 +71,15 @@ func (r *Reader) undosRow(c chunk) (row []byte, _ error) {
 	if c.path != "" {
 		return readRow(c.path, undosRow)
 	}
-	err := r.log.segments.Scan(max(r.From, c.after.index+1), c.end.index, func(index uint64, record []byte) error {
+	from := max(r.From, c.after.index+1)
+	if c.growing {
+		pieces, err := r.log.tail.cover(r.log, c.after.index, from, c.end.index)
+		for _, p := range pieces {
+			row = append(row, p.undos...)
+		}
+		return row, err
+	}
+	err := r.log.segments.Scan(from, c.end.index, func(index uint64, record []byte) error {
 		if kindOf(record) == kindUndo {
 			row = appendUndoRecord(row, index, record)
 		}
