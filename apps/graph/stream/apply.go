@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -65,14 +66,14 @@ func Apply(ctx context.Context, c *runtime.Cluster, g *graph.Stored, source Sour
 
 	a := &applier{graph: g, session: c.NewSession(), marker: "stored-stream:" + g.Name() + "/" + rand.Text()}
 	arrived, sent := make(chan graph.Change, MaxBatch), make(chan batch, maxUnderWay)
-	var sourceErr error
+	var sourceErr, sendErr error
 	workers.Go(func() {
 		defer close(arrived)
 		sourceErr = source(reading, func(change graph.Change) error { return enqueue(reading, arrived, change) })
 	})
 	workers.Go(func() {
 		defer close(sent)
-		a.send(reading, committing, arrived, sent)
+		sendErr = a.send(reading, committing, arrived, sent)
 	})
 	totals, err := settle(committing, sent, stop)
 	if a.batches > 0 && totals.InDoubt == 0 && !errors.Is(err, kv.ErrUnavailable) {
@@ -80,13 +81,10 @@ func Apply(ctx context.Context, c *runtime.Cluster, g *graph.Stored, source Sour
 	}
 	giveUp(nil)
 	workers.Wait()
-	switch {
-	case err != nil:
-		return totals, err
-	case sourceErr != nil && ctx.Err() != nil:
-		return totals, context.Cause(ctx)
+	if sourceErr != nil && ctx.Err() != nil {
+		sourceErr = context.Cause(ctx)
 	}
-	return totals, sourceErr
+	return totals, cmp.Or(err, sendErr, sourceErr)
 }
 
 // cancelLater ends committing some time after ctx has ended.
@@ -137,9 +135,12 @@ type batch struct {
 
 var errGap = errors.New("the store lacks earlier changes of this stream, as it would after a restore")
 
-// send makes a transaction of whatever has arrived, again and again, until arrived is closed.
-func (a *applier) send(reading, committing context.Context, arrived <-chan graph.Change, sent chan<- batch) {
+// send makes a transaction of whatever has arrived, again and again, until arrived is closed or reading has ended.
+func (a *applier) send(reading, committing context.Context, arrived <-chan graph.Change, sent chan<- batch) error {
 	for first := range arrived {
+		if reading.Err() != nil {
+			return context.Cause(reading)
+		}
 		changes := []graph.Change{first}
 		for range min(len(arrived), MaxBatch-1) {
 			changes = append(changes, <-arrived)
@@ -153,13 +154,14 @@ func (a *applier) send(reading, committing context.Context, arrived <-chan graph
 		a.batches++
 		number := a.batches
 		b.pending = a.session.Go(committing, func(tx *runtime.Tx) error {
-			if reading.Err() != nil {
+			if reading.Err() != nil { // it has been waiting for its turn, and the caller wants to stop
 				return context.Cause(reading)
 			}
 			return a.applyBatch(tx, number, changes)
 		})
 		sent <- b
 	}
+	return nil
 }
 
 func (a *applier) applyBatch(tx *runtime.Tx, number int, changes []graph.Change) error {

@@ -13,10 +13,11 @@ import (
 	"testing"
 	"testing/iotest"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/apps/graph/stream"
-	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 func collect(ctx context.Context, r io.Reader, opts stream.Options) (changes []graph.Change, _ error) {
@@ -188,6 +189,10 @@ func TestExpiryAgreesWithAPlainTwin(t *testing.T) {
 	}
 }
 
+func prints(message string) bool {
+	return utf8.ValidString(message) && !strings.ContainsFunc(message, func(r rune) bool { return !unicode.IsPrint(r) })
+}
+
 func FuzzRead(f *testing.F) {
 	for _, c := range changeCases {
 		f.Add(c.text, false)
@@ -197,7 +202,7 @@ func FuzzRead(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input string, timed bool) {
 		opts := stream.Options{Warn: func(warning string) {
-			if text.Printable(warning) != warning {
+			if !prints(warning) {
 				t.Errorf("the warning %q is not safe to print", warning)
 			}
 		}}
@@ -208,7 +213,7 @@ func FuzzRead(f *testing.F) {
 		for _, c := range changes {
 			check(t, c.Check())
 		}
-		if _, isInput := errors.AsType[*graph.InputError](err); err != nil && (!isInput || text.Printable(err.Error()) != err.Error()) {
+		if _, isInput := errors.AsType[*graph.InputError](err); err != nil && (!isInput || !prints(err.Error())) {
 			t.Errorf("the error is %T, %q", err, err)
 		}
 	})

@@ -104,14 +104,15 @@ func numberedVertex(number []byte, count int) (csr.Vertex, error) {
 }
 
 // addNamed is add, for ends that are yet to be looked up.
-func (c *collector) addNamed(from, to, weight []byte, o orientation) (e csr.Edge, err error) {
+func (c *collector) addNamed(from, to, weight []byte, o orientation) (err error) {
+	var e csr.Edge
 	if e.U, err = c.vertex(from); err != nil {
-		return e, err
+		return err
 	}
 	if e.V, err = c.vertex(to); err != nil {
-		return e, err
+		return err
 	}
-	return e, c.add(e, weight, o)
+	return c.add(e, weight, o)
 }
 
 // add takes an edge and the text of its weight, which is empty if it has none.

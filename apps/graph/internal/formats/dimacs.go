@@ -40,8 +40,7 @@ func readDIMACS(in *input, out *collector) error {
 			if len(row) != 3 && len(row) != 4 {
 				return fmt.Errorf("%s is not an edge; give two vertices and perhaps a weight", text.Quote(line))
 			}
-			_, err := out.addNamed(row[1].text, row[2].text, textAt(row, 3), orientation(kind == 'e'))
-			return err
+			return out.addNamed(row[1].text, row[2].text, textAt(row, 3), orientation(kind == 'e'))
 		}
 		if declared {
 			return fmt.Errorf("%s is not a DIMACS line; start it with c, e or a", text.Quote(line))

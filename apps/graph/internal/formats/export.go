@@ -85,8 +85,7 @@ func readExport(in *input, out *collector) error {
 		if len(from) == 0 || len(to) == 0 || len(weight) == 0 {
 			return fmt.Errorf("%s is not two names and a weight, as the banner promises; correct it, or remove the banner", text.Quote(line))
 		}
-		_, err := out.addNamed(from, to, weight, direction)
-		return err
+		return out.addNamed(from, to, weight, direction)
 	})
 }
 
