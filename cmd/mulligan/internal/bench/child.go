@@ -52,6 +52,8 @@ func (c Config) launch(ctx context.Context, t Trial) (Sample, error) {
 		return c.measureWatched(ctx, t)
 	case t.App == appReadMix:
 		return c.measureReads(ctx, t)
+	case t.App == appLiveLag, t.App == appLiveMemory:
+		return c.measureLive(ctx, t)
 	case t.isLarge() && t.System == Processes:
 		return c.measureLarge(ctx, t)
 	case t.System == Processes:

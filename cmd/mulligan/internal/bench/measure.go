@@ -48,6 +48,8 @@ func (t Trial) measureEmbedded(ctx context.Context) (_ Sample, err error) {
 		return t.hotCounter(ctx, cluster)
 	case appBank:
 		return t.bank(ctx, cluster)
+	case appLiveWork:
+		return t.liveWork(ctx, cluster)
 	case appSnapshotScan:
 		return t.snapshotScan(ctx, cluster.Store())
 	}

@@ -82,6 +82,8 @@ func (t Trial) measureDialled(ctx context.Context) (_ Sample, err error) {
 		return t.largeValues(ctx, cluster)
 	case appManyKeys:
 		return t.manyKeys(ctx, cluster)
+	case appLiveLag:
+		return t.sendTraffic(ctx, cluster)
 	case appReadMix:
 		return t.readMix(ctx, cluster)
 	}

@@ -23,7 +23,7 @@ type Config struct {
 	ClientCounts          []int
 	Duration, Soak, Limit time.Duration
 	Seed                  uint64
-	// Shrink divides the numbers of keys in the suite large.
+	// Shrink divides the numbers of keys in the suite large, and of vertices in the suite live.
 	Shrink int
 	// DurationGiven says that Duration also replaces the length of the runs of hot and overload.
 	DurationGiven bool
@@ -38,7 +38,7 @@ type Config struct {
 
 // validate refuses now what would otherwise fail after minutes of measuring.
 func (c Config) validate(ctx context.Context) error {
-	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps, largeApps)
+	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps, largeApps, liveApps)
 	switch {
 	case c.Runs < 1:
 		return fmt.Errorf("%w: --runs must be at least 1, not %d", kv.ErrConfig, c.Runs)

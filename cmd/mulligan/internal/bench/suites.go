@@ -38,6 +38,7 @@ var suites = map[string]struct {
 	"hot":        {plan: Config.hot},
 	"overload":   {plan: Config.overload},
 	"large":      {plan: Config.large},
+	"live":       {plan: Config.live},
 	"reads":      {plan: Config.reads},
 	"regional":   {Config.regional, true},
 	"worst":      {Config.worst, true},

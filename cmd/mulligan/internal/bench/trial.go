@@ -110,6 +110,11 @@ type Trial struct {
 	Keys int `json:"keys,omitempty"`
 	// Watchers is how many each process of read-mix has that get nothing.
 	Watchers int `json:"watchers,omitempty"`
+	// Follows is the app that follows the graph in the suite live, and Rate the changes a second to that graph.
+	Follows string  `json:"follows,omitempty"`
+	Rate    float64 `json:"rate,omitempty"`
+	// Start is when the processes of one run begin together. Only they are given it.
+	Start time.Time `json:"start,omitzero"`
 	// Busy has other threads compete for every core.
 	Busy bool `json:"busy,omitempty"`
 	// Cluster is the file of the servers that were started for one run. Only the process that takes the run is given it.
@@ -143,7 +148,9 @@ func (t Trial) replicas() int {
 func (t Trial) isSoak() bool { return t.Window > 0 }
 
 // runsOnce is true of the long trials that gain little from being repeated.
-func (t Trial) runsOnce() bool { return t.isSoak() || t.System == Loop || t.isLarge() }
+func (t Trial) runsOnce() bool {
+	return t.isSoak() || t.System == Loop || t.isLarge() || t.App == appLiveWork || t.App == appLiveMemory
+}
 
 // contender names who runs the trial.
 func (t Trial) contender() string {
@@ -179,6 +186,12 @@ func (t Trial) setting() string {
 	}
 	if t.isLarge() && t.Keys > 0 {
 		parts = append(parts, fmt.Sprintf("%d keys", t.Keys))
+	}
+	if t.Follows != "" {
+		parts = append(parts, t.Follows)
+	}
+	if t.Rate > 0 {
+		parts = append(parts, fmt.Sprintf("%v changes a second", t.Rate))
 	}
 	if t.Watchers > 0 {
 		parts = append(parts, fmt.Sprintf("%d idle watchers each", t.Watchers))
@@ -237,7 +250,7 @@ type Sample struct {
 	CPUSeconds float64 `json:"cpu_seconds,omitempty"`
 	PeakRSS    float64 `json:"peak_rss_mib,omitempty"`
 	Usage      []Usage `json:"usage,omitempty"`
-	// Readings has what a run of the suite large or reads measured, each as often as it was measured.
+	// Readings has what a run of the suite large, live or reads measured, each as often as it was measured.
 	Readings Readings `json:"readings,omitempty"`
 	// ReadMS is how long one read of a peer took from each region, through the delay proxies.
 	ReadMS []float64 `json:"read_ms,omitempty"`

@@ -23,7 +23,9 @@ type Traffic struct {
 	// Graph is what the stored graph holds at the start.
 	Graph *graph.Graph
 	// Rate is the changes a second of all the regions together.
-	Rate     float64
+	Rate float64
+	// Start, if it has yet to come, is when the changes begin.
+	Start    time.Time
 	Duration time.Duration
 	Seed     uint64
 }
@@ -107,6 +109,10 @@ func (t Traffic) Send(ctx context.Context, site *runtime.Cluster, graphName, res
 	for i := range writers {
 		share, shares := i*regions+region, len(writers)*regions
 		writers[i] = writer{site: site, graph: g, churn: stream.NewChurn(t.Graph, t.Seed, share, shares), share: share, shares: shares}
+	}
+
+	if err := Wait(ctx, time.Until(t.Start)); err != nil {
+		return TrafficResult{}, err
 	}
 
 	sent := TrafficResult{Regions: 1}
