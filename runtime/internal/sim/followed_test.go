@@ -89,8 +89,8 @@ func (f Following) after(a Attempt, states []followerState) followerState {
 		}
 	} else if a.DeletedJob == f.Name {
 		state.last, state.own = Step{}, maps.Clone(state.own)
-		for _, w := range a.Writes {
-			delete(state.own, w.Key)
+		for _, key := range a.DeletedFiller {
+			delete(state.own, key)
 		}
 	}
 	state.stamp = a.Stamp

@@ -81,6 +81,8 @@ type Attempt struct {
 	Deletes    bool
 	DeletedJob string
 	Forgets    []Task
+	// DeletedFiller has the keys of a follower that such a step deletes. Like all filler, they are not among its Writes.
+	DeletedFiller []string
 	// Restores, if not nil, makes it a restore of the state at that horizon.
 	Restores *hlc.Stamp
 }

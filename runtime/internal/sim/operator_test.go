@@ -196,9 +196,12 @@ func (d *deletion) note(c retrolog.Change) {
 		d.steps[stamp] = &Attempt{Stamp: stamp, Fate: FateOpen, Deletes: true, DeletedJob: d.job}
 	}
 	a, write := d.steps[stamp], Access{c.Key, Absent}
-	if task, ok := parseDoneKey(c.Key); ok && !slices.Contains(a.Forgets, task) {
+	switch task, isMark := parseDoneKey(c.Key); {
+	case isMark && !slices.Contains(a.Forgets, task):
 		a.Forgets = append(a.Forgets, task)
-	} else if wire.CheckKey(c.Key) == nil && !slices.Contains(a.Writes, write) {
+	case isFiller(c.Key):
+		a.DeletedFiller = append(a.DeletedFiller, c.Key)
+	case wire.CheckKey(c.Key) == nil && !slices.Contains(a.Writes, write):
 		a.Writes = append(a.Writes, write)
 	}
 }
