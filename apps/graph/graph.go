@@ -1,4 +1,7 @@
-// Package graph loads and generates the graphs that workloads run on.
+// Package graph has the graphs that workloads run on, and vertex programs to run on them.
+//
+// A [Stored] graph lives in the store, and changes in transactions. A [Program] can follow it,
+// and keep a value at each vertex right; docs/live.md explains how.
 //
 // A [Graph] is immutable, so goroutines may share it, and has no loops or repeated
 // edges. It is undirected and unweighted unless [Options] asks otherwise.

@@ -106,7 +106,7 @@ func PowerLaw(vertices int, seed uint64) (*Graph, error) {
 }
 
 // An InputError says why a source gives no graph, and what to do about it.
-// Every error from this package is one, except that of a cancelled context.
+// Every error from reading or generating a graph is one, except that of a cancelled context.
 type InputError struct {
 	Source string
 	Line   int // from 1, or 0 if no one line is at fault

@@ -128,7 +128,7 @@ func (s *Stored) erase(ctx context.Context) error {
 	}
 	defer reader.Close()
 	bulk := s.newBulk(ctx, layout.Deleting)
-	for _, prefix := range []string{s.keys.Results(), s.keys.Prefix()} { // an imported snapshot has results without their jobs
+	for _, prefix := range []string{s.keys.Results(), s.keys.Streams(), s.keys.Prefix()} { // an imported snapshot has results without their jobs
 		for item, err := range reader.Scan(ctx, prefix) {
 			if err := cmp.Or(err, bulk.err); err != nil {
 				return err

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/apps/graph/internal/layout"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -54,7 +55,7 @@ func (t Totals) String() string {
 // or gives a change that [graph.Change.Check] refuses, every change before that is applied. Once ctx has ended, the transactions
 // that were sent have a few seconds more to commit.
 //
-// While it runs, Apply keeps a key of its own under "stored-stream:". If the process is killed or cut off, that key stays behind.
+// While it runs, Apply keeps a key of its own under "stored-stream:". If the process is killed or cut off, that key stays until the graph is deleted.
 func Apply(ctx context.Context, c *runtime.Cluster, g *graph.Stored, source Source) (Totals, error) {
 	// Reading stops with ctx or at the first failure. The transactions outlive it, so that their fate is known.
 	reading, stop := context.WithCancelCause(ctx)
@@ -64,7 +65,7 @@ func Apply(ctx context.Context, c *runtime.Cluster, g *graph.Stored, source Sour
 	var workers sync.WaitGroup
 	workers.Go(func() { cancelLater(ctx, committing, giveUp) })
 
-	a := &applier{graph: g, session: c.NewSession(), marker: "stored-stream:" + g.Name() + "/" + rand.Text()}
+	a := &applier{graph: g, session: c.NewSession(), marker: layout.Graph{Name: g.Name()}.Streams() + rand.Text()}
 	arrived, sent := make(chan graph.Change, MaxBatch), make(chan batch, maxUnderWay)
 	var sourceErr, sendErr error
 	workers.Go(func() {
