@@ -6,6 +6,7 @@ import (
 	"log"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
@@ -90,4 +91,41 @@ func catch(s *graph.Scope[bool]) bool {
 		}
 	}
 	return false
+}
+
+// An edge changes in the same transaction as the program's own rows.
+func ExampleStored_AddEdge() {
+	ctx := context.Background()
+	cluster, err := runtime.Start(runtime.Config{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer cluster.Close()
+	friends, err := graph.Create(ctx, cluster, "friends", false)
+	if err != nil {
+		log.Panic(err)
+	}
+
+	requests := runtime.Table[string]{Prefix: "request/"}
+	err = cluster.Do(ctx, func(tx *runtime.Tx) error {
+		requests.Delete(tx, "ann/bob")
+		return friends.AddEdge(tx, "ann", "bob", 1)
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+
+	err = cluster.View(ctx, runtime.ViewOptions{}, func(tx *runtime.Tx) error {
+		for edge, err := range friends.Neighbors(tx, "bob", kv.Range{}) {
+			if err != nil {
+				return err
+			}
+			fmt.Println(edge.To)
+		}
+		return nil
+	})
+	if err != nil {
+		log.Panic(err)
+	}
+	// Output: ann
 }
