@@ -2,6 +2,7 @@ package graph_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 
@@ -71,7 +72,9 @@ func ExampleProgram_Follow() {
 		}
 	}
 	stop()
-	<-stopped
+	if err := <-stopped; !errors.Is(err, context.Canceled) {
+		log.Panic(err)
+	}
 	// Output:
 	// alice null
 	// alice true
