@@ -93,6 +93,7 @@ type ClientConfig struct {
 type Client struct {
 	session   *quorum.Session
 	stamper   atomic.Pointer[stamper]
+	writer    string // as in ClientConfig
 	r, w      int
 	committed bool
 	resolve   Resolver
@@ -119,12 +120,9 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 		w:         w,
 		resolve:   cfg.Resolver,
 		committed: cfg.Committed,
+		writer:    cfg.Writer,
 	}
-	origin := wire.NewPlainOrigin()
-	if cfg.Writer != "" {
-		origin = wire.NamedOrigin(cfg.Writer)
-	}
-	client.newStamper(origin)
+	client.stamper.Store(client.newStamper(nil))
 	if client.resolve == nil {
 		client.resolve = LastWriterWins
 	}
@@ -242,16 +240,6 @@ func (c *Client) send(ctx context.Context, request wire.Request, w int) error {
 	return err
 }
 
-// A stamper makes a client's stamps.
-type stamper struct {
-	clock  *hlc.Clock
-	origin hlc.Origin
-}
-
-func (c *Client) newStamper(origin hlc.Origin) {
-	c.stamper.Store(&stamper{hlc.New(hlc.Config{Source: c.session.Link.Now}), origin})
-}
-
 // Put sets key to value. It reads the key first, so as to replace what is there.
 func (c *Client) Put(ctx context.Context, key string, value []byte) error {
 	if value == nil {
@@ -288,9 +276,9 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 			return fmt.Errorf("%w: key %.40q is written twice", ErrInvalid, w.Key)
 		}
 		keys[w.Key] = true
-		seen := w.Replaces.Seen()
-		if err := stamper.clock.Observe(seen.Newest().Time); err != nil {
-			return fmt.Errorf("the writer of %q: %w", w.Key, err)
+		seen, err := stamper.replacing(w.Key, w.Replaces)
+		if err != nil {
+			return err
 		}
 		changes[i] = retrolog.Change{Key: w.Key, Version: retrolog.Version{Clock: seen, Value: bytes.Clone(w.Value)}}
 	}
@@ -302,9 +290,7 @@ func (c *Client) Write(ctx context.Context, writes ...Write) error {
 		changes[i].Version.Stamp = stamp
 	}
 	err := c.send(ctx, wire.Request{Final: changes}, c.w)
-	if errors.Is(err, hlc.ErrTooFarAhead) {
-		c.newStamper(wire.NewPlainOrigin()) // the old one would stay ahead after the time is put right
-	}
+	c.noteOutcome(stamper, stamp.Time, err)
 	return err
 }
 

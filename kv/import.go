@@ -30,9 +30,12 @@ func (c *Client) Import(ctx context.Context, imports ...Import) error {
 		c.shed.Add(int64(c.session.Shed()))
 	}
 	stamper, deepest := c.stamper.Load(), 0
-	for _, in := range imports {
-		if err := stamper.clock.Observe(in.Replaces.Newest().Stamp.Time); err != nil {
-			return fmt.Errorf("the writer of %q: %w", in.Key, err)
+	seen := make([]retrolog.VectorClock, len(imports))
+	for i, in := range imports {
+		var err error
+		seen[i], err = stamper.replacing(in.Key, in.Replaces)
+		if err != nil {
+			return err
 		}
 		deepest = max(deepest, len(in.Values))
 	}
@@ -45,21 +48,22 @@ func (c *Client) Import(ctx context.Context, imports ...Import) error {
 	}
 	var changes []retrolog.Change
 	keys := make(map[string]bool, len(imports))
-	for _, in := range imports {
+	for i, in := range imports {
 		if keys[in.Key] {
 			return fmt.Errorf("%w: key %.40q is written twice", ErrInvalid, in.Key)
 		}
 		keys[in.Key] = true
-		seen := in.Replaces.Seen()
 		for rank, value := range in.Values {
 			if err := wire.CheckWrite(in.Key, value); err != nil {
 				return err
 			}
-			changes = append(changes, retrolog.Change{Key: in.Key, Version: retrolog.Version{Stamp: stamps[rank], Clock: seen, Value: bytes.Clone(value)}})
+			changes = append(changes, retrolog.Change{Key: in.Key, Version: retrolog.Version{Stamp: stamps[rank], Clock: seen[i], Value: bytes.Clone(value)}})
 		}
 	}
 	if err := wire.CheckSize(nil, changes); err != nil || len(changes) == 0 {
 		return err
 	}
-	return c.send(ctx, wire.Request{Final: changes}, c.w)
+	err := c.send(ctx, wire.Request{Final: changes}, c.w)
+	c.noteOutcome(stamper, stamps[0].Time, err)
+	return err
 }
