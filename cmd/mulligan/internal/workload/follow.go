@@ -77,7 +77,8 @@ func (f Follower) Run(ctx context.Context, g *graph.Stored, stderr io.Writer) (F
 		if a.Afresh {
 			s.Afresh++
 		}
-		if a.Afresh && o.Resume {
+		// Only the first answer is the one that was asked to resume. Some apps start over whenever a vertex is removed.
+		if a.Afresh && o.Resume && s.Answers == 1 {
 			fmt.Fprintln(stderr, "warning: the result was computed from nothing: there was no answer to carry on from, or the changes since it could not be followed")
 		}
 		if !o.Once && (s.Answers == 1 || time.Since(told) > tellEvery && s.Changes > toldChanges) {
