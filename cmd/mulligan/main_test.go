@@ -30,6 +30,7 @@ func TestTranscripts(t *testing.T) {
 		Dir: "testdata",
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"status": status, "lengthen": lengthen, "await": await, "capture": capture, "digest": digest, "envq": envq,
+			"outlast": outlast,
 		},
 	})
 }
@@ -93,6 +94,19 @@ func lengthen(ts *testscript.TestScript, _ bool, args []string) {
 		ts.Check(err)
 	}
 	ts.Fatalf("no match for %s, however long the run", args[1])
+}
+
+// outlast ARGS... runs a command that only its --timeout ends, and requires that it exits with 0. On a stalled machine the time can
+// run out before the command has started its work, so it is then run again, for twice as long.
+func outlast(ts *testscript.TestScript, _ bool, args []string) {
+	var err error
+	for d := 200 * time.Millisecond; d < 10*time.Second; d *= 2 {
+		err = ts.Exec("mulligan", slices.Concat(args, []string{"--timeout", d.String()})...)
+		if !strings.Contains(ts.ReadFile("stderr"), "ran out") {
+			break
+		}
+	}
+	requireExit(ts, "0", err)
 }
 
 // requireExit fails unless err is that of a command which exited by itself, with the status want.

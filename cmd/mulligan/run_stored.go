@@ -104,7 +104,7 @@ func (f *runFlags) runStored(cmd *cobra.Command, app, source string, out *outFil
 
 	var generated *graph.Graph
 	if kind == "live" {
-		generated, err = generate(operand, f.Options.Seed)
+		generated, err = f.generate(operand)
 	} else {
 		err = f.checkGraphExists(cmd, operand)
 	}
@@ -133,13 +133,26 @@ func (f *runFlags) runStored(cmd *cobra.Command, app, source string, out *outFil
 	return nil
 }
 
-func generate(vertices string, seed uint64) (*graph.Graph, error) {
+// generate returns the graph of live:VERTICES. Flags that do not suit the graph are refused here, before it is stored,
+// or the corrected command would find the graph's name taken.
+func (f *runFlags) generate(vertices string) (*graph.Graph, error) {
 	const fewest = 10
 	n, err := strconv.Atoi(vertices)
 	if err != nil || n < fewest || n > graph.MaxPowerLawVertices {
 		return nil, usage.Errorf("live:%.40s: the size is not a whole number from %d to %d; try live:10000", vertices, fewest, graph.MaxPowerLawVertices)
 	}
-	return graph.PowerLaw(n, seed)
+	if f.graph.Directed {
+		return nil, usage.Errorf("--directed needs a graph that has a direction, and live:VERTICES makes an undirected one")
+	}
+	g, err := graph.PowerLaw(n, f.Options.Seed)
+	if err != nil {
+		return nil, err
+	}
+	_, present := g.Find(f.Source)
+	if workload.Apps[f.App].Paths && !present {
+		return nil, usage.Errorf("--source %.80q: the graph has no such vertex; its vertices are named from 0 to %d", f.Source, n-1)
+	}
+	return g, nil
 }
 
 // checkGraphExists looks into --data without changing it. To open a mistyped path for the run would make a store there.
