@@ -22,8 +22,8 @@ import (
 )
 
 var (
-	soakFaults = flag.Int("faults", 3, "how many processes TestSoak kills or freezes")
-	soakSeed   = flag.Uint64("fault-seed", 0, "the seed of TestSoak's faults (default a random one)")
+	soakFaults = flag.Int("faults", 3, "how many processes each soak test kills or freezes")
+	soakSeed   = flag.Uint64("fault-seed", 0, "the seed of each soak test's faults (default a random one)")
 )
 
 // clerk is a program, "clerk FILE NAME", that runs jobs until it is killed or its input ends. Each task adds one to a tally that others
