@@ -5,13 +5,11 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/mulligan-kv/mulligan/apps/components"
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/apps/graph/stream"
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -22,7 +20,8 @@ import (
 var streams = flag.Int("streams", 4, "how many random streams of changes the apps follow")
 
 // Writers in three regions change a small graph, and each app's process is stopped at random moments. A cache of a few rows
-// has most rounds written in several steps, so that readers and successors meet rounds that are half done.
+// has most rounds written in several steps, so that readers and successors meet rounds that are half done. It also has
+// the worklists overflow.
 func TestEveryAnswerIsRightForItsStamp(t *testing.T) {
 	for seed := range uint64(*streams) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
@@ -208,19 +207,6 @@ func TestAJobThatWasStoppedForLongerThanTheWindowComesBackRight(t *testing.T) {
 	})
 }
 
-// slowly returns components with a wait in each update.
-func slowly(wait time.Duration) liveApp {
-	program := components.Program()
-	update := program.Update
-	program.Update = func(s *graph.Scope[int]) error {
-		time.Sleep(wait)
-		return update(s)
-	}
-	app := newLiveApp(program, false, components.None, nil)
-	app.check = liveComponents.check
-	return app
-}
-
 func TestARoundCanLastLongerThanTheWindowWhileTheGraphChanges(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const window = 4 * time.Second
@@ -228,7 +214,7 @@ func TestARoundCanLastLongerThanTheWindowWhileTheGraphChanges(t *testing.T) {
 		g, churn := importPowerLaw(t, c, 150)
 		var log answerLog
 		began := time.Now()
-		slowly(100*time.Millisecond).start(t, g, graph.FollowOptions{OnAnswer: log.add})
+		liveComponents.slowly(100*time.Millisecond).start(t, g, graph.FollowOptions{OnAnswer: log.add})
 		for answers := 0; answers == 0; _, answers = log.sum() {
 			if time.Since(began) > 2*time.Minute {
 				t.Fatal("the first round never ends")
@@ -247,7 +233,7 @@ func TestAFirstRunThatIsStoppedCarriesOnFromItsCheckpoint(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := startCluster(t, kv.Config{})
 		g, churn := importPowerLaw(t, c, 200)
-		stop := slowly(100*time.Millisecond).start(t, g, graph.FollowOptions{CacheBytes: 32 << 10})
+		stop := liveComponents.slowly(100*time.Millisecond).start(t, g, graph.FollowOptions{CacheBytes: 32 << 10})
 		time.Sleep(16 * time.Second)
 		stop()
 		if current, err := g.Current(t.Context(), "components"); current || err != nil {
@@ -321,15 +307,8 @@ func TestAProcessThatStandsByTakesOverWithNoFreshRun(t *testing.T) {
 func TestAHubWithMoreNeighboursThanAScanHas(t *testing.T) {
 	t.Parallel()
 	const spokes = 9000
-	var edges strings.Builder
-	for i := range spokes {
-		fmt.Fprintln(&edges, 0, i+1)
-	}
-	star, err := graph.Read(t.Context(), strings.NewReader(edges.String()), "star", graph.Options{})
-	must(t, err)
 	c := startCluster(t, kv.Config{Nodes: 1, Replicas: 1})
-	g, err := graph.Import(t.Context(), c, "g", star, nil)
-	must(t, err)
+	g := importEdges(t, c, spokes, func(int) int { return 0 })
 	options := graph.FollowOptions{Once: true, Resume: true, CacheBytes: 256 << 10}
 	must(t, liveSSSP.follow(t.Context(), g, options))
 	liveSSSP.checkCurrent(t, g)

@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/mulligan-kv/mulligan/apps/coloring"
 	"github.com/mulligan-kv/mulligan/apps/communities"
@@ -31,6 +32,8 @@ type liveApp struct {
 	directed bool // it follows the directions of a directed graph
 	follow   func(context.Context, *graph.Stored, graph.FollowOptions) error
 	check    func(*graph.Graph, []graph.Value) error
+	// slowly returns the app with a wait in each update.
+	slowly func(wait time.Duration) liveApp
 }
 
 func newLiveApp[T any](p graph.Program[T], directed bool, absent T, check func(*graph.Graph, []T) error) liveApp {
@@ -46,6 +49,14 @@ func newLiveApp[T any](p graph.Program[T], directed bool, absent T, check func(*
 				return err
 			}
 			return check(g, values)
+		},
+		slowly: func(wait time.Duration) liveApp {
+			slow := p
+			slow.Update = func(s *graph.Scope[T]) error {
+				time.Sleep(wait)
+				return p.Update(s)
+			}
+			return newLiveApp(slow, directed, absent, check)
 		},
 	}
 }
@@ -243,6 +254,12 @@ func (l *answerLog) add(a graph.Answer) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.answers = append(l.answers, a)
+}
+
+func (l *answerLog) all() []graph.Answer {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.answers)
 }
 
 // sum returns the tasks of all the answers, and how many of those were computed from nothing.

@@ -13,7 +13,8 @@ import (
 type Follower struct {
 	// Name and Input are as in [Job], and Name is required. A follower and a job cannot have the same name.
 	Name, Input string
-	// Prefixes has those of the job's own keys, which [Cluster.DeleteJob] deletes.
+	// Prefixes has those of the job's own keys, which [Cluster.DeleteJob] deletes. It takes each prefix's keys in order, in
+	// steps that readers can see.
 	Prefixes []string
 	// Sources has the prefixes of the keys that it follows. Its lag is measured against the writes to those keys.
 	Sources []string

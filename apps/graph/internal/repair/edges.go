@@ -64,7 +64,8 @@ type listedVertex struct {
 
 // vertices returns the next few after a name, or none at the end. Their edges together are few enough to hold at once.
 func (e *edges) vertices(at hlc.Stamp, after string) (page []listedVertex, _ error) {
-	const mostVertices, mostEdges = 1024, 32 << 10
+	const mostEdges, cacheBytesPerVertex = 32 << 10, 1 << 10
+	mostVertices := min(max(e.limit/cacheBytesPerVertex, 1), 1024)
 	prefix := e.graph.Vertex("")
 	items, err := readPage(e.ctx, e.lead, at, kv.Range{Prefix: prefix, After: prefix + after, Limit: mostVertices})
 	if err != nil {

@@ -68,7 +68,7 @@ func (r *repairer) startOver(head result.Head) error {
 	if err := r.steps.sendHead(r.Result, head, runtime.Step{}, nil); err != nil {
 		return err
 	}
-	if err := r.steps.awaitAll(); err != nil {
+	if err := r.emptyGeneration(head.Sealed.Generation); err != nil {
 		return err
 	}
 	now := r.lead.Committed()
@@ -84,6 +84,32 @@ func (r *repairer) startOver(head result.Head) error {
 	}
 	r.begin(head, now)
 	return nil
+}
+
+// emptyGeneration deletes whatever a new generation's keys hold. A snapshot that was exported while the job was being
+// deleted has rows that no head accounts for. It returns once every step so far has committed.
+func (r *repairer) emptyGeneration(generation int) error {
+	for after := ""; ; {
+		if err := r.steps.awaitAll(); err != nil {
+			return err
+		}
+		deletions, err := r.nextDeletions(generation, after)
+		if err != nil || len(deletions) == 0 {
+			return err
+		}
+		after = deletions[len(deletions)-1].Key
+		r.steps.send(runtime.Step{Writes: deletions}, nil)
+	}
+}
+
+// nextDeletions returns the writes that delete a generation's next keys after a key. At the end there are none.
+func (r *repairer) nextDeletions(generation int, after string) ([]kv.Write, error) {
+	items, err := readPage(r.ctx, r.lead, r.lead.Committed(), kv.Range{Prefix: r.Result.Generation(generation), After: after, Limit: stepKeys})
+	deletions := make([]kv.Write, len(items))
+	for i, item := range items {
+		deletions[i] = kv.Write{Key: item.Key}
+	}
+	return deletions, err
 }
 
 // begin readies the round after the sealed one, with empty caches, on the graph as it stood at a stamp.
@@ -177,17 +203,14 @@ func (r *repairer) tidyPage() error {
 			return err
 		}
 	}
-	items, err := readPage(r.ctx, r.lead, r.lead.Committed(), kv.Range{Prefix: r.Result.Generation(head.Discarded[0]), After: r.tidied, Limit: stepKeys})
+	deletions, err := r.nextDeletions(head.Discarded[0], r.tidied)
 	if err != nil {
 		return err
 	}
-	var step runtime.Step
-	for _, item := range items {
-		step.Writes = append(step.Writes, kv.Write{Key: item.Key})
-		r.tidied = item.Key
-	}
-	if len(items) == 0 {
+	if len(deletions) == 0 {
 		head.Discarded, r.tidied = head.Discarded[1:], ""
+	} else {
+		r.tidied = deletions[len(deletions)-1].Key
 	}
-	return r.steps.sendHead(r.Result, *head, step, nil)
+	return r.steps.sendHead(r.Result, *head, runtime.Step{Writes: deletions}, nil)
 }

@@ -48,15 +48,22 @@ func (r *repairer) mark(w *worklist, v *vertex, priority float64) {
 	r.rows.touch(v)
 	v.Marks |= w.mark
 	v.priority = priority
-	const least, most = 4 << 10, 64 << 10
 	switch {
 	case w.overflowed, w.sweeping && v.name > w.swept:
-	case len(w.heap) >= min(max(r.rows.round.Vertices/8, least), most):
+	case len(w.heap) >= r.heapLimit():
 		w.overflow()
 	default:
 		w.pushes++
 		heap.Push(&w.heap, entry{name: v.name, priority: priority, order: w.pushes})
 	}
+}
+
+// heapLimit returns how many entries a worklist's heap may hold. Past an eighth of a large graph, a sweep is cheaper.
+func (r *repairer) heapLimit() int {
+	const cacheBytesPerEntry = 2 << 10 // which keeps the heaps to a small share of the job's memory
+	worthwhile := max(r.rows.round.Vertices/8, 4<<10)
+	affordable := max(r.CacheBytes/cacheBytesPerEntry, 1)
+	return min(worthwhile, affordable)
 }
 
 // runNext takes one step towards emptying w: it runs a task, or lists more of a sweep.

@@ -1,6 +1,6 @@
 // Package result says how a following job keeps its values in the store, so that a reader always finds a whole answer.
 //
-//	stored-result:GRAPH/RESULT/head             the Head, as JSON
+//	stored-result:GRAPH/RESULT/0-head           the Head, as JSON
 //	stored-result:GRAPH/RESULT/G/row/VERTEX     a Row of generation G
 //	stored-result:GRAPH/RESULT/G/names/PAGE     the names of NamesPerPage vertices, by their numbers
 //
@@ -24,8 +24,9 @@ import (
 // Keys makes the keys of one result. It is the prefix that they share.
 type Keys string
 
-// Head returns the key of the Head.
-func (k Keys) Head() string { return string(k) + "head" }
+// Head returns the key of the Head. It sorts before every generation's keys, because the deletion of a job goes through its
+// keys in order, in many steps. So the answer is withdrawn before it loses a row.
+func (k Keys) Head() string { return string(k) + "0-head" }
 
 // Generation begins every key of a generation.
 func (k Keys) Generation(generation int) string { return string(k) + strconv.Itoa(generation) + "/" }
