@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
@@ -154,5 +155,41 @@ func TestRowsThatNoHeadAccountsForStayOutOfANewAnswer(t *testing.T) {
 			return g.RemoveVertex(tx, "5")
 		}))
 		liveColoring.once(t, g, true)
+	})
+}
+
+// restoreTo restores the store to a stamp, and requires that to change some keys.
+func restoreTo(t *testing.T, c *runtime.Cluster, stamp hlc.Stamp) {
+	archive := c.Store().Archive()
+	defer archive.Close()
+	target, err := archive.At(t.Context(), stamp)
+	must(t, err)
+	restored, err := c.Restore(t.Context(), target)
+	must(t, err)
+	if restored.Keys == 0 {
+		t.Error("the restore changed nothing")
+	}
+}
+
+func TestAnImportFailsIfARestoreTakesBackPartOfIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := startCluster(t, kv.Config{Nodes: 1, Replicas: 1})
+		fixed, err := graph.Grid(33)
+		must(t, err)
+		var begun hlc.Stamp
+		_, err = graph.Import(t.Context(), c, "g", fixed, func(done, _ int) {
+			time.Sleep(time.Second) // for what has been sent to commit
+			if done == 0 {
+				begun = c.Committed()
+			} else {
+				restoreTo(t, c, begun)
+			}
+		})
+		if err == nil {
+			t.Error("the import succeeded")
+		}
+		if _, err := graph.Open(t.Context(), c, "g"); !errors.Is(err, graph.ErrNoGraph) {
+			t.Errorf("opening the graph gave %v", err)
+		}
 	})
 }

@@ -3,6 +3,7 @@ package graph
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -133,7 +134,9 @@ func (s *Stored) erase(ctx context.Context) error {
 			if err := cmp.Or(err, bulk.err); err != nil {
 				return err
 			}
-			bulk.write(item.Key, nil)
+			if item.Key != bulk.counter {
+				bulk.write(item.Key, nil)
+			}
 		}
 	}
 	return bulk.finish(func(tx *runtime.Tx) { tx.Delete(s.keys.Entry()) })
@@ -146,6 +149,10 @@ type bulk struct {
 	graph   *Stored
 	state   layout.State
 	session *runtime.Session
+	// Each transaction adds one to the key counter, and batches counts those that were sent. The two differ at the end if a
+	// restore has taken some of them back.
+	counter string
+	batches int
 
 	batch []kv.Write
 	bytes int // of the keys in batch
@@ -159,7 +166,7 @@ const (
 )
 
 func (s *Stored) newBulk(ctx context.Context, state layout.State) *bulk {
-	return &bulk{ctx: ctx, graph: s, state: state, session: s.cluster.NewSession()}
+	return &bulk{ctx: ctx, graph: s, state: state, session: s.cluster.NewSession(), counter: s.keys.Streams() + rand.Text()}
 }
 
 // write sets a key, or deletes it if value is nil.
@@ -178,6 +185,7 @@ func (b *bulk) send() {
 	if b.err != nil {
 		return
 	}
+	b.batches++
 	b.sent = append(b.sent, b.session.Go(b.ctx, func(tx *runtime.Tx) error {
 		for _, w := range batch {
 			if w.Value == nil {
@@ -186,6 +194,7 @@ func (b *bulk) send() {
 				tx.Put(w.Key, w.Value)
 			}
 		}
+		tx.Add(b.counter, 1)
 		return b.graph.expect(tx, b.state)
 	}))
 }
@@ -198,7 +207,7 @@ func (b *bulk) await(most int) {
 	}
 }
 
-// finish waits for all the writes. If every one has committed, it runs last in one more transaction.
+// finish waits for all the writes. If every one has committed and still stands, it runs last in one more transaction.
 func (b *bulk) finish(last func(*runtime.Tx)) error {
 	b.send()
 	b.await(0)
@@ -206,8 +215,15 @@ func (b *bulk) finish(last func(*runtime.Tx)) error {
 		return b.err
 	}
 	return b.graph.cluster.Do(b.ctx, func(tx *runtime.Tx) error {
-		err := b.graph.expect(tx, b.state)
+		counted, err := tx.Get(b.counter)
+		if err := cmp.Or(err, b.graph.expect(tx, b.state)); err != nil {
+			return err
+		}
+		if string(counted) != strconv.Itoa(b.batches) {
+			return errors.New("a restore or another deletion has undone part of the work")
+		}
+		tx.Delete(b.counter)
 		last(tx)
-		return err
+		return nil
 	})
 }

@@ -6,7 +6,7 @@
 //	stored:NAME/in/V "\x00" U     the same weight, in a directed graph only
 //	stored:NAME/changed           a number that every change alters, so its stamp is that of the last change
 //	stored-result:NAME/RESULT/…   what a following job has computed; see package result
-//	stored-stream:NAME/ID         how far a stream of changes has come, while it runs
+//	stored-stream:NAME/ID         how far a stream of changes, an import or a deletion has come, while it runs
 //
 // Each edge has keys of its own, and the numbers are only ever changed by deltas. So two transactions conflict only if they
 // change the same edge. The zero byte sorts first, which keeps the edges in the order of their vertices' names.
@@ -81,7 +81,7 @@ func (g Graph) Prefix() string { return "stored:" + g.Name + "/" }
 // Results begins the keys of all that following jobs have computed for the graph.
 func (g Graph) Results() string { return "stored-result:" + g.Name + "/" }
 
-// Streams begins the keys with which streams of changes keep their order.
+// Streams begins the keys with which streams of changes, imports and deletions count their transactions.
 func (g Graph) Streams() string { return "stored-stream:" + g.Name + "/" }
 
 // Changed returns the key that every change writes.
