@@ -55,10 +55,14 @@ func (e *Engine) checkTurn(a *Attempt) error {
 	if !a.contested && e.contested.Any() {
 		a.contested = anyKey(usedKeys(a), e.contested.Has)
 	}
+	// An attempt that lapsed only by waiting for its reads would lose every later turn in the same way. So it goes on without
+	// the turn, and the coordinator judges whether it has missed a write.
+	slowReads := a.lapsed && a.took <= a.hold
+	lostTurn := a.turn != a.reg.turn.Number() && !slowReads
 	switch {
 	case !a.contested, a.outlasts && !a.lapsed:
 		return nil
-	case a.turn == 0, a.turn != a.reg.turn.Number(), len(a.reg.held) > 0 && e.heldElsewhere(usedKeys(a)):
+	case a.turn == 0, lostTurn, len(a.reg.held) > 0 && e.heldElsewhere(usedKeys(a)):
 		return errOutOfTurn
 	}
 	return nil
