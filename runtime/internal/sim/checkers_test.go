@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/hlc"
 )
 
@@ -21,6 +22,11 @@ func attempt(client int, t hlc.Time, read, write Access, fate Fate) Attempt {
 		a.Effects = 1
 	}
 	return a
+}
+
+// colors returns an answer for the vertices a and b.
+func colors(asOf hlc.Time, a, b string) []graph.Value {
+	return []graph.Value{{Vertex: "a", JSON: []byte(a), AsOf: at(asOf)}, {Vertex: "b", JSON: []byte(b), AsOf: at(asOf)}}
 }
 
 // sound returns a history that keeps every promise. Client 1 misses client 0's write, is undone and tries
@@ -50,6 +56,14 @@ func sound() *History {
 			{Standing: Standing{"t", 1, hlc.Stamp{}}, Stamp: at(15), Writes: State{mirrorPrefix + "x": "a"}},
 			{Standing: Standing{"t", 2, at(10)}, Stamp: at(55)},
 		}}},
+		Graph: &LiveGraph{
+			Check: graphApps["coloring"].check,
+			Changes: []Step{
+				{Stamp: at(10), Writes: State{vertexPrefix + "a": "0", vertexPrefix + "b": "0"}},
+				{Stamp: at(35), Writes: State{edgePrefix + "a\x00b": "1", edgePrefix + "b\x00a": "1"}},
+			},
+			Answers: []ShownAnswer{{Values: colors(20, "0", "0"), Covers: at(30)}, {Values: colors(40, "0", "1"), Last: true}},
+		},
 		Done:  map[Task]hlc.Stamp{{0, 0}: at(10), {0, 1}: at(40), {0, 2}: at(30)},
 		Ended: time.Unix(1, 0),
 		Holds: func(int, string) bool { return true },
@@ -107,6 +121,12 @@ func TestEachCheckerCatchesABrokenHistory(t *testing.T) {
 		{Followed, func(h *History) { h.Followers[0].Steps[2].Run = 1 }, "step 2 of run 1 committed"},
 		{Followed, func(h *History) { add(h, Attempt{Stamp: at(50), Fate: FateCommitted, Restores: new(at(10))}) }, "the record had step 0"},
 		{Followed, func(h *History) { add(h, Attempt{Stamp: at(50), Fate: FateCommitted, Deletes: true}) }, `in term ""`},
+		{Answered, func(h *History) { h.Graph.Answers[0].Values = colors(35, "0", "0") }, "1 wrong edges"},
+		{Answered, func(h *History) { h.Graph.Answers[0].Values[1].AsOf = at(21) }, "and another"},
+		{Answered, func(h *History) { h.Graph.Answers[0].Covers = at(35) }, "was awaited"},
+		{Answered, func(h *History) { h.Graph.Answers[0].Last = true }, "does not cover every change"},
+		{Answered, func(h *History) { add(h, restore) }, "1 skipped a smaller one"},
+		{Answered, func(h *History) { h.Graph.Answers[1].Last = false }, "after the faults had healed"},
 		{Clocks, func(h *History) { h.Attempts[3].Stamp.Time += hlc.Time(time.Hour) }, "in the future"},
 		{Undone, func(h *History) { h.Replicas[1]["y"] = "b" }, `node 1 holds y as "b", which the undone`},
 		{Undone, func(h *History) { h.Attempts[2].Reads = []Access{{"y", "b"}} }, "task 2 of job 0 committed after reading y"},

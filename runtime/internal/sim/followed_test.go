@@ -12,7 +12,7 @@ import (
 // A Following is all that one follower committed.
 type Following struct {
 	Name, Source string
-	// Check returns an error unless the follower's own keys are right for the keys under Source.
+	// Check returns an error unless the follower's own keys are right for the keys under Source. It may be nil.
 	Check func(sources, own State) error `json:"-"`
 	Steps []Step                         // in stamp order
 }
@@ -66,7 +66,7 @@ func (h *History) checkFollowing(f Following) error {
 		own := maps.Clone(before.own)
 		maps.Copy(own, step.Writes)
 		states = append(states, followerState{step.Stamp, step, own})
-		if step.Number == 0 || step.AsOf == last.AsOf {
+		if step.Number == 0 || step.AsOf == last.AsOf || f.Check == nil {
 			continue
 		}
 		sources := h.at(step.AsOf).values

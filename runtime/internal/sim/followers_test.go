@@ -24,12 +24,15 @@ type followerKind struct {
 	source, prefix string
 	// follow calls Follow in one process.
 	follow func(ctx context.Context, w *world, c *runtime.Cluster, f runtime.Follower, r *rand.Rand) error
-	// check returns an error unless the follower's own keys are right for its sources.
+	// check returns an error unless the follower's own keys are right for its sources. It is nil, and source and prefix are
+	// empty, for a kind whose keys have a checker of their own.
 	check func(sources, own State) error
+	// checkCaughtUp returns an error unless the follower's keys cover all that has committed.
+	checkCaughtUp func(*world) error
 }
 
 // followerKinds is by the name of the job.
-var followerKinds = map[string]followerKind{"mirror": mirror}
+var followerKinds = map[string]followerKind{"mirror": mirror, graphJob: liveGraph}
 
 type followerPlan struct {
 	Name      string // in followerKinds
@@ -51,6 +54,9 @@ func (f *follower) recordKey() string { return jobPrefix + f.Name + "\x00" }
 
 // note takes in a write that one of the follower's processes has sent.
 func (f *follower) note(p *process, c retrolog.Change) {
+	if c.Key == graphEntry { // a process that found no graph has created one, which is no step
+		return
+	}
 	stamp := c.Version.Stamp
 	if f.steps[stamp] == nil {
 		f.steps[stamp] = &Step{Stamp: stamp, Run: p.run, Writes: State{}}
@@ -155,41 +161,25 @@ func (w *world) checkCaughtUp(f *follower) error {
 	if i < 0 || jobs[i].State != runtime.JobRunning || jobs[i].AsOf.IsZero() || jobs[i].Lag != 0 && !w.mayLoseHistory() {
 		return fmt.Errorf("the jobs are %+v", jobs)
 	}
-	return w.cluster.View(w.ctx, runtime.ViewOptions{After: w.acknowledgedAgo(0)}, func(tx *runtime.Tx) error {
-		sources, own, err := readBoth(tx, f.source, f.prefix)
-		if err != nil {
-			return err
-		}
-		return f.check(sources, own)
-	})
+	return f.checkCaughtUp(w)
 }
 
-// readBoth returns the keys under a follower's source, and those under its prefix.
-func readBoth(tx *runtime.Tx, source, prefix string) (sources, own State, _ error) {
-	sources, own = State{}, State{}
-	for prefix, state := range map[string]State{source: sources, prefix: own} {
-		for item, err := range tx.Scan(prefix) {
-			if err != nil {
-				return nil, nil, err
-			}
-			state[item.Key] = string(item.Value)
-		}
-	}
-	return sources, own, nil
-}
-
-// concludeFollowers enters in the history the steps that the nodes were never told to undo. The caller holds w.mu.
+// concludeFollowers enters the followers' steps in the history. The caller holds w.mu.
 func (w *world) concludeFollowers() {
 	for _, f := range w.followers {
-		following := Following{Name: f.Name, Source: f.source, Check: f.check}
-		for _, step := range f.steps {
-			a := Attempt{Stamp: step.Stamp}
-			w.traffic.complete(&a, true, false)
-			if !a.RolledBack {
-				following.Steps = append(following.Steps, *step)
-			}
-		}
-		slices.SortFunc(following.Steps, func(a, b Step) int { return a.Stamp.Compare(b.Stamp) })
-		w.history.Followers = append(w.history.Followers, following)
+		w.history.Followers = append(w.history.Followers, Following{Name: f.Name, Source: f.source, Check: f.check, Steps: w.committedSteps(f.steps)})
 	}
+}
+
+// committedSteps returns, in stamp order, the steps that the nodes were never told to undo. The caller holds w.mu.
+func (w *world) committedSteps(sent map[hlc.Stamp]*Step) (steps []Step) {
+	for _, step := range sent {
+		a := Attempt{Stamp: step.Stamp}
+		w.traffic.complete(&a, true, false)
+		if !a.RolledBack {
+			steps = append(steps, *step)
+		}
+	}
+	slices.SortFunc(steps, func(a, b Step) int { return a.Stamp.Compare(b.Stamp) })
+	return steps
 }

@@ -189,6 +189,8 @@ type History struct {
 	Feeds  []Feed
 	// Followers has the steps that each follower committed.
 	Followers []Following
+	// Graph is nil unless there was a live graph.
+	Graph *LiveGraph
 	// Replicas is what each node holds at the end.
 	Replicas []State
 	// Done has, for each task of a named job, the attempt that the store says did it.

@@ -16,7 +16,7 @@ import (
 
 // A mirror is a follower that keeps a copy of each shared key. It sends a step for each key that has changed, and only the last
 // step for a commit has an AsOf. So the copy is wrong at the next AsOf if any step is lost, or comes from a deposed leader.
-var mirror = followerKind{source: mirrorSource, prefix: mirrorPrefix, follow: followAsMirror, check: checkMirror}
+var mirror = followerKind{source: mirrorSource, prefix: mirrorPrefix, follow: followAsMirror, check: checkMirror, checkCaughtUp: checkMirrorNow}
 
 const (
 	mirrorSource = "shared/"
@@ -28,6 +28,30 @@ func checkMirror(sources, own State) error {
 		return fmt.Errorf("%s is %q, and its copy is %q", wrong[0], sources[wrong[0]], own[mirrorPrefix+wrong[0]])
 	}
 	return nil
+}
+
+func checkMirrorNow(w *world) error {
+	return w.cluster.View(w.ctx, runtime.ViewOptions{After: w.acknowledgedAgo(0)}, func(tx *runtime.Tx) error {
+		sources, own, err := readBoth(tx)
+		if err != nil {
+			return err
+		}
+		return checkMirror(sources, own)
+	})
+}
+
+// readBoth returns the mirror's sources, and its own keys.
+func readBoth(tx *runtime.Tx) (sources, own State, _ error) {
+	sources, own = State{}, State{}
+	for prefix, state := range map[string]State{mirrorSource: sources, mirrorPrefix: own} {
+		for item, err := range tx.Scan(prefix) {
+			if err != nil {
+				return nil, nil, err
+			}
+			state[item.Key] = string(item.Value)
+		}
+	}
+	return sources, own, nil
 }
 
 // wrongCopies returns the sources whose copies differ from them, in order.
@@ -70,7 +94,7 @@ type mirroring struct {
 func (m mirroring) repair(ctx context.Context) error {
 	var sources, own State
 	err := m.lead.View(ctx, m.lead.Began(), func(tx *runtime.Tx) (err error) {
-		sources, own, err = readBoth(tx, mirrorSource, mirrorPrefix)
+		sources, own, err = readBoth(tx)
 		return err
 	})
 	if err == nil {

@@ -108,6 +108,10 @@ var mutants = []struct{ bug, file, text, with string }{
 		"if !inTerm(record, term) || record.Following.Step != number-1 {", "if false {"},
 	{"leave the last commit out of a leader's view", "runtime/internal/client/followers/lead.go",
 		"l.site.At(at)", "l.site.At(at.Prev())"},
+	{"show a reader the rows of a round that is half done", "apps/graph/answer.go",
+		"return row.After(a.Number), err", "return row.State, err"},
+	{"carry on from an open round without undoing it", "apps/graph/internal/repair/generation.go",
+		"if head.Open {", "if false {"},
 }
 
 // Without -mutants this checks only that each still applies.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -173,7 +174,7 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 			t.writes = append(t.writes, sentWrite{to, m})
 		}
 		for _, c := range m.Tentative {
-			t.missedText = t.missedText || isFillerWrite(c) && c.Version.Delta && len(c.Version.Value) < maxMessage/5
+			t.missedText = t.missedText || strings.HasPrefix(c.Key, filler) && c.Version.Delta && len(c.Version.Value) < maxMessage/5
 			switch stamp := c.Version.Stamp; {
 			case sender != nil && sender.restore != nil:
 				sender.restore.note(c)
@@ -181,6 +182,8 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 				sender.deletion.note(c)
 			case sender != nil && sender.follower != nil:
 				sender.follower.note(sender, c)
+			case sender != nil && sender.changes != nil:
+				sender.changes.note(c)
 			case !slices.Contains(t.written[stamp], c.Key):
 				t.written[stamp] = append(t.written[stamp], c.Key)
 			}

@@ -38,7 +38,10 @@ func (w *world) observe(ctx context.Context, do func(observer)) {
 // filler begins the keys that the checkers know nothing of.
 const filler = "filler"
 
-func isFiller(key string) bool { return strings.HasPrefix(key, filler) }
+// isFiller is also true of a stored graph's keys, of which only the checker Answered knows.
+func isFiller(key string) bool {
+	return strings.HasPrefix(key, filler) || strings.HasPrefix(key, "stored")
+}
 
 func (s State) dropFiller() { maps.DeleteFunc(s, func(key, _ string) bool { return isFiller(key) }) }
 

@@ -35,6 +35,7 @@ type process struct {
 	restore  *restoration
 	deletion *deletion
 	follower *follower
+	changes  *graphTraffic // if it changes the stored graph
 }
 
 var errStopped = errors.New("stopped")

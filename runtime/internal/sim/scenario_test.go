@@ -35,6 +35,8 @@ type scenario struct {
 	Queues time.Duration
 	// Followers keep keys of their own up to date with the keys of the other users.
 	Followers []followerPlan
+	// Graph, if not nil, is the stored graph that one of those follows.
+	Graph *graphPlan
 	// Strands has the cluster lose its last whole replica once it is at rest, and an operator recover it.
 	Strands bool
 	// Span is about how long the jobs would take if nothing went wrong.
@@ -158,6 +160,10 @@ func newScenario(r *rand.Rand) scenario {
 	}
 	if len(s.Faults)+len(s.Services) > 0 && r.IntN(3) == 0 {
 		s.Followers = append(s.Followers, followerPlan{Name: "mirror", Processes: 1 + r.IntN(3), Start: upTo(r, trips), Local: r.IntN(3) > 0})
+	}
+	if len(s.Faults)+len(s.Services) > 0 && r.IntN(4) == 0 {
+		s.Graph = newGraphPlan(r, s.Span)
+		s.Followers = append(s.Followers, followerPlan{Name: graphJob, Processes: 1 + r.IntN(3), Start: upTo(r, trips), Local: r.IntN(3) > 0})
 	}
 	return s
 }

@@ -22,17 +22,22 @@ var (
 	firstSeed = flag.Uint64("first", 1, "the seed to begin with")
 	onlySeed  = flag.Uint64("seed", 0, "simulate this seed alone")
 	keepGoing = flag.Bool("keep-going", false, "do not stop at the first seed that fails")
+	onlyGraph = flag.Bool("graphs", false, "skip the seeds that have no live graph")
 )
 
 func TestSimulation(t *testing.T) {
-	counted, first := 0, max(*onlySeed, *firstSeed)
+	counted, ran, first := 0, 0, max(*onlySeed, *firstSeed)
 	if testing.Short() {
 		*seeds = min(*seeds, 2)
 	}
 	for seed := first; counted < *seeds && (*keepGoing || !t.Failed()); seed++ {
+		s := newScenario(rand.New(rand.NewPCG(seed, 2)))
+		if *onlyGraph && s.Graph == nil {
+			continue
+		}
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				if simulate(t, seed, newScenario(rand.New(rand.NewPCG(seed, 2)))) {
+				if simulate(t, seed, s) {
 					counted++
 				}
 			})
@@ -40,7 +45,8 @@ func TestSimulation(t *testing.T) {
 		if *onlySeed != 0 {
 			return
 		}
-		if ran := int(seed - first); ran > 2**seeds+10 {
+		ran++
+		if ran > 2**seeds+10 {
 			t.Fatalf("only %d of %d runs had a rollback", counted, ran)
 		}
 	}
@@ -93,7 +99,7 @@ func (w *world) judge(when string, r *rand.Rand) {
 	checkers := map[string]func(*History) error{
 		"Serial": Serial, "Plain": Plain, "Guarded": Guarded, "Final": Final, "Effects": Effects,
 		"Undone": Undone, "Progress": Progress, "Snapshot": Snapshot, "Clocks": Clocks, "Order": Order, "Deleted": Deleted,
-		"Viewed": Viewed, "Watched": Watched, "Followed": Followed,
+		"Viewed": Viewed, "Watched": Watched, "Followed": Followed, "Answered": Answered,
 	}
 	serversWell := !slices.ContainsFunc(w.Faults, func(f fault) bool { return !slices.Contains(processFaults, f.Kind) })
 	if serversWell && len(w.Writers) == 0 && !slices.ContainsFunc(w.Jobs, func(j jobPlan) bool { return j.Options.Rollback != runtime.Selective }) {

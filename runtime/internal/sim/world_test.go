@@ -44,6 +44,7 @@ type world struct {
 	alive    []*process
 	owners   map[transport.Addr]*process
 	traffic  traffic
+	graph    *graphTraffic
 	heard    map[string]string // by link and kind, the last message; see eavesdrop
 
 	spoiler          *kv.Client // see script.spoils
@@ -59,7 +60,7 @@ type world struct {
 
 func newWorld(t *testing.T, r *rand.Rand, s scenario) *world {
 	w := &world{
-		scenario: s, t: t, nodes: s.Store.Nodes, rand: fork(r), traffic: newTraffic(),
+		scenario: s, t: t, nodes: s.Store.Nodes, rand: fork(r), traffic: newTraffic(), graph: &graphTraffic{changes: map[hlc.Stamp]*Step{}},
 		down: map[end]bool{}, owners: map[transport.Addr]*process{}, kept: map[string]bool{}, everywhere: map[int]bool{},
 	}
 	w.Store.Dir = t.TempDir()
@@ -185,6 +186,14 @@ func (w *world) live(r *rand.Rand) {
 		r := fork(viewers)
 		cued.Go(func() { w.view(over, r) })
 	}
+	if w.Graph != nil {
+		for range w.Graph.Changers {
+			r := fork(viewers)
+			w.users.Go(func() { w.changeGraph(r) })
+		}
+		r := fork(viewers)
+		cued.Go(func() { w.readAnswers(over, r) })
+	}
 	cued.Go(func() { w.observe(over, func(o observer) { o.watch(r) }) })
 	w.suffer()
 	w.users.Done()
@@ -281,6 +290,7 @@ func (w *world) conclude() {
 		h.Attempts = append(h.Attempts, *a)
 	}
 	w.concludeFollowers()
+	w.concludeGraph()
 	for i := range h.Plain {
 		h.Plain[i].Stamp = w.traffic.plain[h.Plain[i].Value]
 	}
