@@ -161,7 +161,7 @@ func newScenario(r *rand.Rand) scenario {
 	if len(s.Faults)+len(s.Services) > 0 && r.IntN(3) == 0 {
 		s.Followers = append(s.Followers, followerPlan{Name: "mirror", Processes: 1 + r.IntN(3), Start: upTo(r, trips), Local: r.IntN(3) > 0})
 	}
-	if len(s.Faults)+len(s.Services) > 0 && r.IntN(4) == 0 {
+	if len(s.Faults)+len(s.Services) > 0 && r.IntN(4) == 1 {
 		s.Graph = newGraphPlan(r, s.Span)
 		s.Followers = append(s.Followers, followerPlan{Name: graphJob, Processes: 1 + r.IntN(3), Start: upTo(r, trips), Local: r.IntN(3) > 0})
 	}
