@@ -137,7 +137,7 @@ func (t Trial) followOnce(ctx context.Context, g *graph.Stored) (summary workloa
 	return summary, err
 }
 
-// measureLive starts servers for t, loads its graph, and runs the job as a user would.
+// measureLive starts servers for t, loads its graph, runs the job as a user would, and checks the last answer.
 func (c Config) measureLive(ctx context.Context, t Trial) (_ Sample, err error) {
 	network, err := kv.LoadNetwork(t.Network)
 	if err != nil {
@@ -160,22 +160,31 @@ func (c Config) measureLive(ctx context.Context, t Trial) (_ Sample, err error) 
 		return Sample{}, err
 	}
 	run := []string{"run", t.Follows, "stored:" + liveGraph, "--json"}
+	measure := c.measureMemory
 	if t.App == appLiveLag {
-		return c.measureLag(d, t, run)
+		measure = c.measureLag
 	}
+	s, err := measure(d, t, run)
+	if err != nil {
+		return Sample{}, err
+	}
+	s.Attempts, s.Readings = s.Tasks, readings
+	_, err = d.command(d.ctx, append(run, "--resume", "--verify")...)
+	return s, err
+}
 
+// measureMemory takes the peak of the process that computes the result from nothing.
+func (c Config) measureMemory(d *Deployment, _ Trial, run []string) (Sample, error) {
 	job := Command(d.ctx, c.Mulligan, append(run, "--verify=false", "--cluster", d.File(0))...) // the check would hold the graph
 	s, err := sampleFrom(job)
 	if err != nil {
 		return Sample{}, err
 	}
-	s.Attempts, s.Readings = s.Tasks, readings
 	s.PeakRSS = float64(job.ProcessState.SysUsage().(*syscall.Rusage).Maxrss) / 1024
 	if goruntime.GOOS == "darwin" { // which counts in bytes
 		s.PeakRSS /= 1024
 	}
-	_, err = d.command(d.ctx, append(run, "--resume", "--verify")...)
-	return s, err
+	return s, nil
 }
 
 // measureLag has a process in each region send its share of the changes, while another process follows. That one is in the
@@ -185,7 +194,7 @@ func (c Config) measureLag(d *Deployment, t Trial, run []string) (sum Sample, _ 
 		return Sample{}, err
 	}
 	var said bytes.Buffer
-	job := Command(d.ctx, c.Mulligan, append(run, "--resume", "--follow", "--verify", "--cluster", d.File(1))...)
+	job := Command(d.ctx, c.Mulligan, append(run, "--resume", "--follow", "--cluster", d.File(1))...)
 	job.Stdout, job.Stderr = &said, &said
 	if err := job.Start(); err != nil {
 		return Sample{}, err
@@ -216,7 +225,6 @@ func (c Config) measureLag(d *Deployment, t Trial, run []string) (sum Sample, _ 
 		sum.Tasks, sum.Seconds = sum.Tasks+s.Tasks, max(sum.Seconds, s.Seconds)
 		sum.Latency.P50, sum.Latency.P99 = max(sum.Latency.P50, s.Latency.P50), max(sum.Latency.P99, s.Latency.P99)
 	}
-	sum.Attempts = sum.Tasks
 	return sum, errors.Join(errs...)
 }
 
