@@ -36,6 +36,8 @@ var (
 	// ErrTooOld is wrapped by the error for a write that reached the nodes more than ten seconds after its stamp. As with
 	// any write that fails, some replica may have taken it.
 	ErrTooOld = wire.ErrTooOld
+	// ErrDenied is wrapped by the error for a request that the role in the client's certificate does not allow.
+	ErrDenied = wire.ErrDenied
 )
 
 // Versions is the value of a key: its concurrent versions, newest first.
@@ -183,7 +185,7 @@ func (c *Client) GetMany(ctx context.Context, keys []string) ([]Item, error) {
 		return nil, err
 	}
 	if result.Diverged {
-		if err := c.repair(ctx, keys, result.Values); err != nil && !errors.Is(err, snapshot.ErrReadOnly) {
+		if err := c.repair(ctx, keys, result.Values); err != nil && !errors.Is(err, snapshot.ErrReadOnly) && !errors.Is(err, ErrDenied) {
 			return nil, err
 		}
 	}

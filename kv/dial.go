@@ -100,9 +100,7 @@ func (cfg DialConfig) readFile() (rpc.Config, error) {
 	if err != nil {
 		return rpc.Config{}, err
 	}
-	if cfg.TLSDir != "" {
-		file.TLS, file.TLSDir = true, cfg.TLSDir
-	}
+	file.UseTLSDir(cfg.TLSDir)
 	reach, err := file.Config(rpc.Client)
 	if err != nil {
 		return reach, err

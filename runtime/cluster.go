@@ -17,6 +17,9 @@ import (
 type Config struct {
 	Store     kv.Config
 	Telemetry Telemetry
+	// RepeatFirstAttempts is for tests. It undoes the first attempt of every task and transaction, and runs the function again,
+	// so an effect that does not go through the Tx shows. Package runtimetest sets it.
+	RepeatFirstAttempts bool
 }
 
 // A Cluster is a store and its coordinator. It runs any number of jobs and transactions, one
@@ -32,12 +35,29 @@ type Telemetry struct {
 	MeterProvider  metric.MeterProvider
 	// Logger hears of what an operator should know: nodes that come and go, and epochs that end.
 	Logger *slog.Logger
+	// Readiness, if not nil, can be asked about the server that [ServeNode] or [ServeCoordinator] runs.
+	Readiness *Readiness
 }
+
+func (t Telemetry) lower() cluster.Telemetry {
+	return cluster.Telemetry{TracerProvider: t.TracerProvider, MeterProvider: t.MeterProvider, Logger: t.Logger, Readiness: (*cluster.Readiness)(t.Readiness)}
+}
+
+// A Readiness tells whether one server is doing its part. The zero value is ready for use, and is safe for concurrent use.
+type Readiness cluster.Readiness
+
+// Check returns nil if the server is a node that has every commit and serves, a coordinator that leads and takes clients, or a
+// standby. Otherwise it says why not. It is safe to stop another server once this one is ready.
+func (r *Readiness) Check(ctx context.Context) error { return (*cluster.Readiness)(r).Check(ctx) }
 
 // Start starts a cluster embedded in this process. If cfg.Store.Dir holds one that was cut short,
 // everything that it had not committed is undone; with cfg.Store.ReadOnly, in memory only.
 func Start(cfg Config) (*Cluster, error) {
-	return wrap(cluster.Embed(cfg.Store, cluster.Telemetry(cfg.Telemetry)))
+	c, err := cluster.Embed(cfg.Store, cfg.Telemetry.lower())
+	if err == nil {
+		c.Host().RepeatFirstAttempts = cfg.RepeatFirstAttempts
+	}
+	return wrap(c, err)
 }
 
 func wrap(c *cluster.Cluster, err error) (*Cluster, error) {
@@ -49,19 +69,19 @@ func wrap(c *cluster.Cluster, err error) (*Cluster, error) {
 
 // Dial connects to a cluster that runs in other processes, as [kv.Dial] does.
 func Dial(ctx context.Context, cfg kv.DialConfig, telemetry Telemetry) (*Cluster, error) {
-	return wrap(cluster.Dial(ctx, cfg, cluster.Telemetry(telemetry)))
+	return wrap(cluster.Dial(ctx, cfg, telemetry.lower()))
 }
 
 // ServeNode runs node id of the cluster that file describes. It returns nil once ctx has ended, or
 // the cause if the node's disk fails.
 func ServeNode(ctx context.Context, file string, id int, telemetry Telemetry) error {
-	return cluster.ServeNode(ctx, file, id, cluster.Telemetry(telemetry))
+	return cluster.ServeNode(ctx, file, id, telemetry.lower())
 }
 
 // ServeCoordinator runs coordinator id of the cluster that file describes. It returns nil once ctx
 // has ended, or the cause if its journal fails.
 func ServeCoordinator(ctx context.Context, file string, id int, telemetry Telemetry) error {
-	return cluster.ServeCoordinator(ctx, file, id, cluster.Telemetry(telemetry))
+	return cluster.ServeCoordinator(ctx, file, id, telemetry.lower())
 }
 
 // Run runs job, and returns once all its tasks are committed and every replica

@@ -79,7 +79,7 @@ type Options struct {
 	// share those tasks, and take over from any of them that dies.
 	Resume bool
 	// Processes, if more than 1, has the job wait until so many processes have called Run for it. They may then
-	// come and go, as with Resume. It needs a job that keeps its progress.
+	// come and go, as with Resume. One that resumes a finished job waits for nobody. It needs a job that keeps its progress.
 	Processes int
 	// Clients is the most tasks that this process runs at once. The default is two for each node.
 	Clients int

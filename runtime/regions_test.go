@@ -153,6 +153,13 @@ func TestJobWaitsForItsProcesses(t *testing.T) {
 		if _, err := c.Run(t.Context(), job); !errors.Is(err, ErrJobExists) {
 			t.Errorf("running it again gave %v", err)
 		}
+
+		job.Resume = true
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if late, err := c.Run(ctx, job); err != nil || late.Earlier != 60 {
+			t.Errorf("one process alone resumed the finished job with %+v, %v", late, err)
+		}
 	})
 }
 

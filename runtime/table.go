@@ -18,6 +18,10 @@ import (
 // A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
 // thus decimal text, which predicates can compare. For a string or a struct, a predicate names the
 // whole row or a field with [github.com/mulligan-kv/mulligan/monitor.Literal.In].
+//
+// JSON has only exported fields, so a row loses its others. A value of which nothing would be left, or that has a
+// string which is not UTF-8, is refused. A number in an interface, as in a map[string]any, comes back as a float64 if
+// that keeps its value, and otherwise as an int64, a uint64 or a [json.Number].
 type Table[T any] struct{ Prefix string }
 
 // Key returns the key of the row called name.
@@ -141,6 +145,9 @@ func (t Table[T]) Encode(value T) ([]byte, error) {
 		return strconv.AppendInt(nil, int64(*n), 10), nil
 	}
 	data, err := json.Marshal(value)
+	if err == nil && mayHaveLost(data) {
+		err = findLoss(reflect.ValueOf(value), "the row", 0)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("a value for table %q: %w", t.Prefix, err)
 	}
@@ -168,7 +175,12 @@ func (t Table[T]) Decode(data []byte) (T, error) {
 }
 
 func (t Table[T]) decodeJSON(data []byte) (value T, err error) {
-	if err := json.Unmarshal(data, &value); err != nil {
+	if hasLongNumber(data) && json.Valid(data) {
+		err = decodeExactly(data, &value)
+	} else {
+		err = json.Unmarshal(data, &value)
+	}
+	if err != nil {
 		return value, fmt.Errorf("the value %.40q in table %q: %w", data, t.Prefix, err)
 	}
 	return value, nil

@@ -27,6 +27,9 @@ func (g *Graph) Digest() string {
 		for _, w := range g.Weights(v) {
 			b = binary.LittleEndian.AppendUint64(b, math.Float64bits(w))
 		}
+		if loop := g.Loop(v); loop != 0 {
+			b = binary.LittleEndian.AppendUint64(b, math.Float64bits(loop))
+		}
 		_, _ = sum.Write(b) // never fails
 	}
 	return fmt.Sprintf("%d vertices, %d edges, %016x", g.Vertices(), g.Edges(), sum.Sum64())

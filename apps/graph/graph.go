@@ -123,6 +123,14 @@ func (g *Graph) Neighbors(v Vertex) []Vertex {
 	return unsafe.Slice((*Vertex)(unsafe.SliceData(row)), len(row)) // the two types differ only in name
 }
 
+// Loop returns the weight of v's loops together. It is zero unless g was read with [Options.Summed]. Loops are not among the Neighbors.
+func (g *Graph) Loop(v Vertex) float64 {
+	if g.rows.Loops == nil {
+		return 0
+	}
+	return g.rows.Loops[v]
+}
+
 // Unweighted returns g without its weights.
 func (g *Graph) Unweighted() *Graph {
 	plain := *g

@@ -46,6 +46,9 @@ type Options struct {
 	// Weighted keeps the weights, if the input has any. Every edge must then
 	// have one, finite and not negative.
 	Weighted bool
+	// Summed is Weighted for a multigraph. The weights of repeated edges add up, where each has 1 if the input has no
+	// weights, and [Graph.Loop] has those of the loops.
+	Summed bool
 
 	// Format, Header and Encoding are told from the content and name if empty.
 	Format Format
@@ -70,7 +73,7 @@ type Options struct {
 
 func (o Options) lower() formats.Options {
 	return formats.Options{
-		Directed: o.Directed, Weighted: o.Weighted, Format: formats.Format(o.Format), Header: formats.Header(o.Header), Encoding: o.Encoding,
+		Directed: o.Directed, Weighted: o.Weighted, Summed: o.Summed, Format: formats.Format(o.Format), Header: formats.Header(o.Header), Encoding: o.Encoding,
 		Columns: o.Columns, Seed: o.Seed, Stdin: o.Stdin, Warn: o.Warn, Progress: o.Progress,
 	}
 }
@@ -93,6 +96,12 @@ func Read(ctx context.Context, r io.Reader, name string, opts Options) (*Graph, 
 // it also returns the columns of the source, the target and any weight: by their headings, or else counted from 1.
 func (g *Graph) ReadAs() (format Format, columns []string) {
 	return Format(g.rows.Format), slices.Clone(g.rows.Columns)
+}
+
+// Dropped tells what g's input had that [Options] did not ask for: an edge that it gives in one direction only, without
+// calling that undirected; a weight other than 1.
+func (g *Graph) Dropped() (direction, weights bool) {
+	return g.rows.DroppedDirection, g.rows.DroppedWeights
 }
 
 // Grid returns the side × side lattice, its vertices named from 0 row by row.

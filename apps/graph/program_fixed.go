@@ -24,12 +24,9 @@ func (g *Graph) reverse() *Graph {
 	if !g.Directed() {
 		return g
 	}
-	set := csr.EdgeSet{Directed: true, Edges: make([]csr.Edge, 0, g.Edges())}
-	for v := range Vertex(g.Vertices()) {
-		for _, u := range g.Neighbors(v) {
-			set.Edges = append(set.Edges, csr.Edge{U: csr.Vertex(u), V: csr.Vertex(v)})
-		}
-		set.Weights = append(set.Weights, g.Weights(v)...)
+	set := g.rows.Arcs()
+	for i, e := range set.Edges {
+		set.Edges[i] = csr.Edge{U: e.V, V: e.U}
 	}
 	reversed, _ := wrap(set.Build(context.Background(), g.Vertices())) // it fails only when its context ends
 	return reversed

@@ -34,6 +34,18 @@ var toolCases = []formatCase{
 <edges><edge source="0" target="1" weight="2.0"/></edges></graph></gexf>`, oneWay},
 	{FormatGEXF, `<gexf><graph><nodes><node id="a"/><node id="b"/><node id="c"/></nodes>
 <edges><edge source="a" target="b" type="directed"/><edge source="b" target="c" weight="3"/></edges></graph></gexf>`, "a>b=1 b>c=3 c>b=3"},
+	{FormatGEXF, `<gexf><graph defaultedgetype="directed"><attributes class="node"><attribute id="0" title="length"><default>9</default></attribute></attributes>
+<attributes class="edge"><attribute id="0" title="Distance"><default>4</default></attribute></attributes>
+<edges><edge source="a" target="b"/><edge source="b" target="c"><attvalues><attvalue for="0" value="2"/></attvalues></edge></edges></graph></gexf>`, "a>b=4 b>c=2 c"},
+	{FormatGraphML, `<graphml><key id="w" for="graph" attr.name="length"><default>8</default></key><key id="p" for="port" attr.name="cost"><default>8</default></key>
+<graph><edge source="a" target="b"><graph><data key="w">3</data></graph></edge></graph></graphml>`, "a>b b"},
+	{FormatGraphML, `<graphml><key id="weight"><default>8</default></key><graph><edge source="a" target="b"/></graph></graphml>`, "a>b=8 b"},
+	{FormatDOT, `digraph { subgraph t { x; subgraph u { y } } subgraph u { z } s -> subgraph t { w } }`, "x y z s>x s>y s>w w"},
+	{FormatDOT, `digraph { subgraph t { edge [weight=2] } subgraph u {} edge [weight=5] subgraph t { a -> b } subgraph u { b -> c } }`, "a>b=2 b>c=5 c"},
+	{FormatJSON, `{"nodes": [{"id": "NaN\" NaN", "x": [NaN, -Infinity, -1]}], "links": [{"source": "NaN\" NaN", "target": "NaN\" NaN", "y": Infinity}]}`, `NaN" NaN`},
+	{FormatJSON, `{"links": [{"source": "a", "target": "b", "weight": NaN}]}`, `g: before byte 58: the weight "NaN" is not finite`},
+	{FormatJSON, "# one \" quote\n/* two\nlines */ // three\n{\"links\": [{\"source\": \"#a\", \"target\": \"//b\"}]}", "#a>//b //b"},
+	{FormatPajek, "Who asks whom\nSpring term\n*Vertices 2\n*Arcs\n2 1\n", "1 2>1"},
 	{FormatGML, `Creator "igraph"
 Version 1
 graph

@@ -75,11 +75,30 @@ func requireCluster(cmd *cobra.Command, file *string) *cobra.Command {
 	return cmd
 }
 
-func loadCluster(path string) (rpc.Config, error) {
+// requireClusterAndOperand is requireCluster for a command with one operand.
+func requireClusterAndOperand(cmd *cobra.Command, file *string) *cobra.Command {
+	named := requireCluster(cmd, file).Args
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		return errors.Join(cobra.ExactArgs(1)(cmd, args), named(cmd, nil))
+	}
+	return cmd
+}
+
+// bindTLSDir gives the flag --tls-dir to a command that is a cluster's client, and returns the command.
+func bindTLSDir(cmd *cobra.Command, dir *string) *cobra.Command {
+	cmd.Flags().StringVar(dir, "tls-dir", "", "with --cluster: use the certificate in this `DIR`, as cluster certs issue made it (default the cluster's own)")
+	return cmd
+}
+
+var errTLSDirAlone = usage.Errorf("--tls-dir needs a cluster of separate processes; name its file with --cluster")
+
+// loadCluster returns how a client reaches the cluster. With an empty tlsDir it uses the certificates that the file names.
+func loadCluster(path, tlsDir string) (rpc.Config, error) {
 	file, err := clusterfile.Load(path)
 	if err != nil {
 		return rpc.Config{}, usage.Error{Err: err}
 	}
+	file.UseTLSDir(tlsDir)
 	cfg, err := file.Config(rpc.Client)
 	if err != nil {
 		return cfg, usage.Error{Err: err}
@@ -141,7 +160,7 @@ func newClusterUpCommand() *cobra.Command {
 		Short:   "Run every server here as a child process, until Ctrl-C",
 		Example: "  mulligan cluster up --cluster demo/cluster.toml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := loadCluster(file)
+			cfg, err := loadCluster(file, "")
 			if err != nil {
 				return err
 			}
@@ -158,14 +177,14 @@ func newClusterUpCommand() *cobra.Command {
 }
 
 func newClusterStatusCommand() *cobra.Command {
-	var file string
+	var file, tlsDir string
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:     "status",
 		Short:   "Show how each server stands, and fail unless all are ready",
 		Example: "  mulligan cluster status --cluster demo/cluster.toml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			cfg, err := loadCluster(file)
+			cfg, err := loadCluster(file, tlsDir)
 			if err != nil {
 				return err
 			}
@@ -190,7 +209,7 @@ func newClusterStatusCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
-	return requireCluster(cmd, &file)
+	return requireCluster(bindTLSDir(cmd, &tlsDir), &file)
 }
 
 // askLeader puts a question to the coordinator of a running cluster. A refusal is a fault in the command's use.
@@ -203,7 +222,7 @@ func askLeader(ctx context.Context, cfg rpc.Config, question func(id uint64) tra
 	session := net.Fabric().Connect(quorum.Config{}, nil)
 	defer session.Close()
 	reply, err := session.Ask(ctx, transport.Coordinator, question)
-	if quorum.Refused(err) {
+	if quorum.Refused(err) && !errors.Is(err, kv.ErrDenied) {
 		return nil, usage.Error{Err: err}
 	} else if err != nil {
 		return nil, fmt.Errorf("the coordinator: %w", err)

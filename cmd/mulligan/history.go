@@ -40,7 +40,7 @@ func revisionListing(key string, provenances map[hlc.Stamp]inspect.Provenance) r
 		Cells: func(r kv.Revision) []string {
 			p, task, fate, value := provenances[r.Stamp], "-", string(r.Fate), "(deleted)"
 			if p.Task != nil {
-				task = inspect.TaskLabel(p.Task.Number, p.Task.Name)
+				task = text.TaskLabel(p.Task.Number, p.Task.Name)
 			}
 			if p.Rollback != 0 {
 				fate += fmt.Sprint(" by rollback ", p.Rollback)

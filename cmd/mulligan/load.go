@@ -94,5 +94,22 @@ func (f *runFlags) loadGraph(cmd *cobra.Command, name string, args []string) (*g
 		return nil, usage.Errorf("%s needs a graph: a file, -, grid:SIDE or powerlaw:VERTICES", name)
 	}
 	f.graph.Seed, f.graph.Weighted = f.Options.Seed, app.Paths && !f.unweighted
-	return readGraph(cmd, source, f.graph)
+	f.graph.Summed = f.PageRank.Weighted
+	g, err := readGraph(cmd, source, f.graph)
+	if err == nil && name == "pagerank" {
+		warnOfDropped(cmd, g)
+	}
+	return g, err
+}
+
+// warnOfDropped tells of what would change the ranks, unless a flag has said to leave it out.
+func warnOfDropped(cmd *cobra.Command, g *graph.Graph) {
+	flags := cmd.Flags()
+	direction, weights := g.Dropped()
+	if direction && !flags.Changed("directed") {
+		cmd.PrintErrln("warning: each edge is followed both ways; if the file's edges have a direction, use --directed, and if not, --directed=false")
+	}
+	if weights && !flags.Changed("weighted") && !flags.Changed("unweighted") {
+		cmd.PrintErrln("warning: the file's weights are ignored; use --weighted to rank by them, or --unweighted if that is right")
+	}
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"strconv"
 
@@ -40,13 +39,13 @@ func newAddNodeCommand() *cobra.Command {
 }
 
 func newRemoveNodeCommand() *cobra.Command {
-	var file string
-	cmd := requireCluster(&cobra.Command{
+	var file, tlsDir string
+	cmd := requireClusterAndOperand(&cobra.Command{
 		Use:     "remove-node ID",
 		Short:   "Have the other nodes take over a node's keys, after which it stops",
 		Example: "  mulligan cluster remove-node 2 --cluster prod/cluster.toml",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			cfg, err := loadCluster(file)
+			cfg, err := loadCluster(file, tlsDir)
 			if err != nil {
 				return err
 			}
@@ -64,9 +63,5 @@ func newRemoveNodeCommand() *cobra.Command {
 			return err
 		},
 	}, &file)
-	named := cmd.Args
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		return errors.Join(cobra.ExactArgs(1)(cmd, args), named(cmd, nil))
-	}
-	return cmd
+	return bindTLSDir(cmd, &tlsDir)
 }

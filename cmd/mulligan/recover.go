@@ -13,7 +13,7 @@ import (
 )
 
 type recoverFlags struct {
-	file          string
+	file, tlsDir  string
 	force, dryRun bool
 }
 
@@ -30,11 +30,11 @@ func newRecoverCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&f.force, "force", false, "do it")
 	cmd.Flags().BoolVar(&f.dryRun, "dry-run", false, "only show what may be lost, even with --force")
-	return requireCluster(cmd, &f.file)
+	return requireCluster(bindTLSDir(cmd, &f.tlsDir), &f.file)
 }
 
 func (f *recoverFlags) run(cmd *cobra.Command, _ []string) error {
-	cfg, err := loadCluster(f.file)
+	cfg, err := loadCluster(f.file, f.tlsDir)
 	if err != nil {
 		return err
 	}

@@ -95,7 +95,7 @@ func (c liveCluster) awaitSteps(load *stepper, when string) {
 
 // windowStarts asks each node, since the cluster's window hides one node whose own is short.
 func (c liveCluster) windowStarts() (starts [3]retrolog.Position) {
-	cfg, err := loadCluster(c.file)
+	cfg, err := loadCluster(c.file, "")
 	c.check(err)
 	net, err := rpc.Dial(c.Context(), cfg)
 	c.check(err)

@@ -50,7 +50,7 @@ func tasksCell(undone []runtime.UndoneAttempt) string {
 	const most = 4
 	var labels []string
 	for _, a := range undone[:min(len(undone), most)] {
-		labels = append(labels, inspect.TaskLabel(a.Task, a.TaskName))
+		labels = append(labels, text.TaskLabel(a.Task, a.TaskName))
 	}
 	if len(undone) > most {
 		labels = append(labels, "…")

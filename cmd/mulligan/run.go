@@ -14,12 +14,12 @@ import (
 
 	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/render"
-	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/report"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/runtime"
+	"github.com/mulligan-kv/mulligan/runtime/report"
 )
 
 type runFlags struct {
@@ -29,6 +29,7 @@ type runFlags struct {
 	unweighted bool
 	network    string
 	cluster    string
+	tlsDir     string
 	region     string
 	adaptive   bool
 	predicates []string
@@ -81,7 +82,8 @@ func newRunCommand() *cobra.Command {
 	flags.StringVar((*string)(&f.Partition), "partition", string(graph.ByStructure), "how vertices are shared among clients: structure, range or hash")
 	flags.StringVar(&f.Source, "source", "", "sssp: the `VERTEX` to measure from")
 	flags.BoolVar(&f.graph.Directed, "directed", false, "sssp and pagerank: follow each edge only from its first vertex to its second")
-	flags.BoolVar(&f.unweighted, "unweighted", false, "sssp: count edges, whatever their weights")
+	flags.BoolVar(&f.unweighted, "unweighted", false, "sssp and pagerank: count edges, whatever their weights")
+	flags.BoolVar(&f.PageRank.Weighted, "weighted", false, "pagerank: share each rank out by the edges' weights; loops and repeated edges count too")
 	flags.Float64Var(&f.PageRank.Damping, "damping", 0.85, "pagerank: the share of a rank that follows the edges")
 	flags.Float64Var(&f.PageRank.Tolerance, "tolerance", 1e-6, "pagerank: the share of its rank by which a vertex may still be out")
 	flags.DurationVar(&f.Duration, "duration", 5*time.Second, "bank, weather, conjunctive and live:VERTICES: how long to run")
@@ -91,6 +93,7 @@ func newRunCommand() *cobra.Command {
 	flags.Float64Var(&f.Beta, "beta", 0.01, "conjunctive: the probability that a write makes its local predicate true")
 	flags.StringVar(&f.store.Dir, "data", "", "keep the cluster's files in this `DIR` (default a temporary one)")
 	flags.StringVar(&f.cluster, "cluster", "", clusterHelp+" (default an embedded one)")
+	bindTLSDir(cmd, &f.tlsDir)
 	flags.StringVar(&f.region, "region", "", "with --cluster: the `REGION` that this process is in (default that of its nearest node)")
 	flags.IntVar(&f.Options.Processes, "processes", 1, "with --cluster: start the job once this many processes have joined it")
 	flags.StringVar(&f.Name, "name", "", "call the job `NAME`, and keep its keys under NAME/ (default the app's name, and no such prefix)")
@@ -135,6 +138,8 @@ func (f *runFlags) check(cmd *cobra.Command) (err error) {
 		return usage.Errorf("--name %s: a name is a letter or digit, and up to 49 more letters, digits, dots, hyphens and underscores", text.Quote(f.Name))
 	case f.toStdout() > 1:
 		return usage.Errorf("only one of --out, --report and --trace can be standard output")
+	case f.PageRank.Weighted && f.unweighted:
+		return usage.Errorf("give either --weighted or --unweighted")
 	case f.timeout < 0:
 		return usage.Errorf("--timeout cannot be negative")
 	case f.Idle < 0:
@@ -199,8 +204,11 @@ func (f *runFlags) run(cmd *cobra.Command, args []string) (err error) {
 			run := report.Run{
 				Title:   strings.Join(args, " "),
 				Outcome: fmt.Sprintf("Mode %s, rollback %s, network %s: %s.", f.Options.Mode, f.Options.Rollback, f.network, ending),
-				Setup:   report.Setup{Strategy: f.Options.Rollback, Partition: f.Partition, Cut: summary.Cut, Transactions: workload.Apps[f.App].Jobless},
+				Setup:   report.Setup{Strategy: f.Options.Rollback, Transactions: workload.Apps[f.App].Jobless},
 				Summary: summary.Summary, Rollbacks: cluster.Rollbacks(),
+			}
+			if cut := summary.Cut; cut != nil {
+				run.Cut = &report.Cut{Partition: string(f.Partition), Clients: cut.Clients, Regions: cut.Regions}
 			}
 			if pageErr := errors.Join(recorder.Write(page, run), page.Keep()); pageErr != nil {
 				err = errors.Join(err, fmt.Errorf("--report: %w", pageErr))
@@ -255,7 +263,7 @@ func (f *runFlags) explain(ctx context.Context, job runtime.Job, totals runtime.
 		return fmt.Errorf("%w; resume with the same graph and --seed, name a new directory with --data, %s", err, another)
 	case errors.Is(err, runtime.ErrRestored): // what this process saw committed may have been taken back
 		return fmt.Errorf("%w; `mulligan job list` shows how many of its tasks that has left committed; carry on by repeating the command with --resume", err)
-	case err == nil || broken || usage.Is(err):
+	case err == nil || broken || usage.Is(err) || errors.Is(err, kv.ErrDenied):
 		return err
 	}
 	got := fmt.Sprintf("%d of %d tasks are committed", totals.Earlier+totals.Tasks, job.Tasks)
@@ -280,6 +288,9 @@ func (f *runFlags) checkCluster(cmd *cobra.Command) error {
 			return usage.Errorf("--%s does not go with --cluster; %s", flag[0], flag[1])
 		}
 	}
+	if f.cluster == "" && f.tlsDir != "" {
+		return errTLSDirAlone
+	}
 	if f.cluster == "" && (f.region != "" || f.Options.Processes > 1) {
 		return usage.Errorf("--region and --processes need a cluster of separate processes; name its file with --cluster")
 	}
@@ -299,7 +310,7 @@ func (f *runFlags) lasting() bool { return f.store.Dir != "" || f.cluster != "" 
 
 func (f *runFlags) open(ctx context.Context, telemetry runtime.Telemetry) (*runtime.Cluster, error) {
 	if f.cluster != "" {
-		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, Region: f.region, Network: f.store.Network}, telemetry)
+		return runtime.Dial(ctx, kv.DialConfig{File: f.cluster, TLSDir: f.tlsDir, Region: f.region, Network: f.store.Network}, telemetry)
 	}
 	return runtime.Start(runtime.Config{Store: f.store, Telemetry: telemetry})
 }

@@ -35,7 +35,7 @@ var (
 	storedOnlyFlags = []string{"follow", "verify", "cache", "rate"}
 	fixedOnlyFlags  = []string{
 		"mode", "rollback", "checkpoint-every", "read-quorum", "write-quorum", "idle", "adaptive", "predicate", "partition", "report",
-		"format", "header", "columns", "encoding",
+		"weighted", "format", "header", "columns", "encoding",
 	}
 )
 

@@ -22,6 +22,7 @@ import (
 // cluster comes from.
 type source struct {
 	dir, cluster string
+	tlsDir       string
 	region       string // only some commands have the flag
 	json         bool
 }
@@ -40,7 +41,7 @@ func (s *source) bind(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().StringVar(&s.dir, "data", "", "the `DIR` of a stopped cluster: that of run --data, or the one with cluster.toml")
 	cmd.Flags().StringVar(&s.cluster, "cluster", "", clusterHelp)
 	cmd.Flags().BoolVar(&s.json, "json", false, "print JSON")
-	return cmd
+	return bindTLSDir(cmd, &s.tlsDir)
 }
 
 // bindLocal is bind for a command that is quicker if it reads or writes in its own region.
@@ -60,7 +61,9 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 	case s.dir != "" && s.cluster != "":
 		return nil, usage.Errorf("give either --data or --cluster")
 	case s.cluster != "":
-		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster, Region: s.region}, runtime.Telemetry{})
+		return runtime.Dial(ctx, kv.DialConfig{File: s.cluster, TLSDir: s.tlsDir, Region: s.region}, runtime.Telemetry{})
+	case s.tlsDir != "":
+		return nil, errTLSDirAlone
 	case s.region != "":
 		return nil, usage.Errorf("--region needs a cluster of separate processes; name its file with --cluster")
 	case s.dir == "":
@@ -80,6 +83,9 @@ func (s *source) open(ctx context.Context, a access) (*runtime.Cluster, error) {
 
 // flags returns what names the same cluster in another command.
 func (s *source) flags() string {
+	if s.tlsDir != "" {
+		return "--cluster " + render.ShellWord(s.cluster) + " --tls-dir " + render.ShellWord(s.tlsDir)
+	}
 	if s.cluster != "" {
 		return "--cluster " + render.ShellWord(s.cluster)
 	}

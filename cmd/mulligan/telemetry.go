@@ -29,7 +29,7 @@ func (f *telemetryFlags) bind(cmd *cobra.Command) {
 }
 
 func (f *telemetryFlags) bindMetrics(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.metrics, "metrics", "", "serve Prometheus metrics at this `ADDRESS`, such as :9464")
+	cmd.Flags().StringVar(&f.metrics, "metrics", "", "serve /metrics for Prometheus, /healthz, and for a server /readyz, at this `ADDRESS`, such as :9464")
 }
 
 // with calls do with the telemetry that the flags and the environment ask for. The trace file appears once it is whole.
@@ -54,7 +54,8 @@ func (f *telemetryFlags) serve(cmd *cobra.Command, path string, id int, do func(
 	if err != nil {
 		return usage.Error{Err: err}
 	}
-	opts := otelenv.Options{Instance: fmt.Sprintf("%s-%s/%s-%d", cluster.Name, cluster.ID, cmd.Name(), id)}
+	readiness := new(runtime.Readiness)
+	opts := otelenv.Options{Instance: fmt.Sprintf("%s-%s/%s-%d", cluster.Name, cluster.ID, cmd.Name(), id), Ready: readiness.Check}
 	if f.trace == render.Stdout {
 		opts.Trace = cmd.OutOrStdout()
 	} else if f.trace != "" {
@@ -66,7 +67,7 @@ func (f *telemetryFlags) serve(cmd *cobra.Command, path string, id int, do func(
 		opts.Trace = file
 	}
 	return f.export(cmd, opts, func(t runtime.Telemetry) error {
-		t.Logger = serverLog(cmd)
+		t.Logger, t.Readiness = serverLog(cmd), readiness
 		return do(t)
 	})
 }

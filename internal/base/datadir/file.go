@@ -3,29 +3,25 @@ package datadir
 import (
 	"errors"
 	"os"
-	"path/filepath"
 )
 
 // partial ends the name of a file that is still being written.
 const partial = ".partial"
 
-// WriteFile replaces the file at path, whole or not at all, and durably.
+// WriteFile replaces the file at path, whole or not at all, and durably; see [Replacement].
 func WriteFile(path string, data []byte) error {
 	if err := Room(path); err != nil {
 		return err
 	}
-	f, err := os.Create(path + partial)
+	f, err := Replace(path, partial)
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(data)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+	if _, err := f.Write(data); err != nil {
+		f.Discard()
 		return err
 	}
-	if err := os.Rename(path+partial, path); err != nil {
-		return err
-	}
-	return SyncDir(filepath.Dir(path))
+	return f.Keep()
 }
 
 // SyncDir makes the names in a directory durable.

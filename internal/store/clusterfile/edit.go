@@ -14,7 +14,6 @@ import (
 	"strings"
 
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
-	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
 // The file is edited as text, so that its comments stay.
@@ -26,12 +25,10 @@ func AddNode(path, host, region string) (id int, _ Server, err error) {
 		return 0, Server{}, err
 	}
 	id = len(f.Nodes)
-	s := Server{Address: host, Region: region, Data: fmt.Sprint("node-", id), Added: true}
-	if _, _, err := net.SplitHostPort(host); err != nil {
-		s.Address = net.JoinHostPort(strings.Trim(host, "[]"), strconv.Itoa(f.highestPort()+1))
-	}
-	if !hostName.MatchString(s.host()) {
-		return 0, s, fmt.Errorf("%s is not a host's name or address", text.Quote(host))
+	s := Server{Region: region, Data: fmt.Sprint("node-", id), Added: true}
+	s.Address, err = parseAddress(host, strconv.Itoa(f.highestPort()+1))
+	if err != nil {
+		return 0, s, err
 	}
 	if f.Nodes = append(f.Nodes, s); region == "" {
 		s.Region = f.regionOf(s)
@@ -55,7 +52,6 @@ func AddNode(path, host, region string) (id int, _ Server, err error) {
 }
 
 var (
-	hostName   = regexp.MustCompile(`^[\pL\pN_:][\pL\pN._:%-]*$`)
 	nodeHeader = regexp.MustCompile(`(?m)^[ \t]*\[\[[ \t]*node[ \t]*\]\][^\n]*\n`)
 	errByHand  = errors.New("the file is not in a form that can be edited safely")
 )
@@ -115,16 +111,5 @@ func edit(path string, want *File, change func(old string) string) error {
 	if got, err := Load(trial.Name()); err != nil || !reflect.DeepEqual(got, want) {
 		return fmt.Errorf("%s: %w", path, errByHand)
 	}
-	target, err := filepath.EvalSymlinks(path)
-	if err != nil {
-		return err
-	}
-	info, err := os.Stat(target)
-	if err == nil {
-		err = datadir.WriteFile(target, changed)
-	}
-	if err != nil {
-		return err
-	}
-	return os.Chmod(target, info.Mode())
+	return datadir.WriteFile(path, changed)
 }

@@ -82,6 +82,13 @@ func Load(path string) (*File, error) {
 	return f, nil
 }
 
+// UseTLSDir has a client take its certificates from dir, unless that is empty.
+func (f *File) UseTLSDir(dir string) {
+	if dir != "" {
+		f.TLS, f.TLSDir = true, dir
+	}
+}
+
 // Founders returns the nodes that the cluster was made with.
 func (f *File) Founders() []Server {
 	if i := slices.IndexFunc(f.Nodes, func(s Server) bool { return s.Added }); i >= 0 {
@@ -192,7 +199,7 @@ func (f *File) Config(self rpc.Peer) (cfg rpc.Config, err error) {
 	if self != rpc.Client && !cfg.Has(self) {
 		return cfg, fmt.Errorf("cluster %q has no %v; ids count from 0", f.Name, self)
 	} else if self != rpc.Client {
-		cfg.Listen = f.server(self).Listen
+		cfg.Listen, cfg.Revocations = f.server(self).Listen, filepath.Join(f.server(self).Data, rpc.RevocationsFile)
 	}
 	if f.TLS {
 		cfg.TLS, err = rpc.LoadCredentials(f.TLSDir, self)

@@ -65,6 +65,13 @@ func (p Plan) file(dir string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	p.Hosts = slices.Clone(p.Hosts)
+	for i, host := range p.Hosts {
+		p.Hosts[i], err = parseHost(host)
+		if err != nil {
+			return nil, err
+		}
+	}
 	switch {
 	case len(p.Hosts) > 0 && len(p.Regions) > 0 && len(p.Regions) != len(p.Hosts):
 		return nil, fmt.Errorf("%d regions do not fit %d hosts; name one for each", len(p.Regions), len(p.Hosts))

@@ -41,7 +41,7 @@ func Formats() wire.Formats {
 	return wire.Join(
 		wire.Define(wire.Format[*Subscription]{From: wire.Clients, To: wire.Nodes, Sound: func(s *Subscription) bool {
 			return s.Terms == nil || 0 <= s.Terms.Share.Index && s.Terms.Share.Index < s.Terms.Share.Of
-		}}),
+		}, Needs: wire.Always[*Subscription](wire.Need{Access: wire.AsWriter, Action: "monitor a job"})}),
 		wire.Define(wire.Format[*Batch]{From: wire.Nodes, To: wire.Clients, Sound: func(b *Batch) bool {
 			return len(b.Clock) <= wire.MaxNodes
 		}}),

@@ -162,7 +162,9 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 			c.applied |= Only(node)
 			c.synced |= Only(node)
 		}
-		if c.refused |= Only(node); !c.reached(^c.refused&^c.unread, c.need) {
+		c.refused |= Only(node)
+		denied := errors.Is(reply.Refusal, wire.ErrDenied) // as every other node would, so one that is down is not waited for
+		if denied || !c.reached(^c.refused&^c.unread, c.need) {
 			c.finish(fmt.Errorf("node %d: %w", node, reply.Refusal))
 		}
 		return

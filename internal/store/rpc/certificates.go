@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -31,8 +32,8 @@ func MakeCredentials(dir string) error {
 // RenewCredentials issues every certificate in dir again, the authority's too, and returns when they expire. The keys stay. So old
 // and new certificates accept each other, and the files can be handed out one by one, in any order.
 func RenewCredentials(dir string) (time.Time, error) {
-	if _, err := loadPair(dir, "ca"); err != nil {
-		return time.Time{}, fmt.Errorf("renewing needs ca.pem and ca-key.pem, which `cluster init` made: %w", err)
+	if _, err := OpenAuthority(dir); err != nil {
+		return time.Time{}, err
 	}
 	return issueAll(dir)
 }
@@ -48,9 +49,13 @@ func issueAll(dir string) (expiry time.Time, _ error) {
 		return expiry, err
 	}
 	uses := []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth}
-	_, clientErr := issue(dir, "client", &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: uses[:1]}, ca, caKey)
+	_, clientErr := issue(dir, "client", clientCertificate(pkix.Name{}), ca, caKey)
 	_, err = issue(dir, "server", &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: uses, DNSNames: []string{serverName}}, ca, caKey)
 	return ca.NotAfter, errors.Join(clientErr, err)
+}
+
+func clientCertificate(subject pkix.Name) *x509.Certificate {
+	return &x509.Certificate{Subject: subject, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
 }
 
 // issue completes cert and writes it, and returns its key. Without a signer it signs itself.
@@ -62,7 +67,7 @@ func issue(dir, name string, cert, parent *x509.Certificate, signer crypto.Signe
 	if signer == nil {
 		signer = key
 	}
-	cert.Subject, cert.BasicConstraintsValid = pkix.Name{CommonName: "Mulligan " + name}, true
+	cert.Subject.CommonName, cert.BasicConstraintsValid = cmp.Or(cert.Subject.CommonName, subjectPrefix+name), true
 	cert.NotBefore, cert.NotAfter = time.Now().AddDate(0, 0, -1), time.Now().AddDate(10, 0, 0) // a clock may be behind
 	public, err := x509.CreateCertificate(rand.Reader, cert, parent, key.Public(), signer)
 	if err != nil {

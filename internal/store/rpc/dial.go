@@ -175,6 +175,7 @@ func (n *Net) keepDialing(server Peer, original string, tried func(hello, error)
 			if n.attach(s); n.woven.Load() {
 				n.fabric.Learn(answer.Membership)
 			}
+			n.shareRevocations()
 			tried(answer, nil)
 			log.Info("connected")
 			err, complaint, wait = plain(address, n.converse(ctx, c, s)), "", firstRetry
@@ -248,6 +249,7 @@ func greet(ctx context.Context, address string, tls *Credentials, h hello) (*cal
 		err = context.Cause(ctx)
 	}
 	if err == nil {
+		tls.learn(c.answer.Revoked)
 		return c, nil
 	}
 	c.hangUp()
@@ -264,7 +266,7 @@ func (cfg *Config) call(ctx context.Context, server Peer, address string) (*call
 
 // exchangeHellos makes sure that server is at address. See hello.StreamTo for streamTo.
 func (cfg *Config) exchangeHellos(ctx context.Context, server Peer, address string, streamTo *Peer) (*call, error) {
-	c, err := greet(ctx, address, cfg.TLS, hello{Version: Version, From: cfg.Self, StreamTo: streamTo, Layout: &cfg.Layout})
+	c, err := greet(ctx, address, cfg.TLS, hello{Version: Version, From: cfg.Self, StreamTo: streamTo, Layout: &cfg.Layout, Revoked: cfg.TLS.revoked().list()})
 	if err != nil {
 		return nil, err
 	}

@@ -106,7 +106,8 @@ func (c *testCluster) start(self Peer, file Layout) {
 	} else {
 		listener, h := must(net.Listen("tcp", "127.0.0.1:0")), c.hosts[self]
 		h.relayTo(listener.Addr().String())
-		p.Net = serveOn(listener, c.config(self, file, p))
+		p.Net = newNet(c.config(self, file, p))
+		p.serveOn(listener)
 		p.stop = sync.OnceFunc(func() {
 			h.relayTo("")
 			p.Close()

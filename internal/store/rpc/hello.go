@@ -12,7 +12,7 @@ import (
 )
 
 // Version changes whenever a frame or a message does.
-const Version = 6
+const Version = 7
 
 // A hello opens a stream, from each end. It is JSON, so that any two versions can tell each other apart.
 type hello struct {
@@ -25,6 +25,8 @@ type hello struct {
 	Layout *Layout
 	// Membership comes from a server, since all the nodes in a client's file may have been replaced.
 	Membership *wire.Membership
+	// Revoked has all the revocations that the sender knows.
+	Revoked []revocation `json:",omitempty"`
 }
 
 func (h hello) send(p pipe) error {

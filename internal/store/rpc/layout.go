@@ -94,6 +94,9 @@ func (l *Layout) Founders() int { return len(l.Nodes) - l.Added }
 // Has reports whether p is one of the servers.
 func (l *Layout) Has(p Peer) bool { return slices.Contains(l.Servers(), p) }
 
+// HasRemoved reports whether p is a node that the file marks as removed.
+func (l *Layout) HasRemoved(p Peer) bool { return p.Role == transport.RoleNode && l.Removed.Has(p.ID) }
+
 // Map returns where the servers are. Those that do not say are in the regions of a simulated network.
 func (l *Layout) Map(simulated transport.Delays) transport.Map {
 	nodes, coordinators := make([]string, len(l.Nodes)), make([]string, len(l.Coordinators))
@@ -129,6 +132,9 @@ func (l *Layout) Check(remote bool) error {
 		address := l.Address(server)
 		if err := CheckAddress(address, remote); err != nil {
 			return fmt.Errorf("%v: %w", server, err)
+		}
+		if l.HasRemoved(server) { // its address is free for another
+			continue
 		}
 		if other, ok := taken[address]; ok {
 			return fmt.Errorf("%v and %v have the same address, %s", other, server, address)

@@ -26,6 +26,8 @@ type Config struct {
 	Self Peer
 	// TLS is nil for plain text.
 	TLS *Credentials
+	// Revocations, if set, is the file in which a server keeps the revocations that it has learnt.
+	Revocations string
 	// Listen is where a server listens, if not at its address.
 	Listen string
 	// ClientNetwork has the delays that a process of clients adds to its links, in both directions. If it has no
@@ -55,6 +57,9 @@ type Net struct {
 	dialers   sync.WaitGroup
 	placement atomic.Pointer[datadir.Placement] // of the first server that answered a call
 	book      addressBook
+
+	sharing sync.Mutex  // guards saved; taken before mu
+	saved   revocations // those that have been logged and passed on
 
 	mu      sync.RWMutex
 	boxes   map[transport.Addr]transport.Inbox

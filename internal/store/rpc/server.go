@@ -34,11 +34,17 @@ func Serve(cfg Config) (*Net, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%v: %w", cfg.Self, err)
 	}
-	return serveOn(listener, cfg), nil
+	n := newNet(cfg)
+	if err := n.loadRevocations(); err != nil {
+		n.Close()
+		return nil, errors.Join(err, listener.Close())
+	}
+	n.serveOn(listener)
+	return n, nil
 }
 
-func serveOn(listener net.Listener, cfg Config) *Net {
-	n := newNet(cfg)
+func (n *Net) serveOn(listener net.Listener) {
+	cfg := n.cfg
 	n.weave(cfg.Placement)
 	n.server, n.health = grpc.NewServer(
 		grpc.Creds(cfg.TLS.transport()), grpc.MaxRecvMsgSize(maxFrame), grpc.MaxConcurrentStreams(16), grpc.WaitForHandlers(true),
@@ -62,7 +68,6 @@ func serveOn(listener net.Listener, cfg Config) *Net {
 		}
 	}
 	n.dialers.Go(n.keepSearching)
-	return n
 }
 
 func (n *Net) setServing(serving bool) {
@@ -76,23 +81,32 @@ func (n *Net) setServing(serving bool) {
 // accept serves one stream that another process has opened.
 func (n *Net) accept(_ any, p grpc.ServerStream) error {
 	h, err := receiveHello(p)
+	n.cfg.TLS.learn(h.Revoked)
+	n.shareRevocations()
+	who := callerOf(p.Context())
+	if err == nil {
+		err = n.cfg.TLS.checkNotRevoked(who)
+	}
 	learning := h.Layout == nil && h.From == Client
 	if err == nil && !learning {
 		err = h.agrees(&n.cfg.Layout)
 	}
-	if err == nil && h.From != Client && n.cfg.TLS != nil && !certifiedServer(p.Context()) {
+	if err == nil && h.From != Client && n.cfg.TLS != nil && !who.isServer {
 		err = fmt.Errorf("%v needs a server's certificate", h.From)
 	}
 	if err != nil {
 		return status.Error(codes.FailedPrecondition, err.Error())
 	}
 	n.hear(listing{h.From, h.address()})
-	err = hello{Version: Version, From: n.cfg.Self, Layout: &n.cfg.Layout, Membership: n.fabric.Membership()}.send(p)
+	err = hello{Version: Version, From: n.cfg.Self, Layout: &n.cfg.Layout, Membership: n.fabric.Membership(), Revoked: n.cfg.TLS.revoked().list()}.send(p)
 	if err != nil || learning || h.StreamTo == nil || *h.StreamTo != n.cfg.Self {
 		return err
 	}
 	s := newStream(p, h.From)
 	s.address = h.address()
+	if h.From == Client {
+		s.caller, s.credentials = &who, n.cfg.TLS
+	}
 	n.attach(s)
 	defer n.detach(s)
 	// The writer is not waited for: it may be stuck in a send, which only our return ends.

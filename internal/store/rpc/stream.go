@@ -30,6 +30,11 @@ type stream struct {
 	address string        // where the peer says that it is, if it is a server
 	wake    chan struct{} // there is something to send
 
+	// These are set at a server, for a stream from a client. Only the reader uses lastLogged.
+	caller      *caller
+	credentials *Credentials
+	lastLogged  deed
+
 	pace *rate.Limiter // of frames
 
 	mu        sync.Mutex
@@ -120,6 +125,9 @@ func (s *stream) write(ctx context.Context) error {
 		far := s.trip >= farPeer
 		directory, s.directory = s.directory, nil
 		s.mu.Unlock()
+		if err := s.checkCaller(); err != nil {
+			return err
+		}
 		if directory != nil {
 			if err := s.SendMsg(&directory); err != nil {
 				return err
@@ -139,17 +147,30 @@ func (s *stream) write(ctx context.Context) error {
 	return nil
 }
 
+// checkCaller returns an error once the caller's certificate has been revoked. No frame may then pass in either direction.
+func (s *stream) checkCaller() error {
+	if s.caller == nil {
+		return nil
+	}
+	return s.credentials.checkNotRevoked(*s.caller)
+}
+
 // read delivers what comes on s, until the pipe fails or the peer sends something impossible.
 func (n *Net) read(s *stream) error {
 	var f, room frame
 	ctx := s.Context()
 	deliver := func(e envelope, size int) {
 		s.overhear(e.msg)
-		n.deliver(ctx, s, e, size)
+		if s.caller == nil || n.permit(s, e) {
+			n.deliver(ctx, s, e, size)
+		}
 	}
 	for {
 		if err := s.RecvMsg(&f); err != nil {
 			return err
+		}
+		if err := s.checkCaller(); err != nil {
+			return status.Error(codes.PermissionDenied, err.Error())
 		}
 		in, err := f.unpack(&room)
 		switch {

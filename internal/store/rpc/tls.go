@@ -1,17 +1,15 @@
 package rpc
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"os"
 	"path/filepath"
+	"sync"
 	"sync/atomic"
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/peer"
 )
 
 // serverName is in the servers' certificate in place of their hosts. The authority is the cluster's
@@ -22,11 +20,16 @@ const serverName = "server.mulligan.invalid"
 type Credentials struct {
 	dir, name string
 	last      atomic.Pointer[tls.Config] // from the last time that the files made sense
+
+	known       atomic.Pointer[revocations]
+	learning    sync.Mutex // held to change known, and guards authorities
+	authorities []*x509.Certificate
 }
 
 // LoadCredentials reads from dir the authority's certificate, and the certificate and key for self.
 func LoadCredentials(dir string, self Peer) (*Credentials, error) {
 	c := &Credentials{dir: dir, name: "server"}
+	c.known.Store(&revocations{})
 	if self == Client {
 		c.name = "client"
 	}
@@ -41,17 +44,24 @@ func (c *Credentials) load() error {
 	if err != nil {
 		return fmt.Errorf("the %s certificate in %s: %w", c.name, c.dir, err)
 	}
-	path, pool := filepath.Join(c.dir, "ca.pem"), x509.NewCertPool()
-	if authority, err := os.ReadFile(path); err != nil {
+	authorities, err := readCertificates(filepath.Join(c.dir, "ca.pem"))
+	if err != nil {
 		return err
-	} else if !pool.AppendCertsFromPEM(authority) {
-		return fmt.Errorf("%s holds no certificate", path)
+	}
+	pool := x509.NewCertPool()
+	for _, authority := range authorities {
+		pool.AddCert(authority)
 	}
 	c.last.Store(&tls.Config{
 		MinVersion: tls.VersionTLS13, Certificates: []tls.Certificate{own},
 		RootCAs: pool, ServerName: serverName, ClientCAs: pool, ClientAuth: tls.RequireAndVerifyClientCert,
 	})
-	return nil
+	c.learning.Lock()
+	c.authorities = authorities
+	c.learning.Unlock()
+	revoked, err := readRevocations(filepath.Join(c.dir, RevocationsFile))
+	c.learn(revoked)
+	return err
 }
 
 func (c *Credentials) current() *tls.Config {
@@ -67,15 +77,4 @@ func (c *Credentials) transport() credentials.TransportCredentials {
 	config := c.current().Clone()
 	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { return c.current(), nil }
 	return credentials.NewTLS(config)
-}
-
-// certifiedServer reports whether the other end of a stream has shown a server's certificate.
-func certifiedServer(ctx context.Context) bool {
-	p, ok := peer.FromContext(ctx)
-	if !ok {
-		return false
-	}
-	info, _ := p.AuthInfo.(credentials.TLSInfo)
-	shown := info.State.PeerCertificates
-	return len(shown) > 0 && shown[0].VerifyHostname(serverName) == nil
 }

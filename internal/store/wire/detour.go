@@ -41,6 +41,13 @@ func detourFormat(carried Formats) Formats {
 			}
 			d.Message = message
 		},
+		Needs: func(d *Detour) Need { return carried.Needs(d.Message) },
+		Denial: func(d *Detour, err error) transport.Message {
+			if denial := carried.Denial(d.Message, err); denial != nil {
+				return &Detour{Client: d.Client, Node: d.Node, Message: denial}
+			}
+			return nil
+		},
 		Sound: func(d *Detour) bool {
 			return d.Client.Role == transport.RoleClient && uint(d.Node) < MaxNodes &&
 				d.Message != nil && carried[d.Message.Kind()].Sound(d.Message)

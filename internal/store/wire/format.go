@@ -31,6 +31,10 @@ type Format[M transport.Message] struct {
 	Read   func(*codec.Reader, M)
 	// Sound, if set, checks what the receiver takes for granted.
 	Sound func(M) bool
+	// Needs gives the role that a client must have to send a message. If it is not set, that is admin. Denial, if set, makes the
+	// answer to a client with a lesser role. Otherwise the message is only dropped.
+	Needs  func(M) Need
+	Denial func(M, error) transport.Message
 }
 
 // Formats are those that a process knows, by kind.
@@ -50,6 +54,12 @@ func Define[T any, M interface {
 		f.Append = func(b []byte, m M) []byte { return AppendCBOR(b, m) }
 		f.Read = func(r *codec.Reader, m M) { ReadCBOR(r, m) }
 	}
+	if f.Needs == nil {
+		f.Needs = Always[M](Need{AsAdmin, fmt.Sprintf("send a %T", M(nil))})
+	}
+	if f.Denial == nil {
+		f.Denial = func(M, error) transport.Message { return nil }
+	}
 	return Formats{M(nil).Kind(): {
 		blank: func() transport.Message { return M(new(T)) },
 		Format: Format[transport.Message]{
@@ -57,6 +67,8 @@ func Define[T any, M interface {
 			Append: func(b []byte, m transport.Message) []byte { return f.Append(b, m.(M)) },
 			Read:   func(r *codec.Reader, m transport.Message) { f.Read(r, m.(M)) },
 			Sound:  func(m transport.Message) bool { return f.Sound == nil || f.Sound(m.(M)) },
+			Needs:  func(m transport.Message) Need { return f.Needs(m.(M)) },
+			Denial: func(m transport.Message, err error) transport.Message { return f.Denial(m.(M), err) },
 		},
 	}}
 }

@@ -392,7 +392,7 @@ var (
 )
 
 // causes are indexed by Cause. Of several, the last counts.
-var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving, ErrTooOld, ErrStale}
+var causes = []error{nil, ErrBroken, hlc.ErrTooFarAhead, retrolog.ErrCorrupt, ErrInvalid, retrolog.ErrOutsideWindow, snapshot.ErrName, snapshot.ErrReadOnly, ErrBehind, ErrJobExists, ErrOtherJob, ErrTooMuch, ErrMoving, ErrTooOld, ErrStale, ErrDenied}
 
 // Refuse wraps err for sending.
 func Refuse(err error) *Refusal {

@@ -253,6 +253,7 @@ type Telemetry struct {
 	TracerProvider trace.TracerProvider
 	MeterProvider  metric.MeterProvider
 	Logger         *slog.Logger
+	Readiness      *Readiness
 }
 
 func (t Telemetry) ready() coordinator.Telemetry {

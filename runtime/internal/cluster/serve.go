@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -53,10 +54,13 @@ type server struct {
 	net    *rpc.Net
 	gauges []metric.Registration
 	coordinator.Telemetry
+
+	readiness *Readiness  // may be nil
+	standby   atomic.Bool // it is a coordinator that waits for etcd to elect it
 }
 
 func openServer(ctx context.Context, path string, self rpc.Peer, telemetry Telemetry) (_ *server, err error) {
-	s := &server{self: self, Telemetry: telemetry.ready()}
+	s := &server{self: self, Telemetry: telemetry.ready(), readiness: telemetry.Readiness}
 	var cfg rpc.Config
 	if s.file, err = clusterfile.Load(path); err == nil {
 		cfg, err = s.file.Config(self)
@@ -79,6 +83,7 @@ func openServer(ctx context.Context, path string, self rpc.Peer, telemetry Telem
 	if err := s.gauge(s.gaugeDisk()); err != nil {
 		return nil, s.close(err)
 	}
+	s.readiness.follow(s)
 	s.Log.Info("listening", "as", self.String(), "address", cmp.Or(cfg.Listen, cfg.Address(self)), "tls", s.file.TLS, "data", s.dir.Path)
 	return s, nil
 }
@@ -112,8 +117,10 @@ func (s *server) coordinate(ctx context.Context) error {
 	defer client.Close()
 	options := journal.EtcdOptions{Client: client, Candidate: s.self.String(), Window: window, History: 5 * time.Minute, Log: s.Log}
 	err = backoff.RetryNotify(func() error {
+		s.standby.Store(true)
 		j, err := journal.OpenEtcd(ctx, options)
 		if err == nil {
+			s.standby.Store(false)
 			err = s.lead(ctx, j)
 		}
 		if errors.Is(err, coordinator.ErrJournalBehind) || errors.Is(err, journal.ErrRefused) || errors.Is(err, retrolog.ErrCorrupt) {
@@ -143,6 +150,7 @@ func (s *server) lead(ctx context.Context, j *journal.Journal) error {
 
 // close returns why the server stopped, with whatever else goes wrong.
 func (s *server) close(cause error) error {
+	s.readiness.follow(nil)
 	for _, r := range s.gauges {
 		_ = r.Unregister() // at worst the last readings stay
 	}

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"encoding/binary"
+	"fmt"
 	"math"
 	"math/bits"
 	"reflect"
@@ -12,6 +13,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/base/codec"
 	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
+	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/internal/transport/stream"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/retrolog"
@@ -21,14 +23,36 @@ import (
 func Formats() wire.Formats {
 	const clients, coordinator = wire.Clients, wire.Coordinators
 	return wire.Join(
-		wire.Define(wire.Format[*Join]{From: clients, To: coordinator, Sound: (*Join).sound}),
-		wire.Define(wire.Format[*Report]{From: clients, To: coordinator, Sound: (*Report).sound, Append: appendReport, Read: readReport}),
-		wire.Define(wire.Format[*PlanRequest]{From: clients, To: coordinator, Sound: (*PlanRequest).sound}),
-		wire.Define(wire.Format[*ListRollbacks]{From: clients, To: coordinator}),
+		wire.Define(wire.Format[*Join]{From: clients, To: coordinator, Sound: (*Join).sound, Needs: (*Join).needs,
+			Denial: func(_ *Join, err error) transport.Message { return &Welcome{Denial: wire.Refuse(err)} }}),
+		wire.Define(wire.Format[*Report]{From: clients, To: coordinator, Sound: (*Report).sound, Append: appendReport, Read: readReport,
+			Needs: wire.Always[*Report](toRun)}),
+		wire.Define(wire.Format[*PlanRequest]{From: clients, To: coordinator, Sound: (*PlanRequest).sound, Needs: (*PlanRequest).needs,
+			Denial: func(p *PlanRequest, err error) transport.Message { return wire.Deny(p.ID, err) }}),
+		wire.Define(wire.Format[*ListRollbacks]{From: clients, To: coordinator, Needs: wire.Always[*ListRollbacks](wire.ToRead)}),
 		wire.Define(wire.Format[*Welcome]{From: coordinator, To: clients}),
 		wire.Define(wire.Format[*Verdict]{From: coordinator, To: clients, Append: appendVerdict, Read: readVerdict}),
 		wire.Define(wire.Format[*Dismissal]{From: coordinator, To: clients}),
 	)
+}
+
+var toRun = wire.Need{Access: wire.AsWriter, Action: "run a job or a transaction"}
+
+func (j *Join) needs() wire.Need {
+	if j.Restoring != nil {
+		return wire.Need{Access: wire.AsAdmin, Action: fmt.Sprint("restore the store to ", *j.Restoring)}
+	}
+	return toRunWith(j.Strategy, j.Job)
+}
+
+func (p *PlanRequest) needs() wire.Need { return toRunWith(p.Strategy, p.Job) }
+
+// toRunWith asks for an admin if a rollback would pause the whole cluster.
+func toRunWith(strategy Strategy, job string) wire.Need {
+	if strategy == Selective || strategy == Off || strategy == "" {
+		return toRun
+	}
+	return wire.Need{Access: wire.AsAdmin, Action: fmt.Sprintf("run the job %.80q with the rollback strategy %.20q, which pauses everyone", job, strategy)}
 }
 
 // maxRegistrations is the most that a job takes: each of its processes has a client, and may have one for its monitors.

@@ -68,6 +68,7 @@ type Welcome struct {
 
 	// If any of these is set, the client is not registered. Replan is the generation that no longer holds.
 	Refusal   string
+	Denial    *wire.Refusal // the client's role does not allow it
 	Restored  bool
 	Misplaced bool
 	Clash     bool // a job and its deletion cannot both be registered
@@ -291,7 +292,9 @@ type PlanRequest struct {
 	Name       string
 	Unanswered bool
 	// Terms are the settings that all of a group must share.
-	Terms         string
+	Terms string
+	// Strategy is there so that a process whose role does not allow it is refused before it has claimed the job's name.
+	Strategy      Strategy
 	Sites         []Site
 	Registrations int
 	// Processes is how many the job is to wait for, or zero if it has begun.

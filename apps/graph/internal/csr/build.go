@@ -25,6 +25,38 @@ type EdgeSet struct {
 	Edges    []Edge
 	Weights  []float64 // parallel to Edges, or nil
 	Directed bool
+	Merge    Merge
+}
+
+// A Merge says what weight an edge gets that is listed several times.
+type Merge int
+
+// The ways to merge.
+const (
+	Least Merge = iota
+	Greatest
+	Sum
+)
+
+func (m Merge) of(a, b float64) float64 {
+	switch m {
+	case Greatest:
+		return max(a, b)
+	case Sum:
+		return a + b
+	}
+	return min(a, b)
+}
+
+// Arcs returns a directed graph's arcs as a set.
+func (g *Graph) Arcs() EdgeSet {
+	set := EdgeSet{Directed: true, Edges: make([]Edge, 0, len(g.Adjacent)), Weights: slices.Clone(g.weights)}
+	for v := range Vertex(g.Vertices()) {
+		for _, u := range g.Neighbors(v) {
+			set.Edges = append(set.Edges, Edge{v, u})
+		}
+	}
+	return set
 }
 
 // Build buckets the edges by vertex and sorts each bucket, which is several
@@ -65,14 +97,14 @@ func (s EdgeSet) Build(ctx context.Context, vertices int) (*Graph, error) {
 			place(i, e.V, e.U)
 		}
 	}
-	if err := g.mergeRepeats(ctx); err != nil {
+	if err := g.mergeRepeats(ctx, s.Merge); err != nil {
 		return nil, err
 	}
 	return g, nil
 }
 
-// mergeRepeats sorts each bucket and keeps the lightest edge to each neighbour.
-func (g *Graph) mergeRepeats(ctx context.Context) error {
+// mergeRepeats sorts each bucket and keeps one edge to each neighbour.
+func (g *Graph) mergeRepeats(ctx context.Context, merge Merge) error {
 	type weighted struct {
 		head   Vertex
 		weight float64
@@ -95,8 +127,12 @@ func (g *Graph) mergeRepeats(ctx context.Context) error {
 			pairs = append(pairs, weighted{head, bucketWeights[i]})
 		}
 		slices.SortFunc(pairs, func(a, b weighted) int { return cmp.Or(cmp.Compare(a.head, b.head), cmp.Compare(a.weight, b.weight)) })
-		for _, p := range slices.CompactFunc(pairs, func(a, b weighted) bool { return a.head == b.head }) {
-			kept, weights = append(kept, p.head), append(weights, p.weight)
+		for i, p := range pairs {
+			if i > 0 && p.head == pairs[i-1].head {
+				weights[len(weights)-1] = merge.of(weights[len(weights)-1], p.weight)
+			} else {
+				kept, weights = append(kept, p.head), append(weights, p.weight)
+			}
 		}
 	}
 	g.Offsets[g.Vertices()] = uint32(len(kept))

@@ -12,6 +12,8 @@ type Graph struct {
 	Adjacent []Vertex
 	weights  []float64 // parallel to Adjacent, or nil
 	Directed bool
+	// Loops has the weight of each vertex's loops. It is nil unless those were kept.
+	Loops []float64
 
 	Names     *Names // nil where each vertex is named by its number plus FirstName
 	FirstName int
@@ -19,6 +21,8 @@ type Graph struct {
 	// Format and Columns tell how it was read, if it was.
 	Format  string
 	Columns []string
+	// These say that the input had a direction or weights which were not kept.
+	DroppedDirection, DroppedWeights bool
 }
 
 // Vertices returns the number of vertices.
@@ -57,4 +61,4 @@ func Sequence[V ~int32](n int) []V {
 }
 
 // DropWeights leaves the graph without weights.
-func (g *Graph) DropWeights() { g.weights = nil }
+func (g *Graph) DropWeights() { g.weights, g.Loops = nil, nil }

@@ -15,6 +15,7 @@ import (
 type collector struct {
 	csr.EdgeSet
 	weighted    bool // weights are wanted
+	summed      bool // see Options; Edges then has the loops too
 	unitDefault bool // an edge without a weight has 1, whatever the others have
 	parser      weightParser
 	columns     []string // those that were read, where there was a choice
@@ -28,6 +29,10 @@ type collector struct {
 	listsTwice    bool // the format gives each edge from both ends, so that is no repeat
 	promised      int  // edges, by the header
 	promisedAt    int  // the header's line, or 0
+
+	// These tell what the input has that may not be wanted: the arcs that it gives one way, and any weight but 1.
+	arcs       balance
+	hasWeights bool
 }
 
 // An orientation is what a format says of an edge's direction.
@@ -50,7 +55,7 @@ var (
 )
 
 func newCollector(opts Options) *collector {
-	return &collector{EdgeSet: csr.EdgeSet{Directed: opts.Directed}, weighted: opts.Weighted, names: newNameTable()}
+	return &collector{EdgeSet: csr.EdgeSet{Directed: opts.Directed}, weighted: opts.Weighted || opts.Summed, summed: opts.Summed, names: newNameTable()}
 }
 
 // parseSizes returns a header's counts, if they are within the limits.
@@ -118,6 +123,7 @@ func (c *collector) addNamed(from, to, weight []byte, o orientation) (err error)
 // add takes an edge and the text of its weight, which is empty if it has none.
 func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
 	var w float64
+	c.noteWeight(weight)
 	hasWeight := c.weighted && len(weight) > 0
 	if hasWeight {
 		if w, err = c.parser.parse(weight); err != nil {
@@ -125,6 +131,15 @@ func (c *collector) add(e csr.Edge, weight []byte, o orientation) (err error) {
 		}
 	}
 	return c.addWeighed(e, w, hasWeight, o)
+}
+
+// noteWeight takes the text of a weight, whether or not weights are wanted.
+func (c *collector) noteWeight(weight []byte) {
+	if c.weighted || c.hasWeights || len(weight) == 0 || string(weight) == "1" {
+		return
+	}
+	w, err := (&weightParser{commaIsDecimal: true}).parse(weight)
+	c.hasWeights = err == nil && w != 1
 }
 
 func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientation) error {
@@ -137,7 +152,7 @@ func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientat
 	switch c.listed++; {
 	case c.listed > MaxEdges:
 		return errTooManyEdges
-	case e.U == e.V:
+	case e.U == e.V && !c.summed:
 		c.loops++
 		return nil
 	case hasWeight && len(c.Weights) < len(c.Edges):
@@ -146,7 +161,10 @@ func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientat
 		return errors.New("this edge has no weight and earlier ones do; give every edge one, or use --unweighted")
 	}
 	c.Edges = append(c.Edges, e)
-	if c.Directed && o == bothWays {
+	if o == oneWay && !c.Directed {
+		c.arcs.add(int32(e.U), int32(e.V))
+	}
+	if c.Directed && o == bothWays && e.U != e.V {
 		c.Edges = append(c.Edges, csr.Edge{U: e.V, V: e.U})
 	}
 	for hasWeight && len(c.Weights) < len(c.Edges) {
@@ -157,8 +175,11 @@ func (c *collector) addWeighed(e csr.Edge, w float64, hasWeight bool, o orientat
 
 // mirror has every edge so far go both ways, except some that are given by their index.
 func (c *collector) mirror(except map[int]bool) {
+	if len(except) == 0 {
+		c.arcs = balance{}
+	}
 	for i := range len(c.Edges) * btoi(c.Directed) {
-		if except[i] {
+		if except[i] || c.Edges[i].U == c.Edges[i].V {
 			continue
 		}
 		if c.Edges = append(c.Edges, csr.Edge{U: c.Edges[i].V, V: c.Edges[i].U}); c.Weights != nil {
@@ -169,7 +190,7 @@ func (c *collector) mirror(except map[int]bool) {
 
 // finish returns the graph and warns of how it differs from the input. The
 // collector cannot be used again.
-func (c *collector) finish(ctx context.Context, in *input) (*csr.Graph, error) {
+func (c *collector) finish(ctx context.Context, in *input, format Format) (*csr.Graph, error) {
 	vertices := c.numbered
 	var names *csr.Names
 	if c.names != nil {
@@ -185,10 +206,17 @@ func (c *collector) finish(ctx context.Context, in *input) (*csr.Graph, error) {
 	if vertices == 0 {
 		return nil, in.errorAt(0, errors.New("no edges; "+wantEdgeList))
 	}
-	g, err := c.Build(ctx, vertices)
+	build := c.Build
+	if c.summed {
+		build = func(ctx context.Context, vertices int) (*csr.Graph, error) {
+			return c.buildSummed(ctx, vertices, format)
+		}
+	}
+	g, err := build(ctx, vertices)
 	if err != nil {
 		return nil, err
 	}
+	g.DroppedDirection, g.DroppedWeights = c.arcs.sum != 0, c.hasWeights
 	g.Names = names
 	if names == nil {
 		g.FirstName = 1
@@ -209,6 +237,7 @@ func (c *collector) warnOfChanges(in *input, kept int) {
 		in.warnf(c.promisedAt, "the header counts %s, but the file lists %d", text.Count(c.promised, "edge"), listed)
 	}
 	switch {
+	case c.summed: // nothing is lost
 	case merged > 0 && c.Directed:
 		in.warnf(0, "merged %s", text.Count(merged, "repeated arc"))
 	case merged > 0:

@@ -97,6 +97,7 @@ func (m *cells) addRow(in *input, g grid, row []field) (err error) {
 		case len(m.entries) == MaxEdges:
 			return errTooManyEdges
 		default:
+			m.out.noteWeight(weight)
 			if m.out.weighted {
 				c.weight, err = m.out.parser.parse(weight)
 			}

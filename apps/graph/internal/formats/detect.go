@@ -80,7 +80,7 @@ func announcedFormat(in *input, rows []sampleRow) Format {
 		return FormatEdges
 	case in.opts.Header != "":
 		return ""
-	case pajekOpening.Match(rows[0].text):
+	case opensAsPajek(rows):
 		return FormatPajek
 	case isMultiline(rows):
 		return FormatMultiline

@@ -21,7 +21,7 @@ var documentOpenings = []struct {
 }{
 	{FormatGraphML, regexp.MustCompile(`(?is)^\s*(<[?!][^>]*>\s*|<!--.*?-->\s*|\]>\s*)*<(\w+:)?graphml\b`)},
 	{FormatGEXF, regexp.MustCompile(`(?is)^\s*(<[?!][^>]*>\s*|<!--.*?-->\s*|\]>\s*)*<(\w+:)?gexf\b`)},
-	{FormatJSON, regexp.MustCompile(`^\s*\{\s*"[^"\n]*"\s*:`)},
+	{FormatJSON, regexp.MustCompile(`(?s)^(\s|(#|//)[^\r\n]*[\r\n]|/\*.*?\*/)*\{\s*"[^"\n]*"\s*:`)},
 	{FormatGML, regexp.MustCompile(`(?i)^(\s|#[^\r\n]*[\r\n]|(creator|version|comment)\s+("[^"]*"|\S+)\s)*graph\s*\[`)},
 	{FormatDOT, regexp.MustCompile(`(?is)^(\s|(#|//)[^\r\n]*[\r\n]|/\*.*?\*/)*(strict\s+)?(di)?graph(\s+[^\s{"]+|\s*"[^"]*")?\s*\{(\s*[^'\s}]|\s*\}\s*$)`)},
 }

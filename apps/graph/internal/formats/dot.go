@@ -16,11 +16,24 @@ type dot struct {
 	orientation orientation
 }
 
-// A dotScope is a graph or a subgraph.
+// A dotScope is a graph or a subgraph. A subgraph with a name keeps its vertices and its own defaults when it is opened again.
 type dotScope struct {
-	depth    int
-	defaults []attribute  // of edges
-	vertices []csr.Vertex // not kept for the whole graph, which no edge can have for an end
+	parent *dotScope
+	depth  int
+	named  map[string]*dotScope // the subgraphs in it
+	// own has the edges' defaults that were set in it. defaults has those that it inherits too.
+	own, defaults []attribute
+	// These are not kept for the whole graph, which no edge can have for an end.
+	vertices []csr.Vertex
+	has      map[csr.Vertex]bool
+}
+
+// add puts a vertex in the scope, and in those around it.
+func (s *dotScope) add(v csr.Vertex) {
+	for ; s.parent != nil && !s.has[v]; s = s.parent {
+		s.has[v] = true
+		s.vertices = append(s.vertices, v)
+	}
 }
 
 func readDOT(in *input, out *collector) error {
@@ -60,7 +73,8 @@ func (d *dot) statement(scope *dotScope) {
 	if t := d.ahead; t.isKeyword("edge") || t.isKeyword("node") || t.isKeyword("graph") {
 		d.take()
 		if t.isKeyword("edge") {
-			scope.defaults = d.edgeAttributes(scope.defaults)
+			set := d.attributes()
+			scope.own, scope.defaults = d.overlay(scope.own, set), d.overlay(scope.defaults, set)
 		} else {
 			d.attributes()
 		}
@@ -83,7 +97,7 @@ func (d *dot) statement(scope *dotScope) {
 		}
 		return
 	}
-	attributes := d.edgeAttributes(scope.defaults)
+	attributes := d.overlay(scope.defaults, d.attributes())
 	for i := 1; i < len(ends); i++ {
 		for _, source := range ends[i-1] {
 			for j := 0; j < len(ends[i]) && d.err == nil; j++ {
@@ -102,22 +116,34 @@ func (d *dot) check(err error) {
 // end reads a subgraph, or else vertices with commas between them, and returns the vertices. An assignment has none.
 func (d *dot) end(scope *dotScope) (ids []csr.Vertex, lone bool) {
 	if d.ahead.isKeyword("subgraph") || d.ahead.is("{") {
-		if d.ahead.isKeyword("subgraph") {
-			if d.take(); d.ahead.isValue() {
-				d.take()
-			}
+		inner := d.openSubgraph(scope)
+		d.block(inner)
+		return slices.Clip(inner.vertices), false
+	}
+	ids = d.vertices()
+	for _, v := range ids {
+		scope.add(v)
+	}
+	return ids, true
+}
+
+// openSubgraph reads what comes before a subgraph's brace.
+func (d *dot) openSubgraph(parent *dotScope) *dotScope {
+	inner := &dotScope{parent: parent, depth: parent.depth + 1, has: map[csr.Vertex]bool{}}
+	hasKeyword := d.ahead.isKeyword("subgraph")
+	if hasKeyword {
+		d.take()
+	}
+	if hasKeyword && d.ahead.isValue() {
+		name := d.take().text
+		if parent.named == nil {
+			parent.named = map[string]*dotScope{}
 		}
-		inner := dotScope{depth: scope.depth + 1, defaults: scope.defaults}
-		d.block(&inner)
-		slices.Sort(inner.vertices)
-		ids = slices.Compact(inner.vertices)
-	} else {
-		ids, lone = d.vertices(), true
+		inner = cmp.Or(parent.named[name], inner)
+		parent.named[name] = inner
 	}
-	if scope.depth > 0 {
-		scope.vertices = append(scope.vertices, ids...)
-	}
-	return ids, lone
+	inner.defaults = d.overlay(parent.defaults, inner.own)
+	return inner
 }
 
 func (d *dot) vertices() (ids []csr.Vertex) {
@@ -150,9 +176,9 @@ func (d *dot) value() string {
 	return d.take().text
 }
 
-// edgeAttributes returns the defaults, with the attributes that come next laid over them.
-func (d *dot) edgeAttributes(defaults []attribute) []attribute {
-	for _, a := range d.attributes() {
+// overlay returns the defaults, with some attributes laid over them.
+func (d *dot) overlay(defaults, attributes []attribute) []attribute {
+	for _, a := range attributes {
 		var err error
 		defaults, err = withShared(defaults, a)
 		d.check(err)

@@ -257,17 +257,17 @@ func (l *edgeList) checkName(f field) error {
 	return f.checkName(l.sep)
 }
 
-// weightOf returns the text of the current row's weight, if it has one that is wanted.
+// weightOf returns the text of the current row's weight, if it has one.
 func (l *edgeList) weightOf(line []byte) []byte {
 	weight := textAt(l.row, l.weight)
 	switch {
-	case !l.out.weighted || len(weight) == 0:
+	case len(weight) == 0, !l.out.weighted && l.out.hasWeights: // one is enough to know that weights are being dropped
 		return nil
 	case l.header != nil || l.chosen:
 		return weight
 	case weight[0] == '{':
 		return attributeWeight(line)
-	case l.first.labelled && !isWeight(weight):
+	case l.out.weighted && l.first.labelled && !isWeight(weight):
 		l.in.warnOnce("took %s for a label, not a weight; if there are weights, add a header that names their column", weight)
 		return nil
 	}

@@ -73,7 +73,7 @@ func saysDirected(attributes []attribute) bool {
 func (g *gml) addEdge(item []attribute) error {
 	own, before := valueOf(item, "directed") != "", len(g.out.Edges)
 	err := g.edge(valueOf(item, "source"), valueOf(item, "target"), item, orientation(own && !saysDirected(item)))
-	for i := before; own && g.out.Directed && i < len(g.out.Edges); i++ {
+	for i := before; own && i < len(g.out.Edges); i++ {
 		g.settled[i] = true
 	}
 	return err

@@ -31,14 +31,14 @@ type nodeLink struct {
 }
 
 func readJSON(in *input, out *collector) error {
-	n := nodeLink{document: document{in: in, out: out}, Decoder: json.NewDecoder(in.stream), numbers: map[string]bool{}}
+	n := nodeLink{document: document{in: in, out: out}, Decoder: json.NewDecoder(newStrictJSON(in.stream)), numbers: map[string]bool{}}
 	n.UseNumber()
 	err := n.graph(1)
 	if _, after := n.Token(); err == nil && !errors.Is(after, io.EOF) {
 		err = cmp.Or(after, errTwoGraphs)
 	}
 	if _, malformed := errors.AsType[*json.SyntaxError](err); malformed {
-		err = fmt.Errorf("malformed JSON after byte %d (%s); save the file again, with no NaN or Infinity", n.InputOffset(), text.Printable(err.Error()))
+		err = fmt.Errorf("malformed JSON after byte %d (%s); save the file again", n.InputOffset(), text.Printable(err.Error()))
 	} else if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		err = errCutShort
 	} else if err == nil && n.lists == 0 {

@@ -115,7 +115,7 @@ func read(ctx context.Context, r io.Reader, name string, opts Options, c *collec
 	} else if graph == nil {
 		return nil, &InputError{Source: name, Err: errors.New("the archive holds no graph; unpack it, and name the file")}
 	}
-	g, err := c.finish(ctx, graph)
+	g, err := c.finish(ctx, graph, format)
 	if err == nil {
 		g.Format, g.Columns = string(format), c.columns
 	}

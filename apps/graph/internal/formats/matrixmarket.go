@@ -196,9 +196,10 @@ func (m *matrix) skipMirrored() {
 // add takes the entry at a row and a column.
 func (m *matrix) add(e csr.Edge, value []field) error {
 	var weight []byte
-	if m.out.weighted && len(value) > 0 {
+	if len(value) > 0 {
 		weight = value[0].text
 		switch {
+		case !m.out.weighted:
 		case len(value) == 2 && !isZero(value[1].text):
 			return errors.New("a complex value is no weight; use --unweighted")
 		case m.symmetry == "skew-symmetric" && !isZero(weight):

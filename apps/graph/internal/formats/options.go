@@ -57,6 +57,7 @@ const (
 // Options is graph.Options.
 type Options struct {
 	Directed, Weighted bool
+	Summed             bool
 	Format             Format
 	Header             Header
 	Encoding           string

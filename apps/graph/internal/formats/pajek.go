@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -13,7 +14,16 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
-var pajekOpening = regexp.MustCompile(`(?i)^\s*\*(vertices|network)\b`)
+var (
+	pajekOpening  = regexp.MustCompile(`(?i)^\s*\*(vertices|network)\b`)
+	pajekVertices = regexp.MustCompile(`(?i)^\s*\*vertices(\s+\d+){1,2}\s*$`)
+)
+
+// opensAsPajek lets a title stand above the line that counts the vertices, as one may above DIMACS's.
+func opensAsPajek(rows []sampleRow) bool {
+	counts := func(r sampleRow) bool { return pajekVertices.Match(r.text) }
+	return pajekOpening.Match(rows[0].text) || slices.ContainsFunc(rows[:min(len(rows), maxTitleRows+1)], counts)
+}
 
 // A pajek is the state of reading a Pajek file, in which an edge weighs 1 unless it says otherwise:
 //
@@ -25,6 +35,7 @@ var pajekOpening = regexp.MustCompile(`(?i)^\s*\*(vertices|network)\b`)
 type pajek struct {
 	document
 	section          string
+	titled           bool // *Vertices comes soon, so what is above it is a title
 	count, firstMode int
 	matrixRow        int
 	row              []field
@@ -36,6 +47,8 @@ const otherSection = "other"
 func readPajek(in *input, out *collector) error {
 	p := pajek{document: document{in: in, out: out, implicit: true}}
 	out.unitDefault = true
+	rows := sampleRows(in)
+	p.titled = len(rows) > 0 && opensAsPajek(rows)
 	if err := in.eachRow(p.readLine); err != nil {
 		return err
 	}
@@ -68,6 +81,10 @@ func (p *pajek) readLine(line []byte) (err error) {
 	case "matrix":
 		return p.readMatrixRow()
 	case "":
+		if p.titled {
+			p.in.warnOnce(tookTitle, line)
+			return nil
+		}
 		return fmt.Errorf("%s comes before *Vertices; start with that, or choose another --format", text.Quote(line))
 	}
 	return err

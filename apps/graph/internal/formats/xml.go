@@ -128,11 +128,11 @@ func (g *graphML) close(path []element) (err error) {
 	switch e.name {
 	case "default":
 		key := within(path, "key", "key")
-		if !strings.EqualFold(key.get("for"), "node") {
+		if kind := strings.ToLower(cmp.Or(key.get("for"), "all")); kind == "edge" || kind == "all" {
 			g.defaults, err = withShared(g.defaults, attribute{keyName(key), value})
 		}
 	case "data":
-		if value != "" {
+		if value != "" && len(path) > 1 && owner == &path[len(path)-2] { // and not of a port, or of a graph inside the owner
 			owner.data = append(owner.data, attribute{cmp.Or(g.keys[e.get("key")], strings.ToLower(e.get("key"))), value})
 		}
 	case "nodelabel": // yEd's
@@ -152,8 +152,9 @@ func (g *graphML) close(path []element) (err error) {
 // A gexf is the state of reading GEXF, in which an edge weighs 1 unless it says otherwise.
 type gexf struct {
 	document
-	titles map[[2]string]string // of the attributes, by class and id
-	graphs int
+	titles   map[[2]string]string // of the attributes, by class and id
+	defaults []attribute          // of edges
+	graphs   int
 }
 
 func readGEXF(in *input, out *collector) error {
@@ -186,8 +187,13 @@ func (g *gexf) open(path []element) error {
 	return nil
 }
 
-func (g *gexf) close(path []element) error {
+func (g *gexf) close(path []element) (err error) {
 	e := &path[len(path)-1]
+	if e.name == "default" && strings.EqualFold(within(path, "attributes", "attributes").get("class"), "edge") {
+		declared := within(path, "attribute", "attribute")
+		g.defaults, err = withShared(g.defaults, attribute{strings.ToLower(cmp.Or(declared.get("title"), declared.get("id"))), string(e.text)})
+		return err
+	}
 	if e.name != "edge" {
 		return nil
 	}
@@ -195,5 +201,5 @@ func (g *gexf) close(path []element) error {
 		e.data = append(e.data, attribute{"weight", weight})
 	}
 	kind := cmp.Or(e.get("type"), within(path, "graph", "graph").get("defaultedgetype"))
-	return g.edge(e.get("source"), e.get("target"), e.data, orientation(!strings.EqualFold(kind, "directed")))
+	return g.edge(e.get("source"), e.get("target"), slices.Concat(g.defaults, e.data), orientation(!strings.EqualFold(kind, "directed")))
 }

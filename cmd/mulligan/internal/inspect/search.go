@@ -6,23 +6,11 @@ import (
 	"strconv"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
-
-// TaskLabel returns what a task goes by in text: its name, or else its number.
-func TaskLabel(number int, name string) string {
-	switch {
-	case name != "":
-		return text.Printable(name)
-	case number < 0:
-		return "(handover)"
-	}
-	return strconv.Itoa(number)
-}
 
 // OfTask returns those of all that undid an attempt of a task. One that has a name is not found by its number, which
 // could be another's name.

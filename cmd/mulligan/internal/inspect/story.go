@@ -97,7 +97,7 @@ func (s story) why() {
 	for _, v := range s.causes[:min(len(s.causes), shown)] {
 		culprit, stamp := "An attempt", v.TViolate
 		if a, ok := blamedAttempt(s.Rollback, v); ok {
-			culprit, stamp = fmt.Sprintf("In task %s, client %d", TaskLabel(a.Task, a.TaskName), a.Client), a.Stamp
+			culprit, stamp = fmt.Sprintf("In task %s, client %d", text.TaskLabel(a.Task, a.TaskName), a.Client), a.Stamp
 		}
 		if v.Witness.Stale != nil {
 			s.staleRead(culprit, stamp, v.Witness.Stale)
@@ -187,7 +187,7 @@ func (s story) who() {
 		if strings.HasPrefix(d.Read.Key, wire.Reserved) {
 			read = "(the task before it)"
 		}
-		return []string{strconv.Itoa(d.Client), TaskLabel(d.Task, d.TaskName), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
+		return []string{strconv.Itoa(d.Client), text.TaskLabel(d.Task, d.TaskName), read, wire.Writer(d.Read.Version.Origin), fmt.Sprint("rollback ", d.Rollback)}
 	})
 }
 

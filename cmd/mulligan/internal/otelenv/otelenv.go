@@ -11,7 +11,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
 	"sync"
 	"time"
 
@@ -40,6 +39,8 @@ type Options struct {
 	Metrics string
 	// Role and Version describe this process.
 	Role, Version string
+	// Ready, if not nil, answers /readyz at the address of Metrics.
+	Ready func(context.Context) error
 	// Instance sets it apart from all others. The default is random.
 	Instance string
 }
@@ -57,7 +58,7 @@ type Export struct {
 // Start returns an error only if an exporter cannot be made. It does not wait for a collector.
 func Start(ctx context.Context, opts Options) (*Export, error) {
 	// A variable that cannot be read leaves the others standing, so its error is no reason to stop.
-	process, _ := resource.New(ctx, resource.WithAttributes(
+	process, _ := resource.New(ctx, resource.WithTelemetrySDK(), resource.WithAttributes(
 		attribute.String("service.name", "mulligan"),
 		attribute.String("service.version", opts.Version),
 		attribute.String("service.instance.id", cmp.Or(opts.Instance, rand.Text())),
@@ -89,9 +90,11 @@ func (e *Export) startTraces(ctx context.Context, opts Options, process *resourc
 		return nil
 	}
 	options := []sdktrace.TracerProviderOption{sdktrace.WithResource(process)}
-	if os.Getenv("OTEL_TRACES_SAMPLER") == "" {
-		options = append(options, sdktrace.WithSampler(sdktrace.ParentBased(fewAttempts{sdktrace.TraceIDRatioBased(0.01)})))
+	sampler, err := readSampler()
+	if err != nil {
+		e.Ignored = append(e.Ignored, err)
 	}
+	options = append(options, sdktrace.WithSampler(sampler))
 	if opts.Trace != nil {
 		file, err := stdouttrace.New(stdouttrace.WithWriter(opts.Trace))
 		if err != nil {
@@ -117,18 +120,6 @@ func (e *Export) startTraces(ctx context.Context, opts Options, process *resourc
 	return nil
 }
 
-// fewAttempts samples every rollback, and a share of the attempts, which come by the million.
-type fewAttempts struct{ share sdktrace.Sampler }
-
-func (s fewAttempts) ShouldSample(p sdktrace.SamplingParameters) sdktrace.SamplingResult {
-	if p.Name == "mulligan.attempt" {
-		return s.share.ShouldSample(p)
-	}
-	return sdktrace.AlwaysSample().ShouldSample(p)
-}
-
-func (s fewAttempts) Description() string { return "FewAttempts{" + s.share.Description() + "}" }
-
 func (e *Export) startMetrics(ctx context.Context, opts Options, process *resource.Resource) (err error) {
 	asked := metrics.read()
 	e.Ignored, opts.Metrics = append(e.Ignored, asked.ignored...), PrometheusAddress(opts.Metrics)
@@ -144,7 +135,7 @@ func (e *Export) startMetrics(ctx context.Context, opts Options, process *resour
 	}
 	options := []sdkmetric.Option{sdkmetric.WithResource(process)}
 	if opts.Metrics != "" {
-		reader, err := e.servePrometheus(opts.Metrics)
+		reader, err := e.servePrometheus(opts.Metrics, opts.Ready)
 		if err != nil {
 			return fmt.Errorf("metrics at %q: %w", opts.Metrics, err)
 		}
@@ -159,7 +150,7 @@ func (e *Export) startMetrics(ctx context.Context, opts Options, process *resour
 }
 
 // servePrometheus takes an address with no host to mean loopback.
-func (e *Export) servePrometheus(address string) (sdkmetric.Reader, error) {
+func (e *Export) servePrometheus(address string, ready func(context.Context) error) (sdkmetric.Reader, error) {
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
 		return nil, err
@@ -176,6 +167,7 @@ func (e *Export) servePrometheus(address string) (sdkmetric.Reader, error) {
 	}
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	addProbes(routes, ready)
 	server := &http.Server{Handler: routes, ReadHeaderTimeout: 5 * time.Second}
 	go func() { _ = server.Serve(listener) }() // until Shutdown
 	e.MetricsURL, e.stops = "http://"+listener.Addr().String()+"/metrics", append(e.stops, server.Shutdown)

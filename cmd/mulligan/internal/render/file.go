@@ -7,16 +7,19 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"regexp"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 )
 
-// A File replaces the one at its path only once it is whole.
+// A File replaces the one at its path only once it is whole, and keeps that one's permissions and any link to it.
 // Opening it early finds a bad path before any work is spent.
 type File struct {
 	*bufio.Writer
-	file *os.File // nil for standard output
-	path string   // empty if file is not a stand-in
+	// One of these is set, unless the file is standard output. A pipe or a device is written in place.
+	replacement *datadir.Replacement
+	inPlace     *os.File
 }
 
 // Stdout is the path that stands for standard output.
@@ -24,38 +27,50 @@ const Stdout = "-"
 
 // CreateFile opens the file that a flag names.
 func CreateFile(flag, path string, stdout io.Writer) (*File, error) {
-	if path == Stdout {
-		return &File{Writer: bufio.NewWriter(stdout)}, nil
-	}
-	f := &File{}
+	f, destination := &File{}, stdout
 	var err error
-	if info, statErr := os.Stat(path); statErr == nil && !info.Mode().IsRegular() {
-		f.file, err = os.OpenFile(path, os.O_WRONLY, 0) // a pipe or a device; a folder fails
-	} else {
-		f.path = path
-		f.file, err = os.OpenFile(fmt.Sprintf("%s.%d.partial", path, os.Getpid()), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
+	switch {
+	case path == Stdout:
+	case isSpecial(path):
+		f.inPlace, err = os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+		destination = f.inPlace
+	default:
+		f.replacement, err = datadir.Replace(path, fmt.Sprintf(".%d.partial", os.Getpid()))
+		destination = f.replacement
 	}
 	if cause, ok := errors.AsType[*fs.PathError](err); ok {
 		return nil, usage.Errorf("--%s %s: %w", flag, path, cause.Err)
 	}
-	f.Writer = bufio.NewWriter(f.file)
+	f.Writer = bufio.NewWriter(destination)
 	return f, nil
+}
+
+var descriptor = regexp.MustCompile(`^/(dev/std(out|err)|(dev|proc/self)/fd/\d+)$`)
+
+// isSpecial reports whether path is a pipe, a device, a folder, or a name for a file that the process has open.
+func isSpecial(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && (!info.Mode().IsRegular() || descriptor.MatchString(path))
 }
 
 // Keep puts the file in its place.
 func (f *File) Keep() error {
-	if f.file == nil {
+	switch {
+	case f.inPlace != nil:
+		return errors.Join(f.Flush(), f.inPlace.Close())
+	case f.replacement == nil:
 		return (&Output{Writer: f.Writer}).Finish(nil)
-	} else if err := errors.Join(f.Flush(), f.file.Close()); err != nil || f.path == "" {
+	}
+	if err := f.Flush(); err != nil {
 		return err
 	}
-	return os.Rename(f.file.Name(), f.path)
+	return f.replacement.Keep()
 }
 
 // Discard cleans up, unless the file was kept.
 func (f *File) Discard() {
-	_ = f.file.Close() // even if it is nil
-	if f.path != "" {
-		_ = os.Remove(f.file.Name())
+	_ = f.inPlace.Close() // even if it is nil
+	if f.replacement != nil {
+		f.replacement.Discard()
 	}
 }

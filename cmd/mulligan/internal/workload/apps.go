@@ -86,7 +86,7 @@ var Apps = map[string]app{
 	"bank":        {Build: bankWorkload, Graphless: true, Jobless: true, Flags: []string{"duration", "accounts", "skew"}},
 	"coloring":    {Build: coloringWorkload, Follow: coloringFollower, Flags: []string{"partition"}},
 	"communities": {Build: communitiesWorkload, Follow: communitiesFollower, Flags: []string{"partition"}},
-	"pagerank":    {Build: pagerankWorkload, Follow: pagerankFollower, Flags: []string{"partition", "directed", "damping", "tolerance"}},
+	"pagerank":    {Build: pagerankWorkload, Follow: pagerankFollower, Flags: []string{"partition", "directed", "weighted", "unweighted", "damping", "tolerance"}},
 	"components":  {Build: componentsWorkload, Follow: componentsFollower, Flags: []string{"partition"}},
 	"matching":    {Build: matchingWorkload, Follow: matchingFollower, Flags: []string{"partition"}},
 	"sssp":        {Build: ssspWorkload, Follow: ssspFollower, Paths: true, Flags: []string{"partition", "source", "directed", "unweighted"}},

@@ -28,6 +28,7 @@ var (
 	// ErrExited is the error of a user's function that ended its goroutine.
 	ErrExited   = errors.New("it called runtime.Goexit, as testing.T's Fatal does")
 	errUnwanted = errors.New("the attempt that this one follows is undone")
+	errRepeat   = errors.New("every first attempt is to be repeated")
 )
 
 // An Attempt is one run of a task.
@@ -224,6 +225,7 @@ func (e *Engine) end(a *Attempt) {
 	e.running = slices.DeleteFunc(e.running, func(other *Attempt) bool { return other == a })
 	e.scheduler.Release(&t.ticket)
 	cause := e.stamp(a)
+	t.called = t.called || !x.called.IsZero()
 	if x.contested && x.reg == e.reg {
 		e.reg.turn.Use(time.Now())
 	}
@@ -256,6 +258,9 @@ func (e *Engine) stamp(a *Attempt) error {
 		return context.Cause(a.ctx)
 	} else if !t.Work.Wanted() {
 		return errUnwanted
+	}
+	if e.host.RepeatFirstAttempts && !t.called && !t.Silent {
+		return errRepeat
 	}
 	report, after := tx.Report(r.overlay.Undone)
 	if follows := t.Work.Follows(); follows != nil {

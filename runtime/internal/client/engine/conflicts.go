@@ -148,7 +148,7 @@ func (e *Engine) retryAbandoned(a *Attempt, cause error) {
 	key, changed := errors.AsType[changedKey](cause)
 	switch {
 	case errors.Is(cause, errClaimed), errors.Is(cause, errOutOfTurn), errors.Is(cause, errOvertaken) && learned,
-		errors.Is(cause, errUnwanted), errors.Is(cause, ErrEpochEnded):
+		errors.Is(cause, errUnwanted), errors.Is(cause, ErrEpochEnded), errors.Is(cause, errRepeat):
 		e.enqueue(t) // it will wait for what it needs
 	case changed:
 		e.noteLoss(t, []string{string(key)}, now)

@@ -40,6 +40,8 @@ type Host struct {
 	// Sites hear of commits: a service's in its own region, and any other at Home.
 	Sites *local.Sites
 	Home  int
+	// RepeatFirstAttempts is as in runtime.Config.
+	RepeatFirstAttempts bool
 }
 
 // Warner returns a function that logs a job's warnings, and passes them to hear if that is not nil.

@@ -250,8 +250,12 @@ func (e *Engine) refusal(w *protocol.Welcome) error {
 		return fmt.Errorf("%w: %q is running with its tasks placed otherwise; give every process the same partition, regions and network", wire.ErrOtherJob, job)
 	case w.Replan != 0:
 		return ErrReplan
-	case w.Refusal != "":
-		if err := fmt.Errorf("the coordinator refused this process: %s", w.Refusal); e.cfg.Tolerate == nil || !e.cfg.Tolerate(err) {
+	case w.Refusal != "" || w.Denial != nil:
+		err := fmt.Errorf("the coordinator refused this process: %s", w.Refusal)
+		if w.Denial != nil {
+			err = w.Denial
+		}
+		if e.cfg.Tolerate == nil || !e.cfg.Tolerate(err) {
 			return err
 		}
 	}

@@ -56,7 +56,7 @@ func Run(ctx context.Context, h *engine.Host, job Job) (tally.Summary, error) {
 	}
 	r.planner = plan.New(h, plan.Config{
 		Job: r.Name, Terms: r.terms(), Grouped: r.keepsProgress(), Resume: r.Resume, Processes: r.Processes, Clients: r.Clients,
-		Quorum: max(r.R, r.W), OnWait: r.OnWait, Monitored: r.monitored(),
+		Strategy: r.Rollback, Quorum: max(r.R, r.W), OnWait: r.OnWait, Monitored: r.monitored(),
 		// Where some region has no replica of a key, the first engine may be far from it.
 		MayGather: r.moves() && r.plansTurns() && h.Fabric.Replicas >= len(h.Fabric.Map.Regions),
 	})

@@ -37,8 +37,9 @@ type Config struct {
 	// Job is its name. Only a job that is Grouped can be shared with other processes, which must have the same Terms.
 	Job, Terms string
 	Grouped    bool
-	// These are as in runtime.Options. Quorum is the larger of R and W.
+	// These are as in runtime.Options. Strategy is its Rollback, and Quorum the larger of R and W.
 	Resume                     bool
+	Strategy                   protocol.Strategy
 	Processes, Clients, Quorum int
 	OnWait                     func(Wait)
 	// Monitored says that its monitors take a registration too.
@@ -93,7 +94,7 @@ func NewNonce() string { return rand.Text()[:12] }
 func New(h *engine.Host, cfg Config) *Planner {
 	p := &Planner{host: h, cfg: cfg, Nonce: NewNonce(), Sites: sitesIn(h.Fabric.Homes(), cfg.Clients)}
 	p.terms = protocol.PlanRequest{
-		Job: cfg.Job, Nonce: p.Nonce, Name: engine.ProcessName(), Terms: cfg.Terms, Sites: p.Sites, Registrations: len(p.Sites),
+		Job: cfg.Job, Nonce: p.Nonce, Name: engine.ProcessName(), Terms: cfg.Terms, Strategy: cfg.Strategy, Sites: p.Sites, Registrations: len(p.Sites),
 		Resume: cfg.Resume || cfg.Processes > 1, Processes: max(cfg.Processes, 1), MayGather: cfg.MayGather,
 	}
 	if cfg.Monitored {
@@ -230,19 +231,26 @@ func (p *Planner) gather(ctx context.Context) (*wire.Standing, error) {
 // look reads the job's record, which nobody writes until all the processes have joined. One that is there before this
 // process has joined is an earlier run's. A newer one shows that the job began while it was out of touch.
 func (p *Planner) look(ctx context.Context) error {
-	switch record, err := progress.ReadRecord(ctx, p.Session, p.cfg.Job); {
+	record, err := progress.ReadRecord(ctx, p.Session, p.cfg.Job)
+	switch {
 	case err != nil:
 		return err
 	case record.Deleted():
 		p.recorded = &hlc.Stamp{}
+		return nil
 	case p.recorded == nil && !p.cfg.Resume:
 		return fmt.Errorf("%w: %q", wire.ErrJobExists, p.cfg.Job)
 	case p.recorded == nil:
 		p.recorded = &record.Stamp
 	case record.Stamp.After(*p.recorded):
 		p.terms.Processes = 0
+		return nil
 	}
-	return nil
+	finished, err := progress.Finished(ctx, p.Session, p.cfg.Job, record.Value)
+	if finished { // the others have ended, and a supervisor has no reason to start them again
+		p.terms.Processes = 0
+	}
+	return err
 }
 
 func (p *Planner) tellWait(plan wire.Plan) {

@@ -3,6 +3,7 @@ package progress
 
 import (
 	"context"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -104,4 +105,16 @@ func Load(ctx context.Context, session *quorum.Session, job string, due []bool) 
 		return true
 	})
 	return p.count, err
+}
+
+// Finished reports whether a job with this record seems to have no task left. Unlike Load it may meet tentative marks,
+// so it is only a hint.
+func Finished(ctx context.Context, session *quorum.Session, job string, recorded []byte) (bool, error) {
+	record, err := ParseRecord(job, recorded)
+	if err != nil || record.Repeats || record.Deleting || record.Following != nil {
+		return false, err
+	}
+	due := record.due()
+	_, err = Load(ctx, session, job, due)
+	return err == nil && !slices.Contains(due, true), err
 }

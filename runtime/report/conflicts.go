@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/inspect"
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/base/text"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -63,7 +63,7 @@ func (cs *conflicts) count(r runtime.Rollback) {
 	for _, v := range r.Violations {
 		for _, c := range cs.countOne(v) {
 			if a, ok := attempts[v.Blamed[0]]; ok {
-				c.Tasks.add(short(inspect.TaskLabel(a.Task, a.TaskName)))
+				c.Tasks.add(short(text.TaskLabel(a.Task, a.TaskName)))
 			}
 		}
 	}

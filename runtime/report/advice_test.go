@@ -5,7 +5,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -18,20 +17,20 @@ func TestAdviceNamesTheCauseAndTheCure(t *testing.T) {
 	}
 	hot := func(int) monitor.Witness { return missing("total", 1) }
 	spread := func(i int) monitor.Witness { return missing(fmt.Sprint("color/", i), 1) }
-	cut := &graph.Cut{Clients: 0.83, Regions: 0.5}
+	cut := func(partition string) *Cut { return &Cut{partition, 0.83, 0.5} }
 	for name, c := range map[string]struct {
 		setup   Setup
 		witness func(i int) monitor.Witness
 		want    []string // a pattern for each piece of advice, with * for any text
 	}{
 		"a hot key":     {Setup{}, hot, []string{"Clients 1, 4 raced on total, which caused 20 of the 20*Job.Place*Tx.Add"}},
-		"a hot vertex":  {Setup{Partition: graph.ByStructure, Cut: cut}, hot, []string{"total*several regions*Job.Keys"}},
-		"a hot account": {Setup{Transactions: true}, hot, []string{"total*--skew"}},
+		"a hot vertex":  {Setup{Cut: cut("structure")}, hot, []string{"total*several regions*Job.Keys"}},
+		"a hot account": {Setup{Transactions: true}, hot, []string{"total*from one region"}},
 		"a poor partition, and a coarse strategy": {
-			Setup{Partition: graph.ByHash, Cut: cut, Strategy: runtime.Global}, spread,
-			[]string{"by hash cuts 83%*--partition structure", "--rollback global*--rollback selective"},
+			Setup{Cut: cut("hash"), Strategy: runtime.Global}, spread,
+			[]string{"by hash cuts 83%*--partition structure", "strategy global*--rollback selective"},
 		},
-		"the best partition": {Setup{Partition: graph.ByStructure, Cut: cut}, spread, []string{"by structure cuts 83%*color/0*--adaptive=false"}},
+		"the best partition": {Setup{Cut: cut("structure")}, spread, []string{"by structure cuts 83%*color/0*--adaptive=false"}},
 		"plain writes":       {Setup{}, func(int) monitor.Witness { return missing("price", wire.NewPlainOrigin()) }, []string{"price*Cluster.Do"}},
 		"a predicate":        {Setup{}, func(int) monitor.Witness { return monitor.Witness{Cut: []monitor.Holding{{Key: "stock"}}} }, []string{"stock broke oversold*Job.OnRefusal"}},
 	} {

@@ -1,4 +1,7 @@
-// Package report turns a run into one self-contained HTML page. However long the run, the recorder's
+// Package report turns a run of a job, or a process's transactions, into one self-contained HTML page. That shows each client's
+// committed, undone and paused work, ties each rollback to its cause, and says what to try.
+//
+// Give a [Recorder] the events, and then call [Recorder.Write]. However long the run, the recorder's
 // memory and the page's size stay bounded: time is kept in a fixed number of slices, which grow wider.
 package report
 
@@ -39,12 +42,12 @@ type Recorder struct {
 	slices  []slice
 }
 
-// NewRecorder returns a recorder for a job that is about to start.
+// NewRecorder returns a recorder for a job or transactions that are about to start.
 func NewRecorder() *Recorder {
 	return &Recorder{began: time.Now(), width: 100 * time.Microsecond, perLane: 1}
 }
 
-// Observe is the job's OnEvent.
+// Observe is the OnEvent of the job's [runtime.Options], or of the [runtime.TxOptions].
 func (r *Recorder) Observe(e runtime.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

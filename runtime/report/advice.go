@@ -5,18 +5,24 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/mulligan-kv/mulligan/apps/graph"
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // A Setup is how a run was made, as far as advice depends on it.
 type Setup struct {
 	Strategy runtime.Strategy
-	// Partition and Cut are set if it had a graph.
-	Partition graph.Method
-	Cut       *graph.Cut
+	// Cut is set if the tasks were a graph's vertices.
+	Cut *Cut
 	// Transactions says that it was no job, and so had none of a job's options.
 	Transactions bool
+}
+
+// A Cut tells how a graph's vertices were shared among the clients.
+type Cut struct {
+	// Partition is the method's name: "structure", "range" or "hash".
+	Partition string
+	// Clients and Regions are the shares of the edges, from 0 to 1, that run between clients and between regions.
+	Clients, Regions float64
 }
 
 // An adviser turns a run's conflicts into things to try. Each of its methods gives one piece of advice, or none.
@@ -84,7 +90,7 @@ func (a adviser) onHotKeys() string {
 	const deltas = "Tx.Add, Tx.Min and Tx.Max change a number without reading it, and never conflict."
 	switch {
 	case a.Transactions:
-		return finding + "Regions take turns at such a key, which costs each call a wait. Send its transactions from one region, or lower --skew to see the gain. " + deltas
+		return finding + "Regions take turns at such a key, which costs each call a wait. Send its transactions from one region, or spread them over more keys. " + deltas
 	case a.Cut != nil:
 		return finding + "Such a vertex has neighbours in several regions. " + planning
 	}
@@ -97,27 +103,27 @@ func (a adviser) onPlacement() string {
 	switch {
 	case len(spread) == 0:
 		return ""
-	case a.Cut != nil && a.Partition != graph.ByStructure:
-		return fmt.Sprintf("%s. Try --partition structure, which keeps neighbours in one region.", a.cut())
+	case a.Cut != nil && a.Cut.Partition != "structure":
+		return fmt.Sprintf("%s. Try the partition by structure (graph.ByStructure, or --partition structure), which keeps neighbours in one region.", a.cut())
 	case 2*hot >= a.stale:
 		return ""
 	case a.Transactions:
-		return fmt.Sprintf("The stale reads are spread over many keys, such as %v. More --accounts or fewer --clients make them rarer.", keysOf(spread))
+		return fmt.Sprintf("The stale reads are spread over many keys, such as %v. They become rarer with more keys, or with fewer transactions at once.", keysOf(spread))
 	case a.Cut != nil:
 		return fmt.Sprintf("%s, and the stale reads are spread along that cut, as on %v. %s", a.cut(), keysOf(spread), planning)
 	}
 	return fmt.Sprintf("The stale reads are spread over many keys, such as %v. %s", keysOf(spread), planning)
 }
 
-const planning = "An optimistic job with selective rollback avoids such conflicts if it has Job.Keys, unless it is run with --adaptive=false."
+const planning = "An optimistic job with selective rollback avoids such conflicts if it has Job.Keys, unless it is run with Options.NoAdapt or --adaptive=false."
 
 func (a adviser) cut() string {
-	return fmt.Sprintf("The partition by %s cuts %.0f%% of the edges between clients and %.0f%% between regions", a.Partition, 100*a.Cut.Clients, 100*a.Cut.Regions)
+	return fmt.Sprintf("The partition by %s cuts %.0f%% of the edges between clients and %.0f%% between regions", a.Cut.Partition, 100*a.Cut.Clients, 100*a.Cut.Regions)
 }
 
 func (a adviser) onStrategy() string {
 	if s := a.Strategy; a.Summary.Rollbacks > 0 && slices.Contains([]runtime.Strategy{runtime.Global, runtime.Checkpoint, runtime.Restart}, s) {
-		return fmt.Sprintf("With --rollback %s, each rollback paused every client. Try --rollback selective, which undoes only the attempts to blame.", s)
+		return fmt.Sprintf("With the strategy %s, each rollback paused every client. Try runtime.Selective, or --rollback selective, which undoes only the attempts to blame.", s)
 	}
 	return ""
 }

@@ -6,6 +6,7 @@ import (
 	"html/template"
 	"io"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/runtime"
@@ -22,10 +23,13 @@ var (
 
 // A Run is what the page says beside the recorded events.
 type Run struct {
+	// Title heads the page, and Outcome is a sentence below that.
 	Title, Outcome string
 	Setup
+	// Summary is what [runtime.Cluster.Run] or [runtime.Cluster.Transactions] returned.
 	Summary runtime.Summary
-	// Rollbacks may include some from before the run.
+	// Rollbacks is [runtime.Cluster.Rollbacks], or nil to draw none. Those from before the recorder was made are left out.
+	// If the cluster runs other work too, filter them by [runtime.Rollback.Job].
 	Rollbacks iter.Seq2[runtime.Rollback, error]
 }
 
@@ -40,19 +44,37 @@ type timeline struct {
 	Marks   []mark    `json:"marks"`
 }
 
-// Write writes the page.
-func (r *Recorder) Write(w io.Writer, run Run) error {
+// Write writes the page. Events may go on arriving meanwhile, and do not wait for it.
+func (r *Recorder) Write(w io.Writer, run Run) error { return r.clone().write(w, run) }
+
+func (r *Recorder) clone() *Recorder {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	c := &Recorder{began: r.began, width: r.width, perLane: r.perLane, clients: r.clients, slices: slices.Clone(r.slices)}
+	for i := range c.slices {
+		c.slices[i].lanes = slices.Clone(c.slices[i].lanes)
+	}
+	return c
+}
+
+// write needs a recorder that nothing else uses.
+func (r *Recorder) write(w io.Writer, run Run) error {
+	if run.Rollbacks == nil {
+		run.Rollbacks = func(func(runtime.Rollback, error) bool) {}
+	}
+	lane := "client"
+	if run.Transactions {
+		lane = "region"
+	}
 	d, err := r.digest(run.Rollbacks)
 	if err != nil {
 		return err
 	}
 	t := timeline{SliceMS: r.width.Seconds() * 1000, Names: []string{}, Lanes: [][]byte{}, Commits: []int{}, LagMS: []float32{}, Marks: append([]mark{}, d.marks...)}
 	for first := 0; first < r.clients; first += r.perLane {
-		size, name := min(r.perLane, r.clients-first), fmt.Sprint("client ", first)
+		size, name := min(r.perLane, r.clients-first), fmt.Sprint(lane, " ", first)
 		if size > 1 {
-			name = fmt.Sprintf("clients %d–%d", first, first+size-1)
+			name = fmt.Sprintf("%ss %d–%d", lane, first, first+size-1)
 		}
 		shares := []byte{}
 		for i := range r.slices {
