@@ -127,7 +127,11 @@ func TestEveryMode(t *testing.T) {
 func verify(t *testing.T, opts runtime.Options) {
 	cluster := start(lagging())
 	defer cluster.Close()
-	job := must(Job(Config{Duration: 250 * time.Millisecond, PutRatio: 0.5, Beta: 0.9, Seed: 1}))
+	duration := 250 * time.Millisecond
+	if opts.Mode == runtime.Sequential { // its tasks are so slow that in that time the predicate may never be broken
+		duration *= 4
+	}
+	job := must(Job(Config{Duration: duration, PutRatio: 0.5, Beta: 0.9, Seed: 1}))
 	job.Options = opts
 	summary, err := cluster.Run(t.Context(), job)
 	if err != nil {

@@ -166,17 +166,19 @@ func (a *applier) send(reading, committing context.Context, arrived <-chan graph
 }
 
 func (a *applier) applyBatch(tx *runtime.Tx, number int, changes []graph.Change) error {
-	if number > 1 {
-		last, err := tx.Get(a.marker)
-		if err != nil {
-			return err
-		}
-		if string(last) != strconv.Itoa(number-1) {
-			return errGap
-		}
+	last, err := tx.Get(a.marker)
+	if err != nil {
+		return err
+	}
+	// Deleting the graph deletes the marker too, so the graph has its say first. A transaction that fails writes nothing.
+	if err := a.graph.Apply(tx, changes...); err != nil {
+		return err
+	}
+	if number > 1 && string(last) != strconv.Itoa(number-1) {
+		return errGap
 	}
 	tx.Put(a.marker, []byte(strconv.Itoa(number)))
-	return a.graph.Apply(tx, changes...)
+	return nil
 }
 
 // deleteMarker does its best. A marker that stays harms nothing, and the stream has been applied all the same.

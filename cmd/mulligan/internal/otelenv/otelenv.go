@@ -11,6 +11,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"sync"
 	"time"
 
@@ -90,9 +91,10 @@ func (e *Export) startTraces(ctx context.Context, opts Options, process *resourc
 		return nil
 	}
 	options := []sdktrace.TracerProviderOption{sdktrace.WithResource(process)}
-	sampler, err := readSampler()
-	if err != nil {
-		e.Ignored = append(e.Ignored, err)
+	sampler, ignored := readSampler()
+	if ignored != nil {
+		e.Ignored = append(e.Ignored, ignored)
+		_ = os.Unsetenv(samplerVariable) // or the SDK would complain of it too, and less clearly
 	}
 	options = append(options, sdktrace.WithSampler(sampler))
 	if opts.Trace != nil {

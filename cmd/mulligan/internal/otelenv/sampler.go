@@ -9,12 +9,13 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 )
 
+const samplerVariable, ratioVariable = "OTEL_TRACES_SAMPLER", "OTEL_TRACES_SAMPLER_ARG"
+
 // readSampler returns the sampler that the variables ask for, or else Mulligan's own. With a value that is not supported
 // it also returns a complaint. The SDK would sample everything then, which is millions of attempts.
 func readSampler() (_ sdktrace.Sampler, ignored error) {
-	const variable, argument = "OTEL_TRACES_SAMPLER", "OTEL_TRACES_SAMPLER_ARG"
 	own := sdktrace.ParentBased(fewAttempts{sdktrace.TraceIDRatioBased(0.01)})
-	name := strings.ToLower(strings.TrimSpace(os.Getenv(variable)))
+	name := strings.ToLower(strings.TrimSpace(os.Getenv(samplerVariable)))
 	root, parentBased := strings.CutPrefix(name, "parentbased_")
 
 	var sampler sdktrace.Sampler
@@ -26,17 +27,17 @@ func readSampler() (_ sdktrace.Sampler, ignored error) {
 	case root == "always_off":
 		sampler = sdktrace.NeverSample()
 	case root == "traceidratio":
-		text := strings.TrimSpace(os.Getenv(argument))
+		text := strings.TrimSpace(os.Getenv(ratioVariable))
 		ratio, err := strconv.ParseFloat(text, 64)
 		if text == "" { // as the specification has it
 			ratio, err = 1, nil
 		}
 		if err != nil || !(ratio >= 0 && ratio <= 1) { // true of NaN
-			return own, fmt.Errorf("%s=%q is not a number from 0 to 1, so %s is ignored", argument, text, variable)
+			return own, fmt.Errorf("%s=%q is not a number from 0 to 1, so %s is ignored", ratioVariable, text, samplerVariable)
 		}
 		sampler = sdktrace.TraceIDRatioBased(ratio)
 	default:
-		return own, fmt.Errorf("%s=%q is not supported, and is ignored", variable, name)
+		return own, fmt.Errorf("%s=%q is not supported, and is ignored", samplerVariable, name)
 	}
 	if parentBased {
 		sampler = sdktrace.ParentBased(sampler)
