@@ -52,7 +52,7 @@ func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	}
 
 	k := snapshot.Kept{Name: name, Moment: s.view.Moment, ID: rand.Uint64() | 1}
-	if err = a.spread(ctx, k, s); err != nil {
+	if err = a.spread(ctx, k, s); err != nil && !errors.Is(err, ErrDenied) {
 		if _, left := a.revoke(context.WithoutCancel(ctx), a.session.Ring().Written(), k); left != nil {
 			return fmt.Errorf("%w; %w", err, left)
 		}

@@ -25,6 +25,7 @@ type process struct {
 	terms   *detector.Terms
 	through atomic.Int64 // cuts.through, once its violations are reported
 	closed  <-chan struct{}
+	denials chan<- error // has room for one
 	nagging sync.WaitGroup
 
 	mu      sync.Mutex
@@ -53,16 +54,17 @@ type flush struct {
 	done  chan struct{}
 }
 
-func startProcess(fabric *quorum.Fabric, cfg Config, set *rule.Set, index int, closed <-chan struct{}) *process {
+func startProcess(fabric *quorum.Fabric, cfg Config, set *rule.Set, index int, w *Watch) *process {
 	meter := fabric.Meter(fabric.Home())
 	p := &process{
-		cfg:    cfg,
-		meter:  meter,
-		link:   fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
-		terms:  &detector.Terms{Predicates: specs(Portable(cfg.Predicates)), Share: detector.Share{Index: index, Of: cfg.Monitors}, Epsilon: cfg.Epsilon},
-		closed: closed,
-		fabric: fabric,
-		cuts:   newCuts(set, 0, cfg.Epsilon, meter.Survey().Patience()),
+		cfg:     cfg,
+		meter:   meter,
+		link:    fabric.Net.Listen(fabric.Net.NewClient(fabric.Home())),
+		terms:   &detector.Terms{Predicates: specs(Portable(cfg.Predicates)), Share: detector.Share{Index: index, Of: cfg.Monitors}, Epsilon: cfg.Epsilon},
+		closed:  w.closed,
+		denials: w.denials,
+		fabric:  fabric,
+		cuts:    newCuts(set, 0, cfg.Epsilon, meter.Survey().Patience()),
 	}
 	p.follow(fabric.Membership())
 	p.link.Serve(p.handle)
@@ -86,6 +88,13 @@ func (p *process) follow(m *wire.Membership) {
 func (p *process) handle(from transport.Addr, m transport.Message) {
 	b, ok := m.(*detector.Batch)
 	if !ok || !p.fabric.Membership().Has(int(from.ID)) {
+		return
+	}
+	if b.Denial != nil {
+		select {
+		case p.denials <- b.Denial:
+		default:
+		}
 		return
 	}
 	found, through := p.receive(int(from.ID), b)

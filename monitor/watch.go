@@ -39,6 +39,7 @@ type Config struct {
 type Watch struct {
 	monitors []*process
 	closed   chan struct{}
+	denials  chan error
 	close    func()
 }
 
@@ -58,7 +59,7 @@ func Start(ctx context.Context, cluster *kv.Cluster, cfg Config) (*Watch, error)
 	}
 	fabric := (*store.Cluster)(cluster).Fabric()
 
-	w := &Watch{closed: make(chan struct{})}
+	w := &Watch{closed: make(chan struct{}), denials: make(chan error, 1)}
 	w.close = sync.OnceFunc(func() {
 		close(w.closed)
 		for _, m := range w.monitors {
@@ -66,7 +67,7 @@ func Start(ctx context.Context, cluster *kv.Cluster, cfg Config) (*Watch, error)
 		}
 	})
 	for i := range cfg.Monitors {
-		w.monitors = append(w.monitors, startProcess(fabric, cfg, set, i, w.closed))
+		w.monitors = append(w.monitors, startProcess(fabric, cfg, set, i, w))
 	}
 	if err := w.Flush(ctx); err != nil {
 		w.Close()
@@ -90,6 +91,8 @@ func (w *Watch) Flush(ctx context.Context) error {
 		case <-done:
 		case <-ctx.Done():
 			return context.Cause(ctx)
+		case err := <-w.denials:
+			return err
 		case <-w.closed:
 			return errWatchClosed
 		}

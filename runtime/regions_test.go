@@ -163,6 +163,30 @@ func TestJobWaitsForItsProcesses(t *testing.T) {
 	})
 }
 
+// A job's record lists only the beginning of a long First, so it cannot show that the job is finished.
+func TestAnUnfinishedJobWithALongFirstWaitsForItsProcesses(t *testing.T) {
+	onGlobal(t, func(t *testing.T, c *Cluster) {
+		const tasks, listed = 2, 1 << 15
+		errLast := errors.New("not yet")
+		job := Job{Name: "long", Tasks: tasks, First: append(make([]int, listed), 1), Run: func(_ *Tx, task int) error {
+			if task == 0 {
+				return nil
+			}
+			time.Sleep(time.Second) // so that the other commits
+			return errLast
+		}}
+		if summary, err := c.Run(t.Context(), job); !errors.Is(err, errLast) || summary.Tasks != 1 {
+			t.Fatalf("the first run ended with %+v, %v", summary, err)
+		}
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		job.Resume, job.Processes, job.OnWait = true, 2, func(Wait) { cancel() }
+		if _, err := c.Run(ctx, job); !errors.Is(err, context.Canceled) {
+			t.Errorf("one process of two ended with %v", err)
+		}
+	})
+}
+
 // Its clients never get as far as their registrations, and the others finish without it.
 func TestProcessCutOffWhileWaitingFindsTheJobDone(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {

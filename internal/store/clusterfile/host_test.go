@@ -9,7 +9,7 @@ func TestInitWritesOnlyAddressesThatCanWork(t *testing.T) {
 	for host, want := range map[string]string{
 		"[::1]": "[::1]:7400", "::1": "[::1]:7400", "db-1.example.": "db-1.example.:7400", "10.0.0.7": "10.0.0.7:7400", "fe80::1%eth0": "[fe80::1%eth0]:7400",
 		"a.example:7500": "has a port", "[::1]:7500": "has a port", "https://a.example": "is a URL", "tcp://a.example:7400/": "is a URL",
-		"0.0.0.0": "others can reach", "10.0.0.256": "not a host", "a.example/": "not a host", " a.example": "not a host", "me@a.example": "not a host", "": "not a host",
+		"0.0.0.0": "others can reach", "10.0.0.256": "not a host", "a.example/": "not a host", "a .example": "not a host", "me@a.example": "not a host", "": "not a host",
 	} {
 		f, err := Plan{Nodes: 1, Coordinators: 1, BasePort: 7400, Hosts: []string{host}}.file("c")
 		if err == nil && f.Nodes[0].Address != want || err != nil && !strings.Contains(err.Error(), want) {

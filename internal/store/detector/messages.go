@@ -41,7 +41,10 @@ func Formats() wire.Formats {
 	return wire.Join(
 		wire.Define(wire.Format[*Subscription]{From: wire.Clients, To: wire.Nodes, Sound: func(s *Subscription) bool {
 			return s.Terms == nil || 0 <= s.Terms.Share.Index && s.Terms.Share.Index < s.Terms.Share.Of
-		}, Needs: wire.Always[*Subscription](wire.Need{Access: wire.AsWriter, Action: "monitor a job"})}),
+		}, Needs: wire.Always[*Subscription](wire.Need{Access: wire.AsWriter, Action: "monitor the store"}),
+			Denial: func(s *Subscription, err error) transport.Message {
+				return &Batch{Round: s.Round, Denial: wire.Refuse(err)}
+			}}),
 		wire.Define(wire.Format[*Batch]{From: wire.Nodes, To: wire.Clients, Sound: func(b *Batch) bool {
 			return len(b.Clock) <= wire.MaxNodes
 		}}),
@@ -82,6 +85,8 @@ type Batch struct {
 	Probe uint64
 	// Refusal says why the detector does not serve this monitor.
 	Refusal string
+	// Denial says that the monitor's role does not allow it, so that no later round would do better.
+	Denial *wire.Refusal
 }
 
 // Kind implements transport.Message.

@@ -128,6 +128,9 @@ func (w *watcher) await(ctx context.Context, b *batch) (page, error) {
 		case <-w.site.ctx.Done():
 			return page{}, context.Cause(w.site.ctx)
 		case <-w.progress.C:
+			if err := w.site.fabric.Banned(); err != nil {
+				return page{}, err
+			}
 			if !w.yield(Commit{Stamp: w.cursor}, nil) {
 				return page{}, errStopped
 			}

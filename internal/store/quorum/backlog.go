@@ -74,6 +74,9 @@ func (s *Session) Drain(ctx context.Context) error {
 	if drained == nil {
 		return nil
 	}
+	if err := s.fabric.Banned(); err != nil {
+		return err
+	}
 	select {
 	case <-drained:
 		return nil

@@ -35,6 +35,7 @@ type Fabric struct {
 
 	founding *Ring
 	ring     *atomic.Pointer[Ring]
+	ban      *atomic.Pointer[error]
 	meters   *meters
 	contacts *contacts
 	opened   func(transport.Addr)
@@ -43,10 +44,21 @@ type Fabric struct {
 // NewFabric returns a fabric, which must be closed before net is.
 func NewFabric(net transport.Net, servers transport.Map, placement []int, replicas int) *Fabric {
 	f := &Fabric{Net: net, Map: servers, Replicas: replicas, ring: new(atomic.Pointer[Ring]), meters: &meters{byRegion: map[int]*distance.Meter{}}}
-	f.contacts = newContacts()
+	f.contacts, f.ban = newContacts(), new(atomic.Pointer[error])
 	f.founding = NewRing(wire.Founding(placement))
 	f.ring.Store(f.founding)
 	return f
+}
+
+// Ban notes that the servers refuse the process for good, as they do once its certificate is revoked.
+func (f *Fabric) Ban(cause error) { f.ban.Store(&cause) }
+
+// Banned returns the cause given to Ban, or nil. Whoever finds a server silent returns that instead, so that nobody tries again.
+func (f *Fabric) Banned() error {
+	if cause := f.ban.Load(); cause != nil {
+		return *cause
+	}
+	return nil
 }
 
 // Founding returns the ring that the cluster was made with.

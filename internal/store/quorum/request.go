@@ -182,6 +182,7 @@ func (c *Call) await(ctx context.Context, timeout time.Duration) (_ *Result, err
 	case <-s.closed:
 		err = ErrClosed
 	case <-timer.C:
+		err = s.fabric.Banned()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -204,6 +204,9 @@ func (s *Session) ask(ctx context.Context, to transport.Addr, silentRounds int, 
 				return reply, reply.Answers(asked)
 			}
 		case <-round.C:
+			if err := s.fabric.Banned(); err != nil {
+				return nil, err
+			}
 			silent++
 			round.Reset(max(s.round(), time.Millisecond))
 			s.send(to, question(id))

@@ -57,12 +57,15 @@ func accessOf(cert *x509.Certificate) wire.Access {
 // A deed is one action of one client. A client repeats a message until it is answered, and the log is to have it once.
 type deed struct {
 	client transport.Addr
-	action string
+	need   wire.Need
 }
 
 // permit reports whether the caller of s may send e. If not, it answers with the role that is needed. It logs each refusal
 // and each admin's action.
 func (n *Net) permit(s *stream, e envelope) bool {
+	if s.caller.access == wire.AsReader {
+		wire.DropClock(e.msg)
+	}
 	formats := *n.formats.Load()
 	need := formats.Needs(e.msg)
 	allowed := s.caller.access >= need.Access
@@ -76,7 +79,7 @@ func (n *Net) permit(s *stream, e envelope) bool {
 		return false
 	}
 
-	if this := (deed{e.from, need.Action}); this != s.lastLogged {
+	if this := (deed{e.from, need}); this != s.lastLogged {
 		s.lastLogged = this
 		who := []any{"caller", s.caller.name, "role", s.caller.access.String(), "from", s.caller.address, "action", need.Action}
 		if allowed {

@@ -49,7 +49,11 @@ func issueAll(dir string) (expiry time.Time, _ error) {
 		return expiry, err
 	}
 	uses := []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth}
-	_, clientErr := issue(dir, "client", clientCertificate(pkix.Name{}), ca, caKey)
+	var holder pkix.Name
+	if old, err := readCertificates(filepath.Join(dir, "client.pem")); err == nil { // it may be a copy of one that has a role
+		holder = old[0].Subject
+	}
+	_, clientErr := issue(dir, "client", clientCertificate(holder), ca, caKey)
 	_, err = issue(dir, "server", &x509.Certificate{KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: uses, DNSNames: []string{serverName}}, ca, caKey)
 	return ca.NotAfter, errors.Join(clientErr, err)
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/status"
@@ -182,6 +183,9 @@ func (n *Net) keepDialing(server Peer, original string, tried func(hello, error)
 			n.detach(s)
 		}
 		interrupt(nil)
+		if errors.Is(err, wire.ErrDenied) && n.woven.Load() {
+			n.fabric.Ban(err)
+		}
 		if errors.Is(context.Cause(ctx), errMoved) {
 			continue
 		}
@@ -312,6 +316,9 @@ func plain(address string, err error) error {
 	cause := status.Convert(err).Message()
 	if inner := wrapping.FindStringSubmatch(cause); inner != nil {
 		cause = inner[1]
+	}
+	if status.Code(err) == codes.PermissionDenied {
+		return fmt.Errorf("%s: %w: %s", address, wire.ErrDenied, cause)
 	}
 	return fmt.Errorf("%s: %s", address, cause)
 }

@@ -15,6 +15,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/gofrs/flock"
+
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 )
@@ -154,6 +156,15 @@ func (a *Authority) Revoke(name string) error {
 	if err != nil {
 		return err
 	}
+	if holder := nameOf(certs[0]); holder != name {
+		return fmt.Errorf("%s is the certificate of %q, and not of %q", record, holder, name)
+	}
+
+	lock := flock.New(filepath.Join(a.dir, ".lock")) // or one of two commands at once would undo the other
+	if err := lock.Lock(); err != nil {
+		return err
+	}
+	defer lock.Close()
 	all, err := a.revocations()
 	if err != nil {
 		return err

@@ -58,8 +58,9 @@ type Net struct {
 	placement atomic.Pointer[datadir.Placement] // of the first server that answered a call
 	book      addressBook
 
-	sharing sync.Mutex  // guards saved; taken before mu
-	saved   revocations // those that have been logged and passed on
+	sharing sync.Mutex  // guards shared and unsaved; taken before mu
+	shared  revocations // those that have been logged and passed on
+	unsaved bool        // the last write of their file failed
 
 	mu      sync.RWMutex
 	boxes   map[transport.Addr]transport.Inbox

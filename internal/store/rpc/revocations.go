@@ -21,6 +21,9 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/mulligan-kv/mulligan/internal/base/datadir"
 )
 
@@ -101,7 +104,7 @@ func (c *Credentials) revoked() revocations {
 	return *c.known.Load()
 }
 
-// learn takes in revocations, up to the first that the cluster's authority has not signed.
+// learn takes in those revocations that the cluster's authority has signed.
 func (c *Credentials) learn(list []revocation) {
 	if c == nil {
 		return
@@ -114,7 +117,7 @@ func (c *Credentials) learn(list []revocation) {
 			continue
 		}
 		if !slices.ContainsFunc(c.authorities, r.isSignedBy) {
-			break
+			continue
 		}
 		if more == nil {
 			more = maps.Clone(c.revoked())
@@ -129,7 +132,7 @@ func (c *Credentials) learn(list []revocation) {
 // checkNotRevoked returns an error if a caller's certificate has been revoked.
 func (c *Credentials) checkNotRevoked(who caller) error {
 	if _, revoked := c.revoked()[who.key]; revoked {
-		return fmt.Errorf("the certificate %q has been revoked", who.name)
+		return status.Errorf(codes.PermissionDenied, "the certificate %q has been revoked", who.name)
 	}
 	return nil
 }
@@ -141,9 +144,9 @@ func (n *Net) loadRevocations() error {
 	}
 	saved, err := readRevocations(n.cfg.Revocations)
 	n.cfg.TLS.learn(saved)
-	n.saved = revocations{}
+	n.shared = revocations{}
 	for _, r := range saved {
-		n.saved[r.Key] = r
+		n.shared[r.Key] = r
 	}
 	return err
 }
@@ -153,18 +156,22 @@ func (n *Net) shareRevocations() {
 	n.sharing.Lock()
 	defer n.sharing.Unlock()
 	known := n.cfg.TLS.revoked()
-	news := slices.DeleteFunc(known.list(), func(r revocation) bool { return n.saved[r.Key].Key != "" })
-	if len(news) == 0 || n.cfg.Self == Client {
+	if n.cfg.Self == Client {
 		return
 	}
-	n.saved = known
+	news := slices.DeleteFunc(known.list(), func(r revocation) bool { return n.shared[r.Key].Key != "" })
+	if n.cfg.Revocations != "" && (len(news) > 0 || n.unsaved) {
+		err := writeRevocations(n.cfg.Revocations, known.list())
+		if n.unsaved = err != nil; n.unsaved && len(news) > 0 {
+			n.cfg.Logger.Error("the revocations are not saved yet, so after a restart they may come only from other servers", "error", err)
+		}
+	}
+	if len(news) == 0 {
+		return
+	}
+	n.shared = known
 	for _, r := range news {
 		n.cfg.Logger.Info("admin action", "caller", "the cluster's authority", "action", fmt.Sprintf("revoke the certificate %q", r.Name))
-	}
-	if n.cfg.Revocations != "" {
-		if err := writeRevocations(n.cfg.Revocations, known.list()); err != nil {
-			n.cfg.Logger.Error("the revocations are not saved, so after a restart they come only from other servers", "error", err)
-		}
 	}
 	n.mu.RLock()
 	connected := maps.Clone(n.servers) // which has the nodes that were added after this server's file was written

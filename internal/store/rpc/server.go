@@ -84,8 +84,8 @@ func (n *Net) accept(_ any, p grpc.ServerStream) error {
 	n.cfg.TLS.learn(h.Revoked)
 	n.shareRevocations()
 	who := callerOf(p.Context())
-	if err == nil {
-		err = n.cfg.TLS.checkNotRevoked(who)
+	if revoked := n.cfg.TLS.checkNotRevoked(who); revoked != nil {
+		return revoked
 	}
 	learning := h.Layout == nil && h.From == Client
 	if err == nil && !learning {

@@ -170,7 +170,7 @@ func (n *Net) read(s *stream) error {
 			return err
 		}
 		if err := s.checkCaller(); err != nil {
-			return status.Error(codes.PermissionDenied, err.Error())
+			return err
 		}
 		in, err := f.unpack(&room)
 		switch {

@@ -38,10 +38,25 @@ var ErrDenied = errors.New("permission denied")
 type Need struct {
 	Access Access
 	Action string
+	// Question, if not zero, tells the message from another for the same action. Its own repeats have the same.
+	Question uint64
 }
 
 // ToRead is the need of a message that changes nothing.
-var ToRead = Need{AsReader, "read"}
+var ToRead = Need{Access: AsReader, Action: "read"}
+
+var toWrite = Need{Access: AsWriter, Action: "write"}
+
+// DropClock takes the vector clock out of a reader's message. Any client passes on the clock of the nodes' replies, but
+// one that may change nothing has no say in which events the monitors take to be concurrent.
+func DropClock(m transport.Message) {
+	switch m := m.(type) {
+	case *Request:
+		m.Clock = nil
+	case *Detour:
+		DropClock(m.Message)
+	}
+}
 
 // Always returns a Format's Needs for a kind of message whose need does not depend on its contents.
 func Always[M transport.Message](need Need) func(M) Need { return func(M) Need { return need } }
@@ -59,29 +74,32 @@ func Deny(id uint64, err error) transport.Message { return &Reply{ID: id, Refusa
 
 // needs lets a reader send only what a kv client's read has. The other fields are for writers and for jobs.
 func (r *Request) needs() Need {
-	if r.Writes() || len(r.Everywhere) > 0 || r.Epoch != 0 || r.Reader != 0 || len(r.Clock) > 0 || r.Awaited || r.Barrier {
-		return Need{AsWriter, "write"}
+	if r.Writes() || len(r.Everywhere) > 0 || r.Epoch != 0 || r.Reader != 0 || r.Awaited || r.Barrier {
+		return toWrite
 	}
 	return ToRead
 }
 
 func (a *Admin) needs() Need {
-	switch {
-	case a.Keep != nil && a.Drop != "":
-		return Need{AsAdmin, fmt.Sprintf("keep the snapshot %.80q and delete the snapshot %.80q", a.Keep.Name, a.Drop)}
+	var action string
+	switch { // in the order in which a node looks at the fields
 	case a.Keep != nil: // which takes room on every disk, and can replace another snapshot
-		return Need{AsAdmin, fmt.Sprintf("keep the snapshot %.80q", a.Keep.Name)}
-	case a.Drop != "" || a.Only != nil:
-		return Need{AsAdmin, fmt.Sprintf("delete the snapshot %.80q", a.Drop)}
+		action = fmt.Sprintf("keep the snapshot %.80q", a.Keep.Name)
+	case a.Only != nil:
+		action = fmt.Sprintf("delete the snapshot %.80q", a.Only.Name)
+	case a.Drop != "":
+		action = fmt.Sprintf("delete the snapshot %.80q", a.Drop)
+	default:
+		return ToRead
 	}
-	return ToRead
+	return Need{AsAdmin, action, a.ID}
 }
 
-func (r *Retire) needs() Need { return Need{AsAdmin, fmt.Sprint("remove node ", r.Node)} }
+func (r *Retire) needs() Need { return Need{AsAdmin, fmt.Sprint("remove node ", r.Node), r.ID} }
 
 func (r *Recover) needs() Need {
 	if r.Force {
-		return Need{AsAdmin, "recover the cluster without the commits that it has lost"}
+		return Need{AsAdmin, "recover the cluster without the commits that it has lost", r.ID}
 	}
 	return ToRead
 }

@@ -36,7 +36,7 @@ func NodeFormats() Formats {
 		Define(Format[*Admin]{From: Clients, To: Nodes,
 			Sound: func(a *Admin) bool { return a.Missed == nil || a.Missed.Node >= 0 && a.Missed.Node < MaxNodes },
 			Needs: (*Admin).needs, Denial: func(m *Admin, err error) transport.Message { return Deny(m.ID, err) }}),
-		Define(Format[*Withdraw]{From: Clients, To: Nodes, Needs: Always[*Withdraw](Need{AsWriter, "write"})}),
+		Define(Format[*Withdraw]{From: Clients, To: Nodes, Needs: Always[*Withdraw](toWrite)}),
 		Define(Format[*Undone]{From: Nodes, To: Clients}),
 		Define(Format[*Decision]{From: Coordinators, To: Nodes,
 			Sound: func(d *Decision) bool { return uint64(len(d.Undos)) <= d.Mark.Rollback && d.Memo.Sound() }}),

@@ -55,7 +55,7 @@ func Define[T any, M interface {
 		f.Read = func(r *codec.Reader, m M) { ReadCBOR(r, m) }
 	}
 	if f.Needs == nil {
-		f.Needs = Always[M](Need{AsAdmin, fmt.Sprintf("send a %T", M(nil))})
+		f.Needs = Always[M](Need{Access: AsAdmin, Action: fmt.Sprintf("send a %T", M(nil))})
 	}
 	if f.Denial == nil {
 		f.Denial = func(M, error) transport.Message { return nil }

@@ -45,7 +45,12 @@ func (j *Join) needs() wire.Need {
 	return toRunWith(j.Strategy, j.Job)
 }
 
-func (p *PlanRequest) needs() wire.Need { return toRunWith(p.Strategy, p.Job) }
+func (p *PlanRequest) needs() wire.Need {
+	if p.Staying || p.Leaving { // these only keep a place or give it up, and would fill the log
+		return toRun
+	}
+	return toRunWith(p.Strategy, p.Job)
+}
 
 // toRunWith asks for an admin if a rollback would pause the whole cluster.
 func toRunWith(strategy Strategy, job string) wire.Need {

@@ -263,7 +263,7 @@ func (e *Engine) leave() {
 		}
 	})
 	// Only the dismissal tells which of the open attempts committed, and their effects are owed.
-	e.await(e.cfg.Caller, func() bool { return e.reg == nil || len(e.reg.Open()) == 0 })
+	e.await(e.cfg.Caller, func() bool { return e.reg == nil || len(e.reg.Open()) == 0 || e.host.Fabric.Banned() != nil })
 	briefly(func() bool { return e.reg == nil })
 }
 

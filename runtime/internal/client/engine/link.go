@@ -124,6 +124,9 @@ func (e *Engine) beat(now time.Time) {
 		e.link.swept = now
 		e.Sweep()
 	}
+	if err := e.host.Fabric.Banned(); err != nil && !e.stopped() {
+		e.cfg.Fail(err)
+	}
 	e.release(now)
 	e.lapse(now)
 	if e.reg != nil {

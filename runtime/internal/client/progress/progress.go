@@ -111,7 +111,7 @@ func Load(ctx context.Context, session *quorum.Session, job string, due []bool) 
 // so it is only a hint.
 func Finished(ctx context.Context, session *quorum.Session, job string, recorded []byte) (bool, error) {
 	record, err := ParseRecord(job, recorded)
-	if err != nil || record.Repeats || record.Deleting || record.Following != nil {
+	if err != nil || record.Repeats || record.Deleting || record.Following != nil || len(record.First) == maxFirst {
 		return false, err
 	}
 	due := record.due()

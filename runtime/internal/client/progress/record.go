@@ -59,9 +59,11 @@ type Record struct {
 	Following *Following `json:"following,omitempty"`
 }
 
+// maxFirst is the most of a job's first tasks that its record lists. It keeps a record within the limit on a value.
+const maxFirst = 1 << 15
+
 // NewRecord returns the record of a job.
 func NewRecord(tasks int, input string, first []int, prefixes []string, repeats bool) Record {
-	const maxFirst = 1 << 15 // keeps a record within the limit on a value
 	// An input that is not UTF-8 is compared as JSON has it.
 	return Record{
 		jobTerms: jobTerms{tasks, string([]rune(input))}, Prefixes: asBytes(prefixes), Repeats: repeats, First: first[:min(len(first), maxFirst)],
