@@ -145,6 +145,9 @@ func (t Table[T]) Encode(value T) ([]byte, error) {
 		return strconv.AppendInt(nil, int64(*n), 10), nil
 	}
 	data, err := json.Marshal(value)
+	if err == nil && hasLongNumber(data) && hasRoundedFloat(data) {
+		data, err = json.Marshal(withExponents(reflect.ValueOf(&value).Elem(), 0).Interface())
+	}
 	if err == nil && mayHaveLost(data) {
 		err = findLoss(reflect.ValueOf(value), "the row", 0)
 	}

@@ -47,8 +47,9 @@ func TestManualsCommandsRun(t *testing.T) {
 			dir := filepath.Dir(filepath.Dir(c.file))
 			c.check(os.WriteFile(filepath.Join(dir, "rule.xml"), []byte(blocks(all[checkout+"/docs/predicates.md"], "xml")[0]), 0o644))
 			var lines []string
+			local := strings.NewReplacer("7400", fmt.Sprint(c.port), "powerlaw:1000000", "powerlaw:1000") // the large graph is a benchmark's
 			for _, m := range command.FindAllStringSubmatch(page, -1) {
-				lines = append(lines, strings.ReplaceAll(m[1], "7400", fmt.Sprint(c.port)))
+				lines = append(lines, local.Replace(m[1]))
 			}
 			if len(lines) > 0 && strings.Contains(lines[0], "run1") && !strings.HasPrefix(lines[0], "run ") {
 				lines = append([]string{"run coloring powerlaw:300 --network global --adaptive=false --data run1"}, lines...) // as cli.md does
