@@ -15,7 +15,8 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
-const peersPackage = "github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench/peers"
+// The peers' drivers are a module of their own, so that no program which imports Mulligan inherits them.
+const mainModule, peersDir = "github.com/mulligan-kv/mulligan", "cmd/mulligan/internal/bench/peers"
 
 // Command is [exec.CommandContext] with time for the child to stop its own servers and
 // remove its files.
@@ -101,9 +102,14 @@ func (c Config) findPeers(ctx context.Context, dir string) (string, error) {
 	}
 	fmt.Fprintln(c.Progress, "building the drivers for the peers")
 	path := filepath.Join(dir, "peers")
-	if _, err := output(Command(ctx, "go", "build", "-o", path, peersPackage)); err != nil {
+	checkout, err := output(Command(ctx, "go", "list", "-m", "-f", "{{.Dir}}", mainModule))
+	if err == nil {
+		source := filepath.Join(string(bytes.TrimSpace(checkout)), peersDir)
+		_, err = output(Command(ctx, "go", "build", "-C", source, "-o", path))
+	}
+	if err != nil {
 		return "", fmt.Errorf("%w: the drivers for the peers cannot be built here (%w); "+
-			"run `go build -o peers ./cmd/mulligan/internal/bench/peers` in a checkout, and name the result with --peers", kv.ErrConfig, err)
+			"run `go build` in a checkout's %s, and name the result with --peers", kv.ErrConfig, err, peersDir)
 	}
 	return path, nil
 }

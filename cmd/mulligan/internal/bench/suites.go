@@ -178,8 +178,10 @@ func (c Config) peers() (plan []comparison) {
 		}
 		against(t.on(Etcd), target{atLeast: 1}, 48, 384)
 		against(t.on(Postgres), target{atLeast: 1}, 48, 384)
+		against(t.on(Procedures), target{atLeast: 1}, 48, 384)
 		against(t.on(Redis), target{atLeast: 1}, 48, 384, 1536)
 		against(t.on(Lua), target{atLeast: 1}, 384, 1536, 4096)
+		against(t.on(LuaOnDisk), target{atLeast: 1}, 384, 1536, 4096)
 	}
 	return plan
 }

@@ -29,14 +29,16 @@ type System string
 
 // The systems.
 const (
-	Embedded  System = "embedded"
-	Processes System = "processes"
-	Etcd      System = "etcd"
-	Redis     System = "redis" // with WATCH
-	Lua       System = "redis-lua"
-	Postgres  System = "postgresql"
-	Memory    System = "one-thread"
-	Loop      System = "plain-loop" // which waits as the tasks do, and has no store
+	Embedded   System = "embedded"
+	Processes  System = "processes"
+	Etcd       System = "etcd"
+	Redis      System = "redis" // with WATCH
+	Lua        System = "redis-lua"
+	LuaOnDisk  System = "redis-lua-fsync"
+	Postgres   System = "postgresql"
+	Procedures System = "postgresql-procedures"
+	Memory     System = "one-thread"
+	Loop       System = "plain-loop" // which waits as the tasks do, and has no store
 )
 
 func (s System) isPeer() bool { return s != Embedded && s != Processes && s != Loop }
@@ -44,9 +46,9 @@ func (s System) isPeer() bool { return s != Embedded && s != Processes && s != L
 // Installed returns an error if the system needs a program that is missing.
 func (s System) Installed() (err error) {
 	name := "postgresql"
-	if s == Postgres {
+	if s == Postgres || s == Procedures {
 		_, err = FindPostgres()
-	} else if name = "redis-server"; s == Redis || s == Lua {
+	} else if name = "redis-server"; s == Redis || s == Lua || s == LuaOnDisk {
 		_, err = exec.LookPath(name)
 	}
 	if err != nil {

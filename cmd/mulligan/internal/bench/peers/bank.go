@@ -50,7 +50,28 @@ elseif kind == %d then
   if o[1] + o[2] < amount then amount = amount + 1 end
   v[2], v[3] = o[2] - amount, o[3] + amount
 elseif kind ~= %d and (amount > 0 or o[1] + amount >= 0) then v[1], v[2] = o[1] + amount, o[2] - amount end`,
+	bank.Opening, bank.Amalgamate, bank.SendPayment, bank.WriteCheck, bank.Balance), fmt.Sprintf(`
+DECLARE kind int := a[1]; amount float8 := a[2]; o float8[];
+BEGIN
+  FOR i IN 1..n LOOP o[i] := coalesce(v[i], %d); END LOOP;
+  IF kind = %d THEN v := ARRAY[0, 0, o[1] + o[2] + o[3]];
+  ELSIF kind = %d THEN IF o[1] >= amount THEN v := ARRAY[o[1] - amount, o[2] + amount]; END IF;
+  ELSIF kind = %d THEN
+    IF o[1] + o[2] < amount THEN amount := amount + 1; END IF;
+    v[2] := o[2] - amount; v[3] := o[3] + amount;
+  ELSIF kind <> %d AND (amount > 0 OR o[1] + amount >= 0) THEN v := ARRAY[o[1] + amount, o[2] - amount];
+  END IF;
+END;`,
 	bank.Opening, bank.Amalgamate, bank.SendPayment, bank.WriteCheck, bank.Balance)}
+
+// ledgerOf returns the key of a client's ledger. PostgreSQL finds conflicts by the page too, so there each ledger has its own pages.
+func ledgerOf(t bench.Trial, client int) int {
+	const keysInAPage = 400 // of the index; the table's hold fewer
+	if t.System == bench.Postgres {
+		client *= keysInAPage
+	}
+	return 2*bench.Accounts + client
+}
 
 func bankStep(o bank.Order, ledger int) step {
 	savings, checking, payee := 2*o.Customer, 2*o.Customer+1, 2*o.Payee+1
@@ -74,7 +95,7 @@ func runBank(ctx context.Context, t bench.Trial, clients []client) (s bench.Samp
 		r := rand.New(rand.NewPCG(t.Seed, uint64(i)))
 		working.Go(func() error {
 			for now := time.Now(); now.Sub(began) < t.Duration; now = time.Now() {
-				done, err := c.update(ctx, teller, bankStep(customers.Draw(r), 2*bench.Accounts+i))
+				done, err := c.update(ctx, teller, bankStep(customers.Draw(r), ledgerOf(t, i)))
 				if err != nil {
 					return err
 				}

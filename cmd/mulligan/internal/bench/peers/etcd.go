@@ -64,7 +64,9 @@ func (r *rig) startEtcd(ctx context.Context, maxReads int) (dialer, error) {
 	if err := bench.Await(ctx, func() error { return leadFromFirst(ctx, servers) }); err != nil {
 		return nil, err
 	}
-	return func(region int) (client, error) {
+	// A region's clients share one connection, on which gRPC sends their requests together.
+	var shared [kv.Regions]etcdClient
+	for region := range shared {
 		address, err := r.route(region, region, members[region].clients)
 		if err != nil {
 			return nil, err
@@ -74,8 +76,9 @@ func (r *rig) startEtcd(ctx context.Context, maxReads int) (dialer, error) {
 			return nil, err
 		}
 		r.atEnd(func() { c.Close() })
-		return etcdClient{c}, nil
-	}, nil
+		shared[region] = etcdClient{c}
+	}
+	return func(region int) (client, error) { return shared[region], nil }, nil
 }
 
 // placeMembers puts a proxy before each member. A member has one address for all the others, so the
@@ -136,23 +139,33 @@ func leadFromFirst(ctx context.Context, members []*embed.Etcd) error {
 
 type etcdClient struct{ *clientv3.Client }
 
-// update is Serializable, which brings fresh values back with a failed commit.
-func (c etcdClient) update(ctx context.Context, p program, s step) (done outcome, err error) {
+// update reads from the region's own member, and its commit checks those reads. The commit of an attempt that writes nothing
+// would be checked only by that member, which may be behind. So such an attempt ends with a linearizable read instead.
+func (c etcdClient) update(ctx context.Context, p program, s step) (done outcome, _ error) {
 	keys := names(s.keys)
-	_, err = concurrency.NewSTM(c.Client, func(stm concurrency.STM) error {
-		old := make([]float64, len(keys))
-		for i, key := range keys {
-			old[i] = parse(stm.Get(key))
+	for {
+		old, wrote := make([]float64, len(keys)), false
+		_, err := concurrency.NewSTM(c.Client, func(stm concurrency.STM) error {
+			for i, key := range keys {
+				old[i] = parse(stm.Get(key))
+			}
+			done.attempts, done.values = done.attempts+1, slices.Clone(old)
+			done.wake = p.run(done.values, s.args)
+			changed, values := s.changes(old, done.values)
+			for i, key := range names(changed) {
+				stm.Put(key, format(values[i]))
+			}
+			wrote = len(changed) > 0
+			return nil
+		}, concurrency.WithAbortContext(ctx), concurrency.WithIsolation(concurrency.RepeatableReads), concurrency.WithPrefetch(keys...))
+		if err != nil || wrote {
+			return done, err
 		}
-		done.attempts, done.values = done.attempts+1, slices.Clone(old)
-		done.wake = p.run(done.values, s.args)
-		changed, values := s.changes(old, done.values)
-		for i, key := range names(changed) {
-			stm.Put(key, format(values[i]))
+		latest, err := c.read(ctx, s.keys)
+		if err != nil || slices.Compare(latest, old) == 0 { // to which one NaN equals another
+			return done, err
 		}
-		return nil
-	}, concurrency.WithAbortContext(ctx), concurrency.WithIsolation(concurrency.Serializable), concurrency.WithPrefetch(keys...))
-	return done, err
+	}
 }
 
 func (c etcdClient) read(ctx context.Context, keys []int) ([]float64, error) {

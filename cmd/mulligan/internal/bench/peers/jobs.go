@@ -17,9 +17,10 @@ import (
 
 // A program is an app's task as a peer runs it. Keys are numbers and so are values, and NaN is absent. It changes v in place, and
 // returns the places in v of the vertices to schedule. Its twin in Lua counts from 1, has false for absent, and adds to wake.
+// So does that in PL/pgSQL, which has NULL for absent.
 type program struct {
-	run func(v, args []float64) (wake []int)
-	lua string
+	run          func(v, args []float64) (wake []int)
+	lua, plpgsql string
 }
 
 // A step is one task or transaction.
@@ -125,7 +126,9 @@ var colour = program{func(v, _ []float64) []int {
 local taken, c = {}, 0
 for i = 2, n do if v[i] then taken[v[i]] = true end end
 while taken[c] do c = c + 1 end
-v[1] = c`}
+v[1] = c`, `
+v[1] := NULL;
+v[1] := (SELECT min(c) FROM (SELECT generate_series(0, n)::float8 EXCEPT SELECT unnest(v)) AS free (c));`}
 
 var match = program{func(v, number []float64) []int {
 	if i := 1 + slices.IndexFunc(v[1:], math.IsNaN); i > 0 && math.IsNaN(v[0]) {
@@ -133,7 +136,8 @@ var match = program{func(v, number []float64) []int {
 	}
 	return nil
 }, `
-for i = 2, n do if not v[1] and not v[i] then v[1], v[i] = a[i], a[1] end end`}
+for i = 2, n do if not v[1] and not v[i] then v[1], v[i] = a[i], a[1] end end`, `
+FOR i IN 2..n LOOP IF v[1] IS NULL AND v[i] IS NULL THEN v[1] := a[i]; v[i] := a[1]; END IF; END LOOP;`}
 
 var pull = program{func(v, number []float64) (wake []int) {
 	least := math.Inf(1)
@@ -151,7 +155,11 @@ var pull = program{func(v, number []float64) (wake []int) {
 local least = math.huge
 for i = 1, n do least = math.min(least, v[i] or a[i]) end
 for i = 2, n do if least ~= v[1] and v[i] and v[i] > least then wake[#wake+1] = i end end
-v[1] = least`}
+v[1] = least`, `
+v[1] := (SELECT min(coalesce(label, number)) FROM unnest(v, a) AS labels (label, number));
+IF v[1] IS DISTINCT FROM was[1] THEN
+  FOR i IN 2..n LOOP IF v[i] > v[1] THEN wake := wake || i; END IF; END LOOP;
+END IF;`}
 
 var relax = program{func(v, weight []float64) (wake []int) {
 	v[0] = or(v[0], 0) // only the source runs without a distance
@@ -163,7 +171,11 @@ var relax = program{func(v, weight []float64) (wake []int) {
 	return wake
 }, `
 v[1] = v[1] or 0
-for i = 2, n do if v[1] + a[i] < (v[i] or math.huge) then v[i] = v[1] + a[i]; wake[#wake+1] = i end end`}
+for i = 2, n do if v[1] + a[i] < (v[i] or math.huge) then v[i] = v[1] + a[i]; wake[#wake+1] = i end end`, `
+v[1] := coalesce(v[1], 0);
+FOR i IN 2..n LOOP
+  IF v[1] + a[i] < coalesce(v[i], 'Infinity') THEN v[i] := v[1] + a[i]; wake := wake || i; END IF;
+END LOOP;`}
 
 var adopt = program{func(v, number []float64) (wake []int) {
 	old, counts, most := or(v[0], number[0]), map[float64]int{}, 0
@@ -188,7 +200,18 @@ local old, counts, most, k = v[1] or a[1], {}, 0, 0
 for i = 2, n do local l = v[i] or a[i]; counts[l] = (counts[l] or 0) + 1; most = math.max(most, counts[l]) end
 v[1] = old
 while (counts[v[1]] or 0) < most do local i = 2 + (k + a[1]) % (n - 1); v[1] = v[i] or a[i]; k = k + 1 end
-for i = 2, n do if v[1] ~= old and v[i] and v[i] ~= v[1] then wake[#wake+1] = i end end`}
+for i = 2, n do if v[1] ~= old and v[i] and v[i] ~= v[1] then wake[#wake+1] = i end end`, `
+DECLARE first float8 := coalesce(v[1], a[1]); commonest float8[]; step int := 0; place int;
+BEGIN
+  SELECT array_agg(label) INTO commonest FROM (
+    SELECT coalesce(own, number), rank() OVER (ORDER BY count(*) DESC) FROM unnest(v[2:], a[2:]) AS labels (own, number) GROUP BY 1
+  ) AS ranked (label, standing) WHERE standing = 1;
+  v[1] := first;
+  WHILE v[1] <> ALL (commonest) LOOP
+    place := 2 + (step + a[1]::int) % (n - 1); v[1] := coalesce(v[place], a[place]); step := step + 1;
+  END LOOP;
+  FOR i IN 2..n LOOP IF v[1] <> first AND v[i] <> v[1] THEN wake := wake || i; END IF; END LOOP;
+END;`}
 
 // A peer's worklist costs nothing, so rank needs no sign to spare it.
 var rank = program{func(v, degree []float64) (wake []int) {
@@ -213,4 +236,10 @@ v[1] = v[1] or 1
 if math.abs(r - v[1]) > tolerance * r then
   v[1] = r
   for i = 2, n do wake[#wake+1] = i end
-end`, bench.PageRank.Damping, bench.PageRank.Tolerance)}
+end`, bench.PageRank.Damping, bench.PageRank.Tolerance), fmt.Sprintf(`
+DECLARE d float8 := %v; tolerance float8 := %v; r float8 := 1 - d;
+BEGIN
+  FOR i IN 2..n LOOP r := r + d * coalesce(v[i], 1) / a[i]; END LOOP;
+  v[1] := coalesce(v[1], 1);
+  IF abs(r - v[1]) > tolerance * r THEN v[1] := r; wake := ARRAY(SELECT generate_series(2, n)); END IF;
+END;`, bench.PageRank.Damping, bench.PageRank.Tolerance)}

@@ -1,6 +1,6 @@
 // Peers takes one run of an app on etcd, Redis, PostgreSQL or one thread, for `mulligan bench`. It reads a
-// trial as JSON and prints a sample. It is a program of its own to keep the etcd server and
-// the drivers out of the mulligan binary.
+// trial as JSON and prints a sample. It is a module of its own, to keep the drivers out of the mulligan
+// binary and of the programs that import Mulligan.
 package main
 
 import (
@@ -82,7 +82,7 @@ type task struct {
 func taskOf(ctx context.Context, t bench.Trial) (task, error) {
 	if t.App == "bank" {
 		run := func(ctx context.Context, clients []client) (bench.Sample, error) { return runBank(ctx, t, clients) }
-		return task{teller, 2*bench.Accounts + t.Clients, 3, run, checkBooks}, nil
+		return task{teller, ledgerOf(t, t.Clients), 3, run, checkBooks}, nil
 	}
 	g, err := t.LoadGraph(ctx)
 	if err != nil {
@@ -98,11 +98,15 @@ func (r *rig) start(ctx context.Context, t bench.Trial, work task) (dialer, erro
 	case bench.Etcd:
 		return r.startEtcd(ctx, work.widest)
 	case bench.Redis:
-		return r.startRedis(ctx, "")
+		return r.startRedis(ctx, "", inMemory)
 	case bench.Lua:
-		return r.startRedis(ctx, work.lua)
+		return r.startRedis(ctx, work.lua, inMemory)
+	case bench.LuaOnDisk:
+		return r.startRedis(ctx, work.lua, onDisk)
 	case bench.Postgres:
-		return r.startPostgres(ctx, work.keys, t.Clients)
+		return r.startPostgres(ctx, work.keys, t.Clients, "")
+	case bench.Procedures:
+		return r.startPostgres(ctx, work.keys, t.Clients, work.plpgsql)
 	case bench.Memory:
 		m := memory(slices.Repeat([]float64{absent}, work.keys))
 		return func(int) (client, error) { return m, nil }, nil

@@ -9,7 +9,7 @@ import (
 
 // In a clique every pair of tasks conflicts, and measure fails on a wrong result.
 func TestPeersColourAClique(t *testing.T) {
-	for _, system := range []bench.System{bench.Etcd, bench.Redis, bench.Lua, bench.Postgres} {
+	for _, system := range []bench.System{bench.Etcd, bench.Redis, bench.Lua, bench.LuaOnDisk, bench.Postgres, bench.Procedures} {
 		t.Run(string(system), func(t *testing.T) {
 			t.Parallel()
 			if err := system.Installed(); err != nil {
@@ -23,8 +23,8 @@ func TestPeersColourAClique(t *testing.T) {
 	}
 }
 
-func TestEachProgramIsRightInGoAndInLua(t *testing.T) {
-	for _, system := range []bench.System{bench.Memory, bench.Lua} {
+func TestEachProgramIsRightInEachLanguage(t *testing.T) {
+	for _, system := range []bench.System{bench.Memory, bench.Lua, bench.Procedures} {
 		t.Run(string(system), func(t *testing.T) {
 			t.Parallel()
 			if err := system.Installed(); err != nil {

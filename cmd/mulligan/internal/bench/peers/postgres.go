@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"github.com/jackc/pgx/v5"
@@ -42,7 +43,8 @@ func (r *rig) postgresCommand(ctx context.Context, name string, args ...string) 
 }
 
 // startPostgres starts a primary in region 0 and a standby in each other region. A commit waits for one of those.
-func (r *rig) startPostgres(ctx context.Context, keys, clients int) (dialer, error) {
+// A procedure, if there is one, is defined and runs each task.
+func (r *rig) startPostgres(ctx context.Context, keys, clients int, procedure string) (dialer, error) {
 	port, err := bench.FreePorts(kv.Regions)
 	if err != nil {
 		return nil, err
@@ -87,6 +89,11 @@ func (r *rig) startPostgres(ctx context.Context, keys, clients int) (dialer, err
 		INSERT INTO kv SELECT generate_series(0, %d), 'NaN'; ANALYZE kv`, keys-1)); err != nil {
 		return nil, err
 	}
+	if procedure != "" {
+		if _, err := admin.Exec(ctx, strings.Replace(function, "BODY", procedure, 1)); err != nil {
+			return nil, err
+		}
+	}
 	for region := 1; region < kv.Regions; region++ {
 		primary, err := r.route(region, 0, bench.Loopback(port))
 		if err != nil {
@@ -113,12 +120,14 @@ func (r *rig) startPostgres(ctx context.Context, keys, clients int) (dialer, err
 			return nil, err
 		}
 		conn, err := connect(address)
-		for _, statement := range []string{begin, selectRows, updateRows, commit, rollBack} {
-			if err == nil {
-				_, err = conn.Prepare(ctx, statement, statement)
-			}
+		if err != nil {
+			return nil, err
 		}
-		return postgresClient{conn}, err
+		c := postgresClient{conn}
+		if procedure != "" {
+			return procedureClient{c}, c.prepare(ctx, beginCall, callTask, commit, awaitStandby)
+		}
+		return c, c.prepare(ctx, begin, selectRows, updateRows, commit, rollBack)
 	}, err
 }
 
@@ -131,6 +140,15 @@ const (
 )
 
 type postgresClient struct{ conn *pgx.Conn }
+
+func (c postgresClient) prepare(ctx context.Context, statements ...string) error {
+	for _, statement := range statements {
+		if _, err := c.conn.Prepare(ctx, statement, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // update takes two round trips an attempt, and the standby's.
 func (c postgresClient) update(ctx context.Context, p program, s step) (done outcome, err error) {

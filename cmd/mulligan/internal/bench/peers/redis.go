@@ -18,9 +18,14 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// startRedis starts a primary in region 0, with no persistence. If the network has delays, each other region has a replica, and
+// A durability is where Redis has a write once it answers.
+type durability bool
+
+const inMemory, onDisk durability = false, true
+
+// startRedis starts a primary in region 0. If the network has delays, each other region has a replica, and
 // a write waits for one of them. A script, if there is one, is loaded and runs each task.
-func (r *rig) startRedis(ctx context.Context, script string) (dialer, error) {
+func (r *rig) startRedis(ctx context.Context, script string, kept durability) (dialer, error) {
 	port, err := bench.FreePorts(kv.Regions)
 	if err != nil {
 		return nil, err
@@ -30,7 +35,10 @@ func (r *rig) startRedis(ctx context.Context, script string) (dialer, error) {
 		replicas = 0
 	}
 	for region := range 1 + replicas {
-		args := []string{"--bind", "127.0.0.1", "--port", strconv.Itoa(port + region), "--save", "", "--appendonly", "no", "--dir", r.dir, "--dbfilename", fmt.Sprint(region, ".rdb"), "--repl-diskless-sync-delay", "0"}
+		args := []string{"--bind", "127.0.0.1", "--port", strconv.Itoa(port + region), "--save", "", "--dir", r.dir, "--dbfilename", fmt.Sprint(region, ".rdb"), "--repl-diskless-sync-delay", "0"}
+		if kept == onDisk {
+			args = append(args, "--appendonly", "yes", "--appendfsync", "always", "--appenddirname", fmt.Sprint("log-", region))
+		}
 		if region > 0 {
 			primary, err := r.route(region, 0, bench.Loopback(port))
 			if err != nil {
