@@ -116,7 +116,8 @@ func TestARevokedClientIsToldWhy(t *testing.T) {
 	go func() {
 		_, err := writer.Run(ctx, runtime.Job{Tasks: 1, Repeat: time.Hour, Run: func(tx *runtime.Tx, _ int) error {
 			tx.AfterCommit(begin)
-			return put(tx)
+			tx.Put("round", []byte("x"))
+			return nil
 		}})
 		ended <- fmt.Errorf("Run: %w", err)
 	}()
