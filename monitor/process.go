@@ -25,7 +25,7 @@ type process struct {
 	terms   *detector.Terms
 	through atomic.Int64 // cuts.through, once its violations are reported
 	closed  <-chan struct{}
-	denials chan<- error // has room for one
+	denials chan<- error // the first refusal for want of a role goes here, and later ones are dropped
 	nagging sync.WaitGroup
 
 	mu      sync.Mutex

@@ -163,7 +163,8 @@ func (c *Call) onReply(node int, reply *wire.Reply) {
 			c.synced |= Only(node)
 		}
 		c.refused |= Only(node)
-		denied := errors.Is(reply.Refusal, wire.ErrDenied) // as every other node would, so one that is down is not waited for
+		// Every node would deny the same request, so the call does not wait for the rest.
+		denied := errors.Is(reply.Refusal, wire.ErrDenied)
 		if denied || !c.reached(^c.refused&^c.unread, c.need) {
 			c.finish(fmt.Errorf("node %d: %w", node, reply.Refusal))
 		}

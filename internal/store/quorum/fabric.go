@@ -53,7 +53,8 @@ func NewFabric(net transport.Net, servers transport.Map, placement []int, replic
 // Ban notes that the servers refuse the process for good, as they do once its certificate is revoked.
 func (f *Fabric) Ban(cause error) { f.ban.Store(&cause) }
 
-// Banned returns the cause given to Ban, or nil. Whoever finds a server silent returns that instead, so that nobody tries again.
+// Banned returns the cause given to Ban, or nil. A caller that waits for a server checks it, since a banned process
+// never gets an answer.
 func (f *Fabric) Banned() error {
 	if cause := f.ban.Load(); cause != nil {
 		return *cause

@@ -108,7 +108,7 @@ type Task struct {
 
 	taken    bool // the engine has it: it is waiting, running or open
 	declared bool
-	called   bool // its function has been, in an attempt that has ended
+	called   bool // an attempt has called its function, and has ended
 	name     string
 	keys     scheduler.Keys          // as declared
 	ticket   scheduler.Ticket[*Task] // has those keys, and any that its attempts have shown it to use

@@ -230,6 +230,7 @@ func (p *Planner) gather(ctx context.Context) (*wire.Standing, error) {
 
 // look reads the job's record, which nobody writes until all the processes have joined. One that is there before this
 // process has joined is an earlier run's. A newer one shows that the job began while it was out of touch.
+// The process stops waiting for the others in that case, and also if the job has no task left.
 func (p *Planner) look(ctx context.Context) error {
 	record, err := progress.ReadRecord(ctx, p.Session, p.cfg.Job)
 	switch {
@@ -247,7 +248,7 @@ func (p *Planner) look(ctx context.Context) error {
 		return nil
 	}
 	finished, err := progress.Finished(ctx, p.Session, p.cfg.Job, record.Value)
-	if finished { // the others have ended, and a supervisor has no reason to start them again
+	if finished { // the job's other processes have exited, so waiting for them would never end
 		p.terms.Processes = 0
 	}
 	return err
