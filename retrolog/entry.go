@@ -22,7 +22,8 @@ type Write struct {
 	Tentative bool
 	Changes   []Change
 	// Place is set if the writes are final, and came late: the horizon had passed their stamps. It is where they
-	// go for a reader who follows the log in stamp order, and so has passed those stamps too.
+	// go for a reader who follows the log in stamp order, and so has passed those stamps too. A Write with a Place and
+	// no changes only says that history has come that far.
 	Place hlc.Stamp
 }
 

@@ -10,6 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -380,4 +382,51 @@ func TestADiskFromJustBeforeADeletionBringsNoKeyBack(t *testing.T) {
 		time.Sleep(reclaiming)
 		wantGone(t, c)
 	})
+}
+
+// A reclaimed deletion leaves nothing to copy, so a copy alone does not show that its keys changed as late as that.
+func TestACopiedWindowBeginsAfterTheReclaimedDeletions(t *testing.T) {
+	copies := map[string]func(t *testing.T, c *Cluster, backup string) (node int){
+		"an old disk": func(t *testing.T, c *Cluster, backup string) int {
+			dir := storeOf(c).Dir().Node(2)
+			mustDo(t, errors.Join(storeOf(c).StopNode(2), os.RemoveAll(dir), os.CopyFS(dir, os.DirFS(backup)), labOf(c).StartNode(2)))
+			return 2
+		},
+		"a new disk": func(t *testing.T, c *Cluster, _ string) int {
+			mustDo(t, errors.Join(storeOf(c).StopNode(2), os.RemoveAll(storeOf(c).Dir().Node(2)), labOf(c).StartNode(2)))
+			return 2
+		},
+		"a new node": func(t *testing.T, c *Cluster, _ string) int {
+			mustDo(t, labOf(c).StartNode(3))
+			return 3
+		},
+	}
+	for name, makeCopy := range copies {
+		t.Run(name, func(t *testing.T) {
+			withShortWindow(t, func(t *testing.T, c *Cluster) {
+				backup := t.TempDir()
+				mustDo(t, c.Do(t.Context(), func(tx *Tx) error { tx.Put("k", []byte("v")); tx.Put("kept", []byte("v")); return nil }))
+				time.Sleep(time.Second)
+				mustDo(t, errors.Join(labOf(c).KillNode(2), os.CopyFS(backup, os.DirFS(storeOf(c).Dir().Node(2))), labOf(c).StartNode(2)))
+				time.Sleep(time.Second)
+				hadValue := hlc.FromWall(time.Now())
+				time.Sleep(time.Second)
+				mustDo(t, c.Do(t.Context(), func(tx *Tx) error { tx.Delete("k"); return nil }))
+				time.Sleep(reclaiming)
+				wantReclaimed(t, c)
+
+				node := makeCopy(t, c, backup)
+				time.Sleep(10 * time.Second)
+				session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
+				defer session.Close()
+				standing := must(session.Ask(t.Context(), transport.Node(node), func(id uint64) transport.Message { return &wire.Admin{ID: id} })).Standing
+				if standing.Behind || standing.Extent.Start.At == 0 {
+					t.Fatalf("not staged: node %d has made no copy: %+v", node, standing)
+				}
+				if start := standing.Extent.Start.Stamp; start.Time <= hadValue {
+					t.Errorf("node %d offers snapshots from %v on, but cannot show the value that k had at %v", node, start, hadValue)
+				}
+			})
+		})
+	}
 }

@@ -259,6 +259,16 @@ func (s *Store) Abandon() error {
 	return s.release()
 }
 
+// NoteReclaimed records that keys may have been deleted up to floor, and that the log has no entry for those deletions.
+// It moves the end of the log's history up to floor, so that a window which starts afresh begins after them.
+func (s *Store) NoteReclaimed(floor hlc.Stamp) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.log.Extent().End.Stamp.Before(floor) {
+		s.append(&retrolog.Write{Place: floor})
+	}
+}
+
 // ForgetHistory starts the window afresh, after writes were copied in without their history.
 func (s *Store) ForgetHistory() error {
 	s.disk.Lock()

@@ -41,6 +41,7 @@ func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quor
 	if err = cmp.Or(failed, err); err != nil {
 		return err
 	}
+	n.store.NoteReclaimed(c.floor) // the peers had nothing to send for those deletions
 	return c.finishRange(ctx, "")
 }
 
