@@ -18,6 +18,7 @@ import (
 type benchFlags struct {
 	config        bench.Config
 	out           string
+	against       []string
 	json, measure bool
 }
 
@@ -40,7 +41,8 @@ func newBenchCommand() *cobra.Command {
 	flags, c := cmd.Flags(), &f.config
 	flags.SortFlags = false
 	flags.StringArrayVar(&c.Graphs, "graph", nil, "a `GRAPH` for global, clients, crowd, slow, regional, worst, peers and wan; may be repeated")
-	flags.StringArrayVar(&c.Apps, "app", nil, "peers, paper, hot, overload, large and live: only this `APP`; may be repeated")
+	flags.StringArrayVar(&c.Apps, "app", nil, "peers, paper, monitoring, hot, overload, large and live: only this `APP`; may be repeated")
+	flags.StringArrayVar(&f.against, "against", nil, "peers: only this `CONTENDER`, such as redis-lua; may be repeated")
 	flags.DurationVar(&c.Limit, "limit", time.Minute, "peers, slow, hot and overload: stop a run that takes this long, beyond any --duration, and count it as not done; large gets 30m more, and live an hour")
 	flags.IntVar(&c.Runs, "runs", 3, "runs of each contender; large loads each store once, and times each command this often")
 	flags.BoolVar(&c.Overlap, "overlap", false, "run the contenders that only wait side by side (default true with quick alone)")
@@ -69,6 +71,9 @@ func (f *benchFlags) run(cmd *cobra.Command, suites []string) (err error) {
 	}
 	if !cmd.Flags().Changed("overlap") {
 		c.Overlap = slices.Equal(c.Suites, []string{bench.Quick})
+	}
+	for _, name := range f.against {
+		c.Against = append(c.Against, bench.System(name))
 	}
 	c.DurationGiven = cmd.Flags().Changed("duration")
 	c.Progress = cmd.ErrOrStderr()

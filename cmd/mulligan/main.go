@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/usage"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
@@ -23,7 +24,10 @@ const (
 	exitUsage  = 2
 )
 
-func main() { os.Exit(execute(untilSignalled(), os.Args[1:], os.Stdin, os.Stdout, os.Stderr)) }
+func main() {
+	workload.CollectLessOften()
+	os.Exit(execute(untilSignalled(), os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
+}
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{

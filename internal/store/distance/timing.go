@@ -34,5 +34,8 @@ func (t Timing) Pace(senders int) time.Duration {
 	return max(time.Millisecond, t.Farthest/32, time.Duration(senders)*100*time.Microsecond)
 }
 
+// Gathering returns how long a busy process may hold writes back, so that they share one request or one fsync.
+func (t Timing) Gathering() time.Duration { return t.Farthest / 64 }
+
 // Tie reports whether far is no further than near, for all that a measurement can tell.
 func Tie(near, far time.Duration) bool { return far <= near+near/8+time.Millisecond }

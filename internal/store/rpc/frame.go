@@ -32,22 +32,14 @@ type envelope struct {
 }
 
 func (f frame) append(formats wire.Formats, e envelope) frame {
-	b, start := codec.BeginSection(appendAddr(appendAddr(f, e.from), e.to))
+	b, start := codec.BeginSection(wire.AppendAddr(wire.AppendAddr(f, e.from), e.to))
 	return codec.EndSection(formats.Append(b, e.msg), start)
-}
-
-func appendAddr(b []byte, a transport.Addr) []byte {
-	return codec.AppendUint(append(b, byte(a.Role), a.Region), a.ID)
-}
-
-func readAddr(r *codec.Reader) transport.Addr {
-	return transport.Addr{Role: transport.Role(r.Byte()), Region: r.Byte(), ID: r.Uint()}
 }
 
 // open visits the envelopes of a frame between two processes, up to the first that is impossible.
 func (f frame) open(formats wire.Formats, sender, receiver Peer, visit func(e envelope, size int)) error {
 	for r, inner := codec.NewReader(f), codec.NewReader(nil); r.More(); {
-		from, to, body := readAddr(r), readAddr(r), r.Section()
+		from, to, body := wire.ReadAddr(r), wire.ReadAddr(r), r.Section()
 		inner.Reset(body)
 		m, err := formats.Read(inner)
 		if err != nil {

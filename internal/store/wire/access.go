@@ -74,7 +74,7 @@ func Deny(id uint64, err error) transport.Message { return &Reply{ID: id, Refusa
 
 // needs lets a reader send only what a kv client's read has. The other fields are for writers and for jobs.
 func (r *Request) needs() Need {
-	if r.Writes() || len(r.Everywhere) > 0 || r.Epoch != 0 || r.Reader != 0 || r.Awaited || r.Barrier {
+	if r.Writes() || len(r.Everywhere) > 0 || r.Epoch != 0 || r.Reader != 0 || r.Whole || r.Awaited || r.Barrier {
 		return toWrite
 	}
 	return ToRead

@@ -30,7 +30,7 @@ func NodeFormats() Formats {
 		Define(Format[*Witnessed]{From: Nodes, To: Clients}),
 		Define(Format[*Recover]{From: Clients, To: Coordinators,
 			Needs: (*Recover).needs, Denial: func(m *Recover, err error) transport.Message { return Deny(m.ID, err) }}),
-		Define(Format[*Durable]{From: Nodes, To: Coordinators}),
+		Define(Format[*Durable]{From: Nodes, To: Coordinators, Append: appendDurable, Read: readDurable}),
 		Define(Format[*Ping]{From: Clients, To: Nodes | Coordinators, Needs: Always[*Ping](ToRead)}),
 		Define(Format[*Pong]{From: Nodes | Coordinators, To: Clients}),
 		Define(Format[*Admin]{From: Clients, To: Nodes,
@@ -59,7 +59,8 @@ func appendRequest(b []byte, q *Request) []byte {
 	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, q.ID), uint64(q.Epoch)), q.Membership)
 	b = codec.AppendList(codec.AppendList(b, q.Tentative, appendChange), q.Final, appendChange)
 	b = codec.AppendBool(codec.AppendList(b, q.Reads, codec.AppendBytes[string]), q.Bare)
-	b = codec.AppendBool(codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Awaited), q.Barrier)
+	b = codec.AppendBool(codec.AppendBool(b, q.FinalOnly), q.Whole)
+	b = codec.AppendBool(codec.AppendBool(b, q.Awaited), q.Barrier)
 	b = codec.AppendUint(codec.AppendUint(codec.AppendUint(b, uint64(q.Shows)), uint64(q.Relay)), q.Pass)
 	b = codec.AppendList(b, q.Everywhere, codec.AppendStamp)
 	return appendVector(codec.AppendUint(b, uint64(q.Reader)), q.Clock)
@@ -68,7 +69,7 @@ func appendRequest(b []byte, q *Request) []byte {
 func readRequest(r *codec.Reader, q *Request) {
 	*q = Request{
 		ID: r.Uint(), Epoch: Epoch(r.Uint()), Membership: r.Uint(), Tentative: readChanges(r), Final: readChanges(r),
-		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
+		Reads: codec.List(r, (*codec.Reader).Text), Bare: r.Bool(), FinalOnly: r.Bool(), Whole: r.Bool(), Awaited: r.Bool(), Barrier: r.Bool(),
 		Shows: Showing(r.Byte()), Relay: Relay(r.Byte()), Pass: r.Uint(), Everywhere: codec.List(r, (*codec.Reader).Stamp),
 		Reader: hlc.Origin(r.Uint()), Clock: readVector(r),
 	}
@@ -76,7 +77,9 @@ func readRequest(r *codec.Reader, q *Request) {
 
 // A change goes as its key and one list: its version, then its base.
 func appendChange(b []byte, c retrolog.Change) []byte {
-	return appendVersions(codec.AppendBytes(b, c.Key), append(retrolog.Versions{c.Version}, c.Base...))
+	versions := make(retrolog.Versions, 0, 2) // on the stack, and enough unless the base has concurrent versions
+	versions = append(append(versions, c.Version), c.Base...)
+	return appendVersions(codec.AppendBytes(b, c.Key), versions)
 }
 
 // readChanges reads a counted list. The count is only a claim, so room is earned by the changes read so far. It grows
@@ -129,6 +132,24 @@ func readReply(r *codec.Reader, p *Reply) {
 		ReadCBOR(r, p)
 	}
 	p.ID, p.Values, p.Clock, p.Unsure = id, values, clock, unsure
+}
+
+func appendDurable(b []byte, d *Durable) []byte {
+	return codec.AppendList(AppendAddr(b, d.Client), d.Stamps, codec.AppendStamp)
+}
+
+func readDurable(r *codec.Reader, d *Durable) {
+	*d = Durable{Client: ReadAddr(r), Stamps: codec.List(r, (*codec.Reader).Stamp)}
+}
+
+// AppendAddr appends a's role, region and id.
+func AppendAddr(b []byte, a transport.Addr) []byte {
+	return codec.AppendUint(append(b, byte(a.Role), a.Region), a.ID)
+}
+
+// ReadAddr reads what AppendAddr wrote.
+func ReadAddr(r *codec.Reader) transport.Addr {
+	return transport.Addr{Role: transport.Role(r.Byte()), Region: r.Byte(), ID: r.Uint()}
 }
 
 func appendVersions(b []byte, vs retrolog.Versions) []byte {

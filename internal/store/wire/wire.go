@@ -76,8 +76,10 @@ type Request struct {
 	FinalOnly bool
 	// Shows may ask for that too, but from a node that first makes sure that it leaves out no commit.
 	Shows Showing
-	// Awaited says that someone is waiting for the tentative writes to commit. They may belong to several attempts, and
-	// must include all the writes of each. The node names every stamp in a Durable, or none if it objects to any write.
+	// Whole says that Tentative has all of this node's writes of each attempt that it has any of. The node then tells the
+	// coordinator itself when they are on disk. It names every stamp in a Durable, or none if it objects to any write.
+	Whole bool
+	// Awaited says that a caller is waiting for the tentative writes to commit, so that the node should sync soon.
 	Awaited bool
 	// Barrier asks for a Synced even without writes. It then says that all the earlier requests which arrived are on disk.
 	Barrier bool

@@ -217,9 +217,8 @@ func (c *coordinator) onReport(from transport.Addr, r *protocol.Report, now time
 		m.queue = append(m.queue, attempts...)
 		m.received += uint64(len(attempts))
 		m.last = attempts[len(attempts)-1].Stamp
-		if c.newest = hlc.Max(c.newest, m.last); m.Service {
-			m.durability.expect(attempts)
-		}
+		c.newest = hlc.Max(c.newest, m.last)
+		m.durability.expect(attempts)
 	}
 	// Each stream is sent again in its own time. The rest of the report rests on both.
 	if !wholeAttempts || !wholeFindings || r.Bound.Before(m.bound) {

@@ -166,7 +166,7 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 	case *protocol.PlanRequest:
 		c.onPlanRequest(from, m, now)
 	case *wire.Durable:
-		if client := c.byAddr[m.Client]; client != nil && client.Service {
+		if client := c.byAddr[m.Client]; client != nil {
 			client.durability.hear(int(from.ID), m.Stamps)
 		}
 	case *wire.Hangup:
@@ -248,9 +248,7 @@ func (c *coordinator) retime() {
 // advance moves the horizon, as far as given at most, and what follows from it.
 func (c *coordinator) advance(horizon hlc.Stamp) {
 	for _, m := range c.clients {
-		if m.Service {
-			m.synced = m.durability.extend(m.synced, m.bound, c.absent)
-		}
+		m.synced = m.durability.extend(m.synced, m.bound, c.absent)
 		horizon = hlc.Min(horizon, m.holds())
 	}
 	settled := hlc.Max(c.marks.Horizon, horizon)

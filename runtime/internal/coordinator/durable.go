@@ -8,7 +8,7 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A durability is what the nodes themselves have said of one service's attempts. Nothing is sent again if it
+// A durability is what the nodes themselves have said of one engine's attempts. Nothing is sent again if it
 // is lost, as the client's own word follows.
 type durability struct {
 	awaited []awaited // in stamp order

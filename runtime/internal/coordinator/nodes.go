@@ -304,8 +304,8 @@ func (c *coordinator) tellNode(id int, now time.Time) {
 		if d.Serial, d.Copy = c.memo.Serial, n.copyOrder; n.serial < d.Serial {
 			d.Memo = c.memo
 		}
-		d.Awaited = c.witnessed.Before(c.marks.Horizon) && slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Service })
-		if d.Awaited {
+		if c.witnessed.Before(c.marks.Horizon) {
+			d.Awaited = slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Service })
 			d.Callers = c.callers(id)
 		}
 		d.Intact, d.Witnessed, d.Echo = uint64(c.state.Intact), c.witnessed, n.clock

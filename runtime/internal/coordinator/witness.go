@@ -48,13 +48,13 @@ func (c *coordinator) findCohosted() {
 	c.state.Cohosted = nodes &^ cmp.Or(otherHost, otherRegion, nodes)
 }
 
-// callers returns the services that are waiting for commits, and that node id is the quickest to tell.
+// callers returns the engines that are waiting for commits, and that node id is the quickest to tell.
 func (c *coordinator) callers(id int) (callers []wire.Caller) {
 	if !c.witnesses().Has(id) {
 		return nil
 	}
 	for _, m := range c.clients {
-		if m.Service && m.nearest == id && m.last.After(c.witnessed) {
+		if m.nearest == id && m.last.After(c.witnessed) {
 			callers = append(callers, wire.Caller{Addr: m.addr, Origin: m.origin})
 		}
 	}

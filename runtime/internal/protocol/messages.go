@@ -106,7 +106,7 @@ type Report struct {
 	RoundTrip time.Duration
 	// Beat is the highest that it has had in a Verdict.
 	Beat uint64
-	// Nearest is a service's nearest node, which may tell it of commits. See wire.Witnessed.
+	// Nearest is the engine's nearest node, which may tell it of commits. See wire.Witnessed.
 	Nearest int
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	// Stopping: nor even then, whatever work it has left.
@@ -132,7 +132,7 @@ type AttemptReport struct {
 	Floor hlc.Stamp
 	// Held is the stamp with which it announced its locks, if it did.
 	Held hlc.Stamp
-	// Replicas has those that a service sent its writes to, which will each send a wire.Durable.
+	// Replicas has the nodes that its writes went to. Each sends a wire.Durable, unless the writes went with the release of locks.
 	Replicas  quorum.Set
 	Scheduled []Scheduled
 	Span      SpanID

@@ -43,13 +43,21 @@ func (c Config) paper() (plan []comparison) {
 	return plan
 }
 
-func (c Config) reproduce(e experiment) (plan []comparison) {
-	base := c.trial(e.app, weatherGraph, regional)
-	base.Nodes, base.Clients = e.nodes, e.nodes*e.clientsANode
-	base.Duration, base.PutRatio = c.Duration, float64(e.percent)/100
+// costliestExperiments are the settings in which the paper's monitors cost most, with three nodes and with five.
+var costliestExperiments = []experiment{{appConjunctive, 3, 4, 50}, {appConjunctive, 5, 4, 10}}
+
+func (c Config) trialOf(e experiment) Trial {
+	t := c.trial(e.app, weatherGraph, regional)
+	t.Nodes, t.Clients = e.nodes, e.nodes*e.clientsANode
+	t.Duration, t.PutRatio = c.Duration, float64(e.percent)/100
 	if e.app == appConjunctive {
-		base.Graph, base.Beta = "", paperBeta
+		t.Graph, t.Beta = "", paperBeta
 	}
+	return t
+}
+
+func (c Config) reproduce(e experiment) (plan []comparison) {
+	base := c.trialOf(e)
 	sequential := base.sequential(1, e.nodes)
 	for _, mode := range []runtime.Mode{runtime.Optimistic, runtime.Locked} {
 		t := base.in(mode)

@@ -8,19 +8,15 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
-// A Proxy delays TCP connections, by the same time in each direction.
+// A Proxy delays TCP connections, by the same time in each direction. In an idle process a delay may be up to 1 ms longer than asked.
 type Proxy struct {
 	OneWay time.Duration
 	// Learn, if not nil, sees what the caller sends, and may find the connection's true delay in it.
 	Learn func(sent []byte) (oneWay time.Duration, ok bool)
 	// Answered, if not nil, counts the bytes that the server sends.
 	Answered *atomic.Int64
-
-	sleep func(time.Duration) // nil means sleepExactly
 }
 
 // Listen serves p in front of server until ctx ends, and returns its address.
@@ -93,25 +89,12 @@ func (p Proxy) relay(to, from net.Conn, delay func([]byte) time.Duration) {
 		}
 	}()
 	defer to.Close()
-	sleep := sleepExactly
-	if p.sleep != nil {
-		sleep = p.sleep
-	}
 	for c := range inFlight {
-		sleep(time.Until(c.due))
+		// A sleep in the kernel would be more exact, but it takes a processor from Go's scheduler. With hundreds of
+		// connections the proxy would then be what limits the rate.
+		time.Sleep(time.Until(c.due))
 		if _, err := to.Write(c.data); err != nil {
 			from.Close() // which ends the reader, and so this loop
 		}
-	}
-}
-
-// sleepExactly leaves the last millisecond to the kernel. An idle Go program sleeps in whole
-// milliseconds, which would make the delays longer than those of a simulated network.
-func sleepExactly(d time.Duration) {
-	due := time.Now().Add(d)
-	time.Sleep(d - time.Millisecond)
-	for left := time.Until(due); left > 0; left = time.Until(due) {
-		timeout := unix.NsecToTimeval(left.Nanoseconds())
-		_, _ = unix.Select(0, nil, nil, nil, &timeout) // a signal only makes for another turn
 	}
 }

@@ -14,7 +14,7 @@ func TestProxyDelaysWithoutQueueing(t *testing.T) {
 		far, echo := net.Pipe()
 		defer caller.Close()
 		learn := func(sent []byte) (time.Duration, bool) { return 50 * time.Millisecond, string(sent) == "!" }
-		go Proxy{OneWay: 10 * time.Millisecond, Learn: learn, sleep: time.Sleep}.join(near, far)
+		go Proxy{OneWay: 10 * time.Millisecond, Learn: learn}.join(near, far)
 		go func() { _, _ = io.Copy(echo, echo) }()
 
 		for _, step := range []struct {

@@ -20,6 +20,7 @@ type Config struct {
 	Suites, Graphs, Apps  []string
 	Grid                  string
 	Runs                  int
+	Against               []System
 	ClientCounts          []int
 	Duration, Soak, Limit time.Duration
 	Seed                  uint64
@@ -38,7 +39,7 @@ type Config struct {
 
 // validate refuses now what would otherwise fail after minutes of measuring.
 func (c Config) validate(ctx context.Context) error {
-	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appHotCounter}, overloadApps, largeApps, liveApps)
+	apps := slices.Concat(GraphApps(), []string{appBank, appWeather, appConjunctive, appDisjoint, appHotCounter}, overloadApps, largeApps, liveApps)
 	switch {
 	case c.Runs < 1:
 		return fmt.Errorf("%w: --runs must be at least 1, not %d", kv.ErrConfig, c.Runs)
@@ -52,6 +53,8 @@ func (c Config) validate(ctx context.Context) error {
 		return fmt.Errorf("%w: --limit must be positive, not %v", kv.ErrConfig, c.Limit)
 	case slices.ContainsFunc(c.Apps, func(app string) bool { return !slices.Contains(apps, app) }):
 		return fmt.Errorf("%w: --app is one of %s", kv.ErrConfig, strings.Join(apps, ", "))
+	case slices.ContainsFunc(c.Against, func(s System) bool { return !slices.Contains(rivals, s) }):
+		return fmt.Errorf("%w: --against is one of %v", kv.ErrConfig, rivals)
 	case slices.Contains(c.Graphs, "-") || !strings.HasPrefix(c.Grid, "grid:"):
 		return fmt.Errorf("%w: every run reads its graph afresh, so --graph cannot be -, and --grid is grid:SIDE", kv.ErrConfig)
 	}

@@ -147,45 +147,6 @@ func (c Config) worst() (plan []comparison) {
 	return append(plan, againstSequential(atWorst, c.trial(appColoring, c.Graphs[0], none)))
 }
 
-// peers has real processes in three regions against each other way to do the same, at the best of its counts of clients.
-func (c Config) peers() (plan []comparison) {
-	base := c.trial("", "", global).on(Processes)
-	base.Processes = kv.Regions
-	var trials []Trial
-	for _, base.App = range c.chosen(append(GraphApps(), appBank)...) {
-		if t := base; t.App == appBank {
-			t.Duration = max(c.Duration, 5*time.Second)
-			for _, t.Skew = range []float64{0, 0.9} {
-				trials = append(trials, t)
-			}
-		} else {
-			t.Graph, t.Limit = c.Graphs[0], c.Limit
-			trials = append(trials, t)
-		}
-	}
-	for _, t := range trials {
-		ours := c.withClients(t, kv.Regions, usualClients)
-		against := func(rival Trial, goal target, counts ...int) {
-			plan = append(plan, speedup(ours, c.withClients(rival, counts...), goal))
-		}
-		if t.App == appBank {
-			ours = c.withClients(t, 48, 384)
-		} else {
-			alone := t.on(Memory)
-			alone.Clients, alone.Network = 1, none
-			plan = append(plan, speedup(ours, []Trial{alone}, target{}))
-			against(t.sequential(2, 2), target{atLeast: 50}, 48, 384)
-		}
-		against(t.on(Etcd), target{atLeast: 1}, 48, 384)
-		against(t.on(Postgres), target{atLeast: 1}, 48, 384)
-		against(t.on(Procedures), target{atLeast: 1}, 48, 384)
-		against(t.on(Redis), target{atLeast: 1}, 48, 384, 1536)
-		against(t.on(Lua), target{atLeast: 1}, 384, 1536, 4096)
-		against(t.on(LuaOnDisk), target{atLeast: 1}, 384, 1536, 4096)
-	}
-	return plan
-}
-
 // crowd asks whether more clients, or one key for all, are much slower.
 func (c Config) crowd() (plan []comparison) {
 	all := c.withClients(c.trial(appColoring, c.Graphs[0], global), 1, 6, 96, 384)
@@ -203,7 +164,7 @@ func (c Config) processes() []comparison {
 	cpu := func(s Sample) float64 { return s.CPUSeconds * 1e6 / float64(s.Tasks) }
 	return []comparison{
 		againstPeer(Etcd, target{atLeast: 10}, ours...), againstPeer(Redis, target{atLeast: 1}, ours...), againstPeer(Lua, target{}, ours...),
-		gauge(ours[0], "CPU a task, with the start and the check", " µs", cpu, target{atMost: 60}),
+		gauge(ours[0], "CPU a task, with the start and the check", " µs", cpu, target{atMost: 45}),
 	}
 }
 
@@ -234,12 +195,22 @@ func monitorCost(t Trial, goal target) comparison {
 	return relative(t, t.in(runtime.Unchecked), "cost of "+t.contender()+" against unchecked", Spread.loss, goal)
 }
 
-func (c Config) monitoring() []comparison {
+func (c Config) monitoring() (plan []comparison) {
 	busy := c.trial(appDisjoint, "", regional)
 	busy.Duration = max(c.Duration, 10*time.Second)
 	idle := busy
 	idle.Idle = kv.Regional().RoundTrip[0][1] // as if each task called on another zone
-	return []comparison{monitorCost(idle, target{atMost: 4}), monitorCost(busy, target{})}
+	if c.wants(appDisjoint) {
+		plan = append(plan, monitorCost(idle, target{atMost: 4}), monitorCost(busy, target{}))
+	}
+	if c.wants(appConjunctive) {
+		for _, e := range costliestExperiments {
+			t := c.trialOf(e)
+			t.Duration = max(c.Duration, 2*time.Second)
+			plan = append(plan, monitorCost(t, target{atMost: 11}).beside(paperOverhead[e]))
+		}
+	}
+	return plan
 }
 
 func (c Config) scale() []comparison {

@@ -124,8 +124,9 @@ type Trial struct {
 }
 
 func (t Trial) on(s System) Trial {
-	if t.System = s; s.isPeer() {
-		t.Mode, t.Processes = "", 0
+	t.System = s
+	if s.isPeer() {
+		t.Mode = ""
 	}
 	return t
 }
@@ -169,7 +170,11 @@ func (t Trial) contender() string {
 func (t Trial) setting() string {
 	_, graphName := filepath.Split(t.Graph)
 	parts := []string{strings.TrimSpace(t.App + " " + graphName), t.Network, text.Count(t.Clients, "client")}
-	if t.Processes > 1 {
+	if t.System.isPeer() {
+		if t.Processes == 1 {
+			parts = append(parts, fmt.Sprintf("all in region %d", t.Region))
+		}
+	} else if t.Processes > 1 {
 		parts = append(parts, fmt.Sprintf("%d nodes and a process in each region", t.Nodes))
 	} else if t.Processes == 1 {
 		parts = append(parts, fmt.Sprintf("%d nodes and one process in region %d", t.Nodes, t.Region))

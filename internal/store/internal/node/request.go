@@ -49,7 +49,7 @@ func (n *Node) onRequest(from route, r *wire.Request) {
 		signal(n.hurry)
 	}
 	var durable []hlc.Stamp
-	if r.Awaited && reply.Unseen == nil {
+	if r.Whole && reply.Unseen == nil {
 		durable = distinctStamps(r.Tentative)
 	}
 	n.owe(func(d *debts) {

@@ -66,13 +66,14 @@ func (n *Node) trimLoop() {
 	}
 }
 
-// linger spaces the syncs out, unless someone is waiting for one. A job's clients are not: they have
-// gone on to their next tasks, and one fsync for many leaves them the processor.
+// linger spaces the syncs out, since one fsync for many writes costs less than one for each. While a client waits for a sync,
+// the spacing is only a small part of the time that its commit spends on the network anyway.
 func (n *Node) linger(last time.Time) {
-	spacing := max(4*time.Millisecond, n.meter.Survey().Farthest/16)
+	timing := n.meter.Survey().Timing
 	select {
-	case <-time.After(spacing - time.Since(last)):
+	case <-time.After(max(4*time.Millisecond, timing.Farthest/16) - time.Since(last)):
 	case <-n.hurry:
+		time.Sleep(timing.Gathering() - time.Since(last))
 	}
 }
 

@@ -161,13 +161,10 @@ func (e *Engine) report(standing Standing, now time.Time) {
 	report := protocol.Report{
 		Floor: floor, Resumed: r.Notices(), RoundTrip: timing.Farthest, Bid: e.bid(now),
 		Drained: drained || e.stopped(), Stopping: e.stopped(), Idle: drained && standing.Spare && !e.stopped(), Burdened: standing.Burdened,
-		Leaving: e.phase == leaving || r.resting, Resting: e.phase != leaving, Untidy: r.untidy,
+		Leaving: e.phase == leaving || r.resting, Resting: e.phase != leaving, Untidy: r.untidy, Nearest: e.session.Nearest(),
 	}
 	if len(e.crew.paused) > 0 {
 		report.Resumed = e.crew.paused[0].pause.notices
-	}
-	if e.cfg.Join.Service {
-		report.Nearest = e.session.Nearest()
 	}
 	beat := pipeline.Beat{Report: report, Now: now, Wall: e.session.Link.Now(), Patience: timing.Patience(), Vouchers: 1, Limit: e.cfg.LimitBound}
 	if e.cautious {

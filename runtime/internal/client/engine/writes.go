@@ -22,6 +22,7 @@ type outbox struct {
 	writes   []retrolog.Change
 	size     int
 	flushing bool          // a goroutine is about to send them
+	flushed  time.Time     // when the last writes were sent
 	applied  chan struct{} // closed once a replica has all that has been sent; nil if nothing has
 	// blocked counts the attempts that have run, and wait for room in the pipeline.
 	blocked int
@@ -46,11 +47,9 @@ func (e *Engine) submit(a *Attempt, report protocol.AttemptReport) {
 	}
 	report.Stamp, report.Scheduled = a.Stamp, a.Scheduled
 	a.Writes, a.Scheduled = nil, nil
-	if e.cfg.Join.Service {
-		report.Replicas = e.replicasOf(writes)
-	}
+	report.Replicas = e.replicasOf(writes)
 
-	request := wire.Request{Tentative: writes, Awaited: e.cfg.Join.Service}
+	request := wire.Request{Tentative: writes, Whole: true, Awaited: e.cfg.Join.Service}
 	if a.task != nil {
 		r.overlay.Write(writes[:len(report.Writes)])
 		request, report.Held = e.releaseWith(a, request)
@@ -86,6 +85,9 @@ func (e *Engine) flushSoon() {
 	if r == nil || len(r.outbox.attempts) == 0 || r.outbox.flushing {
 		return
 	}
+	if time.Since(r.outbox.flushed) < e.Timing().Gathering() { // a later attempt or the next heartbeat will send it
+		return
+	}
 	r.outbox.flushing = true
 	e.mu.Unlock()
 	runtime.Gosched()
@@ -101,12 +103,13 @@ func (e *Engine) flush() {
 		return
 	}
 	o := &r.outbox
-	call := e.session.Send(wire.Request{Tentative: o.writes, Awaited: e.cfg.Join.Service}, 1, false)
+	call := e.session.Send(wire.Request{Tentative: o.writes, Whole: true, Awaited: e.cfg.Join.Service}, 1, false)
 	for _, a := range o.attempts {
 		a.Write = call
 	}
 	earlier, applied := o.applied, make(chan struct{})
 	o.attempts, o.writes, o.size, o.applied = nil, nil, 0, applied
+	o.flushed = time.Now()
 	e.sending.Go(func() {
 		defer close(applied)
 		e.replicate(context.Background(), r, call)

@@ -84,7 +84,7 @@ type Tx struct {
 
 	declared   int            // so many of fetched came before the task was called
 	cursor     int            // the likeliest next read
-	index      map[string]int // into fetched; built when the cursor first fails
+	index      map[string]int // into fetched; built when they are many and the cursor fails
 	written    map[string]int // into Writes; built when they are many
 	newestRoot hlc.Stamp      // of the deltas among them
 	arena      []byte         // holds the values that reads have returned
@@ -236,13 +236,15 @@ func (tx *Tx) addWrite(key string, version retrolog.Version) {
 	tx.Writes = append(tx.Writes, retrolog.Change{Key: key, Version: version})
 }
 
+// fewKeys is the most keys that are quicker to search one by one than to index.
+const fewKeys = 8
+
 func (tx *Tx) findWrite(key string) int {
-	const few = 8
-	if len(tx.Writes) <= few {
+	if len(tx.Writes) <= fewKeys {
 		return slices.IndexFunc(tx.Writes, func(c retrolog.Change) bool { return c.Key == key })
 	}
 	if tx.written == nil {
-		tx.written = make(map[string]int, 2*few)
+		tx.written = make(map[string]int, 2*fewKeys)
 		for i := range tx.Writes {
 			tx.written[tx.Writes[i].Key] = i
 		}
@@ -258,8 +260,8 @@ func (tx *Tx) findRead(key string) int {
 	if tx.cursor < len(tx.fetched) && tx.fetched[tx.cursor].Key == key {
 		return tx.cursor
 	}
-	if len(tx.fetched) == 0 {
-		return -1
+	if len(tx.fetched) <= fewKeys {
+		return tx.searchReads(key)
 	}
 	if tx.index == nil {
 		tx.index = make(map[string]int, len(tx.fetched))
@@ -271,6 +273,15 @@ func (tx *Tx) findRead(key string) int {
 		return i
 	}
 	return -1
+}
+
+// searchReads returns the last read of key, as the index would.
+func (tx *Tx) searchReads(key string) int {
+	i := len(tx.fetched) - 1
+	for i >= 0 && tx.fetched[i].Key != key {
+		i--
+	}
+	return i
 }
 
 // copyOf spares a task an allocation for each small value that it reads.

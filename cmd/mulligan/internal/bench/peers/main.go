@@ -18,10 +18,12 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
+	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/workload"
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
 func main() {
+	workload.CollectLessOften() // as the mulligan command does
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := bench.Serve(ctx, os.Stdin, os.Stdout, measure)
 	stop()
@@ -136,9 +138,9 @@ func measure(ctx context.Context, t bench.Trial) (s bench.Sample, err error) {
 	var dialling errgroup.Group
 	dialling.SetLimit(256)
 	for i := range clients {
-		// The regions are those of Mulligan's clients. The read connects before the clock starts.
+		// The read connects before the clock starts.
 		dialling.Go(func() (err error) {
-			if clients[i], err = dial(i * kv.Regions / t.Clients); err == nil {
+			if clients[i], err = dial(regionOf(t, i)); err == nil {
 				_, err = clients[i].read(ctx, probeKeys)
 			}
 			return err
@@ -161,6 +163,14 @@ func measure(ctx context.Context, t bench.Trial) (s bench.Sample, err error) {
 		s.ReadMS, err = timeReads(ctx, dial)
 	}
 	return s, err
+}
+
+// regionOf places a client as Mulligan's are placed: all in one region, or evenly over the three.
+func regionOf(t bench.Trial, client int) int {
+	if t.Processes == 1 {
+		return t.Region
+	}
+	return client * kv.Regions / t.Clients
 }
 
 var probeKeys = []int{0}
@@ -205,8 +215,8 @@ func timeReads(ctx context.Context, dial dialer) ([]float64, error) {
 // route returns the address by which a client in one region reaches a server in another.
 func (r *rig) route(from, to int, server string) (string, error) {
 	oneWay := r.network.Between(from, to) / 2
-	if oneWay == 0 {
-		return server, nil // a proxy would only cost the peer processor time
+	if from == to || oneWay == 0 {
+		return server, nil // as in a bench.Deployment, where a proxy stands only between regions
 	}
 	return r.listen(bench.Proxy{OneWay: oneWay}, server)
 }

@@ -15,7 +15,6 @@ import (
 
 	"github.com/mulligan-kv/mulligan/cmd/mulligan/internal/bench"
 	"github.com/mulligan-kv/mulligan/kv"
-	"github.com/mulligan-kv/mulligan/runtime"
 )
 
 // A durability is where Redis has a write once it answers.
@@ -95,7 +94,7 @@ func (r *rig) startRedis(ctx context.Context, script string, kept durability) (d
 	open, stop := context.WithCancel(ctx)
 	r.atEnd(stop)
 	for region := range shared {
-		shared[region] = make(luaClient, runtime.MaxClients)
+		shared[region] = make(luaClient, bench.MostPeerClients)
 		for range connections {
 			c, err := dial(region)
 			if err == nil {
@@ -171,7 +170,7 @@ type command struct {
 }
 
 func (c redisClient) pipeline(ctx context.Context, queue luaClient) {
-	const most = 128
+	const most = 1024
 	for {
 		var batch []command
 		select {
