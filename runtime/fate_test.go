@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
@@ -63,10 +64,11 @@ func withEffects(job Job) (Job, []atomic.Int64) {
 	return job, calls
 }
 
-// deafenRegion2 keeps the coordinator's word from that region's clients.
+// deafenRegion2 keeps all news of commits from that region's clients: the coordinator's, and the witnesses'.
 func deafenRegion2(c *Cluster, clock script, from, to float64) {
-	drop(c, func(sender, receiver transport.Addr, _ transport.Message) bool {
-		return sender == transport.Coordinator && receiver.Role == transport.RoleClient && receiver.Region == 2 && clock.between(from, to)
+	drop(c, func(sender, receiver transport.Addr, m transport.Message) bool {
+		_, fromWitness := m.(*wire.Witnessed)
+		return (fromWitness || sender == transport.Coordinator) && receiver.Role == transport.RoleClient && receiver.Region == 2 && clock.between(from, to)
 	})
 }
 

@@ -13,7 +13,7 @@ func TestDurableNamesEveryAttemptOfARequest(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		first, second, third := r.stamp(), r.stamp(), r.stamp()
 		writes := []retrolog.Change{change("a", first), change("b", first), change("c", third), change("a", second), change("d", first)}
-		_, err := r.session.Send(wire.Request{Tentative: writes, Awaited: true}, 1, true).Wait(t.Context())
+		_, err := r.session.Send(wire.Request{Tentative: writes, Whole: true}, 1, true).Wait(t.Context())
 		must(t, err)
 
 		var got []hlc.Stamp

@@ -12,7 +12,7 @@ import (
 )
 
 // Version changes whenever a frame or a message does.
-const Version = 7
+const Version = 8
 
 // A hello opens a stream, from each end. It is JSON, so that any two versions can tell each other apart.
 type hello struct {

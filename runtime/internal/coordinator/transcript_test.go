@@ -12,6 +12,7 @@ import (
 	"github.com/cockroachdb/datadriven"
 
 	"github.com/mulligan-kv/mulligan/hlc"
+	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/monitor"
@@ -97,10 +98,11 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 		if key, version, reads := strings.Cut(word("read", ""), ":"); reads {
 			attempt.Reads = []monitor.Read{{Key: key, Version: s.parse(version)}}
 		}
+		var replicas quorum.Set
 		if key := word("write", ""); key != "" {
-			attempt.Writes = []monitor.Write{{Key: key}}
+			attempt.Writes, replicas = []monitor.Write{{Key: key}}, 0b111
 		}
-		a.Attempts.Items = append(a.Attempts.Items, protocol.AttemptReport{Attempt: attempt, InTurn: d.HasArg("in-turn")})
+		a.Attempts.Items = append(a.Attempts.Items, protocol.AttemptReport{Attempt: attempt, Replicas: replicas, InTurn: d.HasArg("in-turn")})
 	case "report":
 		r := a.Report
 		r.Bound, r.Synced = hlc.EndOf(instant(number("bound", 0))), hlc.EndOf(instant(number("synced", 0)))
