@@ -1,12 +1,13 @@
-// Package hlc provides hybrid logical clocks: clocks that follow physical time
-// closely, yet order every event after those that caused it.
+// Package hlc provides hybrid logical clocks. Such a clock follows physical time closely, yet orders every event after
+// the events that caused it.
 //
-// A [Clock] promises that each reading is above all its earlier readings and
-// above every [Time] it has observed, whatever its time source does. It refuses
-// to observe a time too far ahead of that source, so one wrong clock cannot
-// drag the others along.
+// Users of Mulligan need only [Stamp] and [Time], which say when something was committed. The clocks, vectors and
+// intervals are for the store and its monitors.
 //
-// The caller owes two things. To stay monotonic across a restart, it stores the
-// last time that it made durable use of and hands it back as [Config.Floor]. To
-// make a [Stamp] unique, it gives each clock an [Origin] of its own.
+// Each reading of a [Clock] is above all its earlier readings, and above every Time that it has observed, whatever its
+// time source does. It refuses to observe a time that is too far ahead of that source, so one wrong clock cannot drag
+// the others along.
+//
+// To keep a Clock monotonic across a restart, store the last time that you made durable use of, and pass it as
+// [Config.Floor]. To make stamps unique, give each clock its own [Origin].
 package hlc

@@ -16,12 +16,12 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// ErrOutsideWindow is wrapped by the error for a time that is too long ago, or has not
-// come. The message gives the span that can be used.
+// ErrOutsideWindow is wrapped by the error for a time that is before the window of history, or in the future. The
+// message gives the span that can be used.
 var ErrOutsideWindow = retrolog.ErrOutsideWindow
 
-// An Archive is a client of a cluster's past. It is safe for concurrent use. Only Keep, Drop
-// and Sweep change anything. The first two need every node, and reading makes do with a majority.
+// An Archive reads a cluster's past, and manages its kept snapshots. It is safe for concurrent use. Reading needs a
+// majority of the nodes. Only Keep, Drop and Sweep change anything, and Keep and Drop need every node.
 type Archive struct {
 	session *quorum.Session
 	close   func()
@@ -112,8 +112,8 @@ func (a *Archive) Named(ctx context.Context, name string) (*Snapshot, error) {
 	return &Snapshot{a, s.ring, s.keeping(s.Kept[i]), wire.View{Name: name, Moment: s.Kept[i].Moment}}, nil
 }
 
-// AsSeen returns what one node showed at t by its own clock, with the writes that were
-// undone later and without those that had yet to reach it.
+// AsSeen returns what one node held at t, by that node's own clock. This includes writes that were undone later, and
+// lacks writes that had not reached the node yet.
 func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, error) {
 	if nodes := a.session.Ring().Everyone(); node < 0 || !nodes.Has(node) {
 		return nil, fmt.Errorf("%w: there is no node %d; the nodes are %v", ErrConfig, node, slices.Collect(nodes.All()))
@@ -132,7 +132,7 @@ func (a *Archive) AsSeen(ctx context.Context, node int, t hlc.Time) (*Snapshot, 
 	return &Snapshot{a, s.ring, quorum.Only(node), wire.View{Moment: snapshot.Moment{At: hlc.EndOf(t), AsSeen: true}}}, nil
 }
 
-// A Revision is one write to a key, and what became of it.
+// A Revision is one write to a key, and whether it committed or was undone.
 type Revision struct {
 	Stamp hlc.Stamp
 	// Writer names who made it, such as "client 4".
@@ -140,7 +140,7 @@ type Revision struct {
 	// Value is nil if the write deleted the key.
 	Value []byte
 	Fate  snapshot.Fate
-	// Arrived has, for each node that logged it within the window, when by its own clock.
+	// Arrived maps each node that logged the write within the window to the time of its arrival, by that node's clock.
 	Arrived map[int]time.Time
 }
 

@@ -63,29 +63,31 @@ type Write struct {
 	Key string
 	// Value replaces the key's value. Nil deletes the key.
 	Value []byte
-	// Replaces has the versions that the writer read. Those of other clients that
-	// it did not read stay beside the new one.
+	// Replaces should be the versions that the writer read, from [Item.Versions]. The new value replaces those. Any other
+	// client's version stays beside it, as a concurrent version.
 	Replaces Versions
 }
 
 // ClientConfig describes a client. The zero value reads and writes majorities.
 type ClientConfig struct {
-	// Region is where a simulated network puts the client, as an index into [Cluster.Regions]. On a real network a
-	// client reads the replicas that it finds nearest, and this only settles a tie.
+	// Region is the client's region on a simulated network, as an index into [Cluster.Regions]. On a real network a client
+	// reads the replicas that it measures to be nearest, and Region only breaks a tie.
 	Region int
 	// N is the number of replicas, R how many a read waits for, and W how many a
 	// write waits for. N defaults to the cluster's, R and W to those in the
 	// cluster's file, or else to a majority of N.
 	N, R, W int
-	// Timeout is the length of each of a request's two rounds. The default is
-	// twice the longest round trip measured and 200 ms, and 2 s more for a write or a second round.
+	// Timeout is how long a request waits before it is sent a second time, and again before it fails. The default is twice
+	// the longest measured round trip plus 200 ms, with 2 s more for a write or a second try.
 	Timeout  time.Duration
 	Resolver Resolver
-	// Writer, if set, makes all the clients of that name one writer, whose later writes replace its earlier ones. No two of them
-	// may run at the same time. A vector clock then names them once. Otherwise it names each until ten seconds or so after it wrote.
+	// Writer, if set, gives the client a lasting identity. All clients with the same Writer count as one, so a later
+	// client's writes replace an earlier one's, and vector clocks stay short. No two of them may run at the same time.
+	// Without Writer, a key's vector clock names each client until about ten seconds after it wrote.
 	Writer string
-	// Committed has reads leave out the writes of tasks and transactions that have yet to commit. Without it a read can return
-	// a value that is later undone. With it, a read of a key that has such a write waits until the replica knows more, for about a round trip.
+	// Committed makes reads leave out the writes of tasks and transactions that have not committed yet. Without it, a read
+	// can return a value that is later undone. With it, reading a key that has such a write takes about a round trip
+	// longer.
 	Committed bool
 }
 
@@ -139,8 +141,8 @@ func (c *Cluster) Client(cfg ClientConfig) (*Client, error) {
 	return client, nil
 }
 
-// Close waits, for two rounds at most, until every replica has the client's
-// writes. An error says that some have only the W that acknowledged them.
+// Close waits until every replica has the client's writes, for at most two timeouts. If it returns an error, some
+// writes are only on the W replicas that acknowledged them.
 func (c *Client) Close() error { return c.close() }
 
 // newItem copies versions, which an embedded node shares with all who read them.
@@ -264,9 +266,8 @@ func (c *Client) replace(ctx context.Context, key string, value []byte) error {
 	return c.Write(ctx, Write{key, value, old.Versions})
 }
 
-// Write writes distinct keys under one stamp, with one message to each node
-// involved. Each node applies its share at once, but the nodes do so in their
-// own time.
+// Write writes several distinct keys under one stamp, with one message to each node involved. It is not a transaction.
+// Each node applies its part atomically, but the nodes do so at different times.
 func (c *Client) Write(ctx context.Context, writes ...Write) error {
 	stamper, changes := c.stamper.Load(), make([]retrolog.Change, len(writes))
 	keys := make(map[string]bool, len(writes))

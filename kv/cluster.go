@@ -24,21 +24,22 @@ var ErrConfig = errors.New("bad configuration")
 // Config describes an embedded cluster. The zero value is three nodes that each
 // hold every key, in a temporary folder.
 type Config struct {
-	// Dir holds the cluster's files. If empty, they are removed at Close. It may also be the folder of a stopped
-	// cluster of separate processes, with its cluster.toml, if that has every server's data and no etcd.
+	// Dir is the folder for the cluster's files. If it is empty, a temporary folder is used and removed at Close. Dir may
+	// also be the folder of a stopped cluster of separate processes, if it has the cluster.toml and every server's data,
+	// and the cluster does not use etcd.
 	Dir string
-	// Nodes is the number of store nodes, and Replicas the N of a client that
-	// names none. Both default to what Dir was made with, or else to 3.
+	// Nodes is the number of nodes. Replicas is N, the number of copies of each key, unless a client sets its own. Both
+	// default to what Dir was created with, or else to 3.
 	Nodes, Replicas int
 	Network         Network
 	// Seed decides the network's jitter and skew.
 	Seed uint64
-	// Window is how much history each node keeps, and WindowBytes the most that
-	// it may take. Dir remembers both, so the defaults are what it was last given, or else 10 minutes and 1 GiB.
+	// Window is how much history each node keeps, and WindowBytes is the most space that the history may take. Dir
+	// remembers both. If they have never been set, they are 10 minutes and 1 GiB.
 	Window      time.Duration
 	WindowBytes int64
-	// KeepHistory trims by size alone until Close. The window counts back from the last write, so without this one
-	// small change to data that has lain idle costs it all its history.
+	// KeepHistory stops the history from being trimmed by age until Close. The window counts back from the last write, so
+	// otherwise one small write to a store that has long been idle would cost it all its history.
 	KeepHistory bool
 	// KeepPeriodic is how many periodic snapshots each node keeps. The default is 3.
 	KeepPeriodic int
@@ -81,9 +82,8 @@ func (c Config) openDir() (*datadir.Dir, error) {
 	return dir, nil
 }
 
-// A Cluster is a set of store nodes embedded in this process. Each has its own
-// Pebble directory and retrolog, and hears of the world only through messages.
-// One from [Dial] stands for nodes that run elsewhere.
+// A Cluster is a set of store nodes. [Open] starts them inside this process, and [Dial] connects to nodes that run
+// elsewhere.
 type Cluster store.Cluster
 
 // Open starts an embedded cluster, on the data in cfg.Dir if there is any.
@@ -113,7 +113,7 @@ func (c *Cluster) Nodes() int { return c.fabric().Ring().Nodes() }
 // Regions returns the names of the regions that have a server. An embedded cluster's are numbers.
 func (c *Cluster) Regions() []string { return slices.Clone(c.fabric().Map.Regions) }
 
-// Replicas returns the N of a client that names none.
+// Replicas returns N, the number of copies of each key, for a client that does not set its own.
 func (c *Cluster) Replicas() int { return c.fabric().Replicas }
 
 // Close stops the nodes. Close the clients first.

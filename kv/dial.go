@@ -18,7 +18,7 @@ import (
 type DialConfig struct {
 	// File is the path of its cluster.toml.
 	File string
-	// Address is the host and port of any one server, which tells of the rest.
+	// Address is the host and port of any one server. The client learns the other servers from it.
 	Address string
 	// TLSDir holds ca.pem, client.pem and client-key.pem. If set, it turns TLS on and
 	// replaces the directory that File names.
@@ -27,13 +27,13 @@ type DialConfig struct {
 	Insecure bool
 	// Region names the region that this process is in. By default that is the region of the nearest node.
 	Region string
-	// Network delays the links of this process's clients. Unless it is given a Region, the process then stands in for
+	// Network adds simulated delays to this process's connections. Unless Region is set, the process then stands in for
 	// clients in every region.
 	Network Network
 }
 
-// Dial connects to a cluster that runs in other processes. It fails with [ErrUnavailable] if no
-// server answers, and otherwise keeps trying the rest. Closing the result leaves them running.
+// Dial connects to a cluster that runs in other processes. It fails with [ErrUnavailable] if no server answers. If some
+// do, it returns, and keeps trying the others in the background. Closing the result leaves the servers running.
 func Dial(ctx context.Context, cfg DialConfig) (*Cluster, error) {
 	if err := cfg.Network.validate(); err != nil {
 		return nil, err

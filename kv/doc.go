@@ -1,17 +1,18 @@
-// Package kv is a replicated key-value store in the manner of Dynamo and
-// Voldemort. It is usable on its own, without the runtime.
+// Package kv is a replicated key-value store in the style of Dynamo and Voldemort. Package runtime builds transactions
+// on it, but you can also use it alone.
 //
-// Nodes know nothing of each other's keys: the [Client] does the replication. It
-// sends a write to the key's N replicas and waits until W have it on disk, and it
-// reads from R. With R+W > N a read sees every write that was acknowledged before
-// it began, and if R and W both exceed N/2 each key is linearizable under the
-// default resolver. With less a read may be stale, but the replicas converge.
+// Get a [Cluster] from [Open] or [Dial], and then a [Client] to read and write. An [Archive] reads the store's past.
 //
-// A key's value is a list of [Versions]. Writes that did not see each other are
-// all kept, and a read returns them all, with one picked by a [Resolver].
+// The client does the replication. It sends each write to the key's N replicas and waits until W have it on disk, and
+// it reads from R. With R+W > N, a read sees every write that was acknowledged before it began. If R and W both exceed
+// N/2, each key is linearizable under the default resolver. With smaller quorums a read may be stale, but the replicas
+// converge.
+//
+// Two writes that did not see each other are both kept, as concurrent [Versions]. A read returns them all, together
+// with the one value that a [Resolver] picks.
 //
 // A write that returns an error may still take effect.
 //
-// Where the runtime's jobs or transactions use the store too, an ordinary client can read a write of theirs that is later
-// undone. One with [ClientConfig.Committed] cannot.
+// If jobs or transactions use the store too, an ordinary client can read one of their writes that is later undone. Set
+// [ClientConfig.Committed] to prevent that.
 package kv

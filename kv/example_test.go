@@ -33,3 +33,34 @@ func Example() {
 	// fruit/banana is yellow
 	// fruit/cherry is red
 }
+
+// A snapshot shows the store as it was, however it has changed since.
+func ExampleArchive() {
+	check := func(err error) {
+		if err != nil {
+			panic(err)
+		}
+	}
+	cluster, err := kv.Open(kv.Config{NoSync: true})
+	check(err)
+	defer cluster.Close()
+	client, err := cluster.Client(kv.ClientConfig{W: 3})
+	check(err)
+	defer client.Close()
+	archive := cluster.Archive()
+	defer archive.Close()
+
+	ctx := context.Background()
+	check(client.Put(ctx, "banana", []byte("green")))
+	before, err := archive.Latest(ctx)
+	check(err)
+	check(client.Put(ctx, "banana", []byte("yellow")))
+	after, err := archive.Latest(ctx)
+	check(err)
+
+	for change, err := range before.Diff(ctx, after, "") {
+		check(err)
+		fmt.Printf("%s went from %s to %s\n", change.Key, change.From.Value, change.To.Value)
+	}
+	// Output: banana went from green to yellow
+}

@@ -23,8 +23,8 @@ type Import struct {
 // maxImports bounds the calls of Import whose writes a client holds for slow replicas.
 const maxImports = 64
 
-// Import is [Client.Write] for data in bulk, which may have concurrent versions. It keeps pace with the slowest
-// replica, and leaves behind one that is away.
+// Import is [Client.Write] for bulk data, which may have concurrent versions. It slows down to the pace of the slowest
+// replica, but does not wait for a replica that is away.
 func (c *Client) Import(ctx context.Context, imports ...Import) error {
 	if c.session.Backlog() >= maxImports && c.session.Drain(ctx) != nil { // before the stamps are taken, or they could be too old
 		c.shed.Add(int64(c.session.Shed()))

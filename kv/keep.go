@@ -17,12 +17,14 @@ import (
 // ID that was dropped. So no late or repeated message brings a snapshot back or takes its successor,
 // whichever archive sent it.
 
-// Keep saves s on every node under name, where it outlives the window. It must be a committed
-// state whose moment is still in the window. A node whose own window is too short copies it from
-// the others, as every node does if s is itself kept: a plain write may have come late for its moment.
+// Keep saves s on every node under name, so that it outlives the window. The snapshot must be a committed state whose
+// moment is still in the window.
 //
-// If Keep fails, or ctx ends, it first takes its copies away again. Where it cannot reach a
-// node to do so, the error says that the snapshot "may remain".
+// A node whose own window is too short copies the snapshot from the others. If s is itself a kept snapshot, every node
+// makes a full copy.
+//
+// If Keep fails or ctx ends, it removes the copies that it has made. If it cannot reach a node for that, the error says
+// that the snapshot "may remain".
 func (a *Archive) Keep(ctx context.Context, name string, s *Snapshot) error {
 	if err := snapshot.CheckName(name); err != nil {
 		return err
@@ -97,8 +99,9 @@ func (a *Archive) Drop(ctx context.Context, name string) error {
 	return a.revokeAll(ctx, standings.Answered, held)
 }
 
-// Sweep deletes the kept snapshots whose names match from every node that it can reach, even those
-// that too few nodes have for [Span] to list them. An error means that copies may remain.
+// Sweep deletes every kept snapshot whose name matches, from every node that it can reach. That includes leftovers
+// which too few nodes have for [Span] to list them. An error means that copies may remain. The runtime uses it to tidy
+// up after a restore, and most programs need only Drop.
 func (a *Archive) Sweep(ctx context.Context, match func(name string) bool) error {
 	standings := quorum.AskAll(ctx, a.session, a.session.Ring().Written(), wire.Admin{})
 	held := standings.Kept(match)

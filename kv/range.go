@@ -8,8 +8,8 @@ import (
 
 // A Range picks a page of keys. The zero value is every key, in ascending order.
 type Range struct {
-	// The keys start with Prefix. After, unless it is empty, is the last key of the page before, in either direction. That key is left out, and
-	// need not exist any more.
+	// Prefix limits the page to the keys that start with it. After, if not empty, is the last key of the previous page, in
+	// either direction. The page begins just past that key, which need not exist any more.
 	Prefix, After string
 	// Limit, unless it is zero, is the most keys in the page.
 	Limit int

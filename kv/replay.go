@@ -72,7 +72,7 @@ func (a *Archive) seal(ctx context.Context, s Span, through hlc.Stamp) (_ Span, 
 		return s, through, nil
 	}
 	if s.where(func(n *wire.Standing) bool { return !n.OutOfTouch }) != 0 {
-		soon, cancel := context.WithTimeout(ctx, 3*a.session.Timing().Patience())
+		soon, cancel := context.WithTimeout(ctx, 3*a.session.Timing().RetryTimeout())
 		defer cancel()
 		// If this fails, the stretch only ends earlier.
 		_, _ = a.session.Ask(soon, transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id, Seal: through} })
@@ -96,10 +96,12 @@ func (r *Replay) Scan(ctx context.Context, prefix string) iter.Seq2[Item, error]
 // End returns the stamp through which the stretch goes. A replay that starts there misses no task's commit, and repeats none.
 func (r *Replay) End() hlc.Stamp { return r.end.At }
 
-// A Commit is what took effect at once: the writes of a task, of a restore, or of one request by a client.
+// A Commit is a set of writes that took effect together. It comes from a task, a transaction, a restore, or one request
+// of a kv client.
 type Commit struct {
 	Stamp hlc.Stamp
-	// Writes have no Replaces. That of a delta has its result. Where a key comes twice, the later write counts.
+	// Writes lists the commit's writes, with Replaces unset. A write by Add, Min or Max has the resulting number. If a key
+	// appears twice, the later write counts.
 	Writes []Write
 }
 
@@ -109,8 +111,8 @@ type Selection struct {
 	Stamps   []hlc.Stamp
 }
 
-// Commits yields, in stamp order, those that have selected writes, with only those. The nodes read their logs
-// a page at a time. After an error it yields nothing more.
+// Commits yields the commits that have selected writes, in stamp order, and with only those writes. The nodes read
+// their logs a page at a time. An error is always the last item.
 func (r *Replay) Commits(ctx context.Context, of Selection) iter.Seq2[Commit, error] {
 	return func(yield func(Commit, error) bool) {
 		// Every node is asked, since a plain write may have reached only some.

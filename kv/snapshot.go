@@ -27,8 +27,8 @@ type Snapshot struct {
 // At returns the stamp whose state the snapshot has.
 func (s *Snapshot) At() hlc.Stamp { return s.view.Moment.At }
 
-// Moment tells which writes the snapshot has. One that is AsSeen is no committed state, and can be
-// neither kept nor restored.
+// Moment says exactly which writes the snapshot has. If its AsSeen is set, the snapshot is not a committed state, and
+// can be neither kept nor restored.
 func (s *Snapshot) Moment() snapshot.Moment { return s.view.Moment }
 
 func (s *Snapshot) merge(ctx context.Context, scan wire.Scan, visit func(string, []Versions) bool) error {
@@ -97,7 +97,7 @@ func sameValue(a, b retrolog.Version) bool {
 type Verification struct {
 	// Keys counts the keys present, and Differing those on which the replicas disagree.
 	Keys, Differing int
-	// Examples has the first few of those.
+	// Examples lists the first few keys on which the replicas disagree.
 	Examples []string
 }
 

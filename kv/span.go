@@ -15,8 +15,8 @@ import (
 
 // A Span tells which moments a cluster can show.
 type Span struct {
-	// From and Through are the ends of the window that enough nodes have. Through is the last
-	// write; any later time that has come shows the same. Both are zero in an empty store.
+	// From and Through are the ends of the window. Through is the stamp of the last write, and any time from then until
+	// now shows the same state. Both are zero in an empty store.
 	From, Through hlc.Stamp
 	// Horizon is how far tasks are committed.
 	Horizon hlc.Stamp
@@ -58,8 +58,8 @@ func (a *Archive) committedSpan(ctx context.Context, ring *quorum.Ring, poll *qu
 	}
 	s, err := a.spanOf(ring, poll, goal)
 	s.unsure = !sure
-	if s.nodes&^cohosted(poll) == 0 { // their own horizons may have no witness yet
-		s.Horizon = hlc.Min(s.Horizon, witnessed(poll))
+	if s.nodes&^cohosted(poll) == 0 { // their own horizons may not be published yet
+		s.Horizon = hlc.Min(s.Horizon, published(poll))
 	}
 	return s, err
 }
@@ -67,14 +67,14 @@ func (a *Archive) committedSpan(ctx context.Context, ring *quorum.Ring, poll *qu
 // acknowledged returns a horizon that covers every commit that a client has been told of. It is false if that cannot
 // be known, because a node that may have told one is silent, and so is the coordinator.
 func (a *Archive) acknowledged(ctx context.Context, ring *quorum.Ring, poll *quorum.Poll) (horizon hlc.Stamp, sure bool) {
-	witnesses := ring.Everyone() &^ cohosted(poll)
-	horizon = witnessed(poll)
+	offsite := ring.Everyone() &^ cohosted(poll)
+	horizon = published(poll)
 	whole := answering(poll, func(n *wire.Standing) bool { return !n.Behind })
 	open := answering(poll, func(n *wire.Standing) bool { return n.Extent.Tentative.After(horizon) })
-	if witnesses&^whole == 0 || open == 0 { // every replica that serves has each committed write
+	if offsite&^whole == 0 || open == 0 { // every replica that serves has each committed write
 		return horizon, true
 	}
-	ctx, cancel := context.WithTimeout(ctx, 3*a.session.Timing().Patience())
+	ctx, cancel := context.WithTimeout(ctx, 3*a.session.Timing().RetryTimeout())
 	defer cancel()
 	coordinator, err := a.session.Coordinator(ctx)
 	if err != nil {
@@ -83,8 +83,8 @@ func (a *Archive) acknowledged(ctx context.Context, ring *quorum.Ring, poll *quo
 	return hlc.Max(horizon, coordinator.Mark.Horizon), true
 }
 
-// witnessed returns the furthest horizon that a witness has answered with.
-func witnessed(poll *quorum.Poll) (horizon hlc.Stamp) {
+// published returns the furthest horizon that an offsite node has answered with.
+func published(poll *quorum.Poll) (horizon hlc.Stamp) {
 	for node := range (poll.Answered &^ cohosted(poll)).All() {
 		horizon = hlc.Max(horizon, poll.Replies[node].Standing.Mark.Horizon)
 	}
@@ -94,9 +94,9 @@ func witnessed(poll *quorum.Poll) (horizon hlc.Stamp) {
 // awaitHorizon asks the nodes that have yet to reach goal again, for a short while, and puts their answers in poll.
 func (a *Archive) awaitHorizon(ctx context.Context, poll *quorum.Poll, goal hlc.Stamp) {
 	timing := a.session.Timing()
-	ctx, cancel := context.WithTimeout(ctx, 3*timing.Patience())
+	ctx, cancel := context.WithTimeout(ctx, 3*timing.RetryTimeout())
 	defer cancel()
-	for wait := time.Duration(0); ctx.Err() == nil; wait = min(2*wait+time.Millisecond, timing.Patience()/8) {
+	for wait := time.Duration(0); ctx.Err() == nil; wait = min(2*wait+time.Millisecond, timing.RetryTimeout()/8) {
 		lagging := answering(poll, func(n *wire.Standing) bool { return n.Mark.Horizon.Before(goal) && !n.Behind && !n.OutOfTouch })
 		if lagging == 0 {
 			return

@@ -14,9 +14,10 @@ import (
 // enoughMisfits is how many written values must miss a literal before a running job is warned.
 const enoughMisfits = 100
 
-// An Audit warns of the literals that cannot match what a job stores, at most once for each.
-// It is safe for concurrent use. The runtime gives one to every job that has predicates; a
-// program that uses kv directly sets [Config.OnWarning] instead.
+// An Audit warns of each literal that cannot match what a job stores, at most once. It is safe for concurrent use.
+//
+// Programs need not use it. The runtime starts one for every job that has predicates, and [Start] does if
+// [Config.OnWarning] is set.
 type Audit struct {
 	store     *kv.Cluster
 	inquiries []*inquiry
@@ -42,9 +43,8 @@ type inquiry struct {
 	misfits int      // among the written values
 }
 
-// StartAudit begins an audit, and scans the store in the background until ctx ends. It calls
-// warn one warning at a time, and never after [Audit.End], which the caller owes it. A
-// predicate that is not valid is passed over.
+// StartAudit begins an audit, and scans the store in the background until ctx ends. The caller must call [Audit.End].
+// The audit calls warn with one warning at a time, and never after End. It skips any predicate that is not valid.
 func StartAudit(ctx context.Context, store *kv.Cluster, predicates []Predicate, warn func(Warning)) *Audit {
 	a := newAudit(store, predicates, warn)
 	ctx, a.stopSurvey = context.WithCancel(ctx)

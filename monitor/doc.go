@@ -1,20 +1,17 @@
-// Package monitor finds the moments at which weak consistency broke a program that
-// assumes sequential consistency. It has three kinds of monitor.
+// Package monitor lets you state invariants of the store, and finds the moments at which they are broken.
 //
-//   - A [Watch] looks for a user's [Predicate] in the consistent cuts of a running
-//     store, through a detector on each node. It misses no violation, and is all
-//     that a program which uses kv directly needs.
-//   - [Serial] checks that attempts read what they would have in stamp order.
-//   - [Guard] checks predicates on the writes in stamp order. [Guard.Vet] does so for one attempt,
-//     by reading the keys that matter, and [Find] for a stretch of history.
+// State an invariant as a [Predicate], which says what must never be true. [Never] builds one from literals such as
+// [Equal] and [Compare], and [LoadPredicate] reads one from XML. Then do one of these:
+//   - give it to package runtime, which rolls back or refuses any task or transaction that would break it;
+//   - call [Start], to be told of violations in a store that is used through package kv;
+//   - call [Find], to search the store's history for the first violation.
 //
-// The last two have no clock, goroutine or socket. The runtime's coordinator drives a Serial,
-// and each attempt calls Vet.
+// Each [Violation] has the evidence, the writes to blame, and a T_violate. Under the runtime with rollback on, the
+// surviving writes up to T_violate break no predicate. Where nothing is undone, T_violate is only the moment before
+// this violation.
 //
-// A predicate that cannot match what is stored would be silent for ever, so an [Audit]
-// compares its literals with the values, and gives a [Warning].
+// A misspelt predicate would never fire, so you get a [Warning] for one that cannot match what is stored.
 //
-// Each [Violation] carries a witness, the writes to blame, and a T_violate. Under the
-// runtime with rollback on, T_violate is safe: the surviving writes up to it break no
-// predicate. Where nothing is undone, it is only the moment before this violation.
+// The types [Serial], [Guard] and [Audit], and those that only they take, are the runtime's own machinery. You need not
+// use them.
 package monitor

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log"
 
+	"github.com/mulligan-kv/mulligan/hlc"
 	"github.com/mulligan-kv/mulligan/kv"
 	"github.com/mulligan-kv/mulligan/monitor"
 )
@@ -35,4 +36,32 @@ func Example() {
 	_ = client.Put(ctx, "order/7/state", []byte("shipped"))
 	_ = watch.Flush(ctx)
 	// Output: shipped-unpaid: order/7/state = "shipped" on node 0 and order/7/owed = "25" on node 0
+}
+
+// Find searches the history for the first moment at which a predicate was broken, even if it has been mended since.
+func ExampleFind() {
+	store, err := kv.Open(kv.Config{Nodes: 1})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer store.Close()
+	ctx := context.Background()
+	client, _ := store.Client(kv.ClientConfig{})
+	defer client.Close()
+	for _, stock := range []string{"1", "-2", "5"} {
+		_ = client.Put(ctx, "stock/tea", []byte(stock))
+	}
+
+	archive := store.Archive()
+	defer archive.Close()
+	history, err := archive.Replay(ctx, hlc.Stamp{}, hlc.Stamp{}) // the whole window
+	if err != nil {
+		log.Panic(err)
+	}
+	violation, err := monitor.Find(ctx, history, monitor.Never("oversold", monitor.Compare("stock/{item}", monitor.OpLess, 0)))
+	if err != nil {
+		log.Panic(err)
+	}
+	fmt.Println(violation.Witness.Cut[0].Key, violation.Witness.Cut[0].Value)
+	// Output: stock/tea -2
 }

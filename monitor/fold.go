@@ -7,6 +7,8 @@ import (
 )
 
 // A FoldedRead is one whose value was worked out from several writes. It is among its attempt's Reads too.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type FoldedRead struct {
 	Read
 	retrolog.Fold

@@ -8,12 +8,13 @@ import (
 	"github.com/mulligan-kv/mulligan/retrolog"
 )
 
-// FreshReads is the name of the default predicate: every attempt read the last
-// surviving write before its own stamp. Where it holds, the surviving attempts
-// did just what they would have done one at a time.
+// FreshReads is the name of the built-in rule that makes the runtime serializable: every attempt must have read the
+// last surviving write before its own stamp.
 const FreshReads = "fresh-reads"
 
 // An Attempt is one run of a task, as its client reports it.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Attempt struct {
 	// Stamp is above every version in Reads, and is the stamp of all the Writes.
 	Stamp  hlc.Stamp
@@ -21,14 +22,14 @@ type Attempt struct {
 	Writes []Write
 }
 
-// A Read is a key as an attempt found it.
+// A Read says which version of a key an attempt read. It appears in the witness of a stale read.
 type Read struct {
 	Key string `json:"key"`
 	// Version is zero if the node held no version of the key.
 	Version hlc.Stamp `json:"version,omitzero"`
 	Node    int       `json:"node"`
-	// At is when the client asked for it, by its own clock. That can be before the attempt began, if it was fetched
-	// ahead. It is zero for a key that a scan missed.
+	// At is when the client asked for the key, by the client's clock. If the key was fetched in advance, that can be
+	// before the attempt began. It is zero for a key that a scan missed.
 	At Instant `json:"at,omitzero"`
 }
 
@@ -47,6 +48,8 @@ func (i *Instant) UnmarshalText(text []byte) error {
 
 // A Range is the keys with Prefix, up to and including Through if that is not empty, as an attempt scanned them.
 // All that it found of the writes after Since is among its reads.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Range struct {
 	Prefix, Through string
 	Since           hlc.Stamp
@@ -62,6 +65,8 @@ func (r Range) Has(key string) bool {
 }
 
 // A Write is a key as an attempt left it.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Write struct {
 	Key string
 	// Facts are what [Guard.Facts] says of the new value.
@@ -73,6 +78,8 @@ type Write struct {
 // the one pass finds a violation's whole dependency closure.
 //
 // The caller checks each attempt, and then either admits or dooms it.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Serial struct {
 	last   map[string]hlc.Stamp // each key's last surviving writer
 	doomed map[hlc.Stamp]struct{}

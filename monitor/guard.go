@@ -18,12 +18,16 @@ import (
 //
 // The work has two halves, which may be done by two guards in different processes:
 // Facts needs the predicates' functions and no state, and Check the reverse.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Guard struct {
 	set   *rule.Set
 	holds map[rule.InstanceID][]Holding
 }
 
 // A Fact says whether one literal holds of a key's new value.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type Fact struct {
 	Predicate, Literal int
 	// Instance stands for the values of the predicate's variables.
@@ -44,6 +48,8 @@ func NewGuard(predicates []Predicate) (*Guard, error) {
 
 // Portable returns predicates without their functions, for a guard that only checks.
 // A function gives way to the weaker condition that the key is present.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 func Portable(predicates []Predicate) []Predicate {
 	portable := make([]Predicate, len(predicates))
 	for i, p := range predicates {

@@ -38,15 +38,15 @@ const (
 // A Clause holds when all its literals do.
 type Clause []Literal
 
-// A Literal is a condition on one key. It never holds of an absent key.
+// A Literal is a condition on one key. It never holds if the key is absent.
 type Literal struct {
-	// Key is a key or a pattern. A variable is a name in braces, and matches at least
-	// one byte: up to the first place where the text after it fits, or, if it ends the
-	// pattern, all the rest. A brace that is meant as itself is doubled.
+	// Key is a key, or a pattern with variables. A variable is a name in braces, and matches at least one byte. It matches
+	// up to the first place where the text after it fits, or all the rest of the key if it ends the pattern. To match a
+	// brace itself, double it.
 	Key string
 	Op  Op
-	// Value is what Op compares with. The order comparisons read both sides as
-	// decimal numbers, without rounding, and do not hold of a value that is none.
+	// Value is what Op compares the stored value with. The operators <, <=, > and >= read both sides as decimal numbers,
+	// without rounding. They never hold if the stored value is not a number.
 	Value string
 	// Func is the condition of OpFunc. It must depend on the value alone, leave it
 	// unchanged, and be safe for concurrent use.
@@ -91,12 +91,13 @@ const (
 // ErrPredicate is wrapped by the error for a predicate that makes no sense.
 var ErrPredicate = rule.ErrSpec
 
-// Never returns the predicate that the literals never hold all at once.
+// Never returns a predicate that is violated when all the literals hold at once.
 func Never(name string, literals ...Literal) Predicate {
 	return Predicate{Name: name, Clauses: []Clause{literals}}
 }
 
-// Shared is the value with which holders do not exclude each other.
+// Shared is the value that marks a shared hold in a [MutualExclusion]. Holders with this value do not exclude each
+// other.
 const Shared = "shared"
 
 // MutualExclusion returns the predicate that nothing has two holders at once. A
@@ -111,11 +112,11 @@ func MutualExclusion(name, pattern string) Predicate {
 // Equal holds while key has value.
 func Equal(key, value string) Literal { return Literal{Key: key, Op: OpEqual, Value: value} }
 
-// Compare holds while key's value, as a number, stands to n as op says.
+// Compare returns a literal that holds while key's value is a number, and "value op n" is true.
 //
-// A whole n in the range of int64 or uint64 is taken exactly. Any other is taken as Go prints it
-// and JSON stores it, so 0.1 is one tenth. Converting an integer above 2⁵³ to a float64 may round
-// it before Compare sees it; use [CompareInt] for those.
+// A whole n in the range of int64 or uint64 is taken exactly. Any other n is taken as Go prints it and JSON stores it,
+// so 0.1 is one tenth. Converting an integer above 2⁵³ to a float64 may round it before Compare sees it, so use
+// [CompareInt] for those.
 func Compare(key string, op Op, n float64) Literal {
 	decimals := -1 // the fewest digits that identify n, which would turn 2⁶² into 4611686018427388000
 	if n == math.Trunc(n) && math.Abs(n) <= 1<<64 {

@@ -64,7 +64,7 @@ func startProcess(fabric *quorum.Fabric, cfg Config, set *rule.Set, index int, w
 		closed:  w.closed,
 		denials: w.denials,
 		fabric:  fabric,
-		cuts:    newCuts(set, 0, cfg.Epsilon, meter.Survey().Patience()),
+		cuts:    newCuts(set, 0, cfg.Epsilon, meter.Survey().RetryTimeout()),
 	}
 	p.follow(fabric.Membership())
 	p.link.Serve(p.handle)
@@ -160,7 +160,7 @@ func (p *process) nag() {
 	for {
 		timing := p.meter.Survey().Timing
 		p.mu.Lock()
-		p.cuts.memory = timing.Patience()
+		p.cuts.memory = timing.RetryTimeout()
 		members := p.fabric.Membership()
 		p.follow(members)
 		for node, s := range p.sources {
@@ -175,7 +175,7 @@ func (p *process) nag() {
 		select {
 		case <-p.closed:
 			return
-		case <-time.After(timing.Patience() / 2):
+		case <-time.After(timing.RetryTimeout() / 2):
 		}
 	}
 }

@@ -10,6 +10,8 @@ import (
 )
 
 // A State is the store as a transaction would leave it.
+//
+// It is part of the runtime's machinery, and programs need not use it.
 type State interface {
 	Get(key string) ([]byte, error)
 	Scan(prefix string) iter.Seq2[kv.Item, error]

@@ -11,16 +11,16 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/store/rule"
 )
 
-// A Violation is a predicate found broken.
+// A Violation reports that a predicate was broken, or that a read was stale.
 type Violation struct {
 	Predicate string `json:"predicate"`
-	// TViolate lies just before the earliest write that must go.
+	// TViolate is the stamp just before the earliest write that must be undone.
 	TViolate hlc.Stamp `json:"t_violate"`
 	// Blamed are the stamps of the attempts, or plain writes, that must be undone.
 	Blamed  []hlc.Stamp `json:"blamed"`
 	Witness Witness     `json:"witness"`
-	// Detection runs from the write that completed the violation until it was found.
-	// A step function, which has no clock, leaves it to its caller.
+	// Detection is the time from the write that completed the violation until it was found. [Serial] and [Guard] have no
+	// clock, and leave it zero.
 	Detection time.Duration `json:"detection_ns"`
 }
 
@@ -35,8 +35,7 @@ type Witness struct {
 // A StaleRead is a read that no serial run could have made.
 type StaleRead struct {
 	Read
-	// Undone says that the version read was itself doomed. Otherwise the reader
-	// missed a later write.
+	// Undone is true if the version that was read has itself been rolled back. Otherwise the reader missed a later write.
 	Undone bool `json:"undone,omitempty"`
 	// Missed is the write that should have been read, unless Undone.
 	Missed hlc.Stamp `json:"missed,omitzero"`

@@ -35,7 +35,9 @@ type Config struct {
 	Epsilon time.Duration
 }
 
-// A Watch monitors predicates on a running store, at any quorum, and changes nothing.
+// A Watch checks predicates on a running store, and reports each violation. It works with any quorums, and changes
+// nothing. It searches the consistent cuts of the replicas' states, and misses no violation unless it loses touch with
+// a node.
 type Watch struct {
 	monitors []*process
 	closed   chan struct{}
@@ -45,8 +47,8 @@ type Watch struct {
 
 var errWatchClosed = errors.New("the watch is closed")
 
-// Start returns once every node reports to the monitors. They see the store as it is
-// then, and every change after.
+// Start starts a watch, and returns once every node is reporting to it. The watch checks the store as it is then, and
+// every later change.
 func Start(ctx context.Context, cluster *kv.Cluster, cfg Config) (*Watch, error) {
 	set, err := compile(cfg.Predicates)
 	if err != nil {
@@ -79,8 +81,8 @@ func Start(ctx context.Context, cluster *kv.Cluster, cfg Config) (*Watch, error)
 	return w, nil
 }
 
-// Flush returns once OnViolation has had every violation among the writes that had
-// reached their replicas when it was called.
+// Flush waits until OnViolation has been called for every violation among the writes that had reached their replicas
+// before the call.
 func (w *Watch) Flush(ctx context.Context) error {
 	var flushed []<-chan struct{}
 	for _, m := range w.monitors {
@@ -100,8 +102,7 @@ func (w *Watch) Flush(ctx context.Context) error {
 	return nil
 }
 
-// Watermark returns the time, by the nodes' clocks, before which no violation is still
-// to be reported.
+// Watermark returns a time, by the nodes' clocks, up to which every violation has been reported.
 func (w *Watch) Watermark() hlc.Time {
 	slowest := slices.MinFunc(w.monitors, func(a, b *process) int { return cmp.Compare(a.through.Load(), b.through.Load()) })
 	return hlc.Time(slowest.through.Load())

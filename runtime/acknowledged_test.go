@@ -29,11 +29,11 @@ func countIn(t *testing.T, s *kv.Snapshot) (value string) {
 func TestLatestSnapshotHasEveryAcknowledgedCommit(t *testing.T) {
 	for name, test := range map[string]struct {
 		lag         []time.Duration
-		witnessDies bool
+		offsiteDies bool
 	}{
-		"a node lags":              {[]time.Duration{300 * time.Millisecond}, false},
-		"a node does not hear":     {nil, false},
-		"the only witness is gone": {[]time.Duration{1500 * time.Millisecond}, true},
+		"a node lags":                   {[]time.Duration{300 * time.Millisecond}, false},
+		"a node does not hear":          {nil, false},
+		"the only offsite node is gone": {[]time.Duration{1500 * time.Millisecond}, true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onGlobal(t, func(t *testing.T, c *Cluster) {
@@ -46,7 +46,7 @@ func TestLatestSnapshotHasEveryAcknowledgedCommit(t *testing.T) {
 					return []time.Duration{0}
 				})
 				mustDo(t, site.Do(t.Context(), increment))
-				if test.witnessDies {
+				if test.offsiteDies {
 					mustDo(t, labOf(c).KillNode(1))
 				}
 				if n := countIn(t, must(archive.Latest(t.Context()))); n != "1" {
@@ -183,7 +183,7 @@ func TestTransactionInDoubtCannotFollowItsRepeat(t *testing.T) {
 }
 
 // Nodes 1 and 2 are mending, and miss the coordinator's last words. Then its host is lost.
-func TestSnapshotShowsNoCommitThatLacksAWitness(t *testing.T) {
+func TestSnapshotShowsNoCommitThatIsNotPublished(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		mustRun(t, c, counter(1))
 		stopCopies(c)

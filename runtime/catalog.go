@@ -9,17 +9,20 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/progress"
 )
 
-// A JobStatus tells how a named job stands.
+// A JobStatus describes a named job.
 type JobStatus struct {
 	Name  string
 	State JobState
-	// Of the job's Tasks, Done have committed at least once, and Due are to run, perhaps again. Those two are
-	// zero if it Repeats, since it then keeps no progress.
+	// Tasks is the job's number of tasks. Done counts the tasks that have committed at least once, and Due counts the
+	// tasks that are still to run, perhaps again. Done and Due are zero if the job Repeats, since it then keeps no
+	// progress.
 	Tasks, Done, Due int
 	Repeats          bool
-	// Processes counts those at work on it. One that has died counts until its lease has run out.
+	// Processes is the number of processes that are running the job. A process that has died still counts for a few
+	// seconds.
 	Processes int
-	// Follows says that the job is a [Follower], which has no tasks. AsOf is that of its last [Step] to have one, or zero.
+	// Follows is true if the job is a [Follower], which has no tasks. AsOf is then the last [Step.AsOf] that it committed,
+	// or zero.
 	Follows bool
 	AsOf    hlc.Stamp
 	// Lag is the age of the oldest committed write under a follower's Sources that is after AsOf, or zero if there is none. If
@@ -69,25 +72,27 @@ func (c *Cluster) Jobs(ctx context.Context) ([]JobStatus, error) {
 	return jobs, err
 }
 
-// DeleteJob frees a job's name. It deletes the job's progress, and the keys under its [Job.Prefixes], which it counts. It spares
-// those under a prefix of another job's that is no shorter. The error may wrap [ErrNoJob] or [ErrJobRunning], and then nothing
-// has changed. If it is cut short, the job can only be deleted again.
+// DeleteJob deletes a job's progress and the keys under its [Job.Prefixes], and frees its name. It returns the number
+// of keys deleted. A key is spared if it is also under another job's prefix that is at least as long.
 //
-// The deletion commits as tasks do. So it waits for the end of any running job whose rollback strategy is [Restart], and for
-// several checkpoints of any whose strategy is [Checkpoint]. If ctx ends during that wait, the error says so.
+// If the error wraps [ErrNoJob] or [ErrJobRunning], nothing has changed. If the deletion is cut short, the job cannot
+// be resumed, but it can be deleted again.
+//
+// The deletion commits as tasks do. So it waits for the end of any running job whose rollback strategy is [Restart],
+// and for several checkpoints of any whose strategy is [Checkpoint]. If ctx ends during that wait, the error says so.
 func (c *Cluster) DeleteJob(ctx context.Context, name string) (keys int, err error) {
 	return deletion.Delete(ctx, c.inner.Host(), name)
 }
 
-// A Task is one of a job's. Its Name is from [Job.TaskName].
+// A Task identifies one task of a job. Its Name comes from [Job.TaskName].
 type Task struct {
 	Job    string
 	Number int
 	Name   string
 }
 
-// Committers returns the task that committed with each of these stamps. It knows only of those within the
-// window, and of jobs that keep their progress. It costs each node a pass over its log.
+// Committers returns the task that committed with each of the given stamps. It finds only tasks within the window, of
+// jobs that keep their progress. Each node has to read through its log for this.
 func (c *Cluster) Committers(ctx context.Context, stamps []hlc.Stamp) (map[hlc.Stamp]Task, error) {
 	found, err := progress.Committers(ctx, c.inner.Host(), stamps)
 	tasks := make(map[hlc.Stamp]Task, len(found))

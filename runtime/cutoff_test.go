@@ -272,19 +272,19 @@ func TestMonitorsDoNotWaitForAClockThatWasAhead(t *testing.T) {
 }
 
 // What a process sends to one node is lost, but it still hears that node.
-func TestWitnessThatIsStillHeardGetsDetours(t *testing.T) {
+func TestOffsiteNodeThatIsStillHeardGetsDetours(t *testing.T) {
 	const node = 1
 	onLocal(t, func(t *testing.T, c *Cluster) {
 		other := newNeighbour(c)
 		defer other.Close()
 		ctx, stop := context.WithCancel(t.Context())
 		var calling sync.WaitGroup
-		var commits, witnessed atomic.Int64
+		var commits, published atomic.Int64
 		calling.Go(func() { keepCalling(ctx, other.Sites()[node], "theirs", &commits) })
 		time.Sleep(time.Second)
 		drop(c, func(from, to transport.Addr, m transport.Message) bool {
-			if _, hears := other.addrs.Load(to); hears && m.Kind() == wire.KindWitnessed {
-				witnessed.Add(1)
+			if _, hears := other.addrs.Load(to); hears && m.Kind() == wire.KindPublished {
+				published.Add(1)
 			}
 			_, sends := other.addrs.Load(from)
 			return sends && to == transport.Node(node)
@@ -292,8 +292,8 @@ func TestWitnessThatIsStillHeardGetsDetours(t *testing.T) {
 		waited := timeSpentInCalls(t, c, 8)
 		stop()
 		calling.Wait()
-		if waited > 3*time.Second || witnessed.Load() == 0 {
-			t.Errorf("the others waited for %v, and the node told the process of %d commits", waited, witnessed.Load())
+		if waited > 3*time.Second || published.Load() == 0 {
+			t.Errorf("the others waited for %v, and the node told the process of %d commits", waited, published.Load())
 		}
 	})
 }

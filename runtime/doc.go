@@ -1,18 +1,19 @@
-// Package runtime runs a program written for sequential consistency on a
-// replicated store at R=1/W=1.
+// Package runtime runs serializable transactions and batch jobs on a key-value store that is replicated across regions.
 //
-// A [Job] is a number of tasks, each a plain function over [Tx.Get], [Tx.Put] and
-// [Tx.Delete]. [Cluster.Run] spreads them over clients that read the nearest
-// replica and wait for no other. Monitors find the attempts that weak consistency
-// misled, a coordinator undoes those, and their clients run them again.
+// It uses optimistic concurrency control. Your function reads from the nearest replica, and takes no locks. A
+// coordinator then checks whether those reads were up to date. If they were not, it undoes the function's writes, and
+// the function runs again. The committed result is always one that running the functions one at a time could have
+// given, and a commit is never undone.
 //
-// A program that takes requests runs each as it comes, with [Cluster.Do], or in order with a [Session].
-// It reads what has committed from the nearest replicas with [Cluster.View], and follows the commits with [Cluster.Watch].
+// Begin with [Start], for a cluster inside your own process, or with [Dial], for one that runs elsewhere. Then use:
+//   - [Cluster.Do] to run one transaction, or a [Session] to run several in order without waiting for each;
+//   - [Cluster.Run] to run a [Job], which is a batch of tasks;
+//   - [Cluster.View] to read committed data from the nearest replicas;
+//   - [Cluster.Watch] to receive each commit as it happens.
 //
-// The runtime promises that the committed tasks give the result of running them
-// one at a time, each exactly once, and that a committed task is never undone.
+// Your function reads and writes through a [Tx], or through a typed [Table]. It may be run several times, so it must
+// change nothing except through its Tx. Use [Tx.AfterCommit] for side effects. A run that is going to be undone may see
+// an inconsistent state, so a function that loops on what it reads should watch [Tx.Context].
 //
-// A task owes little in return. It may be run several times, and an attempt that
-// will be undone may see a state that no serial run has. So it keeps its effects
-// to the store, and if it loops on what it reads, it heeds [Tx.Context].
+// The manual's docs/how-it-works.md explains the guarantees, and docs/glossary.md defines the terms.
 package runtime

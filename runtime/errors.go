@@ -18,21 +18,21 @@ var (
 	ErrJobExists = wire.ErrJobExists
 	// ErrOtherJob is wrapped by the error for resuming a job with other tasks or input.
 	ErrOtherJob = wire.ErrOtherJob
-	// ErrNoJob is wrapped by the error for deleting a job that is not there, and by that of a job which was deleted
+	// ErrNoJob is wrapped by the error for deleting a job that does not exist. A job also fails with it if it was deleted
 	// while its process was out of touch.
 	ErrNoJob = progress.ErrNoJob
 	// ErrJobRunning is wrapped by the error for deleting a job that has a process.
 	ErrJobRunning = engine.ErrJobRunning
 	// ErrRestored is wrapped by the error of a job that was running when the store was restored.
 	ErrRestored = engine.ErrRestored
-	// ErrDeposed is wrapped by the error of a follower's step that comes after its lead was lost, and by the cause with which the
-	// context of that lead ends.
+	// ErrDeposed means that this process is no longer the leader of a [Follower]. It is wrapped by the error of any later
+	// step, and by the cause that ends the leader's context.
 	ErrDeposed = followers.ErrDeposed
 	// ErrPlainConflict is wrapped by the error of a task or transaction that was rolled back 64 times because a kv
 	// client wrote a key between the task's read of that key and its write. None of the task's writes took effect.
 	ErrPlainConflict = engine.ErrPlainConflict
-	// ErrBlocked is wrapped by the error of a transaction whose function ran for too long: it may wait for something that does not
-	// come, or for a call of Do inside itself. None of its writes took effect.
+	// ErrBlocked is wrapped by the error of a transaction whose function ran for too long. The function may have been
+	// waiting for something that never came, or may have called Do itself. None of its writes took effect.
 	ErrBlocked = engine.ErrBlocked
 	// ErrReadOnly is wrapped by the error of a view whose function writes.
 	ErrReadOnly = txn.ErrReadOnly
@@ -40,14 +40,13 @@ var (
 	ErrStale = wire.ErrStale
 	// ErrClosed is wrapped by the error of a job, transaction, view or watcher that the cluster's Close cut short.
 	ErrClosed = cluster.ErrClosed
-	// ErrInDoubt is wrapped by the error of a job that stopped while it was out of touch with the coordinator.
-	// Its last tasks may have committed, without their effects having been called. It is also wrapped by the error
-	// of a transaction that may still commit.
+	// ErrInDoubt is wrapped by the error of a transaction that may still commit. It is also wrapped by the error of a job
+	// that stopped while it was out of touch with the coordinator. That job's last tasks may have committed without their
+	// effects being called.
 	ErrInDoubt = sessions.ErrInDoubt
 )
 
-// A TaskError is the failure of a task whose reads proved fresh: it would have
-// failed in a serial run too.
+// A TaskError says that a task failed although its reads were up to date. So it would have failed in a serial run too.
 type TaskError struct {
 	Task int
 	Err  error
@@ -58,14 +57,13 @@ type TaskError struct {
 func (e *TaskError) Error() string { return (*txn.TaskError)(e).Error() }
 func (e *TaskError) Unwrap() error { return e.Err }
 
-// A PredicateError says that a job breaks one of its predicates with no help from weak
-// consistency: a task does so when it runs alone, or the store did before any ran. Or it says that one
-// task or transaction was refused.
+// A PredicateError says that a predicate was broken, and that no stale read was to blame. Either a task or transaction
+// would break it even when it runs alone, or the store had broken it before the job began.
 type PredicateError struct {
 	// Task is -1 if the store was at fault from the start.
 	Task      int
 	Violation monitor.Violation
-	// Refused says that the task's writes were dropped, and that the others go on.
+	// Refused is true if only this task or transaction failed. Its writes were dropped, and the others go on.
 	Refused bool
 }
 

@@ -64,11 +64,11 @@ func withEffects(job Job) (Job, []atomic.Int64) {
 	return job, calls
 }
 
-// deafenRegion2 keeps all news of commits from that region's clients: the coordinator's, and the witnesses'.
+// deafenRegion2 keeps all news of commits from that region's clients: the coordinator's, and the offsite nodes'.
 func deafenRegion2(c *Cluster, clock script, from, to float64) {
 	drop(c, func(sender, receiver transport.Addr, m transport.Message) bool {
-		_, fromWitness := m.(*wire.Witnessed)
-		return (fromWitness || sender == transport.Coordinator) && receiver.Role == transport.RoleClient && receiver.Region == 2 && clock.between(from, to)
+		_, fromNode := m.(*wire.Published)
+		return (fromNode || sender == transport.Coordinator) && receiver.Role == transport.RoleClient && receiver.Region == 2 && clock.between(from, to)
 	})
 }
 

@@ -11,107 +11,120 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// A Job is a program: Tasks tasks, numbered from 0, that may run in any order.
+// A Job is a batch of tasks, numbered from 0, and the function that runs them. Write the function as if the tasks ran
+// one at a time, in any order. Only Tasks and Run are required.
 type Job struct {
-	// Name identifies the job in the store, which keeps its progress. No two jobs
-	// on a cluster have the same name. Without one, no progress is kept.
+	// Name identifies the job, and must be unique on the cluster. The store records which tasks of a named job have
+	// committed, so that the job can be resumed. A job without a name cannot be.
 	Name string
-	// Input, such as a digest, stands for whatever else decides what the tasks do. A job is
-	// resumed only with the same.
+	// Input identifies whatever else decides what the tasks do, such as a digest of the input data. The job can be resumed
+	// only with the same Input.
 	Input string
+	// Tasks is the number of tasks.
 	Tasks int
-	// First, if not nil, has the only tasks that run without being scheduled by another.
+	// First, if not nil, lists the tasks to start with. Any other task runs only when [Tx.Schedule] asks for it. If First
+	// is nil, every task runs.
 	First []int
-	// Prefixes has those of the keys that are the job's own, which [Cluster.DeleteJob] deletes with it.
+	// Prefixes lists the key prefixes that the job owns. [Cluster.DeleteJob] deletes the keys under them.
 	Prefixes []string
-	// TaskName, if not nil, gives each task a name for people, in rollbacks and histories. It is cut short at 256 bytes.
+	// TaskName, if not nil, returns a readable name for a task, which rollbacks and histories show in place of its number.
+	// A name is cut off at 256 bytes.
 	TaskName func(task int) string
-	// Run is the body of every task. If it returns an error, panics or calls Goexit, all that the task did
-	// is dropped and the job fails with a [TaskError].
+	// Run runs one task. It may be called several times for the same task, so it must change nothing except through tx. If
+	// it returns an error, panics or calls Goexit, its writes are dropped and the job fails with a [TaskError].
 	Run func(tx *Tx, task int) error
-	// OnError, if not nil, gets each task's error instead, and the job goes on. The task
-	// counts as committed. It is called as a function given to [Tx.AfterCommit] is.
+	// OnError, if not nil, receives each error that a task returns, and the job goes on instead of failing. The task
+	// counts as committed, without its writes. OnError is called at most once for each error, like a function given to
+	// [Tx.AfterCommit].
 	OnError func(*TaskError)
-	// OnRefusal, if not nil, has a task that would break one of the Predicates refused, and the job
-	// go on. The task then counts as committed, without its writes. It is called as OnError is.
+	// OnRefusal, if not nil, receives an error for each task that would break one of the Predicates, and the job goes on.
+	// The task counts as committed, without its writes. OnRefusal is called in the same way as OnError.
 	OnRefusal func(*PredicateError)
-	// Keys, if not nil, tells which keys a task is going to use. Its reads are then
-	// fetched in one request before it starts, it does not overlap with a task that conflicts, and they are what it locks. In
-	// Sequential mode it may use no others. Without Keys, the job has one lock.
+	// Keys, if not nil, returns the keys that a task is going to use. The runtime then fetches those keys in one request
+	// before the task starts, and avoids running conflicting tasks at the same time.
+	//
+	// In the modes that take locks, these are the keys that the task locks, and a job without Keys has one lock for all
+	// its tasks. In Sequential mode, a task may use no other keys.
 	Keys func(task int) Keys
-	// Place, if not nil, gives each task a client from 0 to clients-1. Tasks that
-	// share keys are best in one region, as clients with close numbers
-	// are. By default each client has one range of tasks, but
-	// see [Placement.NearReplicas].
+	// Place, if not nil, returns the client that is to run a task, from 0 to clients-1. Clients with close numbers are in
+	// the same region, and tasks that share keys run fastest in one region. By default each client gets one range of task
+	// numbers, adjusted by [Placement.NearReplicas].
 	Place func(task, clients int) int
-	// Arrange, if not nil, may improve on that once it is known where the clients are.
+	// Arrange, if not nil, may revise the choices of Place once it is known which region each client is in.
 	Arrange func(*Placement)
-	// Movable lets tasks leave the clients that Place and Arrange gave them, as they always may without those. A process's clients
-	// in one region then share their tasks, quick tasks whose Keys conflict stay in one region, and an idle region takes work from a
-	// busy one. A task that is scheduled twice may so run on two clients at once. Only an Optimistic job moves its
-	// tasks, with Selective rollback and no Repeat.
+	// Movable lets the runtime move tasks away from the clients that Place and Arrange chose. A job with neither of those
+	// is always movable. The runtime then keeps quick tasks that conflict in one region, and has idle clients take work
+	// from busy ones. A task that is scheduled twice may run on two clients at once.
+	//
+	// Tasks move only in an Optimistic job with Selective rollback and no Repeat.
 	Movable bool
-	// Repeat, if positive, runs the tasks round after round for this long. Tasks that
-	// have not got through by then are dropped, and no progress is kept.
+	// Repeat, if positive, runs all the tasks over and over for this long. Tasks that have not committed by then are
+	// dropped. Such a job keeps no progress.
 	Repeat time.Duration
-	// Predicates state what the job's tasks may never make true. An attempt that does
-	// is rolled back. If it does so even when it runs alone, the job fails with a
-	// [PredicateError]. See also OnRefusal.
+	// Predicates are conditions that the job's tasks must never make true. An attempt that breaks one is rolled back. If
+	// the task still breaks it when it runs alone, the job fails with a [PredicateError], unless it has an OnRefusal.
 	Predicates []monitor.Predicate
 
 	Options
 }
 
-// Keys are the keys that a task uses. The runtime keeps the slices.
+// Keys lists the keys that a task reads and writes. The runtime keeps the slices, so do not change them afterwards.
 type Keys struct {
 	Reads, Writes []string
 }
 
-// Options say how a job is run. They never change what its code means.
+// Options say how a job is run. The zero value is ready for use. The result is serializable with any options but two:
+// the mode [Unchecked], and the strategy [Off].
 type Options struct {
 	Mode     Mode
 	Rollback Strategy
 	// CheckpointEvery is the time between the Checkpoint strategy's snapshots. The default
 	// is one second.
 	CheckpointEvery time.Duration
-	// Resume carries on with the job of this name, if the store has one, and runs only the
-	// tasks that it has not committed. If the job is still running elsewhere, the processes
-	// share those tasks, and take over from any of them that dies.
+	// Resume continues the job of this name, if the store has one, and runs only the tasks that have not committed. If
+	// other processes are still running the job, this one joins them. They share the remaining tasks, and take over the
+	// tasks of any process that dies.
 	Resume bool
-	// Processes, if more than 1, has the job wait until so many processes have called Run for it. They may then
-	// come and go, as with Resume. One that resumes a finished job waits for nobody. It needs a job that keeps its progress.
+	// Processes, if more than 1, delays the job's start until this many processes have called Run for it. After that,
+	// processes may come and go, as with Resume. A process that resumes a finished job does not wait. The job must have a
+	// Name and no Repeat.
 	Processes int
 	// Clients is the most tasks that this process runs at once. The default is two for each node.
 	Clients int
 	// R and W are the read and write quorums. The default depends on the mode.
 	R, W int
-	// NoAdapt keeps an Optimistic job from using its Keys to avoid conflicts between regions. Each task then starts where it
-	// was placed, and regions take turns only at the keys on which tasks have been rolled back.
+	// NoAdapt stops an Optimistic job from using its Keys to avoid conflicts between regions, which is useful for seeing
+	// rollbacks at work. Each task then starts where it was placed. Regions take turns at a key only after tasks have been
+	// rolled back on it.
 	NoAdapt bool
 	// Seed decides the random part of the waits between attempts.
 	Seed uint64
 
-	// OnEvent and OnViolation, if not nil, follow the job as it runs. Clients call
-	// them concurrently and wait for them, so they must be quick, and must not call Goexit.
+	// OnEvent and OnViolation, if not nil, are called for each event and each violation while the job runs. They are
+	// called concurrently and hold up the job, so they must be quick. They must not call Goexit.
 	OnEvent     func(Event)
 	OnViolation func(monitor.Violation)
-	// OnWarning, if not nil, hears of each predicate that cannot match what is stored, as the
-	// cluster's logger does.
+	// OnWarning, if not nil, is called for each predicate that cannot match what is stored. The cluster's logger gets
+	// these warnings too.
 	OnWarning func(monitor.Warning)
-	// OnWait, if not nil, hears what keeps the job from starting, whenever that changes: the coordinator, or its Processes.
+	// OnWait, if not nil, is told what keeps the job from starting, whenever that changes. That is either the coordinator
+	// or some of the job's Processes.
 	OnWait func(Wait)
-	// OnResume, if not nil, hears [Summary.Earlier] before any task runs, unless that is zero.
+	// OnResume, if not nil, is told how many tasks had committed before the job was resumed. It is called before any task
+	// runs, and only if there were some.
 	OnResume func(earlier int)
 }
 
 // A Wait tells whom a job is waiting for.
 type Wait struct {
-	// Joined has the region of each process that is here, or its regions with a + between them.
+	// Joined lists the region of each process that has joined. For a process in several regions, the names are joined with
+	// a +.
 	Joined []string
-	// Missing counts the processes yet to come, and Vacant has the regions with a node that none is in.
+	// Missing is the number of processes that have yet to join.
 	Missing int
-	Vacant  []string
-	// Coordinator says that it does not answer. The rest is then empty.
+	// Vacant lists the regions that have a node but none of the job's processes.
+	Vacant []string
+	// Coordinator is true if the coordinator does not answer. The other fields are then empty.
 	Coordinator bool
 }
 
@@ -123,35 +136,36 @@ type Mode string
 
 // The modes.
 const (
-	// Optimistic runs at R=1/W=1, and rolls back what went wrong.
+	// Optimistic reads one replica and waits for one (R=1/W=1), takes no locks, and rolls back the tasks whose reads were
+	// stale.
 	Optimistic Mode = "optimistic"
-	// Locked is Optimistic with locks, which at R=1/W=1 do not always exclude. It also
-	// rolls back where they did not.
+	// Locked is Optimistic with locks. At R=1/W=1 two tasks may get the same lock, and this mode also rolls back when that
+	// happens.
 	Locked Mode = "locked"
-	// Sequential takes locks at R+W > N and W > N/2, so its tasks never mislead each other.
-	// One is rolled back only for a predicate, or for another job's or a kv client's write.
+	// Sequential takes locks with overlapping quorums (R+W > N and W > N/2), so the job's tasks never give each other a
+	// stale read. A task is rolled back only for a predicate, or because of a write from outside the job.
 	Sequential Mode = "sequential"
-	// Unchecked runs at R=1/W=1 with no monitor. It shows the speed limit, and
-	// gives wrong results.
+	// Unchecked runs at R=1/W=1 and checks nothing, so its result may be wrong. It exists to show what checking costs.
 	Unchecked Mode = "unchecked"
 )
 
 // A Strategy is a way to roll back. The empty Strategy is Selective.
 type Strategy string
 
-// The strategies. Those that take back the whole store do so for every job on it, and fall
-// back on Sequential mode if the job gets nowhere.
+// The strategies. Global, Checkpoint and Restart take back the uncommitted work of every job on the cluster. If they
+// lose so much that the job makes no progress, it switches to Sequential mode.
 const (
 	// Selective undoes only the attempts to blame and those that depend on them.
 	Selective Strategy = "selective"
 	// Global pauses every client and takes the whole store back to T_violate.
 	Global Strategy = "global"
-	// Checkpoint takes it back to the last periodic snapshot. Tasks commit only with the next.
+	// Checkpoint takes the whole store back to the last periodic snapshot. Tasks commit only when the next snapshot is
+	// taken.
 	Checkpoint Strategy = "checkpoint"
-	// Restart takes it back to the job's start. Tasks commit only at the job's end, and the
-	// nodes hold all its writes in memory until then.
+	// Restart takes the whole store back to the job's start. Tasks commit only when the job ends, and the nodes hold all
+	// its writes in memory until then.
 	Restart Strategy = "restart"
-	// Off reports violations and undoes nothing.
+	// Off reports violations and undoes nothing, so the result may be wrong.
 	Off Strategy = "off"
 )
 
@@ -193,8 +207,8 @@ func lowerWaits(hear func(Wait)) func(plan.Wait) {
 	return func(w plan.Wait) { hear(Wait(w)) }
 }
 
-// A Placement shares a job's tasks among the clients that it has, wherever those turn out to be. Every process of
-// the job makes its own, and one whose result differs from the first's gets [ErrOtherJob].
+// A Placement says which client runs each of a job's tasks. You need it only to write a [Job.Arrange]. Every process of
+// a job computes its own Placement, and gets [ErrOtherJob] if that differs from the first process's.
 type Placement struct {
 	// Owners has each task's client.
 	Owners []int
@@ -204,8 +218,9 @@ type Placement struct {
 	nearReplicas func(owners []int)
 }
 
-// NearReplicas moves each task whose client's region lacks a replica of one of its keys to a region that has them all,
-// if the job has a client there. It needs [Job.Keys], and does nothing where every region has every key.
+// NearReplicas moves tasks to where their data is. If a task's region lacks a replica of one of its keys, the task
+// moves to a client in a region that has them all, if there is one. NearReplicas needs [Job.Keys], and does nothing if
+// every region has every key.
 func (p *Placement) NearReplicas() {
 	if p.nearReplicas != nil {
 		p.nearReplicas(p.Owners)

@@ -21,7 +21,7 @@ func removeNode(t *testing.T, c *Cluster, node int) {
 	t.Helper()
 	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
 	defer session.Close()
-	_, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.Retire{ID: id, Node: node} })
+	_, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.RemoveNode{ID: id, Node: node} })
 	mustDo(t, err)
 }
 

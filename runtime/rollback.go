@@ -11,11 +11,11 @@ import (
 	"github.com/mulligan-kv/mulligan/snapshot"
 )
 
-// A Rollback is the coordinator's record of one rollback.
+// A Rollback is the coordinator's record of one rollback. It is for diagnosis, and your code need not act on it.
 type Rollback struct {
 	ID  uint64 `json:"id"`
 	Job string `json:"job,omitempty"`
-	// Predicate is the first that was broken, or else the failure that ended an epoch.
+	// Predicate names the first predicate that was broken. If the rollback was due to a failure, it names that failure.
 	Predicate       string    `json:"predicate"`
 	TViolate        hlc.Stamp `json:"t_violate"`
 	Strategy        Strategy  `json:"strategy"`
@@ -25,10 +25,12 @@ type Rollback struct {
 
 	Detected   time.Time           `json:"detected"`
 	Violations []monitor.Violation `json:"violations,omitempty"`
-	// Undone lists the attempts of a selective rollback. For the others it has only those that
-	// followed the violation. Both lists stop at 1,000, and the attempts' keys at 256 KiB.
+	// Undone lists the attempts that a selective rollback undid. For the other kinds of rollback, it lists only the
+	// attempts that followed the violation. Undone and Violations are each cut off at 1,000 entries, and the attempts'
+	// keys at 256 KiB.
 	Undone []UndoneAttempt `json:"undone,omitempty"`
-	// Fences cover all else that went, when an epoch ended or a process was expelled. They may cover what had gone before.
+	// Fences are for the runtime's own tools. They describe the other writes that were undone when an epoch ended or a
+	// process was expelled, and may also cover writes that had been undone before.
 	Fences []retrolog.Fence `json:"-" cbor:"fences,omitempty"`
 
 	// Snapshot names the periodic snapshot that the store went back to, if it did.
@@ -52,7 +54,7 @@ type UndoneAttempt struct {
 // Phases are the times that a rollback took, as the coordinator saw them. Pause
 // and Swap both begin when Decide ends, and Resume follows Pause.
 type Phases struct {
-	// Detect runs from the first doomed attempt's stamp until the monitor found it.
+	// Detect lasts from the stamp of the first undone attempt until the monitor found the violation.
 	Detect time.Duration `json:"detect_ns"`
 	// Decide lasts until the decision was in the journal.
 	Decide time.Duration `json:"decide_ns"`
@@ -64,7 +66,7 @@ type Phases struct {
 	Resume time.Duration `json:"resume_ns"`
 }
 
-// A NodeSwap is one node's part in a rollback, by its own clock.
+// A NodeSwap describes what one node did in a rollback. Its times are by that node's clock.
 type NodeSwap struct {
 	Node int `json:"node"`
 	// Keys leaves out those that a client had already withdrawn, and those whose writes

@@ -7,14 +7,15 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/client/tally"
 )
 
-// An Event is one step in the life of a client.
+// An Event says that an attempt has reached some stage, or that a client has paused or resumed. Package report draws a
+// run from its events.
 type Event struct {
 	Kind   EventKind
 	Client int
 	At     time.Time
 
-	// These describe the attempt, if the event concerns one. It ran from Began until Ended.
-	// Otherwise Began is when the pause did.
+	// If the event concerns an attempt, these fields describe it, and it ran from Began until Ended. If the event concerns
+	// a pause, Began is when the pause began.
 	Task         int
 	Stamp        hlc.Stamp
 	Began, Ended time.Time
@@ -43,30 +44,29 @@ const (
 	Abandoned = EventKind(tally.Abandoned)
 	Committed = EventKind(tally.Committed)
 	Undone    = EventKind(tally.Undone)
-	// Paused: the client starts nothing until its region has undone what was doomed.
+	// Paused: after a rollback, the client starts no task until its region has undone the writes.
 	Paused  = EventKind(tally.Paused)
 	Resumed = EventKind(tally.Resumed)
 )
 
-// A Summary tells how a job went.
+// A Summary has the counts and times of a job, or of a process's transactions.
 type Summary struct {
-	// Tasks counts those committed, and Attempts every call of Job.Run.
+	// Tasks counts the tasks that committed, and Attempts counts every call of Job.Run.
 	Tasks, Attempts       int
 	Violations, Rollbacks int
 	// Earlier counts the tasks that a resumed job had committed before.
 	Earlier int
-	// FellBack says that the strategy made too little progress, and the job was finished in
-	// sequential mode.
+	// FellBack is true if the rollback strategy made too little progress, so that the job finished in Sequential mode.
 	FellBack bool
-	// Gaps counts the times that a monitor of cuts lost touch with a node. Violations may
-	// have gone unreported then; with rollback on, none of them was committed.
+	// Gaps counts the times that a monitor of predicates lost touch with a node. Violations may have gone unreported then.
+	// With rollback on, none of those was committed.
 	Gaps int
 	// Elapsed runs from the start of the first task to the last commit.
 	Elapsed time.Duration
 	// Detection runs from the write that completed a violation until a monitor
 	// found it.
 	Detection Latency
-	// Recovery runs from there until a client that was paused for it was at work again.
+	// Recovery runs from the detection of a violation until a client that was paused for it was at work again.
 	Recovery Latency
 }
 

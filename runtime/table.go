@@ -15,13 +15,15 @@ import (
 	"github.com/mulligan-kv/mulligan/kv"
 )
 
-// A Table is the keys with one prefix, whose values are of type T, stored as JSON. Numbers are
-// thus decimal text, which predicates can compare. For a string or a struct, a predicate names the
-// whole row or a field with [github.com/mulligan-kv/mulligan/monitor.Literal.In].
+// A Table gives typed access to the keys under one prefix. Each key is a row, whose value is a T stored as JSON. A
+// Table holds no state, so you can declare it as a package variable.
 //
-// JSON has only exported fields, so a row loses its others. A value of which nothing would be left, or that has a
-// string which is not UTF-8, is refused. A number in an interface, as in a map[string]any, comes back as a float64 if
-// that keeps its value, and otherwise as an int64, a uint64 or a [json.Number].
+// Numbers are stored as decimal text, which predicates can compare directly. For a string or a struct, a predicate
+// selects the whole row or one field with [github.com/mulligan-kv/mulligan/monitor.Literal.In].
+//
+// As usual with JSON, unexported fields are not stored. A write fails if nothing of the value would be left, or if it
+// has a string that is not UTF-8. A number in an interface, as in a map[string]any, comes back as a float64 if that
+// keeps its value. Otherwise it comes back as an int64, a uint64 or a [json.Number].
 type Table[T any] struct{ Prefix string }
 
 // Key returns the key of the row called name.
@@ -54,16 +56,18 @@ func (t Table[T]) Put(tx *Tx, name string, value T) {
 // Delete removes a row.
 func (t Table[T]) Delete(tx *Tx, name string) { tx.Delete(t.use(tx, name)) }
 
-// A Row is one of a table's.
+// A Row is one row of a table. Its Name is its key without the table's prefix.
 type Row[T any] struct {
 	Name  string
 	Value T
 }
 
-// Scan yields the rows in order of name, as [Tx.Scan] does their keys. A table with a longer prefix has some of them.
+// Scan yields the rows in order of name, under the rules of [Tx.Scan]. If another table's prefix begins with this
+// one's, Scan yields that table's rows too.
 func (t Table[T]) Scan(tx *Tx) iter.Seq2[Row[T], error] { return t.Range(tx, kv.Range{}) }
 
-// Range yields a page of rows, as [Tx.Range] does their keys. The Prefix and After of r are of the rows' names, without the table's prefix.
+// Range yields one page of rows, under the rules of [Tx.Range]. The Prefix and After of r apply to the rows' names,
+// without the table's prefix.
 func (t Table[T]) Range(tx *Tx, r kv.Range) iter.Seq2[Row[T], error] {
 	r.Prefix = t.Key(r.Prefix)
 	if r.After != "" {
@@ -84,8 +88,8 @@ func (t Table[T]) Range(tx *Tx, r kv.Range) iter.Seq2[Row[T], error] {
 	}
 }
 
-// Load sets rows from outside a task, and returns once all have committed. It takes a transaction for each
-// thousand rows or megabyte, so after an error some may have been set.
+// Load writes many rows, and returns once all have committed. It uses one transaction for each thousand rows or each
+// megabyte, so after an error some rows may have been written.
 func (t Table[T]) Load(ctx context.Context, c *Cluster, rows map[string]T) error {
 	names, values := slices.Sorted(maps.Keys(rows)), make([][]byte, len(rows))
 	for i, name := range names {
@@ -116,7 +120,7 @@ func (t Table[T]) Load(ctx context.Context, c *Cluster, rows map[string]T) error
 	return first
 }
 
-// Read is Get from outside a task, in a transaction of its own.
+// Read reads one row, in a transaction of its own. Inside a task or a transaction, use Get.
 func (t Table[T]) Read(ctx context.Context, c *Cluster, name string) (value T, present bool, err error) {
 	value, err = Call(ctx, c, func(tx *Tx) (value T, err error) {
 		value, present, err = t.Get(tx, name)
@@ -125,7 +129,7 @@ func (t Table[T]) Read(ctx context.Context, c *Cluster, name string) (value T, p
 	return value, present && err == nil, err
 }
 
-// ReadAll is Scan from outside a task, in a transaction of its own, and has the limits of one.
+// ReadAll reads all the rows, in a transaction of its own. It has the limits of one [Tx.Scan].
 func (t Table[T]) ReadAll(ctx context.Context, c *Cluster) (map[string]T, error) {
 	return Call(ctx, c, func(tx *Tx) (map[string]T, error) {
 		rows := map[string]T{}

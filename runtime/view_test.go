@@ -172,13 +172,13 @@ func TestViewsLeaveANodeThatIsLeftBehind(t *testing.T) {
 }
 
 // Only the node on the journal's host hears of the horizon, so the commit could yet be lost with that host.
-func TestNoReaderSeesACommitThatHasNoWitness(t *testing.T) {
+func TestNoReaderSeesACommitThatIsNotPublished(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		mustDo(t, c.Do(t.Context(), increment))
 		reader := must(c.Reader(t.Context()))
 		defer reader.Close()
 		clock := newScript()
-		stage(t, c, lose("the decisions for the witnesses", func(_, to transport.Addr, m transport.Message) bool {
+		stage(t, c, lose("the decisions for the offsite nodes", func(_, to transport.Addr, m transport.Message) bool {
 			return m.Kind() == wire.KindDecision && to != transport.Node(0) && clock.between(0, 1.5)
 		}))
 		pending := c.NewSession().Go(t.Context(), increment)

@@ -135,7 +135,7 @@ func (s *Store) install(work, name string) error {
 	if err := rename(work, s.keptDir(name)); err != nil {
 		return err
 	}
-	return s.retire()
+	return s.dropOldPeriodic()
 }
 
 // save takes a checkpoint while writes go on, and then patches it to k's moment.
@@ -195,8 +195,8 @@ func (s *Store) amend(dir string, change func(*database) error) error {
 	return errors.Join(err, db.Close())
 }
 
-// retire drops the periodic snapshots beyond the limit.
-func (s *Store) retire() error {
+// dropOldPeriodic drops the periodic snapshots beyond the limit.
+func (s *Store) dropOldPeriodic() error {
 	all, err := s.Kept()
 	periodic := slices.DeleteFunc(all, func(k Kept) bool { return !k.Periodic })
 	for ; err == nil && len(periodic) > s.opts.KeepPeriodic; periodic = periodic[1:] {

@@ -6,7 +6,8 @@ import (
 	"slices"
 )
 
-// A Popularity has, for each customer, the weight of it and all before it. The standard library's Zipf takes no exponent below 1.
+// A Popularity says how likely each customer is to be drawn, as cumulative weights. It exists because the standard
+// library's Zipf takes no exponent below 1. Only a benchmark that drives another store needs it.
 type Popularity []float64
 
 // NewPopularity takes the exponent of a Zipf distribution, which is zero for an even one.

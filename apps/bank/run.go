@@ -57,7 +57,8 @@ func (c Config) Check() error {
 
 // A Result is what the clients were told.
 type Result struct {
-	// Transactions counts those that were answered. Of these, so many were declined for want of funds or by a predicate.
+	// Transactions counts the transactions that were answered. Declined counts those among them that were declined, for
+	// want of funds or by a predicate.
 	Transactions, Declined int
 	// Latency runs from the call of Do or Go to the answer.
 	Latency runtime.Latency

@@ -30,7 +30,7 @@ const (
 	AsShare = Meaning(result.AsShare)
 )
 
-// A Value is one vertex's part of an answer.
+// A Value is one vertex's value in an answer.
 type Value struct {
 	Vertex string
 	// JSON is the value as the program's [Meaning] shows it. It is null if the program has set none.
@@ -46,11 +46,12 @@ func (s *Stored) resultKeys(name string) result.Keys {
 	return result.Keys(s.keys.Results() + name + "/")
 }
 
-// Values returns some vertices' values from the last answer of a result. All that one Tx reads are of the same answer, which
-// is exactly right for the graph as it stood at their AsOf. The error may wrap [ErrNoAnswer] or [ErrNoVertex].
+// Values returns the values of some vertices, from the last answer of a result. All the values that one Tx reads belong
+// to the same answer, which is exactly right for the graph as it stood at their AsOf. The error may wrap [ErrNoAnswer]
+// or [ErrNoVertex].
 //
-// Read them in a [runtime.Cluster.View], which asks only the nearest replicas. A transaction that reads them and writes
-// is rolled back by each new answer.
+// Call it in a [runtime.Cluster.View], which asks only the nearest replicas. A transaction that reads values and also
+// writes is rolled back by each new answer.
 func (s *Stored) Values(tx *runtime.Tx, resultName string, vertices ...string) ([]Value, error) {
 	a, err := s.answer(tx, resultName)
 	if err != nil {

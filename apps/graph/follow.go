@@ -46,7 +46,7 @@ type FollowOptions struct {
 	OnAnswer func(Answer)
 }
 
-// An Answer tells of one state of a result, which is right for the graph as it stood at AsOf.
+// An Answer describes one version of a result, which is right for the graph as it stood at AsOf.
 type Answer struct {
 	AsOf     hlc.Stamp
 	Vertices int
@@ -56,15 +56,16 @@ type Answer struct {
 	Afresh bool
 }
 
-// Follow keeps the program's values right while the graph changes, until ctx ends. It then returns the cause. Readers get
-// the values with [Stored.Values].
+// Follow keeps the program's values right while the graph changes. It runs until ctx ends, and then returns the cause.
+// Readers get the values with [Stored.Values].
 //
-// Several processes may follow with the same program and options. One of them at a time does the work, and another takes
-// over if it stops, dies or is cut off. The job outwaits failures of servers, and carries on after a restore. If it has
-// been stopped for so long that the changes since have left the window, it computes the result from nothing.
+// Several processes may follow with the same program and options. One of them does the work, and another takes over if
+// that one stops, dies or is cut off. The job waits through failures of servers, and carries on after a restore. If it
+// has been stopped for so long that the changes since then have left the window, it recomputes the whole result.
 //
-// With other Params or options than the result has, Resume gives an error that wraps [runtime.ErrOtherJob].
-// An error or panic of the program ends the run with a [runtime.TaskError], and leaves the last answer as it is.
+// With Resume, the program's Params and the options must be the same as before, or the error wraps
+// [runtime.ErrOtherJob]. If the program returns an error or panics, Follow returns a [runtime.TaskError], and the last
+// answer stays as it is.
 func (p Program[T]) Follow(ctx context.Context, g *Stored, o FollowOptions) error {
 	o.Result = cmp.Or(o.Result, p.Name)
 	if err := cmp.Or(CheckName(o.Result), p.checkFollows(g, o)); err != nil {

@@ -1,24 +1,24 @@
-// Package graph has the graphs that workloads run on, and vertex programs to run on them.
+// Package graph runs graph algorithms on Mulligan.
 //
-// A [Stored] graph lives in the store, and changes in transactions. A [Program] can follow it,
-// and keep a value at each vertex right; docs/live.md explains how.
+// Write an algorithm as a [Program], which updates one vertex at a time from its neighbours. A program runs on two
+// kinds of graph:
+//   - A [Graph] is fixed, and is held in memory. Get one from [Load], and run the program with [Program.Job].
+//   - A [Stored] graph lives in the store, where transactions change it. [Program.Follow] keeps the program's values
+//     right as it changes; docs/live.md explains how.
 //
-// A [Graph] is immutable, so goroutines may share it, and has no loops or repeated
-// edges. It is undirected and unweighted unless [Options] asks otherwise.
-// Its vertices are numbered from 0 and keep the names that the input gave them.
-// When every name is a plain integer (no plus sign or leading zero) the numbers
-// follow numeric order, and otherwise the order of first appearance.
+// A Graph is immutable, so goroutines may share it. It has no loops or repeated edges, and is undirected and unweighted
+// unless [Options] asks otherwise. Its vertices are numbered from 0, and keep the names that the input gave them. If
+// every name is a plain integer, with no plus sign or leading zero, the numbers follow numeric order. Otherwise they
+// follow the order of first appearance.
 //
 // # Input
 //
-// [Load] and [Read] tell the [Format], any packing, the encoding and the line endings
-// from the content and the name; docs/formats.md has the rules. Repeated and
-// reverse edges merge, keeping the least weight, and a loop is dropped but its
-// vertex kept.
+// [Load] and [Read] recognise the [Format], the compression, the encoding and the line endings from the content and the
+// name; docs/formats.md has the rules. Repeated and reversed edges are merged into one, which keeps the smallest
+// weight. A loop is dropped, but its vertex is kept.
 //
-// Input is not misread in silence. An ambiguous file, a bad row or a size past a
-// limit is an [*InputError]; whatever is merged, dropped or doubtful goes to
-// [Options.Warn]. Each message is one line that is safe to print.
+// Input is never misread silently. An ambiguous file, a bad row or a size past a limit gives an [*InputError]. Whatever
+// is merged, dropped or doubtful is reported to [Options.Warn]. Each message is one line that is safe to print.
 package graph
 
 import (

@@ -98,8 +98,8 @@ func (g *Graph) ReadAs() (format Format, columns []string) {
 	return Format(g.rows.Format), slices.Clone(g.rows.Columns)
 }
 
-// Dropped tells what g's input had that [Options] did not ask for: an edge that it gives in one direction only, without
-// calling that undirected; a weight other than 1.
+// Dropped reports whether g's input had directions or weights that [Options] did not ask to keep. The input has
+// directions if it gives an edge one way only, without calling it undirected. It has weights if any is other than 1.
 func (g *Graph) Dropped() (direction, weights bool) {
 	return g.rows.DroppedDirection, g.rows.DroppedWeights
 }

@@ -56,9 +56,9 @@ func NewPartition(g *Graph, method Method) *Partition {
 // Place returns the client of a vertex, from 0 to clients-1, for clients in three equal regions. It suits a job's Place.
 func (p *Partition) Place(vertex, clients int) int { return int(p.among(clients)[vertex]) }
 
-// Arrange partitions for the regions that the clients are really in, and then has tasks move near their replicas. It
-// suits a job's Arrange, for one task or as many consecutive ones for each vertex. If the tasks are not where
-// [Partition.Place] puts them, someone has chosen otherwise, and it leaves them there.
+// Arrange partitions the graph again for the regions that the clients are really in, and then moves tasks near their
+// replicas. Use it as a job's Arrange. The job must have the same number of consecutive tasks for each vertex, usually
+// one. If the tasks are not where [Partition.Place] would put them, Arrange leaves them where they are.
 func (p *Partition) Arrange(placement *runtime.Placement) {
 	tasks, vertices := len(placement.Owners), p.g.Vertices()
 	if vertices == 0 || tasks < vertices || tasks%vertices != 0 {
@@ -79,7 +79,8 @@ func (p *Partition) Arrange(placement *runtime.Placement) {
 	}
 }
 
-// A Cut has the shares of the edges, from 0 to 1, whose ends are apart.
+// A Cut has the share of edges whose ends are on different clients, and the share whose ends are in different regions.
+// Both are from 0 to 1.
 type Cut struct{ Clients, Regions float64 }
 
 // Cut measures the partition among so many clients, in three equal regions.

@@ -10,16 +10,17 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A Program keeps a value of type T at each vertex, and updates one vertex at a time from
-// the values around it. It is written as if no two updates overlapped. The same program runs on a [Graph], with
-// [Program.Job], and keeps up with a [Stored] graph, with [Program.Follow].
+// A Program is a graph algorithm that keeps a value of type T at each vertex, and updates one vertex at a time from the
+// values around it. Write it as if no two updates ever overlapped. The same program runs on a [Graph] with
+// [Program.Job], and follows a [Stored] graph with [Program.Follow].
 type Program[T any] struct {
-	// Name is the job's name, unless the graph is [Graph.Under] another.
+	// Name is the job's name, unless the graph has been given one with [Graph.Under].
 	Name string
-	// Prefix and a vertex's name make the key of its value, a row of a [runtime.Table].
+	// Prefix is the prefix of the keys that hold the values. Each key is Prefix and a vertex's name, and can be read as a
+	// row of a [runtime.Table].
 	Prefix string
-	// Params stands for whatever decides the result besides the graph. A job is resumed
-	// only with the same.
+	// Params identifies whatever decides the result besides the graph, such as a source vertex. The job can be resumed
+	// only with the same Params.
 	Params string
 	// IgnoresOwn promises that Update never calls [Scope.Value], which saves fetching it. See also [Scope.Following].
 	IgnoresOwn bool
@@ -27,12 +28,11 @@ type Program[T any] struct {
 	WritesNeighbors bool
 	// ReadsIncoming fills in [Scope.Incoming], and ReadsDegrees allows [Scope.Degree].
 	ReadsIncoming, ReadsDegrees bool
-	// First, if not nil, has the only vertices that are updated without being scheduled.
+	// First, if not nil, lists the vertices to start with. Any other vertex is updated only when it is scheduled.
 	First []Vertex
 	// FirstNamed is First for vertices that are given by name, as those of a stored graph must be.
 	FirstNamed []string
-	// Update is the body of every task. It may be undone and repeated, so it must have no
-	// effect but through its Scope.
+	// Update updates one vertex. It may be undone and repeated, so it must change nothing except through its Scope.
 	Update func(*Scope[T]) error
 
 	// The other fields matter only on a stored graph.
@@ -41,8 +41,8 @@ type Program[T any] struct {
 	// values may now be wrong. An undirected edge has a call for each direction. Like Update, it may be undone and repeated.
 	// Without OnEdge, every change has the whole result computed again.
 	OnEdge func(*EdgeScope[T]) error
-	// StartsOverOnRemoval has the whole result computed again when a vertex is removed. It is for a program whose values can
-	// name a vertex to which they have no tie.
+	// StartsOverOnRemoval has the whole result recomputed when a vertex is removed. Set it if a value can name a vertex
+	// that is not a neighbour, since such a value would otherwise keep naming the removed vertex.
 	StartsOverOnRemoval bool
 	// Meaning says how [Stored.Values] shows a value.
 	Meaning Meaning
@@ -81,7 +81,7 @@ func (p Program[T]) Job(g *Graph) runtime.Job {
 	return job
 }
 
-// Values returns each vertex's value as the store holds it, or absent where it has none.
+// Values reads each vertex's value from the store. A vertex that has no value gets the argument absent.
 func (p Program[T]) Values(ctx context.Context, store *kv.Client, g *Graph, absent T) ([]T, error) {
 	const batch = 2048
 	prefix, values := g.Prefix(p.Prefix), make([]T, 0, g.Vertices())
@@ -107,8 +107,9 @@ func (p Program[T]) Values(ctx context.Context, store *kv.Client, g *Graph, abse
 	return values, nil
 }
 
-// Gather takes all the values of one answer on a stored graph, and returns them as [Program.Values] would on g. That must be the
-// [Stored.Snapshot] at their AsOf. So whatever checks a result on a [Graph] can check an answer too.
+// Gather converts an answer on a stored graph to the form that [Program.Values] returns, so that code which checks a
+// result on a [Graph] can check an answer too. The answer must be complete, and g must be the [Stored.Snapshot] at its
+// AsOf.
 func (p Program[T]) Gather(g *Graph, answer []Value, absent T) ([]T, error) {
 	if len(answer) != g.Vertices() {
 		return nil, fmt.Errorf("the answer has %d vertices, and the graph %d", len(answer), g.Vertices())

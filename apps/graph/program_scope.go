@@ -7,13 +7,14 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A Scope is what one update can reach: a vertex and its neighbours. Reading is fastest
-// in that order: the vertex's own value, then the neighbours' from first to last.
+// A Scope gives one call of [Program.Update] access to a vertex and its neighbours. Reading is fastest in that order:
+// the vertex's own value, and then the neighbours' values from first to last.
 //
-// Its methods return no errors. After the first failure every value reads as absent, and the
-// attempt ends with that failure whatever Update returns.
+// Its methods return no errors. If a read fails, every later value reads as absent, and the attempt ends with that
+// failure whatever Update returns.
 //
-// On a stored graph the job numbers the vertices. A vertex keeps its number until it is removed, or the result is computed anew.
+// On a stored graph, the job numbers the vertices. A vertex keeps its number until it is removed, or the result is
+// recomputed.
 type Scope[T any] struct {
 	Vertex Vertex
 	// Neighbors has the far end of each edge out of Vertex, in increasing order. Methods take an index into it.
@@ -34,8 +35,8 @@ var (
 	errReadsDegrees    = errors.New("the program reads a degree without ReadsDegrees")
 )
 
-// Following reports whether the graph is a stored one. Any vertex may then have been updated before, on other edges.
-// [Program.IgnoresOwn] does not bind such an update.
+// Following reports whether the program is following a stored graph. The vertex may then have a value from before its
+// edges changed, and Update may call Value even if the program has [Program.IgnoresOwn].
 func (s *Scope[T]) Following() bool { return s.following }
 
 // Directed reports whether the edges have a direction.
@@ -88,12 +89,12 @@ func (s *Scope[T]) Degree(v Vertex) int {
 // Set sets the vertex's value.
 func (s *Scope[T]) Set(value T) { s.put(s.Vertex, value, nobody) }
 
-// SetFrom is Set for a value that came from one neighbour, over the edge between them. It is for a program that only ever
-// improves its values, and derives none that is better than the value it came from, as shortest paths do.
+// SetFrom is Set for a value that was derived from one neighbour, over the edge between them. Use it in a program that
+// only ever improves its values, and never derives a value that is better than its source, as shortest paths do.
 //
-// On a stored graph that edge may be removed or get another weight, or the neighbour may lose its own value in the same
-// way. The job then looks for another neighbour that gives the same value. If there is none it clears the value, and
-// updates the vertex once all such values are gone. On a [Graph], SetFrom is Set.
+// On a stored graph, that edge may be removed or get another weight, or the neighbour may lose its own value. The job
+// then looks for another neighbour that gives the same value. If there is none, it clears the value, and updates the
+// vertex once all such values are gone. On a [Graph], SetFrom is the same as Set.
 func (s *Scope[T]) SetFrom(neighbor Vertex, value T) { s.put(s.Vertex, value, neighbor) }
 
 // SetNeighbor sets the i-th neighbour's value. It needs [Program.WritesNeighbors].

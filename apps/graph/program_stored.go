@@ -9,10 +9,12 @@ import (
 	"github.com/mulligan-kv/mulligan/apps/graph/internal/result"
 )
 
-// An EdgeScope is what [Program.OnEdge] can reach: an edge that has changed, and the values at its ends. It has no lists of
-// neighbours, so a change beside a vertex with very many costs no more than another. Its methods fail as those of a [Scope] do.
+// An EdgeScope gives one call of [Program.OnEdge] access to an edge that has changed, and to the values at its ends. It
+// has no lists of neighbours, so a change at a vertex with very many neighbours costs no more than any other. Its
+// methods fail as those of a [Scope] do.
 //
-// The values are those from before the change. A new vertex has none, and is updated anyway unless the program has FirstNamed.
+// The values are those from before the change. A new vertex has no value. It is updated without being scheduled, unless
+// the program has FirstNamed.
 type EdgeScope[T any] struct {
 	From, To Vertex
 	// If the edge was neither Added nor Removed, it has another Weight. That of a removed edge is the last that it had.

@@ -50,8 +50,8 @@ func checkVertex(name string) error {
 	return nil
 }
 
-// AddEdge adds an edge, and its vertices if they are new. If the edge is there already, it sets the weight. A loop adds
-// only its vertex. The transaction conflicts with no other but those that change the same edge or remove one of its vertices.
+// AddEdge adds an edge, and its vertices if they are new. If the edge exists already, it sets the weight. A loop adds
+// only its vertex. The call conflicts only with transactions that change the same edge, or remove one of its vertices.
 func (s *Stored) AddEdge(tx *runtime.Tx, from, to string, weight float64) error {
 	return s.Apply(tx, Change{From: from, To: to, Weight: weight})
 }

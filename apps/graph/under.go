@@ -6,15 +6,16 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// Under returns g with a place of its own in the store, so that one program can run on several graphs. A job on it
-// is called name, and its keys begin with name and a slash. Its results are read with the same graph.
+// Under returns g with a name, so that one program can run on several graphs in one store. A job on the result is
+// called name, and its keys begin with name and a slash. Pass the same named graph when you read the job's values.
 func (g *Graph) Under(name string) *Graph {
 	placed := *g
 	placed.under = name
 	return &placed
 }
 
-// Prefix returns what a program's prefix becomes in the keys of g.
+// Prefix returns a program's key prefix with g's name in front, if g has one from [Graph.Under]. A [Program] calls it
+// for you.
 func (g *Graph) Prefix(prefix string) string {
 	if g.under == "" {
 		return prefix
@@ -22,7 +23,8 @@ func (g *Graph) Prefix(prefix string) string {
 	return g.under + "/" + prefix
 }
 
-// NewJob returns a job on g that has only its Name, Input and Prefixes, given those of its program.
+// NewJob returns a job on g with only its Name, Input and Prefixes filled in. It is for jobs on a graph that are not a
+// [Program].
 func (g *Graph) NewJob(program string, prefixes ...string) runtime.Job {
 	job := runtime.Job{Name: program, Input: g.Digest()}
 	if g.under != "" {

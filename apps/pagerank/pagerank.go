@@ -21,7 +21,7 @@ import (
 // run again, so that its neighbours need not all schedule it.
 const Prefix = "rank/"
 
-// The limits on a [Config]. Beyond them the job might never settle.
+// The limits on a [Config]. Beyond them the job might never converge.
 const (
 	MaxDamping   = 0.999
 	MinTolerance = 1e-12

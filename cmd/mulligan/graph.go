@@ -13,7 +13,7 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/base/text"
 )
 
-// bindGraph gives cmd the flags that settle what a graph file leaves ambiguous.
+// bindGraph gives cmd the flags that decide what a graph file leaves ambiguous.
 func bindGraph(cmd *cobra.Command, opts *graph.Options) {
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&opts.Format), "format", "", "edges, csv, adjacency, multiline, matrix, mtx, dimacs, metis, graphml, gexf, gml, pajek, dot or json (default from content and name)")

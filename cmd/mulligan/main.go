@@ -32,7 +32,7 @@ func main() {
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "mulligan",
-		Short: "Run sequentially consistent algorithms at R=1/W=1, and roll back what goes wrong",
+		Short: "Run serializable jobs on data that is replicated across regions, and inspect their rollbacks",
 		Example: `  mulligan run coloring powerlaw:5000 --network global --data run1
   mulligan rollback list --data run1
   mulligan rollback show 1 --data run1`,

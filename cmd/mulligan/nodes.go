@@ -53,8 +53,8 @@ func newRemoveNodeCommand() *cobra.Command {
 			if err != nil || id < 0 || id >= len(cfg.Nodes) {
 				return usage.Errorf("the file has no node %s; its ids are from 0 to %d", text.Quote(args[0]), len(cfg.Nodes)-1)
 			}
-			retire := func(question uint64) transport.Message { return &wire.Retire{ID: question, Node: id} }
-			if _, err := askLeader(cmd.Context(), cfg, retire); err != nil {
+			removal := func(question uint64) transport.Message { return &wire.RemoveNode{ID: question, Node: id} }
+			if _, err := askLeader(cmd.Context(), cfg, removal); err != nil {
 				return err
 			} else if err := clusterfile.MarkRemoved(file, id); err != nil {
 				return fmt.Errorf("node %d is being removed, but its entry is not marked: %w", id, err)

@@ -8,12 +8,13 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime"
 )
 
-// A Setup is how a run was made, as far as advice depends on it.
+// A Setup describes how a run was configured. The page uses it to choose its advice, and the zero value is fine.
 type Setup struct {
 	Strategy runtime.Strategy
 	// Cut is set if the tasks were a graph's vertices.
 	Cut *Cut
-	// Transactions says that it was no job, and so had none of a job's options.
+	// Transactions is true if the run was of transactions and not a job, so that advice about a job's options does not
+	// apply.
 	Transactions bool
 }
 

@@ -21,7 +21,7 @@ var (
 	page = template.Must(template.New("page").Parse(markup))
 )
 
-// A Run is what the page says beside the recorded events.
+// A Run has what the page shows besides the recorded events.
 type Run struct {
 	// Title heads the page, and Outcome is a sentence below that.
 	Title, Outcome string

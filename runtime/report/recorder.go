@@ -47,7 +47,7 @@ func NewRecorder() *Recorder {
 	return &Recorder{began: time.Now(), width: 100 * time.Microsecond, perLane: 1}
 }
 
-// Observe is the OnEvent of the job's [runtime.Options], or of the [runtime.TxOptions].
+// Observe records one event. Pass it as the OnEvent of a job's [runtime.Options], or of the [runtime.TxOptions].
 func (r *Recorder) Observe(e runtime.Event) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -1,12 +1,12 @@
-// Package runtimetest gives a test a cluster of its own, on which a program's mistakes show.
+// Package runtimetest starts a cluster for one test, and uses it to expose functions that are not safe to repeat.
 //
-// A task or transaction may be undone and run again, so it must have no effect but through its Tx. On a quiet cluster that
-// hardly ever happens, and a function that appends to a slice or sends a mail passes every test. Here, by default, every first
-// attempt is undone and repeated.
+// A task or a transaction may be undone and run again, so it must change nothing except through its Tx. On a quiet
+// cluster that hardly ever happens, so a function that appends to a slice or sends a mail would pass every test. This
+// package's cluster undoes and repeats every first attempt, unless you turn that off.
 //
-// The test runs in virtual time, as under [testing/synctest]. So a network between continents costs no waiting, and
-// [time.Sleep] returns as soon as everything else is idle. The rules of that package hold: the test's goroutines must have ended
-// when it returns, and time stands still while one of them waits for a real socket.
+// The test runs in virtual time, under [testing/synctest]. So a network between continents costs no waiting, and
+// [time.Sleep] returns as soon as everything else is idle. The rules of that package apply: the test's goroutines must
+// have ended when it returns, and time stands still while one of them waits for a real socket.
 package runtimetest
 
 import (

@@ -24,8 +24,8 @@ const (
 	MaxBatch = 500
 	// maxUnderWay is the most batches that are sent and have yet to commit. Changes that arrive meanwhile make the next batch larger.
 	maxUnderWay = 32
-	// patience is how long the batches that were sent have to commit, once the caller's context has ended.
-	patience = 3 * time.Second
+	// retry timeout is how long the batches that were sent have to commit, once the caller's context has ended.
+	retryTimeout = 3 * time.Second
 )
 
 // Totals says how much of a stream has been applied.
@@ -76,7 +76,7 @@ func Apply(ctx context.Context, c *runtime.Cluster, g *graph.Stored, source Sour
 		defer close(sent)
 		sendErr = a.send(reading, committing, arrived, sent)
 	})
-	totals, err := settle(committing, sent, stop)
+	totals, err := awaitBatches(committing, sent, stop)
 	if a.batches > 0 && totals.InDoubt == 0 && !errors.Is(err, kv.ErrUnavailable) {
 		a.deleteMarker(committing)
 	}
@@ -95,7 +95,7 @@ func cancelLater(ctx, committing context.Context, cancel context.CancelCauseFunc
 	case <-committing.Done():
 	}
 	select {
-	case <-time.After(patience):
+	case <-time.After(retryTimeout):
 		cancel(context.Cause(ctx))
 	case <-committing.Done():
 	}
@@ -189,8 +189,8 @@ func (a *applier) deleteMarker(ctx context.Context) {
 	}).Wait(ctx)
 }
 
-// settle waits for each batch in turn. It calls stop with the first failure, which it also returns.
-func settle(ctx context.Context, sent <-chan batch, stop context.CancelCauseFunc) (totals Totals, failure error) {
+// awaitBatches waits for each batch in turn. It calls stop with the first failure, which it also returns.
+func awaitBatches(ctx context.Context, sent <-chan batch, stop context.CancelCauseFunc) (totals Totals, failure error) {
 	var counted Totals // as if every batch so far had committed
 	broken := false    // a batch is known not to have committed, so no later one can
 	for b := range sent {
@@ -201,7 +201,7 @@ func settle(ctx context.Context, sent <-chan batch, stop context.CancelCauseFunc
 		counted.Applied += b.changes
 		counted.Removals += b.removals
 		switch {
-		case err == nil: // which settles any doubt about the batches before it
+		case err == nil: // which ends any doubt about the batches before it
 			totals = counted
 		case errors.Is(err, runtime.ErrInDoubt):
 			totals.InDoubt += b.changes

@@ -17,7 +17,7 @@ import (
 // separators lists those least likely to be part of a name first. A space stands for any run of spaces and tabs.
 var separators = []byte{'\t', ';', ',', ' '}
 
-// timedRows reads rows of two names and a time. Its first row settles the separator and the columns.
+// timedRows reads rows of two names and a time. Its first row decides the separator and the columns.
 type timedRows struct {
 	alive *expiry
 	emit  func(graph.Change) error

@@ -195,7 +195,7 @@ func (d *Detector) sendBatches() (pace time.Duration) {
 			d.dismiss(monitor)
 			continue
 		}
-		d.sendInPieces(monitor, Batch{Round: s.round, Candidates: s.out.Next(now, s.timing.Patience()), Clock: clock, Probe: s.probe})
+		d.sendInPieces(monitor, Batch{Round: s.round, Candidates: s.out.Next(now, s.timing.RetryTimeout()), Clock: clock, Probe: s.probe})
 		pace = min(cmp.Or(pace, time.Hour), s.timing.Pace(0))
 	}
 	d.beating = pace > 0

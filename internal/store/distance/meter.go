@@ -158,7 +158,7 @@ func (m *Meter) publish() {
 		survey.Farthest = max(survey.Farthest, nodes[node].usual())
 	}
 	for _, s := range nodes {
-		silent := time.Since(s.heard) > survey.Patience()+2*m.interval()
+		silent := time.Since(s.heard) > survey.RetryTimeout()+2*m.interval()
 		if survey.Nodes, survey.Silent = append(survey.Nodes, s.least()), append(survey.Silent, silent); !silent {
 			nearest = min(nearest, s.usual())
 		}

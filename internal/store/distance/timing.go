@@ -19,14 +19,14 @@ func (t Timing) Reaching(roundTrip time.Duration) Timing {
 	return t
 }
 
-// Patience returns how long to wait for an answer before asking again.
-func (t Timing) Patience() time.Duration { return 2*t.Farthest + 200*time.Millisecond }
+// RetryTimeout returns how long to wait for an answer before asking again.
+func (t Timing) RetryTimeout() time.Duration { return 2*t.Farthest + 200*time.Millisecond }
 
 // Lease returns how long a peer may be silent before it is given up.
-func (t Timing) Lease() time.Duration { return max(3*time.Second, time.Second+4*t.Patience()) }
+func (t Timing) Lease() time.Duration { return max(3*time.Second, time.Second+4*t.RetryTimeout()) }
 
 // Forbearance returns how long a client may be silent while others wait for it.
-func (t Timing) Forbearance() time.Duration { return t.Patience() + 500*time.Millisecond }
+func (t Timing) Forbearance() time.Duration { return t.RetryTimeout() + 500*time.Millisecond }
 
 // Pace returns the interval between heartbeats: short beside the network's own delay,
 // yet long enough that so many senders do not drown their receiver.

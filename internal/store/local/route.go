@@ -95,7 +95,7 @@ func (s *Site) try(ctx context.Context, since hlc.Stamp, read func(route) error)
 		case time.Since(began) > session.Timing().Lease():
 			return fmt.Errorf("%w: %v", quorum.ErrUnavailable, err) //nolint:errorlint // it is only one node's word
 		}
-		s.pause(ctx, session.Timing().Patience()/8)
+		s.pause(ctx, session.Timing().RetryTimeout()/8)
 	}
 }
 

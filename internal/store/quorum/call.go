@@ -254,9 +254,9 @@ func (c *Call) vet(node int, reply *wire.Reply) {
 	c.vouched |= Only(node) &^ c.blind
 }
 
-// Unseen returns plain writes that the call's conditional writes were made in ignorance of. It is settled if
+// Unseen returns plain writes that the call's conditional writes were made in ignorance of. The answer is complete if
 // there are some, or n replicas of each key know of none, or no more will answer.
-func (c *Call) Unseen(n int) (unseen []retrolog.Change, settled bool) {
+func (c *Call) Unseen(n int) (unseen []retrolog.Change, complete bool) {
 	c.session.mu.Lock()
 	defer c.session.mu.Unlock()
 	return c.unseen, c.unseen != nil || c.reached(c.vouched, n) || c.everywhere()

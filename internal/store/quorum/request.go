@@ -54,7 +54,7 @@ func (s *Session) launch(c *Call) {
 		}
 	}
 	c.check() // a request for no keys is answered already
-	s.retire(c)
+	s.forgetIfDone(c)
 }
 
 // checkFits returns an error for a request that the net would drop however often it was sent.
@@ -163,7 +163,7 @@ func (c *Call) Wait(ctx context.Context) (*Result, error) {
 	if errors.Is(err, ErrUnavailable) && c.reads { // whoever still wants the answer asks afresh
 		s.mu.Lock()
 		c.finish(err)
-		s.retire(c)
+		s.forgetIfDone(c)
 		s.mu.Unlock()
 	}
 	return result, err

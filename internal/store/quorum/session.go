@@ -113,7 +113,7 @@ func (f *Fabric) Connect(cfg Config, other transport.Handler) *Session {
 }
 
 // round returns how long to wait for an answer just now.
-func (s *Session) round() time.Duration { return cmp.Or(s.cfg.Timeout, s.Timing().Patience()) }
+func (s *Session) round() time.Duration { return cmp.Or(s.cfg.Timeout, s.Timing().RetryTimeout()) }
 
 // diskRound is the round of a call that waits for an fsync.
 func (s *Session) diskRound() time.Duration { return cmp.Or(s.cfg.Timeout, s.round()+stall) }
@@ -150,7 +150,7 @@ func (s *Session) SetRoster(epoch wire.Epoch, r wire.Roster) {
 			c.unread &= s.unread
 			c.check()
 		}
-		s.retire(c)
+		s.forgetIfDone(c)
 	}
 }
 
@@ -189,7 +189,7 @@ func (s *Session) receive(node int, m transport.Message, inOrder bool) (handled 
 			s.onProbeReply(node, m)
 		} else if c := cmp.Or(s.reads[m.ID], s.writes[m.ID]); c != nil {
 			c.onReply(node, m)
-			s.retire(c)
+			s.forgetIfDone(c)
 		} else if asker := s.questions[m.ID]; len(asker) < cap(asker) {
 			asker <- m
 		}
@@ -203,7 +203,7 @@ func (s *Session) receive(node int, m transport.Message, inOrder bool) (handled 
 					c.applied |= Only(node) // even if the reply was lost
 				}
 				c.check()
-				s.retire(c)
+				s.forgetIfDone(c)
 			}
 		}
 	case *wire.Membership:
@@ -252,8 +252,8 @@ func (s *Session) noteDrained() {
 	}
 }
 
-// retire forgets c if nothing more is to come of it.
-func (s *Session) retire(c *Call) {
+// forgetIfDone forgets c if nothing more is to come of it.
+func (s *Session) forgetIfDone(c *Call) {
 	if !c.over {
 		return
 	}

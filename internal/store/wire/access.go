@@ -95,7 +95,7 @@ func (a *Admin) needs() Need {
 	return Need{AsAdmin, action, a.ID}
 }
 
-func (r *Retire) needs() Need { return Need{AsAdmin, fmt.Sprint("remove node ", r.Node), r.ID} }
+func (r *RemoveNode) needs() Need { return Need{AsAdmin, fmt.Sprint("remove node ", r.Node), r.ID} }
 
 func (r *Recover) needs() Need {
 	if r.Force {

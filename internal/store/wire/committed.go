@@ -15,7 +15,7 @@ import (
 )
 
 // These messages read only what is committed, from one node and with no word to any other. A node's frontier is the horizon that it has
-// on disk and knows a witness to have, so nothing up to there is ever undone or lost.
+// on disk and knows an offsite node to have, so nothing up to there is ever undone or lost.
 
 // LongestWait is how long a node holds a question back for its frontier to move.
 const LongestWait = 500 * time.Millisecond

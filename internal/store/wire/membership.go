@@ -95,8 +95,8 @@ var ErrMoving = errors.New("keys are moving between nodes, or have just moved; t
 // An Enlist comes from a node that the coordinator has not spoken to lately. It asks to join, if it is no member.
 type Enlist struct{ Member }
 
-// A Retire asks the coordinator to remove a node.
-type Retire struct {
+// A RemoveNode asks the coordinator to remove a node.
+type RemoveNode struct {
 	ID   uint64
 	Node int
 }
@@ -111,4 +111,4 @@ type Move struct {
 
 func (*Membership) Kind() transport.Kind { return KindMembership }
 func (*Enlist) Kind() transport.Kind     { return KindEnlist }
-func (*Retire) Kind() transport.Kind     { return KindRetire }
+func (*RemoveNode) Kind() transport.Kind { return KindRemoveNode }

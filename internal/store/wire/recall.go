@@ -44,9 +44,9 @@ type Caller struct {
 	Origin hlc.Origin
 }
 
-// Witnessed tells a client that a horizon from its registration is in the journal, and on the disk of a node on another
+// Published tells a client that a horizon from its registration is in the journal, and on the disk of a node on another
 // host. By way of the coordinator, the news would take a round trip longer.
-type Witnessed struct {
+type Published struct {
 	Origin  hlc.Origin
 	Horizon hlc.Stamp
 }
@@ -73,4 +73,4 @@ type Recollection struct {
 
 func (*Recall) Kind() transport.Kind       { return KindRecall }
 func (*Recollection) Kind() transport.Kind { return KindRecollection }
-func (*Witnessed) Kind() transport.Kind    { return KindWitnessed }
+func (*Published) Kind() transport.Kind    { return KindPublished }

@@ -40,11 +40,11 @@ const (
 	KindHangup
 	KindMembership
 	KindEnlist
-	KindRetire
+	KindRemoveNode
 	KindOffer
 	KindRecall
 	KindRecollection
-	KindWitnessed
+	KindPublished
 	KindDetour
 	KindRecover
 	KindBusy
@@ -283,10 +283,10 @@ type Decision struct {
 	Memo   *Memo
 	// Awaited says that a caller is waiting for the answer.
 	Awaited bool
-	// Callers are the clients to send a Witnessed.
+	// Callers are the clients to send a Published.
 	Callers []Caller
-	// Witnessed is the highest horizon that a witness has. Echo is the Clock of the node's last Progress.
-	Witnessed hlc.Stamp
+	// Published is the highest horizon that an offsite node has. Echo is the Clock of the node's last Progress.
+	Published hlc.Stamp
 	Echo      time.Duration
 
 	// Undos are the rollbacks up to Mark.Rollback that the node may lack, in

@@ -32,8 +32,8 @@ func (s *Sender[T]) Acked() uint64 { return s.acked }
 func (s *Sender[T]) Unacked() []T { return s.unacked }
 
 // Next returns what to send now. It always reaches the end of the stream.
-func (s *Sender[T]) Next(now time.Time, patience time.Duration) Stretch[T] {
-	if s.sent == 0 || now.Sub(s.since).Abs() >= patience {
+func (s *Sender[T]) Next(now time.Time, retryTimeout time.Duration) Stretch[T] {
+	if s.sent == 0 || now.Sub(s.since).Abs() >= retryTimeout {
 		s.sent, s.since = 0, now
 	}
 	from := s.sent

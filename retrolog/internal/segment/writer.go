@@ -62,7 +62,7 @@ func openWriter(dir string, opts Options, lay layout, t tail) (*writer, error) {
 		err = log.Sync()
 	}
 	if err == nil {
-		err = w.settle()
+		err = w.recordSegments()
 	}
 	if err != nil {
 		return nil, errors.Join(err, log.Close())
@@ -84,7 +84,7 @@ func (w *writer) append(records [][]byte) error {
 		err = w.wal.WriteBatch(&w.batch)
 	}
 	if err == nil && w.tailSize >= int64(w.opts.SegmentSize) {
-		err = w.settle() // wal has begun a segment, and does not tell us
+		err = w.recordSegments() // wal has begun a segment, and does not tell us
 	}
 	if err != nil {
 		w.failed = fmt.Errorf("append at record %d: %w", group, err)
@@ -100,7 +100,7 @@ func (w *writer) trim(keepFrom uint64) error {
 		err = w.wal.TruncateFront(keepFrom)
 	}
 	if err == nil {
-		err = w.settle()
+		err = w.recordSegments()
 	}
 	if err != nil {
 		// Scans must follow the files as far as the trim got, or they would
@@ -113,9 +113,9 @@ func (w *writer) trim(keepFrom uint64) error {
 	return w.failed
 }
 
-// settle learns which segments wal has created or removed, and makes that
+// recordSegments learns which segments wal has created or removed, and makes that
 // durable.
-func (w *writer) settle() error {
+func (w *writer) recordSegments() error {
 	lay, err := readLayout(w.dir)
 	if err != nil {
 		return err

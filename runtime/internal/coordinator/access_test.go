@@ -26,7 +26,7 @@ func TestEveryMessageOfAClientHasItsRole(t *testing.T) {
 			&protocol.Join{Strategy: protocol.Selective}, &protocol.PlanRequest{Strategy: protocol.Off},
 		},
 		wire.AsAdmin: {
-			&wire.Admin{Drop: "s"}, filled(wire.KindAdmin, filler{}), &wire.Retire{}, &wire.Recover{Force: true}, &wire.Offer{},
+			&wire.Admin{Drop: "s"}, filled(wire.KindAdmin, filler{}), &wire.RemoveNode{}, &wire.Recover{Force: true}, &wire.Offer{},
 			&protocol.Join{Strategy: protocol.Selective, Restoring: &hlc.Stamp{}}, &protocol.Join{Strategy: protocol.Global},
 			&protocol.Join{Strategy: protocol.Checkpoint}, &protocol.Join{Strategy: protocol.Restart}, &protocol.PlanRequest{Strategy: protocol.Global},
 		},

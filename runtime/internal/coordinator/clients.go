@@ -293,7 +293,7 @@ func (c *coordinator) registerWaiting(now time.Time) {
 	}
 	for from, w := range c.waiting {
 		// A client that is still there has asked again lately.
-		if delete(c.waiting, from); now.Sub(w.since) < c.timing.Patience() {
+		if delete(c.waiting, from); now.Sub(w.since) < c.timing.RetryTimeout() {
 			c.onJoin(from, w.Join, now)
 		}
 	}
@@ -305,11 +305,11 @@ func (c *coordinator) mustHold(m *clientState) bool { return c.global != nil || 
 func (c *coordinator) tellClient(m *clientState, now time.Time) {
 	v := protocol.Verdict{Origin: m.origin, Marks: c.publicMarks(), Attempts: m.received, Findings: m.findings, Now: c.latest, Hold: c.mustHold(m), Turn: c.turnOf(m), Roster: c.roster(), Taker: m.taker}
 	v.Done, v.Replan, v.Awaited = m.job.done, !c.current(&m.Join), m.bound.Before(c.newest)
-	notices := m.notices.Next(now, c.timing.Patience())
-	lagging := c.latest.Sub(m.bound.Time) > c.timing.Patience()/2
+	notices := m.notices.Next(now, c.timing.RetryTimeout())
+	lagging := c.latest.Sub(m.bound.Time) > c.timing.RetryTimeout()/2
 	news := len(notices.Items) > 0 || v.Marks != m.told.Marks || v.Attempts != m.told.Attempts || v.Findings != m.told.Findings || v.Done != m.told.Done || v.Replan != m.told.Replan || v.Roster != m.told.Roster
 	news = news || v.Hold != m.told.Hold || !v.Turn.Equal(m.told.Turn) || v.Taker != m.told.Taker
-	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.Patience()/4 {
+	if news || lagging || v.Awaited && !m.told.Awaited || now.Sub(m.lastTold) >= c.timing.RetryTimeout()/4 {
 		v.Beat = m.told.Beat + 1
 		m.told, m.lastTold = v, now
 		v.Notices = notices.Split(protocol.PieceBytes, (*protocol.Notice).Size, func(piece stream.Stretch[protocol.Notice]) {

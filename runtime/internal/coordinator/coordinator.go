@@ -38,7 +38,7 @@ type coordinator struct {
 	forgotten         hlc.Stamp // serial knows of no write up to here
 	admitted          admissions
 	accused           accusations
-	witnessed         hlc.Stamp // the highest horizon that a witness has on disk; see witness.go
+	published         hlc.Stamp // the highest horizon that an offsite node has on disk; see publish.go
 	owed              map[transport.Addr]*protocol.Dismissal
 	memo              *wire.Memo
 	ring              *quorum.Ring
@@ -175,9 +175,9 @@ func (c *coordinator) receive(from transport.Addr, m transport.Message, now time
 		}
 	case *wire.Enlist:
 		c.onEnlist(int(from.ID), m, now)
-	case *wire.Retire:
+	case *wire.RemoveNode:
 		reply := &wire.Reply{ID: m.ID}
-		if err := c.retire(m.Node); err != nil {
+		if err := c.requestRemoval(m.Node); err != nil {
 			reply.Refusal = wire.Refuse(err)
 		}
 		c.send(from, reply)
@@ -191,7 +191,7 @@ func (c *coordinator) tick(now time.Time) effects {
 	c.retime()
 	c.expire(now)
 	c.evict(now)
-	c.hearWitnesses()
+	c.hearOffsiteNodes()
 	c.state.Founded = c.state.Founded || c.ready()
 	c.move(now)
 	c.registerWaiting(now)

@@ -78,12 +78,12 @@ func TestCommitsSurviveAPowerFailureThatTakesADisk(t *testing.T) {
 	}
 }
 
-func TestOnlyANodeOnAnotherHostIsAWitness(t *testing.T) {
+func TestOnlyANodeOnAnotherHostIsOffsite(t *testing.T) {
 	a, b := wire.Place{Host: "a"}, wire.Place{Host: "b"}
 	far := wire.Place{Host: "a", Region: 1}
 	for _, test := range []struct {
-		places            [3]wire.Place
-		absent, witnesses quorum.Set
+		places          [3]wire.Place
+		absent, offsite quorum.Set
 	}{
 		{[3]wire.Place{a, b, far}, 0, 0b010},
 		{[3]wire.Place{a, far, far}, 0, 0b110},
@@ -98,8 +98,8 @@ func TestOnlyANodeOnAnotherHostIsAWitness(t *testing.T) {
 		}
 		c.place, c.absent = a, test.absent
 		c.tick(now)
-		if got := c.witnesses(); got != test.witnesses {
-			t.Errorf("%v without %03b: the witnesses are %03b, want %03b", test.places, test.absent, got, test.witnesses)
+		if got := c.offsiteNodes(); got != test.offsite {
+			t.Errorf("%v without %03b: the offsite nodes are %03b, want %03b", test.places, test.absent, got, test.offsite)
 		}
 	}
 }

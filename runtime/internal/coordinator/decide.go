@@ -205,8 +205,8 @@ func (c *coordinator) noteSwap(node int, s wire.Swap) {
 	}
 }
 
-// finish notes the phases that have ended, and retires the rollbacks that have no
-// more. They retire in order, so that one number tells the journal which have.
+// finish notes the phases that have ended, and closes the rollbacks that have no
+// more. They are closed in order, so that one number tells the journal which have.
 func (c *coordinator) finish(now time.Time) {
 	swapped, now := c.swapped(), c.wall(now)
 	reach := func(at *time.Time, reached bool) {

@@ -28,8 +28,8 @@ func (c *coordinator) expire(now time.Time) {
 		maps.DeleteFunc(c.left, func(_ transport.Addr, at time.Time) bool { return now.Sub(at) > 10*c.timing.Lease() })
 	}
 	// While the coordinator itself stands still, nobody can be heard.
-	if stalled := now.Sub(c.ticked); stalled > c.timing.Patience() {
-		c.deafUntil = now.Add(c.timing.Patience() / 2)
+	if stalled := now.Sub(c.ticked); stalled > c.timing.RetryTimeout() {
+		c.deafUntil = now.Add(c.timing.RetryTimeout() / 2)
 	}
 	c.ticked = now
 	for !now.Before(c.deafUntil) {
@@ -59,7 +59,7 @@ func (c *coordinator) allowedSilence(w *group, h process, now time.Time) time.Du
 
 // lapsed reports whether m has been silent for too long. That is sooner if it keeps another process waiting.
 func (c *coordinator) lapsed(m *clientState, silent time.Duration) bool {
-	if m.hungUp && silent > c.timing.Patience()/2 || silent > c.timing.Lease() {
+	if m.hungUp && silent > c.timing.RetryTimeout()/2 || silent > c.timing.Lease() {
 		return true
 	}
 	return silent > c.timing.Forbearance() && c.hasNeighbours(m)

@@ -82,7 +82,7 @@ func (c *coordinator) noteComplaint(e *protocol.PlanRequest, now time.Time) {
 		return
 	}
 	current, known := w.complaints[e.Nonce]
-	stalled := now.Sub(c.ticked) > c.timing.Patience() || now.Before(c.deafUntil) // replies go out only with a tick
+	stalled := now.Sub(c.ticked) > c.timing.RetryTimeout() || now.Before(c.deafUntil) // replies go out only with a tick
 	if !known || stalled {
 		current.first = now
 	}
@@ -107,7 +107,7 @@ func (c *coordinator) enter(e *protocol.PlanRequest, now time.Time) error {
 		}
 	}
 	// A process that comes to resume need not wait out the lease of the one that was killed.
-	c.dropProcesses(e.Job, func(h process) bool { return e.Resume && now.Sub(h.heard) > 2*c.timing.Patience() })
+	c.dropProcesses(e.Job, func(h process) bool { return e.Resume && now.Sub(h.heard) > 2*c.timing.RetryTimeout() })
 	w := c.groups[e.Job]
 	switch {
 	case w == nil:

@@ -63,7 +63,7 @@ func (c *coordinator) noteDetour(from transport.Addr, d *wire.Detour, now time.T
 		m.firstDetour = now
 	}
 	m.lastDetour = now
-	if now.Sub(m.firstDetour) > c.timing.Patience() {
+	if now.Sub(m.firstDetour) > c.timing.RetryTimeout() {
 		c.warn(fmt.Sprintf("%s cannot reach node %d, so its requests go by way of the coordinator", m.describe(), d.Node), now)
 	}
 }

@@ -33,8 +33,8 @@ func (c *coordinator) onEnlist(id int, e *wire.Enlist, now time.Time) {
 	}
 }
 
-// retire notes that a node is to be removed.
-func (c *coordinator) retire(id int) error {
+// requestRemoval notes that a node is to be removed.
+func (c *coordinator) requestRemoval(id int) error {
 	m, it := c.ring.Membership, quorum.Only(id)
 	goal := quorum.Set(m.Read)
 	if m.Copying {

@@ -61,7 +61,7 @@ type nodeState struct {
 	told          protocol.Watermarks
 	toldKept      *snapshot.Kept
 	toldSerial    uint64
-	toldWitnessed hlc.Stamp
+	toldPublished hlc.Stamp
 	lastTold      time.Time
 }
 
@@ -297,27 +297,27 @@ func (c *coordinator) beginCatchUp(id int, incarnation uint64, now time.Time) {
 
 func (c *coordinator) tellNode(id int, now time.Time) {
 	n := &c.nodes[id]
-	due := now.Sub(n.lastTold) >= c.timing.Patience()/4
+	due := now.Sub(n.lastTold) >= c.timing.RetryTimeout()/4
 	d := &wire.Decision{Epoch: c.state.Epoch, Now: c.latest}
 	// One that is to catch up skips some rollbacks, and so must not get ahead of those that will have them to recall.
 	if !c.state.Lacking().Has(id) || n.catchUp != nil && c.swapped() >= n.catchUp.Mark.Rollback {
 		if d.Serial, d.Copy = c.memo.Serial, n.copyOrder; n.serial < d.Serial {
 			d.Memo = c.memo
 		}
-		if c.witnessed.Before(c.marks.Horizon) {
+		if c.published.Before(c.marks.Horizon) {
 			d.Awaited = slices.ContainsFunc(c.clients, func(m *clientState) bool { return m.Service })
 			d.Callers = c.callers(id)
 		}
-		d.Intact, d.Witnessed, d.Echo = uint64(c.state.Intact), c.witnessed, n.clock
-		d.Undos = n.undos.Next(now, c.timing.Patience()).Items
+		d.Intact, d.Published, d.Echo = uint64(c.state.Intact), c.published, n.clock
+		d.Undos = n.undos.Next(now, c.timing.RetryTimeout()).Items
 		d.Mark, d.Decided, d.Keep = c.mark(), c.marks.Decided, c.kept
 		d.Incarnation, d.From, d.CatchUp, d.Roster, d.Trust = n.incarnation, n.from, n.catchUp, c.roster(), n.awaited.Sub(now)/2
 		due = due || len(d.Undos) > 0 || n.told.Decided != c.marks.Decided || n.told.Horizon != c.marks.Horizon || n.toldKept != c.kept || n.toldSerial != d.Serial
-		due = due || c.state.Cohosted.Has(id) && n.toldWitnessed != c.witnessed
+		due = due || c.state.Cohosted.Has(id) && n.toldPublished != c.published
 	}
 	if due {
 		n.told, n.toldKept, n.toldSerial, n.lastTold = c.marks, c.kept, d.Serial, now
-		n.toldWitnessed = c.witnessed
+		n.toldPublished = c.published
 		c.send(transport.Node(id), d)
 	}
 }

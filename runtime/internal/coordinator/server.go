@@ -149,7 +149,7 @@ func (s *Server) loop() {
 			return
 		}
 		time.Sleep(timing.Pace(clients) - time.Since(began))
-		timer.Reset(timing.Patience() / 4)
+		timer.Reset(timing.RetryTimeout() / 4)
 		select {
 		case <-s.stopping:
 			return
@@ -200,7 +200,7 @@ func (s *Server) stepRecall() error {
 	asked := r.question
 	awaited, found, err := r.step(now, timing.Lease())
 	if awaited != 0 {
-		if r.question.Epoch != asked.Epoch || (r.question.Lagging != nil) != (asked.Lagging != nil) || now.Sub(r.asked) >= timing.Patience()/4 {
+		if r.question.Epoch != asked.Epoch || (r.question.Lagging != nil) != (asked.Lagging != nil) || now.Sub(r.asked) >= timing.RetryTimeout()/4 {
 			r.asked = now
 			for node := range awaited.All() {
 				s.link.Send(transport.Node(node), new(r.question))

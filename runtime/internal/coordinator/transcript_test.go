@@ -148,6 +148,9 @@ func (s *stage) name(stamp hlc.Stamp) string {
 		if slices.Contains(a.origins, stamp.Origin) {
 			return fmt.Sprint(who, "@", ms)
 		}
+		if slices.Contains(a.origins, stamp.Next().Origin) && stamp.Next().Time == stamp.Time {
+			return fmt.Sprint("<", who, "@", ms) // just before that attempt
+		}
 	}
 	return fmt.Sprint(ms)
 }

@@ -106,7 +106,7 @@ type Report struct {
 	RoundTrip time.Duration
 	// Beat is the highest that it has had in a Verdict.
 	Beat uint64
-	// Nearest is the engine's nearest node, which may tell it of commits. See wire.Witnessed.
+	// Nearest is the engine's nearest node, which may tell it of commits. See wire.Published.
 	Nearest int
 	// Drained: no attempt will follow, unless one of these is undone or another notice comes.
 	// Stopping: nor even then, whatever work it has left.

@@ -35,7 +35,7 @@ func (w *world) removeNode(node int) (left bool) {
 	session := w.fabric.Connect(quorum.Config{}, nil)
 	defer session.Close()
 	for w.ctx.Err() == nil && !session.Ring().Membership.Left(node) {
-		_, err := session.Ask(w.ctx, transport.Coordinator, func(id uint64) transport.Message { return &wire.Retire{ID: id, Node: node} })
+		_, err := session.Ask(w.ctx, transport.Coordinator, func(id uint64) transport.Message { return &wire.RemoveNode{ID: id, Node: node} })
 		if errors.Is(err, wire.ErrInvalid) {
 			return false
 		}

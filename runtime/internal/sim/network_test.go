@@ -118,7 +118,7 @@ func (w *world) eavesdrop() {
 // traffic is what the messages have told, whether or not they arrived.
 type traffic struct {
 	horizon   hlc.Stamp
-	witnessed hlc.Stamp               // the furthest horizon that a node beyond the first host has on disk
+	published hlc.Stamp               // the furthest horizon that a node beyond the first host has on disk
 	lacking   quorum.Set              // the nodes that are away, and not intact
 	journals  int                     // that have been lost
 	memos     [quorum.MaxNodes]uint64 // each node's serial
@@ -160,7 +160,7 @@ func (t *traffic) note(sender *process, from, to transport.Addr, m transport.Mes
 	case *wire.Progress:
 		t.memos[from.ID] = m.Serial
 		if from.ID != 0 {
-			t.witnessed = hlc.Max(t.witnessed, m.Mark.Horizon)
+			t.published = hlc.Max(t.published, m.Mark.Horizon)
 		}
 	case *wire.Withdraw:
 		t.withdrawn = append(t.withdrawn, m.Stamps...)

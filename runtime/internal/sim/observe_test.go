@@ -181,7 +181,7 @@ func (o observer) lasting(node int, horizon hlc.Stamp) hlc.Stamp {
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return hlc.Min(horizon, o.traffic.witnessed)
+	return hlc.Min(horizon, o.traffic.published)
 }
 
 // watch looks at the cluster now and then, whatever is going on.

@@ -185,7 +185,7 @@ func (w *world) watchFeed(ctx context.Context, r *rand.Rand) {
 func (w *world) horizon() hlc.Stamp {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.traffic.witnessed
+	return w.traffic.published
 }
 
 func (w *world) noteFeed(feed Feed) {

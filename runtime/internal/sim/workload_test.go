@@ -268,7 +268,7 @@ func (w *workload) run(p *process, tx *runtime.Tx, task int) error {
 func (p *process) noteIfBlocked(task int, began time.Time) {
 	p.world.mu.Lock()
 	defer p.world.mu.Unlock()
-	p.blocked[task] = p.blocked[task] || time.Since(began) > distance.Timing{}.Patience()
+	p.blocked[task] = p.blocked[task] || time.Since(began) > distance.Timing{}.RetryTimeout()
 }
 
 // count makes the script's steps. "?" reads the counter before them, and "$" after them. "=" sets it, and "x" deletes it.

@@ -11,7 +11,7 @@ import (
 type gml struct {
 	document
 	*lexer
-	settled map[int]bool // the collector's arcs whose edges say for themselves whether they are directed
+	explicit map[int]bool // the collector's arcs whose edges say for themselves whether they are directed
 }
 
 func readGML(in *input, out *collector) error {
@@ -31,7 +31,7 @@ func readGML(in *input, out *collector) error {
 		return in.placed(g.line, g.err)
 	}
 	if !saysDirected(top) { // it may come after the edges
-		out.mirror(g.settled)
+		out.mirror(g.explicit)
 	}
 	return g.finish()
 }
@@ -74,7 +74,7 @@ func (g *gml) addEdge(item []attribute) error {
 	own, before := valueOf(item, "directed") != "", len(g.out.Edges)
 	err := g.edge(valueOf(item, "source"), valueOf(item, "target"), item, orientation(own && !saysDirected(item)))
 	for i := before; own && i < len(g.out.Edges); i++ {
-		g.settled[i] = true
+		g.explicit[i] = true
 	}
 	return err
 }

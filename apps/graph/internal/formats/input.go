@@ -33,7 +33,7 @@ type input struct {
 	lines    *text.Lines
 	stream   io.Reader
 	document Format
-	exported bool // it begins with exportBanner, which settles how it is read
+	exported bool // it begins with exportBanner, which decides how it is read
 	codePage text.CodePage
 	warned   map[string]bool // the formats that warnOnce has used
 

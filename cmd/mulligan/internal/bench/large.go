@@ -184,8 +184,8 @@ func (c Config) measureLarge(ctx context.Context, t Trial) (_ Sample, err error)
 	return s, err
 }
 
-// settle waits until the nodes have done with t's writes, and warns if they do not. More keys need a longer spell of quiet to be sure.
-func (c Config) settle(ctx context.Context, d *Deployment, t Trial) error {
+// awaitQuietNodes waits until the nodes have done with t's writes, and warns if they do not. More keys need a longer spell of quiet to be sure.
+func (c Config) awaitQuietNodes(ctx context.Context, d *Deployment, t Trial) error {
 	spell := min(max(time.Duration(t.Keys)*15*time.Microsecond, 50*time.Millisecond), 3*time.Second)
 	quiet, err := d.awaitQuiet(ctx, spell)
 	if err == nil && !quiet {

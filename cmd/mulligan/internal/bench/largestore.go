@@ -63,7 +63,7 @@ func (c Config) largeStore(ctx context.Context, d *Deployment, t Trial) (Sample,
 		if err != nil {
 			return fmt.Errorf("loading: %w", err)
 		}
-		err = c.settle(ctx, d, t)
+		err = c.awaitQuietNodes(ctx, d, t)
 		if err != nil {
 			return err
 		}
@@ -183,7 +183,7 @@ func (c Config) restartEach(ctx context.Context, d *Deployment, t Trial, reading
 		if err != nil {
 			return err
 		}
-		err = c.settle(ctx, d, t)
+		err = c.awaitQuietNodes(ctx, d, t)
 		if err != nil {
 			return err
 		}

@@ -46,7 +46,7 @@ func (c Config) queue(ctx context.Context, d *Deployment, t Trial) (s Sample, er
 		if err != nil {
 			return err
 		}
-		err = c.settle(ctx, d, t)
+		err = c.awaitQuietNodes(ctx, d, t)
 		if err != nil {
 			return err
 		}

@@ -25,14 +25,14 @@ func OfTask(all iter.Seq2[runtime.Rollback, error], task string) iter.Seq2[runti
 // OfKey returns those of all that have key in a witness, or undid a write to it. Its history tells of the
 // writes that a record does not list.
 func OfKey(all iter.Seq2[runtime.Rollback, error], key string, history []kv.Revision) iter.Seq2[runtime.Rollback, error] {
-	witnessed := func(v monitor.Violation) bool {
+	inWitness := func(v monitor.Violation) bool {
 		return v.Witness.Stale != nil && v.Witness.Stale.Key == key ||
 			slices.ContainsFunc(v.Witness.Cut, func(h monitor.Holding) bool { return h.Key == key })
 	}
 	wrote := func(a runtime.UndoneAttempt) bool { return slices.Contains(a.Keys, key) }
 	open := undoneAmong(history)
 	return where(all, func(r runtime.Rollback) bool {
-		return len(open.claim(r)) > 0 || slices.ContainsFunc(r.Violations, witnessed) || slices.ContainsFunc(r.Undone, wrote)
+		return len(open.claim(r)) > 0 || slices.ContainsFunc(r.Violations, inWitness) || slices.ContainsFunc(r.Undone, wrote)
 	})
 }
 

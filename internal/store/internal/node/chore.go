@@ -29,8 +29,8 @@ func (c *chore) stop() {
 
 // persist repeats try until it succeeds or ctx ends.
 func (n *Node) persist(ctx context.Context, try func() error) error {
-	patience := n.meter.Survey().Patience()
-	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(4*patience), backoff.WithMaxElapsedTime(0))
+	retryTimeout := n.meter.Survey().RetryTimeout()
+	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(retryTimeout/4), backoff.WithMaxInterval(4*retryTimeout), backoff.WithMaxElapsedTime(0))
 	return backoff.Retry(try, backoff.WithContext(waits, ctx))
 }
 

@@ -10,10 +10,10 @@ import (
 // A frontier is how far a node may show the committed state to its readers, and how fresh that is.
 //
 // The horizon alone will not do. A node on the journal's host may have one that no other host has, and commits up to there would be
-// lost with that host. The coordinator tells such a node how far a witness has come.
+// lost with that host. The coordinator tells such a node how far an offsite node has come.
 type frontier struct {
 	mu                sync.Mutex
-	synced, witnessed hlc.Stamp // the node's horizon on disk, and the highest that it has heard a witness to have
+	synced, published hlc.Stamp // the node's horizon on disk, and the highest that it has heard an offsite node to have
 	cohosted          bool
 	echoes            []echo // in order, and beyond the frontier
 	state             reach
@@ -26,7 +26,7 @@ type reach struct {
 	stamp hlc.Stamp
 	// current is a time at which no caller had been told of a commit after stamp. It is zero if the node knows of none.
 	current time.Time
-	// unknown says that the node has restarted on the journal's host, and has yet to hear how much of its data has a witness.
+	// unknown says that the node has restarted on the journal's host, and has yet to hear how much of its data is published.
 	unknown bool
 }
 
@@ -47,11 +47,11 @@ func (f *frontier) sync(horizon hlc.Stamp, cohosted bool) {
 }
 
 // hear takes in the coordinator's word.
-func (f *frontier) hear(witnessed hlc.Stamp, e echo) {
+func (f *frontier) hear(published hlc.Stamp, e echo) {
 	const mostEchoes = 256 // more would only make it a little fresher
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.witnessed = hlc.Max(f.witnessed, witnessed)
+	f.published = hlc.Max(f.published, published)
 	if len(f.echoes) < mostEchoes {
 		f.echoes = append(f.echoes, e)
 	}
@@ -61,7 +61,7 @@ func (f *frontier) hear(witnessed hlc.Stamp, e echo) {
 func (f *frontier) update() {
 	next := f.state
 	if f.cohosted {
-		next.stamp = hlc.Max(next.stamp, hlc.Min(f.synced, f.witnessed))
+		next.stamp = hlc.Max(next.stamp, hlc.Min(f.synced, f.published))
 	} else {
 		next.stamp = f.synced
 	}

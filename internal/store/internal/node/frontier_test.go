@@ -7,7 +7,7 @@ import (
 	"github.com/mulligan-kv/mulligan/hlc"
 )
 
-func TestAFrontierOnTheJournalsHostWaitsForAWitness(t *testing.T) {
+func TestAFrontierOnTheJournalsHostWaitsForAnOffsiteNode(t *testing.T) {
 	var f frontier
 	at, asked := hlc.EndOf, time.Now()
 	want := func(when string, stamp hlc.Time, current time.Time) {
@@ -20,9 +20,9 @@ func TestAFrontierOnTheJournalsHostWaitsForAWitness(t *testing.T) {
 	f.sync(at(5), true)
 	want("with the horizon only here", 1, time.Time{})
 	f.hear(at(9), echo{asked.Add(time.Second), at(9)})
-	want("with a witness that is further", 5, asked)
+	want("with an offsite node that is further", 5, asked)
 	f.sync(at(12), false)
-	want("as a witness itself", 12, asked.Add(time.Second))
+	want("as an offsite node itself", 12, asked.Add(time.Second))
 	f.sync(at(15), true)
 	want("once it is none again", 12, asked.Add(time.Second))
 }

@@ -13,10 +13,10 @@ func (n *Node) Leave() {
 	}
 	n.leaving.Store(true)
 	timing := n.meter.Survey()
-	ctx, cancel := context.WithTimeout(n.released, 2*timing.Patience())
+	ctx, cancel := context.WithTimeout(n.released, 2*timing.RetryTimeout())
 	defer cancel()
 	<-ctx.Done()
 	if n.released.Err() != nil {
-		time.Sleep(timing.Patience() / 2) // it answers the reads that are on their way
+		time.Sleep(timing.RetryTimeout() / 2) // it answers the reads that are on their way
 	}
 }

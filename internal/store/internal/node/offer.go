@@ -14,7 +14,7 @@ import (
 
 // reconcile runs the reconciler's rounds until ctx ends.
 func (n *Node) reconcile(ctx context.Context) {
-	for pause(ctx, time.Second+n.meter.Survey().Patience()) {
+	for pause(ctx, time.Second+n.meter.Survey().RetryTimeout()) {
 		if n.reconciler.idle() {
 			continue
 		}

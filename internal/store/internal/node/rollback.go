@@ -35,13 +35,13 @@ func (n *Node) answer(d *wire.Decision) {
 	if progress.Incomplete {
 		progress.Whole = n.wasWhole
 	}
-	witnesses := d.Epoch == n.epoch && !progress.Mark.Horizon.Before(d.Mark.Horizon)
+	hasHorizon := d.Epoch == n.epoch && !progress.Mark.Horizon.Before(d.Mark.Horizon)
 	n.owe(func(owed *debts) {
-		for i := 0; witnesses && i < len(d.Callers); i++ {
-			if owed.witnessed == nil {
-				owed.witnessed = map[transport.Addr]*wire.Witnessed{}
+		for i := 0; hasHorizon && i < len(d.Callers); i++ {
+			if owed.published == nil {
+				owed.published = map[transport.Addr]*wire.Published{}
 			}
-			owed.witnessed[d.Callers[i].Addr] = &wire.Witnessed{Origin: d.Callers[i].Origin, Horizon: d.Mark.Horizon}
+			owed.published[d.Callers[i].Addr] = &wire.Published{Origin: d.Callers[i].Origin, Horizon: d.Mark.Horizon}
 		}
 		if owed.progress != nil {
 			progress.Swaps = slices.Concat(owed.progress.Swaps, swaps)
@@ -83,7 +83,7 @@ func (n *Node) obey(d *wire.Decision) (swaps []wire.Swap) {
 		}
 		n.store.Advance(d.Mark)
 		if d.Incarnation == n.incarnation {
-			n.frontier.hear(d.Witnessed, echo{n.started.Add(d.Echo), d.Mark.Horizon})
+			n.frontier.hear(d.Published, echo{n.started.Add(d.Echo), d.Mark.Horizon})
 		}
 		if k := d.Keep; k != nil && k.Name > n.kept {
 			n.kept = k.Name

@@ -13,7 +13,7 @@ import (
 // debts are the messages to send after the next sync.
 type debts struct {
 	synced    map[route][]uint64
-	witnessed map[transport.Addr]*wire.Witnessed
+	published map[transport.Addr]*wire.Published
 	durable   map[transport.Addr][]hlc.Stamp
 	progress  *wire.Progress
 	decisions uint64 // how many decisions will have been answered once progress is sent
@@ -44,7 +44,7 @@ func (n *Node) syncLoop() {
 		}
 		n.linger(began)
 		began = time.Now()
-		n.fail(n.settle())
+		n.fail(n.syncAndAnswer())
 	}
 }
 
@@ -77,8 +77,8 @@ func (n *Node) linger(last time.Time) {
 	}
 }
 
-// settle syncs the store and pays the debts that were waiting for it.
-func (n *Node) settle() error {
+// syncAndAnswer syncs the store and pays the debts that were waiting for it.
+func (n *Node) syncAndAnswer() error {
 	n.mu.Lock()
 	owed := n.owed
 	n.owed = debts{}
@@ -92,7 +92,7 @@ func (n *Node) settle() error {
 		for to, ids := range owed.synced {
 			n.send(to, &wire.Synced{IDs: ids})
 		}
-		for to, w := range owed.witnessed {
+		for to, w := range owed.published {
 			n.link.Send(to, w)
 		}
 		for client, stamps := range owed.durable {

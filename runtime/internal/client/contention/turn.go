@@ -19,14 +19,14 @@ const (
 
 // Memory returns how long a conflict is remembered. That must outlast a round of turns, in which a contested key shows
 // whether other engines still want it.
-func Memory(t distance.Timing) time.Duration { return 4 * t.Patience() }
+func Memory(t distance.Timing) time.Duration { return 4 * t.RetryTimeout() }
 
 // Recent returns the age up to which another engine's write would have been a conflict, had there been no turns.
-func Recent(t distance.Timing) time.Duration { return 2 * t.Patience() }
+func Recent(t distance.Timing) time.Duration { return 2 * t.RetryTimeout() }
 
 // QuietTime returns how long an engine must have had the turn before it starts a task with so many losses.
 func QuietTime(losses int, t distance.Timing) time.Duration {
-	return min(t.Patience()/4*time.Duration(max(0, losses-AloneAfter+1)), t.Lease())
+	return min(t.RetryTimeout()/4*time.Duration(max(0, losses-AloneAfter+1)), t.Lease())
 }
 
 // LongestTurn returns for how long an engine starts contested tasks while another engine waits. Passing the turn takes about half a
@@ -76,7 +76,7 @@ func (t *Turn) Open(now time.Time, timing distance.Timing) bool {
 // AllowForFetch lengthens the turn of an engine that takes so long to read ahead. The rows last only as long as the turn, so a
 // turn that ended soon after they had arrived would do little but fetch.
 func (t *Turn) AllowForFetch(took time.Duration, timing distance.Timing) {
-	t.extra = max(t.extra, min(4*took, timing.Patience()))
+	t.extra = max(t.extra, min(4*took, timing.RetryTimeout()))
 }
 
 // Await returns when a task with this QuietTime may start in the open turn, and keeps the turn until then.

@@ -9,7 +9,7 @@ import (
 	"github.com/mulligan-kv/mulligan/runtime/internal/protocol"
 )
 
-// With this timing a turn lasts 220 ms if it is awaited, and lingers for 5 ms. Patience is 400 ms.
+// With this timing a turn lasts 220 ms if it is awaited, and lingers for 5 ms. RetryTimeout is 400 ms.
 var timing = distance.Timing{Nearest: 2 * time.Millisecond, Farthest: 100 * time.Millisecond}
 
 func TestWhenATurnIsGivenBack(t *testing.T) {
@@ -185,7 +185,7 @@ func TestEngineThatRunsOutOfWorkLetsGo(t *testing.T) {
 	}
 }
 
-func TestTurnAllowsForASlowFetchUpToAPatience(t *testing.T) {
+func TestTurnAllowsForASlowFetchUpToARetryTimeout(t *testing.T) {
 	for fetch, lasts := range map[int]int{0: 220, 30: 340, 5000: 620} { // in ms
 		var turn Turn
 		turn.Hear(protocol.Turn{Number: 1, Awaited: true}, at(0))

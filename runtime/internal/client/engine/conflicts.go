@@ -49,13 +49,13 @@ func (e *Engine) check(a *Attempt, report *protocol.AttemptReport) error {
 	r := a.reg
 	mayHaveMissed := a.saw != r.overlay.Latest() || len(report.Scanned) > 0
 	// With locks, the claim's holder is waiting for this attempt. And a task that had the claim first has done its work already.
-	yields := a.locking == nil && (!a.lapsed || a.task.ticket.Keys.Len() == 0)
+	givesWay := a.locking == nil && (!a.lapsed || a.task.ticket.Keys.Len() == 0)
 	switch {
 	case r.overlay.ReadUndone(report.Reads):
 		return txn.ErrStale
 	case mayHaveMissed && r.overlay.Missed(report.Reads, report.Scanned):
 		return errOvertaken
-	case yields && e.scheduler.Conflicts(writtenKeys(&a.tx)):
+	case givesWay && e.scheduler.Conflicts(writtenKeys(&a.tx)):
 		return errClaimed
 	}
 	if err := e.checkTurn(a); err != nil {
@@ -100,7 +100,7 @@ func (t *Task) learn(keys scheduler.Keys) bool {
 // holdFor returns how long others wait for an attempt of t. A job's task must get through, however long it takes. A transaction
 // has a caller to tell that it cannot.
 func (e *Engine) holdFor(t *Task) time.Duration {
-	hold, lease := max(e.Timing().Patience(), 4*e.cost.usual, 2*t.longest), e.Timing().Lease()
+	hold, lease := max(e.Timing().RetryTimeout(), 4*e.cost.usual, 2*t.longest), e.Timing().Lease()
 	if e.cfg.Join.Service {
 		return min(hold, lease)
 	}

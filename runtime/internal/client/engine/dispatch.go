@@ -154,14 +154,14 @@ func (e *Engine) keepsUp(now time.Time) bool {
 		return now.Sub(e.link.started) < slow
 	}
 	oldest := e.running[0]
-	return now.Sub(oldest.called) < slow || oldest.called.IsZero() && now.Sub(oldest.began) < e.Timing().Patience()/4
+	return now.Sub(oldest.called) < slow || oldest.called.IsZero() && now.Sub(oldest.began) < e.Timing().RetryTimeout()/4
 }
 
 // candidate removes and returns the task that w should try next, or nil.
 func (e *Engine) candidate(w *worker, now time.Time) *Task {
 	q := w.queue
 	for {
-		ticket := e.scheduler.Next(now.Add(-e.Timing().Patience()))
+		ticket := e.scheduler.Next(now.Add(-e.Timing().RetryTimeout()))
 		if ticket == nil {
 			break
 		} else if t := ticket.Task; e.crew.queueOf(t) == q {

@@ -241,7 +241,7 @@ func (e *Engine) Discard() { e.session.Close() }
 // that it leaves, or when its lease runs out.
 func (e *Engine) leave() {
 	briefly := func(condition func() bool) {
-		ctx, cancel := context.WithTimeout(context.Background(), 4*e.Timing().Patience())
+		ctx, cancel := context.WithTimeout(context.Background(), 4*e.Timing().RetryTimeout())
 		defer cancel()
 		e.await(ctx, condition)
 	}

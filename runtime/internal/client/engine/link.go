@@ -41,7 +41,7 @@ type link struct {
 	// asked is when the last join was sent, and unanswered when the first was that has had no answer.
 	asked, unanswered time.Time
 	heard             time.Time  // from the coordinator
-	retired           hlc.Origin // the last origin held, whose welcome may yet be repeated
+	dismissed         hlc.Origin // the last origin held, whose welcome may yet be repeated
 	recovered         uint64     // how many notices it had before the message in hand
 	// moved is when it last had work or news. The heartbeat is drowsy if it has slowed down since.
 	moved  time.Time
@@ -87,9 +87,9 @@ func (e *Engine) heartbeat(ctx context.Context) {
 		e.mu.Lock()
 		e.beat(time.Now())
 		// While nothing moves, as in an outage, a slower pulse will do.
-		e.link.drowsy = time.Since(e.link.moved) > timing.Patience()
+		e.link.drowsy = time.Since(e.link.moved) > timing.RetryTimeout()
 		if e.link.drowsy {
-			due = max(due, timing.Patience()/8)
+			due = max(due, timing.RetryTimeout()/8)
 		}
 		e.mu.Unlock()
 		if due != pace {
@@ -120,7 +120,7 @@ func (e *Engine) stir(now time.Time) {
 func (e *Engine) beat(now time.Time) {
 	defer e.changed.Broadcast()
 	timing := e.Timing()
-	if now.Sub(e.link.swept) > timing.Patience() {
+	if now.Sub(e.link.swept) > timing.RetryTimeout() {
 		e.link.swept = now
 		e.Sweep()
 	}
@@ -136,7 +136,7 @@ func (e *Engine) beat(now time.Time) {
 	standing := e.source.Tend(now)
 	if e.reg != nil {
 		e.report(standing, now)
-	} else if !standing.Asleep && e.phase != leaving && now.Sub(e.link.asked) >= timing.Patience()/4 {
+	} else if !standing.Asleep && e.phase != leaving && now.Sub(e.link.asked) >= timing.RetryTimeout()/4 {
 		e.askToJoin(now)
 	}
 }
@@ -146,7 +146,7 @@ func (e *Engine) askToJoin(now time.Time) {
 	l.asked, l.unanswered = now, cmp.Or(l.unanswered, now)
 	join.Name, join.Now = ProcessName(), hlc.FromWall(e.session.Link.Now())
 	join.RoundTrip, join.Delay = timing.Farthest, timing.Coordinator/2
-	join.Unanswered = now.Sub(l.unanswered) > timing.Patience()
+	join.Unanswered = now.Sub(l.unanswered) > timing.RetryTimeout()
 	e.session.Link.Send(transport.Coordinator, &join)
 }
 
@@ -166,7 +166,7 @@ func (e *Engine) report(standing Standing, now time.Time) {
 	if len(e.crew.paused) > 0 {
 		report.Resumed = e.crew.paused[0].pause.notices
 	}
-	beat := pipeline.Beat{Report: report, Now: now, Wall: e.session.Link.Now(), Patience: timing.Patience(), Vouchers: 1, Limit: e.cfg.LimitBound}
+	beat := pipeline.Beat{Report: report, Now: now, Wall: e.session.Link.Now(), RetryTimeout: timing.RetryTimeout(), Vouchers: 1, Limit: e.cfg.LimitBound}
 	if e.cautious {
 		beat.Vouchers = e.session.N()/2 + 1
 	}
@@ -198,8 +198,8 @@ func (e *Engine) handle(from transport.Addr, m transport.Message) {
 		case *wire.Undone:
 			r.Undone(m.Stamps)
 			e.apply(now, m.Stamps...)
-		case *wire.Witnessed:
-			r.Witnessed(m)
+		case *wire.Published:
+			r.Published(m)
 			e.apply(now)
 		}
 		if r.Marks() != before {
@@ -220,7 +220,7 @@ func (e *Engine) onWelcome(w *protocol.Welcome, now time.Time) {
 		e.cfg.Fail(err)
 		return
 	}
-	if w.Origin <= e.link.retired {
+	if w.Origin <= e.link.dismissed {
 		return
 	}
 	if w.Sequential {
@@ -313,7 +313,7 @@ func (e *Engine) onDismissal(d *protocol.Dismissal, now time.Time) {
 	e.apply(now)
 	e.session.SetRoster(0, r.Welcome().Roster)
 	e.contested.Hear(nil)
-	e.reg, e.link.retired, e.link.asked = nil, d.Origin, time.Time{}
+	e.reg, e.link.dismissed, e.link.asked = nil, d.Origin, time.Time{}
 	e.beat(now)
 }
 

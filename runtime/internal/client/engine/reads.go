@@ -90,7 +90,7 @@ func (s store) Read(keys []string, bare bool, accept func(txn.Row)) error {
 		return nil
 	}
 	// As a rule the overlay has every key, and rest is then empty.
-	rest, missing, err := s.recall(keys, bare, accept)
+	rest, missing, err := s.readOverlay(keys, bare, accept)
 	if err != nil || len(rest) == 0 {
 		return err
 	}
@@ -120,9 +120,9 @@ func (s store) endWait(began time.Time) {
 	s.inStore.Store(false)
 }
 
-// recall accepts rows from the overlay, up to the first key that it lacks. It returns the rows of the keys from there on, with an
+// readOverlay accepts rows from the overlay, up to the first key that it lacks. It returns the rows of the keys from there on, with an
 // empty row for each key that is missing.
-func (s store) recall(keys []string, bare bool, accept func(txn.Row)) (rest []txn.Row, missing []string, _ error) {
+func (s store) readOverlay(keys []string, bare bool, accept func(txn.Row)) (rest []txn.Row, missing []string, _ error) {
 	e, now := s.engine, time.Now()
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -274,9 +274,9 @@ func (e *Engine) send(ctx context.Context, reg *registration, b *batch, bare boo
 	defer e.mu.Unlock()
 	now := time.Now()
 	r.fetching--
-	r.life = min(max(8*now.Sub(began), time.Millisecond), e.Timing().Patience()/4)
+	r.life = min(max(8*now.Sub(began), time.Millisecond), e.Timing().RetryTimeout()/4)
 	if e.cfg.Planned && !r.lost && reg.overlay.Size() < maxOverlayBytes {
-		r.life = 4 * e.Timing().Patience()
+		r.life = 4 * e.Timing().RetryTimeout()
 	}
 	if b.tasks > 0 {
 		r.aheadTook = now.Sub(began)
@@ -360,7 +360,7 @@ func (s store) ReadFinal(keys []string) ([]retrolog.Version, error) {
 	e.mu.Lock()
 	for i, key := range keys {
 		r, ok := e.reads.roots[key]
-		versions[i], complete = r.Version, complete && ok && now.Sub(r.fetched) < e.Timing().Patience()
+		versions[i], complete = r.Version, complete && ok && now.Sub(r.fetched) < e.Timing().RetryTimeout()
 	}
 	e.mu.Unlock()
 	if complete {

@@ -33,12 +33,12 @@ func (e *Engine) watchdog(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(e.Timing().Patience()):
+		case <-time.After(e.Timing().RetryTimeout()):
 		}
 		var running []*Attempt
 		e.Update(func() { running = slices.Clone(e.running) })
 		for _, a := range running {
-			if time.Since(a.began) > e.Timing().Patience() {
+			if time.Since(a.began) > e.Timing().RetryTimeout() {
 				e.inspect(a)
 			}
 		}

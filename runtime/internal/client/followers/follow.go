@@ -151,7 +151,7 @@ func (r *run) lead(caller context.Context) error {
 		l.awaitSteps()
 		watching.Wait()
 	}()
-	period := r.member.timing().Patience()
+	period := r.member.timing().RetryTimeout()
 	watching.Go(func() { end(&loss{r.member.awaitChange(ctx)}) })
 	if err := l.take(r.claim); err != nil {
 		l.fail(err)

@@ -160,7 +160,7 @@ func (l *Lead) Commit(ctx context.Context, step Step) *Pending {
 		defer close(p.done)
 		defer cancel(nil)
 		defer unwatch()
-		p.err = l.settle(previous, sent, effects)
+		p.err = l.awaitStep(previous, sent, effects)
 	}()
 	return p
 }
@@ -182,9 +182,9 @@ func (l *Lead) notSent() error {
 	return fmt.Errorf("%w: %w", ErrDeposed, cause)
 }
 
-// settle waits for the fate of a step, after that of the previous one. It calls the effects if the step commits, and otherwise
+// awaitStep waits for the fate of a step, after that of the previous one. It calls the effects if the step commits, and otherwise
 // ends the lead.
-func (l *Lead) settle(previous *Pending, sent *sessions.Pending, effects []func()) error {
+func (l *Lead) awaitStep(previous *Pending, sent *sessions.Pending, effects []func()) error {
 	previous.await()
 	if previous != nil && previous.err != nil && !errors.Is(previous.err, sessions.ErrInDoubt) {
 		return l.notSent()

@@ -33,7 +33,7 @@ func newMember(h *engine.Host, f Follower) *member {
 func (m *member) timing() distance.Timing { return m.planner.Session.Timing() }
 
 // pace returns the time between two requests for a plan.
-func (m *member) pace() time.Duration { return m.timing().Patience() / 4 }
+func (m *member) pace() time.Duration { return m.timing().RetryTimeout() / 4 }
 
 // leads reports whether the process was first in its group when it last asked.
 func (m *member) leads() bool { return m.plan.Rank == 0 }

@@ -67,12 +67,12 @@ func (r *relay) limitBound(now hlc.Time) hlc.Time {
 	// A write reaches its nearest replica a little after it is stamped. And each attempt's own check keeps the promise without the
 	// monitors, so one that lags is not waited for long.
 	timing := r.engine.Timing()
-	margin, patience := timing.Nearest+timing.Pace(0), timing.Patience()
+	margin, retryTimeout := timing.Nearest+timing.Pace(0), timing.RetryTimeout()
 	// A hybrid clock stands still while it is ahead of the time of day, so the wait is also measured in steady time.
-	if time.Since(r.began) > patience {
+	if time.Since(r.began) > retryTimeout {
 		r.began, r.waitsFor, r.passed = time.Now(), now, r.waitsFor
 	}
-	return min(now, max(r.watch.Watermark().Add(-margin), now.Add(-patience), r.passed))
+	return min(now, max(r.watch.Watermark().Add(-margin), now.Add(-retryTimeout), r.passed))
 }
 
 // watch starts the job's monitors of cuts, and returns what stops them.
@@ -140,7 +140,7 @@ func (r *run) checkStart(ctx context.Context) error {
 		case err == nil, errors.Is(err, retrolog.ErrCorrupt):
 			return err
 		}
-		time.Sleep(r.planner.Session.Timing().Patience() / 4)
+		time.Sleep(r.planner.Session.Timing().RetryTimeout() / 4)
 	}
 	return context.Cause(ctx)
 }

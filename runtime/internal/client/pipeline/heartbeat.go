@@ -18,9 +18,9 @@ import (
 type Beat struct {
 	// Report has the fields that only the caller knows.
 	Report protocol.Report
-	// Now is the steady time, and Wall the time of day. What has gone unanswered for Patience is sent again.
-	Now, Wall time.Time
-	Patience  time.Duration
+	// Now is the steady time, and Wall the time of day. What has gone unanswered for RetryTimeout is sent again.
+	Now, Wall    time.Time
+	RetryTimeout time.Duration
 	// Vouchers is how many replicas must have had the chance to object to an attempt before it may be decided.
 	Vouchers int
 	// Limit, if not nil, is given the clock's time and returns how far the bound may go.
@@ -56,10 +56,10 @@ func (p *Pipeline[T]) Heartbeat(b Beat) {
 		r.Synced = hlc.Min(r.Bound, unsynced[0].Stamp.Prev())
 	}
 	// A long stretch goes in pieces, and only the last carries the bound.
-	r.Attempts = p.reports.Next(b.Now, b.Patience).Split(protocol.PieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
+	r.Attempts = p.reports.Next(b.Now, b.RetryTimeout).Split(protocol.PieceBytes, (*protocol.AttemptReport).Size, func(piece stream.Stretch[protocol.AttemptReport]) {
 		p.out.Messages = append(p.out.Messages, &protocol.Report{Origin: r.Origin, Attempts: piece, RoundTrip: r.RoundTrip})
 	})
-	r.Findings = p.findings.Next(b.Now, b.Patience).Split(protocol.PieceBytes, (*protocol.Finding).Size, func(piece stream.Stretch[protocol.Finding]) {
+	r.Findings = p.findings.Next(b.Now, b.RetryTimeout).Split(protocol.PieceBytes, (*protocol.Finding).Size, func(piece stream.Stretch[protocol.Finding]) {
 		p.out.Messages = append(p.out.Messages, &protocol.Report{Origin: r.Origin, Findings: piece, RoundTrip: r.RoundTrip})
 	})
 	p.out.Messages = append(p.out.Messages, &r)
@@ -70,9 +70,9 @@ func (p *Pipeline[T]) vet(a *Attempt[T], replicas int, wall time.Time) bool {
 	if !a.Conditional {
 		return true
 	}
-	plain, settled := a.Write.Unseen(replicas)
+	plain, complete := a.Write.Unseen(replicas)
 	if plain == nil {
-		return settled
+		return complete
 	}
 	a.Conditional = false
 	stale := &monitor.StaleRead{Read: monitor.Read{Key: plain[0].Key}, Missed: plain[0].Version.Stamp}

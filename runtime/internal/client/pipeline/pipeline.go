@@ -21,7 +21,7 @@ import (
 // A Write is a request on its way to the replicas. A *quorum.Call is one.
 type Write interface {
 	Synced() bool
-	Unseen(replicas int) (plain []retrolog.Change, settled bool)
+	Unseen(replicas int) (plain []retrolog.Change, complete bool)
 }
 
 // An Attempt has been stamped. Its Owner is the caller's business.
@@ -242,9 +242,9 @@ func (p *Pipeline[T]) Undone(stamps []hlc.Stamp) {
 	}
 }
 
-// Witnessed takes in a node's word of the horizon. The coordinator moves the horizon past an attempt only once the engine has
+// Published takes in a node's word of the horizon. The coordinator moves the horizon past an attempt only once the engine has
 // heard whether it is doomed.
-func (p *Pipeline[T]) Witnessed(w *wire.Witnessed) {
+func (p *Pipeline[T]) Published(w *wire.Published) {
 	if w.Origin == p.welcome.Origin {
 		p.advance(protocol.Watermarks{Decided: w.Horizon, Horizon: w.Horizon})
 	}

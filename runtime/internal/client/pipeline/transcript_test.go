@@ -21,11 +21,11 @@ import (
 //
 //	attempt at=MS [read=KEY:MS] [write=BYTES] [conditional]   a worker stamps an attempt
 //	replicas MS [answered=N] [synced] [plain=KEY:MS]          what the replicas have said of an attempt's writes
-//	beat at=MS [limit=MS]                                     a heartbeat, with a patience of 100 and two vouchers
+//	beat at=MS [limit=MS]                                     a heartbeat, with a retry timeout of 100 and two vouchers
 //	verdict [attempts=N] [findings=N] [after=N] [doom=(MS,...)] [gone] [decided=MS] [horizon=MS] [settled=MS] [now=MS] [foreign]
 //	                                                          the notices follow N others; a foreign one is for another engine
 //	undone MS                                                 a node says that another engine's write is undone
-//	witness horizon=MS [foreign]                              a node tells of the horizon
+//	publish horizon=MS [foreign]                              a node tells of the horizon
 //	end [horizon=MS rollback=N]                               the registration is over
 //	state                                                     prints what the pipeline holds
 func TestTranscripts(t *testing.T) {
@@ -147,7 +147,7 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 			w.plain = []retrolog.Change{{Key: key, Version: retrolog.Version{Stamp: s.stampAt(ms)}}}
 		}
 	case "beat":
-		beat := Beat{Now: s.now, Wall: s.now, Patience: 100 * time.Millisecond, Vouchers: 2}
+		beat := Beat{Now: s.now, Wall: s.now, RetryTimeout: 100 * time.Millisecond, Vouchers: 2}
 		if d.HasArg("limit") {
 			beat.Limit = func(now hlc.Time) hlc.Time { return min(now, endOf(a.number("limit")).Time) }
 		}
@@ -156,8 +156,8 @@ func (s *stage) play(t *testing.T, d *datadriven.TestData) {
 		s.verdict(a)
 	case "undone":
 		s.Undone([]hlc.Stamp{s.stampAt(a.parse(d.CmdArgs[0].Key))})
-	case "witness":
-		s.Witnessed(&wire.Witnessed{Origin: a.origin(), Horizon: endOf(a.number("horizon"))})
+	case "publish":
+		s.Published(&wire.Published{Origin: a.origin(), Horizon: endOf(a.number("horizon"))})
 	case "end":
 		var end *protocol.EpochEnd
 		if d.HasArg("horizon") {

@@ -19,7 +19,7 @@ func AwaitCoordinator(ctx context.Context, h *engine.Host, onWait func(Wait)) er
 
 // outwait is AwaitCoordinator on a session, and reports whether it had to wait.
 func outwait(ctx context.Context, h *engine.Host, session *quorum.Session, onWait func(Wait)) (waited bool, err error) {
-	soon, cancel := context.WithTimeoutCause(ctx, 2*session.Timing().Patience(), kv.ErrUnavailable)
+	soon, cancel := context.WithTimeoutCause(ctx, 2*session.Timing().RetryTimeout(), kv.ErrUnavailable)
 	defer cancel()
 	for _, err = session.Coordinator(soon); errors.Is(err, kv.ErrUnavailable) && ctx.Err() == nil; _, err = session.Coordinator(ctx) {
 		if waited {

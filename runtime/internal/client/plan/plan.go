@@ -128,14 +128,14 @@ func (p *Planner) prepare(e *protocol.PlanRequest) {
 	timing := p.Session.Timing()
 	since := p.unanswered.Load()
 	e.RoundTrip = timing.Farthest
-	e.Unanswered = since != nil && time.Since(*since) > 2*timing.Patience()
+	e.Unanswered = since != nil && time.Since(*since) > 2*timing.RetryTimeout()
 	p.unanswered.CompareAndSwap(nil, new(time.Now()))
 }
 
 // Make gets a plan and passes it to prepare. It tries both again while servers are away.
 func (p *Planner) Make(ctx context.Context, prepare func(Plan) error) error {
-	patience, began := p.Session.Timing().Patience(), time.Now()
-	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(patience/4), backoff.WithMaxInterval(patience), backoff.WithMaxElapsedTime(0))
+	retryTimeout, began := p.Session.Timing().RetryTimeout(), time.Now()
+	waits := backoff.NewExponentialBackOff(backoff.WithInitialInterval(retryTimeout/4), backoff.WithMaxInterval(retryTimeout), backoff.WithMaxElapsedTime(0))
 	return backoff.Retry(func() error {
 		err := p.try(ctx, prepare)
 		if errors.Is(err, wire.ErrBroken) { // the node is about to stop, and may be started again
@@ -223,7 +223,7 @@ func (p *Planner) gather(ctx context.Context) (*wire.Standing, error) {
 		select {
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
-		case <-time.After(p.Session.Timing().Patience() / 8):
+		case <-time.After(p.Session.Timing().RetryTimeout() / 8):
 		}
 	}
 }
@@ -292,7 +292,7 @@ func (p *Planner) stay(ctx context.Context) {
 			select {
 			case <-ctx.Done():
 				return
-			case <-time.After(p.Session.Timing().Patience() / 2):
+			case <-time.After(p.Session.Timing().RetryTimeout() / 2):
 			}
 			e := terms
 			e.Sites = p.measureSites(quorum.Set(p.away.Load()))

@@ -65,7 +65,7 @@ func (tr *trial) arrive(task int, scans bool) {
 
 // finish ends a random task, and starts those that then can.
 func (tr *trial) finish() {
-	const patience = 20 * time.Millisecond
+	const retryTimeout = 20 * time.Millisecond
 	tr.now = tr.now.Add(time.Millisecond)
 	if len(tr.running) == 0 {
 		tr.t.Fatalf("seed %d: %d tickets wait, and none is running", tr.seed, tr.Waiting())
@@ -73,7 +73,7 @@ func (tr *trial) finish() {
 	i := tr.rand.IntN(len(tr.running))
 	tr.Release(tr.running[i])
 	tr.running = slices.Delete(tr.running, i, i+1)
-	for ticket := tr.Next(tr.now.Add(-patience)); ticket != nil; ticket = tr.Next(tr.now.Add(-patience)) {
+	for ticket := tr.Next(tr.now.Add(-retryTimeout)); ticket != nil; ticket = tr.Next(tr.now.Add(-retryTimeout)) {
 		if !tr.claim(ticket) {
 			tr.t.Fatalf("seed %d: Next returned %+v, whose claim failed", tr.seed, ticket.Keys)
 		}

@@ -14,23 +14,23 @@ import (
 )
 
 // The journal may be lost, and with it every disk of its host. So the nodes get a memo of what seldom changes, and no client
-// hears of a horizon until a witness has that on disk too. A witness is a node on another host. See recall.go for the way back.
+// hears of a horizon until an offsite node has that on disk too. That is a node on another host than the journal. See recall.go for the way back.
 
-// witnesses returns the nodes whose word counts. A node that is not read may be left out of the very next memo, and a recall
+// offsiteNodes returns the nodes whose word counts. A node that is not read may be left out of the very next memo, and a recall
 // would then not ask it.
-func (c *coordinator) witnesses() quorum.Set {
+func (c *coordinator) offsiteNodes() quorum.Set {
 	return c.ring.Everyone() &^ c.absent &^ c.state.Cohosted
 }
 
-// hearWitnesses moves c.witnessed on.
-func (c *coordinator) hearWitnesses() {
+// hearOffsiteNodes moves c.published on.
+func (c *coordinator) hearOffsiteNodes() {
 	c.findCohosted()
-	for id := range c.witnesses().All() {
-		c.witnessed = hlc.Max(c.witnessed, c.nodes[id].horizon)
+	for id := range c.offsiteNodes().All() {
+		c.published = hlc.Max(c.published, c.nodes[id].horizon)
 	}
 }
 
-// findCohosted decides which nodes are no witnesses, once all have said where they are. Where every server has the same
+// findCohosted decides which nodes are not offsite, once all have said where they are. Where every server has the same
 // host, as in an embedded cluster, a region stands for a host. Where all share that too, any node must do.
 func (c *coordinator) findCohosted() {
 	nodes := c.ring.Everyone() &^ c.absent
@@ -50,11 +50,11 @@ func (c *coordinator) findCohosted() {
 
 // callers returns the engines that are waiting for commits, and that node id is the quickest to tell.
 func (c *coordinator) callers(id int) (callers []wire.Caller) {
-	if !c.witnesses().Has(id) {
+	if !c.offsiteNodes().Has(id) {
 		return nil
 	}
 	for _, m := range c.clients {
-		if m.nearest == id && m.last.After(c.witnessed) {
+		if m.nearest == id && m.last.After(c.published) {
 			callers = append(callers, wire.Caller{Addr: m.addr, Origin: m.origin})
 		}
 	}
@@ -64,13 +64,13 @@ func (c *coordinator) callers(id int) (callers []wire.Caller) {
 // publicMarks returns the watermarks that a client may be told.
 func (c *coordinator) publicMarks() protocol.Watermarks {
 	marks := c.marks
-	marks.Horizon = c.witnessed
+	marks.Horizon = c.published
 	return marks
 }
 
-// deferDismissal holds d back until a witness has its horizon on disk.
+// deferDismissal holds d back until an offsite node has its horizon on disk.
 func (c *coordinator) deferDismissal(to transport.Addr, d *protocol.Dismissal) {
-	if d.End == nil || !d.End.Horizon.After(c.witnessed) {
+	if d.End == nil || !d.End.Horizon.After(c.published) {
 		c.send(to, d)
 	} else if owed := c.owed[to]; owed == nil || owed.Origin < d.Origin {
 		c.owed[to] = d
@@ -82,7 +82,7 @@ func (c *coordinator) payDismissals() {
 		return
 	}
 	for _, to := range slices.SortedFunc(maps.Keys(c.owed), func(a, b transport.Addr) int { return cmp.Compare(a.ID, b.ID) }) {
-		if d := c.owed[to]; !d.End.Horizon.After(c.witnessed) {
+		if d := c.owed[to]; !d.End.Horizon.After(c.published) {
 			delete(c.owed, to)
 			c.send(to, d)
 		}
