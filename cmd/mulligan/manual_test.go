@@ -121,7 +121,8 @@ func TestManualsCommandsRun(t *testing.T) {
 				t.Fatal(err)
 			}
 			shell := exec.CommandContext(t.Context(), "bash", "-x", "-c", scriptOf(page, realCheckout, freePorts(4)))
-			shell.Dir, shell.Env = dir, append(os.Environ(), "GOBIN="+t.TempDir())
+			shell.Dir = dir
+			shell.Env = append(os.Environ(), "GOBIN="+t.TempDir(), "GOSUMDB=off") // the checkout's go.sum has verified the same modules
 			printed, err := shell.CombinedOutput()
 			if err != nil {
 				t.Fatalf("%v; the script's output ends with:\n%s", err, printed[max(0, len(printed)-4000):])

@@ -170,13 +170,13 @@ func (t Trial) contender() string {
 func (t Trial) setting() string {
 	_, graphName := filepath.Split(t.Graph)
 	parts := []string{strings.TrimSpace(t.App + " " + graphName), t.Network, text.Count(t.Clients, "client")}
-	if t.System.isPeer() {
-		if t.Processes == 1 {
-			parts = append(parts, fmt.Sprintf("all in region %d", t.Region))
-		}
-	} else if t.Processes > 1 {
+	switch {
+	case t.System.isPeer() && t.Processes == 1:
+		parts = append(parts, fmt.Sprintf("all in region %d", t.Region))
+	case t.System.isPeer():
+	case t.Processes > 1:
 		parts = append(parts, fmt.Sprintf("%d nodes and a process in each region", t.Nodes))
-	} else if t.Processes == 1 {
+	case t.Processes == 1:
 		parts = append(parts, fmt.Sprintf("%d nodes and one process in region %d", t.Nodes, t.Region))
 	}
 	if t.PutRatio > 0 {

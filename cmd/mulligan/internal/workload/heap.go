@@ -3,7 +3,7 @@ package workload
 import "os"
 
 // ballast is never read or written, so the system gives it no memory. The garbage collector counts it as live all the same.
-var ballast []byte
+var ballast []byte //nolint:unused // being held is its whole use
 
 // CollectLessOften has the garbage collector treat the heap as 32 MiB larger than it is, unless the user has tuned the collector.
 //
