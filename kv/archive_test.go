@@ -368,10 +368,10 @@ func TestAViewAsSeenIsNotKept(t *testing.T) {
 
 func TestAKeepThatFailsTakesItsCopiesAway(t *testing.T) {
 	for name, tc := range map[string]struct {
-		lost         func(*wire.Admin) bool // on the way to node 2
-		retryTimeout time.Duration
-		want         error
-		mayRemain    bool
+		lost      func(*wire.Admin) bool // on the way to node 2
+		timeout   time.Duration
+		want      error
+		mayRemain bool
 	}{
 		"a node misses it":    {func(a *wire.Admin) bool { return a.Keep != nil }, time.Hour, kv.ErrUnavailable, false},
 		"its context ends":    {func(a *wire.Admin) bool { return a.Keep != nil }, time.Second, context.DeadlineExceeded, false},
@@ -386,7 +386,7 @@ func TestAKeepThatFailsTakesItsCopiesAway(t *testing.T) {
 					}
 					return []time.Duration{0}
 				})
-				ctx, cancel := context.WithTimeout(t.Context(), tc.retryTimeout)
+				ctx, cancel := context.WithTimeout(t.Context(), tc.timeout)
 				defer cancel()
 				err := h.Keep(ctx, "x", h.latest())
 				if wantError(t, err, tc.want); strings.Contains(err.Error(), "may remain") != tc.mayRemain {

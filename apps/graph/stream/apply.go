@@ -24,8 +24,8 @@ const (
 	MaxBatch = 500
 	// maxUnderWay is the most batches that are sent and have yet to commit. Changes that arrive meanwhile make the next batch larger.
 	maxUnderWay = 32
-	// retry timeout is how long the batches that were sent have to commit, once the caller's context has ended.
-	retryTimeout = 3 * time.Second
+	// grace is how long the batches that were sent have to commit, once the caller's context has ended.
+	grace = 3 * time.Second
 )
 
 // Totals says how much of a stream has been applied.
@@ -95,7 +95,7 @@ func cancelLater(ctx, committing context.Context, cancel context.CancelCauseFunc
 	case <-committing.Done():
 	}
 	select {
-	case <-time.After(retryTimeout):
+	case <-time.After(grace):
 		cancel(context.Cause(ctx))
 	case <-committing.Done():
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
@@ -151,14 +152,17 @@ func (w *world) readCommitted(ctx context.Context, client *kv.Client, r *rand.Ra
 }
 
 // watchFeed watches until ctx ends. It may pass its place on to another process now and then, and may be slow.
-func (w *world) watchFeed(ctx context.Context, r *rand.Rand) {
+// It stops being slow once the other users are done, since it must have had every commit by the end of the idle spell.
+func (w *world) watchFeed(ctx context.Context, usersDone *atomic.Bool, r *rand.Rand) {
 	feed := Feed{Prefixes: oneOf(r, nil, nil, []string{"shared/1", "plain/", "count/"}), Start: hlc.Stamp{}.Next()}
 	feed.End = feed.Start
 	passesOn, slowness := r.IntN(2) == 0, oneOf(r, 0, 0, w.Span/16)
 	for ctx.Err() == nil {
 		c := w.newReader(r)
 		err := w.watchOnce(ctx, c, &feed, func() bool {
-			time.Sleep(upTo(r, slowness))
+			if !usersDone.Load() {
+				time.Sleep(upTo(r, slowness))
+			}
 			return !passesOn || r.IntN(8) > 0
 		})
 		w.must(c.Close())

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -66,10 +67,12 @@ func simulate(t *testing.T, seed uint64, s scenario) bool {
 	}()
 	watching, stopWatching := context.WithCancel(t.Context())
 	var watchers sync.WaitGroup
+	var usersDone atomic.Bool
 	for i := range uint64(2) {
-		watchers.Go(func() { w.watchFeed(watching, rand.New(rand.NewPCG(seed, 3+i))) })
+		watchers.Go(func() { w.watchFeed(watching, &usersDone, rand.New(rand.NewPCG(seed, 3+i))) })
 	}
 	w.live(r)
+	usersDone.Store(true)
 	time.Sleep(idleSpell)
 	stopWatching()
 	watchers.Wait()

@@ -14,8 +14,8 @@ func addProbes(routes *http.ServeMux, ready func(context.Context) error) {
 		return
 	}
 	routes.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		const retryTimeout = 900 * time.Millisecond // a probe usually waits for a second
-		ctx, cancel := context.WithTimeout(r.Context(), retryTimeout)
+		const timeout = 900 * time.Millisecond // a probe usually waits for a second
+		ctx, cancel := context.WithTimeout(r.Context(), timeout)
 		defer cancel()
 		if err := ready(ctx); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
