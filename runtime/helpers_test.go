@@ -187,12 +187,17 @@ func wantRollbackFor(t *testing.T, c *Cluster, cause string) {
 	}
 }
 
+// askServer sends one question straight to a node or the coordinator.
+func askServer(t *testing.T, c *Cluster, server transport.Addr, question func(id uint64) transport.Message) (*wire.Reply, error) {
+	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
+	defer session.Close()
+	return session.Ask(t.Context(), server, question)
+}
+
 // coordinatorsView asks the coordinator how the cluster stands.
 func coordinatorsView(t *testing.T, c *Cluster) *wire.Standing {
 	t.Helper()
-	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
-	defer session.Close()
-	reply, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id} })
+	reply, err := askServer(t, c, transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id} })
 	mustDo(t, err)
 	return reply.Standing
 }

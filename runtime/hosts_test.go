@@ -16,15 +16,8 @@ import (
 	"github.com/mulligan-kv/mulligan/internal/transport"
 )
 
-// askCoordinator puts a question to it, as an operator's command does.
-func askCoordinator(t *testing.T, c *Cluster, question func(id uint64) transport.Message) (*wire.Reply, error) {
-	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
-	defer session.Close()
-	return session.Ask(t.Context(), transport.Coordinator, question)
-}
-
 func checkup(t *testing.T, c *Cluster) *wire.Standing {
-	return must(askCoordinator(t, c, func(id uint64) transport.Message { return &wire.Status{ID: id, Checkup: true} })).Standing
+	return must(askServer(t, c, transport.Coordinator, func(id uint64) transport.Message { return &wire.Status{ID: id, Checkup: true} })).Standing
 }
 
 // loseHost kills the servers of a region, and wipes their disks. It returns what starts them again, empty.
@@ -155,7 +148,7 @@ func TestRecoverGoesOnWithWhatIsLeft(t *testing.T) {
 	onGlobal(t, func(t *testing.T, c *Cluster) {
 		lab := labOf(c)
 		recoverIt := func(force bool) (*wire.Reply, error) {
-			return askCoordinator(t, c, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: force} })
+			return askServer(t, c, transport.Coordinator, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: force} })
 		}
 		mustRun(t, c, one(raise("early")))
 		if must(recoverIt(true)).Standing.Loss != nil {
@@ -254,7 +247,7 @@ func TestNodeThatRestartsInARecoveryStillAddsItsData(t *testing.T) {
 		loseHost(t, c, 0)()
 		time.Sleep(20 * time.Second)
 		force := func() *wire.Loss {
-			return must(askCoordinator(t, c, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: true} })).Standing.Loss
+			return must(askServer(t, c, transport.Coordinator, func(id uint64) transport.Message { return &wire.Recover{ID: id, Force: true} })).Standing.Loss
 		}
 		if force() == nil {
 			t.Fatal("there was nothing to recover from")

@@ -19,9 +19,7 @@ import (
 
 func removeNode(t *testing.T, c *Cluster, node int) {
 	t.Helper()
-	session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
-	defer session.Close()
-	_, err := session.Ask(t.Context(), transport.Coordinator, func(id uint64) transport.Message { return &wire.RemoveNode{ID: id, Node: node} })
+	_, err := askServer(t, c, transport.Coordinator, func(id uint64) transport.Message { return &wire.RemoveNode{ID: id, Node: node} })
 	mustDo(t, err)
 }
 

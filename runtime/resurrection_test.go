@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/mulligan-kv/mulligan/hlc"
-	"github.com/mulligan-kv/mulligan/internal/store/quorum"
 	"github.com/mulligan-kv/mulligan/internal/store/wire"
 	"github.com/mulligan-kv/mulligan/internal/transport"
 	"github.com/mulligan-kv/mulligan/kv"
@@ -417,9 +416,7 @@ func TestACopiedWindowBeginsAfterTheReclaimedDeletions(t *testing.T) {
 
 				node := makeCopy(t, c, backup)
 				time.Sleep(10 * time.Second)
-				session := storeOf(c).Fabric().Connect(quorum.Config{}, nil)
-				defer session.Close()
-				standing := must(session.Ask(t.Context(), transport.Node(node), func(id uint64) transport.Message { return &wire.Admin{ID: id} })).Standing
+				standing := must(askServer(t, c, transport.Node(node), func(id uint64) transport.Message { return &wire.Admin{ID: id} })).Standing
 				if standing.Behind || standing.Extent.Start.At == 0 {
 					t.Fatalf("not staged: node %d has made no copy: %+v", node, standing)
 				}

@@ -132,11 +132,7 @@ func copyFile(from, to string) error {
 
 func (a *Authority) revocations() (revocations, error) {
 	list, err := readRevocations(a.RevocationsFile())
-	all := revocations{}
-	for _, r := range list {
-		all[r.Key] = r
-	}
-	return all, err
+	return revocationsOf(list), err
 }
 
 // RevocationsFile returns the path of the file that Revoke writes.

@@ -66,6 +66,14 @@ func (r revocation) isSignedBy(authority *x509.Certificate) bool {
 // revocations only ever grow. One that has been shared is not changed in place.
 type revocations map[keyID]revocation
 
+func revocationsOf(list []revocation) revocations {
+	all := revocations{}
+	for _, r := range list {
+		all[r.Key] = r
+	}
+	return all
+}
+
 func (rs revocations) list() (list []revocation) {
 	for _, key := range slices.Sorted(maps.Keys(rs)) {
 		list = append(list, rs[key])
@@ -144,10 +152,7 @@ func (n *Net) loadRevocations() error {
 	}
 	saved, err := readRevocations(n.cfg.Revocations)
 	n.cfg.TLS.learn(saved)
-	n.shared = revocations{}
-	for _, r := range saved {
-		n.shared[r.Key] = r
-	}
+	n.shared = revocationsOf(saved)
 	return err
 }
 

@@ -76,8 +76,8 @@ type Request struct {
 	FinalOnly bool
 	// Shows may ask for that too, but from a node that first makes sure that it leaves out no commit.
 	Shows Showing
-	// Whole says that Tentative has all of this node's writes of each attempt that it has any of. The node then tells the
-	// coordinator itself when they are on disk. It names every stamp in a Durable, or none if it objects to any write.
+	// Whole says that no attempt's writes for this node are split between this request and another. Once they are on disk,
+	// the node sends the coordinator a Durable with those attempts' stamps. It sends none if it objects to any of the writes.
 	Whole bool
 	// Awaited says that a caller is waiting for the tentative writes to commit, so that the node should sync soon.
 	Awaited bool

@@ -33,8 +33,8 @@ func (c *coordinator) newJob(j *protocol.Join, now time.Time) *jobState {
 	d := &jobState{
 		strategy: j.Strategy, clients: map[int]*clientState{}, since: j.Now, opened: now, missing: j.Registrations, generation: j.Generation, placed: j.Placed, commitPoint: c.marks.Decided, pointSet: now, period: j.CheckpointEvery,
 	}
-	// Under locks only a predicate or an undeclared key can cause a violation, and what sees
-	// such a task through is that selective rollback keeps retrying it.
+	// Under locks only a predicate or an undeclared key can cause a violation. Selective rollback
+	// retries such a task until it gets through.
 	if c.fruitless[j.Run] >= maxFruitless {
 		d.strategy = protocol.Selective
 	}

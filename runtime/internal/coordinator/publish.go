@@ -14,7 +14,8 @@ import (
 )
 
 // The journal may be lost, and with it every disk of its host. So the nodes get a memo of what seldom changes, and no client
-// hears of a horizon until an offsite node has that on disk too. That is a node on another host than the journal. See recall.go for the way back.
+// hears of a horizon until an offsite node has that on disk too. An offsite node is one on another host than the journal.
+// recall.go rebuilds a lost journal from what the nodes have.
 
 // offsiteNodes returns the nodes whose word counts. A node that is not read may be left out of the very next memo, and a recall
 // would then not ask it.

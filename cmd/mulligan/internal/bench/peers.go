@@ -22,8 +22,9 @@ const sequentialMode System = "sequential"
 // rivals lists what Config.Against may name.
 var rivals = []System{Memory, sequentialMode, Etcd, Postgres, Procedures, Redis, Lua, LuaOnDisk}
 
-// The numbers of clients that each peer is tried with. A peer's client has one transaction in flight, and so commits at most 13
-// a second. A graph job has no use for more clients than vertices, and its conflicts make some peers slower with more.
+// The numbers of clients that each peer is tried with. A peer's client has one transaction in flight, and each takes a
+// round trip between regions, so a fast peer needs thousands of clients to reach its best rate on bank. A graph job gets fewer,
+// because it has only one task for each vertex, and because conflicts make some peers slower with more clients.
 var (
 	graphClients = map[System][]int{
 		sequentialMode: {48, 384}, Etcd: {48, 384}, Postgres: {48, 384}, Procedures: {48, 384},
@@ -95,25 +96,29 @@ func (c Config) bankAgainstPeers(t Trial) (plan []comparison) {
 
 func bankTarget(rival System, skewed bool) target {
 	isDatabase := rival == Etcd || rival == Postgres || rival == Procedures
+	isLua := rival == Lua || rival == LuaOnDisk
 	switch {
 	case isDatabase && skewed:
 		return target{atLeast: 2}
 	case isDatabase:
 		return target{atLeast: 5}
-	case rival == Redis:
-		return target{atLeast: 1}
-	case skewed:
-		return target{}
+	case isLua && !skewed:
+		return target{atLeast: 0.5}
 	}
-	return target{atLeast: 0.5}
+	return target{atLeast: 1}
+}
+
+// LongestRoundTrip returns the longest round trip between the three regions of a network.
+func LongestRoundTrip(network kv.Network) (longest time.Duration) {
+	for _, from := range network.RoundTrip {
+		longest = max(longest, slices.Max(from[:]))
+	}
+	return longest
 }
 
 // latencyAtHalfRate gives the median latency of the trial whose rate is nearest to half of the best.
 func latencyAtHalfRate(ours []Trial) comparison {
-	var longest time.Duration
-	for _, from := range kv.Global().RoundTrip {
-		longest = max(longest, slices.Max(from[:]))
-	}
+	longest := LongestRoundTrip(kv.Global())
 	return comparison{ours, func(r results) Finding {
 		best := r.rate(r.fastest(ours)).Median
 		offHalf := func(t Trial) float64 { return math.Abs(r.rate(t).Median - best/2) }

@@ -41,7 +41,8 @@ func (n *Node) copyCovering(ctx context.Context, replicas int, wanted func(*quor
 	if err = cmp.Or(failed, err); err != nil {
 		return err
 	}
-	n.store.NoteReclaimed(c.floor) // the peers had nothing to send for those deletions
+	// The peers have forgotten the deletions up to the floor, so the copy cannot show when those happened.
+	n.store.NoteReclaimed(c.floor)
 	return c.finishRange(ctx, "")
 }
 

@@ -66,8 +66,8 @@ func (n *Node) trimLoop() {
 	}
 }
 
-// linger spaces the syncs out, since one fsync for many writes costs less than one for each. While a client waits for a sync,
-// the spacing is only a small part of the time that its commit spends on the network anyway.
+// linger spaces the syncs out, since one fsync for many writes costs less than one for each. If a client is waiting
+// for the sync, the wait is cut down to a small fraction of the longest round trip.
 func (n *Node) linger(last time.Time) {
 	timing := n.meter.Survey().Timing
 	select {

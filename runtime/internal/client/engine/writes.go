@@ -49,7 +49,7 @@ func (e *Engine) submit(a *Attempt, report protocol.AttemptReport) {
 	a.Writes, a.Scheduled = nil, nil
 	report.Replicas = e.replicasOf(writes)
 
-	request := wire.Request{Tentative: writes, Whole: true, Awaited: e.cfg.Join.Service}
+	request := e.requestFor(writes)
 	if a.task != nil {
 		r.overlay.Write(writes[:len(report.Writes)])
 		request, report.Held = e.releaseWith(a, request)
@@ -68,6 +68,11 @@ func (e *Engine) submit(a *Attempt, report protocol.AttemptReport) {
 	}
 	r.Add(&a.Attempt, report)
 	e.stir(a.stamped)
+}
+
+// requestFor returns the request that carries the writes of one or more attempts. No attempt's writes may be left out.
+func (e *Engine) requestFor(writes []retrolog.Change) wire.Request {
+	return wire.Request{Tentative: writes, Whole: true, Awaited: e.cfg.Join.Service}
 }
 
 // replicasOf returns the nodes that writes go to.
@@ -103,7 +108,7 @@ func (e *Engine) flush() {
 		return
 	}
 	o := &r.outbox
-	call := e.session.Send(wire.Request{Tentative: o.writes, Whole: true, Awaited: e.cfg.Join.Service}, 1, false)
+	call := e.session.Send(e.requestFor(o.writes), 1, false)
 	for _, a := range o.attempts {
 		a.Write = call
 	}

@@ -34,10 +34,8 @@ func (r *rig) startEtcd(ctx context.Context, maxReads int) (dialer, error) {
 		return nil, err
 	}
 	var cluster []string
-	var longest time.Duration
 	for region, m := range members {
 		cluster = append(cluster, fmt.Sprintf("%d=http://%s", region, m.advertised))
-		longest = max(longest, slices.Max(r.network.RoundTrip[region][:]))
 	}
 	at := func(address string) []url.URL { return []url.URL{{Scheme: "http", Host: address}} }
 	var servers []*embed.Etcd
@@ -48,7 +46,7 @@ func (r *rig) startEtcd(ctx context.Context, maxReads int) (dialer, error) {
 		cfg.ListenClientUrls, cfg.AdvertiseClientUrls = at(m.clients), at(m.clients)
 		cfg.ListenPeerUrls, cfg.AdvertisePeerUrls = at(m.peers), at(m.advertised)
 		// etcd advises a heartbeat of about a round trip, and ten of them before an election.
-		cfg.TickMs = max(cfg.TickMs, uint(longest.Milliseconds()))
+		cfg.TickMs = max(cfg.TickMs, uint(bench.LongestRoundTrip(r.network).Milliseconds()))
 		cfg.ElectionMs = 10 * cfg.TickMs
 		cfg.MaxTxnOps = uint(max(readBatch, maxReads+1))
 		server, err := embed.StartEtcd(cfg)
